@@ -1,0 +1,213 @@
+"""The generic backend: what the Array API lacks, for any library that implements it."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, TypeAlias
+
+import numpy as np
+
+from fspd_xp._backend import memory
+from fspd_xp._errors import TooLargeError
+
+Array: TypeAlias = Any
+
+
+@dataclass(frozen=True)
+class Bins:
+    """Bins on the half line. A key's bin is the number of `edges` at or below it.
+
+    Where all edges are multiples of one step, ``lookup[int(key * per_step)]`` gives the bin
+    without a search; otherwise `lookup` is empty.
+    """
+
+    edges: Array
+    lookup: Array
+    per_step: float
+
+    @property
+    def count(self) -> int:
+        """The number of bins."""
+        return int(self.edges.shape[0]) + 1
+
+
+@dataclass(frozen=True)
+class FoldGrams:
+    """What a fused kernel needs to rebuild every fold's covariances on one r × c tile."""
+
+    grams: Array  # (folds, r, c): cross products over each fold's rows
+    row_sums: Array  # (folds, r): column sums of the data over each fold's rows
+    col_sums: Array  # (folds, c)
+    sizes: Array  # (folds,), float64: rows in each fold
+    fourth: Array | None  # (folds, r, c): training sums of z_i² z_j², for adaptive thresholds
+    n_rows: int
+    rate: float  # log p / n
+    least_weight: float
+    on_diagonal: bool  # if so, only entries above the diagonal count
+
+
+@dataclass(frozen=True)
+class Backend:
+    """An Array API namespace and a device. Subclasses swap in native routines."""
+
+    xp: Any
+    device: Any
+
+    name: ClassVar[str] = "generic"
+    has_sparse: ClassVar[bool] = False
+    threaded: ClassVar[bool] = False
+    #: Elements in one step of a loop that only bounds the size of temporaries.
+    chunk: ClassVar[int] = 1 << 22
+
+    def asarray(self, values: Any, dtype: Any = None) -> Array:
+        """Put host values on the device."""
+        return self.xp.asarray(values, dtype=dtype, device=self.device)
+
+    def to_host(self, array: Array) -> np.ndarray:
+        """Bring an array to the host."""
+        try:
+            return np.from_dlpack(array, device="cpu")
+        except (BufferError, RuntimeError, TypeError, ValueError):
+            return np.asarray(array.cpu() if hasattr(array, "cpu") else array)
+
+    def zeros(self, shape: int | tuple[int, ...], dtype: Any = None) -> Array:
+        """Zeros on the device, in float64 by default."""
+        dtype = self.xp.float64 if dtype is None else dtype
+        return self.xp.zeros(shape, dtype=dtype, device=self.device)
+
+    def eye(self, size: int, dtype: Any = None) -> Array:
+        """An identity matrix on the device, in float64 by default."""
+        dtype = self.xp.float64 if dtype is None else dtype
+        return self.xp.eye(size, dtype=dtype, device=self.device)
+
+    def arange(self, start: int, stop: int) -> Array:
+        """Consecutive int64 values on the device."""
+        return self.xp.arange(start, stop, dtype=self.xp.int64, device=self.device)
+
+    def cast(self, array: Array, dtype: Any) -> Array:
+        """The array in `dtype`, without a copy if it already is."""
+        return self.xp.astype(array, dtype, copy=False)
+
+    def wide(self, array: Array) -> Array:
+        """The array in float64."""
+        return self.cast(array, self.xp.float64)
+
+    def float_type(self, dtype: Any) -> Any:
+        """The dtype of results: float32 for narrow floats, else float64."""
+        xp = self.xp
+        narrow = xp.isdtype(dtype, "real floating") and xp.finfo(dtype).bits <= 32
+        return xp.float32 if narrow else xp.float64
+
+    def itemsize(self, dtype: Any) -> int:
+        """Bytes in one element of a floating dtype."""
+        return int(self.xp.finfo(dtype).bits) // 8
+
+    def assign(self, array: Array, index: Any, values: Any) -> Array:
+        """``array[index] = values``; use the returned array, as some libraries cannot mutate."""
+        import array_api_extra as xpx
+
+        return xpx.at(array, index).set(values)
+
+    def set_diagonal(self, block: Array, values: Any, offset: int = 0) -> Array:
+        """Overwrite the entries (i, i + offset) of a block that the caller owns."""
+        rows, cols = block.shape
+        flat = self.xp.reshape(block, (-1,))
+        flat = self.assign(
+            flat, slice(offset, offset + (rows - 1) * (cols + 1) + 1, cols + 1), values
+        )
+        return self.xp.reshape(flat, (rows, cols))
+
+    def slices(self, length: int, width: int) -> Iterator[slice]:
+        """Cut `length` items of `width` elements each into chunks."""
+        step = max(1, self.chunk // max(width, 1))
+        return (slice(start, min(start + step, length)) for start in range(0, length, step))
+
+    def where_true(self, mask: Array) -> np.ndarray:
+        """Positions of the true entries of a vector, on the host."""
+        return self.to_host(self.xp.nonzero(mask)[0])
+
+    def median(self, values: Array) -> float:
+        """The median of a vector that is not empty."""
+        ordered, size = self.xp.sort(values), values.shape[0]
+        return float(ordered[(size - 1) // 2] / 2 + ordered[size // 2] / 2)
+
+    def bin_sums(self, index: Array, columns: Sequence[Array], count: int) -> Array:
+        """Sum each of `columns` by bin, in float64; the result is (count, len(columns))."""
+        xp = self.xp
+        order = xp.argsort(index)
+        bounds = xp.searchsorted(
+            xp.take(index, order), self.cast(self.arange(0, count + 1), index.dtype)
+        )
+        sums = []
+        for column in columns:
+            running = xp.cumulative_sum(self.wide(xp.take(column, order)), include_initial=True)
+            at_bounds = xp.take(running, bounds)
+            sums.append(at_bounds[1:] - at_bounds[:-1])
+        return xp.stack(sums, axis=1)
+
+    def can_fuse(self, entries: float, bins: Bins) -> bool:
+        """Whether `bin_folds` should serve a job with this many entries over all folds."""
+        return False
+
+    def bin_folds(self, tile: FoldGrams, bins: Bins, table: Array) -> None:
+        """Add a tile's moments to `table` in one fused pass; see `_estimate.binning`."""
+        raise NotImplementedError
+
+    def survivors(self, keys: Array, cutoff: float, on_diagonal: bool) -> Array:
+        """Flat positions in a tile where ``|keys| >= cutoff``, above the diagonal if on it."""
+        keep = self.xp.abs(keys) >= cutoff
+        if on_diagonal:
+            keep = self.xp.triu(keep, k=1)
+        return self.xp.nonzero(self.xp.reshape(keep, (-1,)))[0]
+
+    def cholesky(self, matrix: Array) -> Array | None:
+        """The lower Cholesky factor, or None if the matrix is not positive definite."""
+        try:
+            lower = self.xp.linalg.cholesky(matrix)
+        except (np.linalg.LinAlgError, RuntimeError) as error:
+            if "positive" not in str(error):
+                raise
+            return None
+        return lower if bool(self.xp.all(self.xp.linalg.diagonal(lower) > 0)) else None
+
+    def cholesky_solve(self, lower: Array, rhs: Array) -> Array:
+        """Solve ``lower @ lower.T @ x = rhs`` for a 2-D right-hand side."""
+        return self.xp.linalg.solve(lower.mT, self.xp.linalg.solve(lower, rhs))
+
+    @property
+    def sparse(self) -> Any:
+        """The module with this backend's SciPy-style sparse arrays."""
+        raise ValueError(
+            "sparse=True needs NumPy or CuPy, since the Array API has no sparse arrays. "
+            'Pass backend="numpy" or backend="cupy", or leave sparse=False.'
+        )
+
+    def free_memory(self) -> int:
+        """Bytes that can still be allocated."""
+        return memory.available()
+
+    def require_memory(self, size: float, what: str, advice: str) -> None:
+        """Refuse work that needs `size` bytes when fewer are free."""
+        if size > memory.NEGLIGIBLE and size > (free := self.free_memory()):
+            raise TooLargeError(
+                f"{what} needs about {memory.describe(size)} of memory, and "
+                f"{memory.describe(free)} is free. {advice}"
+            )
+
+    def tile_side(self, depth: int, n_rows: int) -> int:
+        """The side of a tile, for a job that holds `depth` of them over data with `n_rows` rows."""
+        return max(32, math.isqrt(self.chunk // depth))
+
+    def recover_memory(self) -> bool:
+        """Release caches after running out of memory; True if smaller tiles are worth a try."""
+        return False
+
+    def scope(self) -> contextlib.AbstractContextManager[Any]:
+        """The context in which all work on this backend runs."""
+        return contextlib.nullcontext()
+
+    def synchronize(self) -> None:
+        """Wait for queued work."""

@@ -1,0 +1,87 @@
+"""Pick the backend for an array, and move arrays between backends."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import array_api_compat
+import numpy as np
+
+from fspd_xp._backend.base import Backend
+from fspd_xp._backend.csr import CsrMatrix
+from fspd_xp._backend.dense import DenseMatrix
+from fspd_xp._backend.host import HOST
+from fspd_xp._backend.symmetric import Symmetric
+
+BACKENDS = (None, "numpy", "cupy", "auto")
+
+
+def _is_sparse_of(module_name: str, array: Any) -> bool:
+    module = sys.modules.get(module_name)
+    return module is not None and hasattr(module, "issparse") and bool(module.issparse(array))
+
+
+def is_sparse(array: Any) -> bool:
+    """Whether this is a SciPy or CuPy sparse array or matrix."""
+    return _is_sparse_of("scipy.sparse", array) or _is_sparse_of("cupyx.scipy.sparse", array)
+
+
+def backend_of(array: Any) -> Backend:
+    """The backend on which a dense or sparse array lives."""
+    if isinstance(array, np.ndarray) or _is_sparse_of("scipy.sparse", array):
+        return HOST
+    if is_sparse(array) or array_api_compat.is_cupy_array(array):
+        from fspd_xp._backend.cuda import cuda_backend
+
+        return cuda_backend((array.data if is_sparse(array) else array).device.id)
+    xp, device = array_api_compat.array_namespace(array), array_api_compat.device(array)
+    if "float64" not in xp.__array_namespace_info__().dtypes(device=device):
+        raise ValueError(
+            f"The device {device} has no float64, which the sums and the eigenvalues need. "
+            'Enable it, or pass backend="numpy".'
+        )
+    return Backend(xp, device)
+
+
+def check_backend_name(name: Any) -> None:
+    """Refuse an unknown value of the `backend` argument."""
+    if not (name is None or isinstance(name, str)) or name not in BACKENDS:
+        raise ValueError(f'backend must be None, "numpy", "cupy" or "auto", not {name!r}.')
+
+
+def choose_backend(name: str | None, array: Any) -> tuple[Backend, Any]:
+    """Resolve the `backend` argument, and move `array` there."""
+    check_backend_name(name)
+    if name == "numpy":
+        return HOST, to_host(array)
+    source = backend_of(array) if name is None or not _is_foreign(array) else None
+    if source is not None and name in (None, source.name):
+        return source, array
+    from fspd_xp._backend.cuda import cuda_backend, gpu_works
+
+    if name == "auto" and ((source and source.name == "cupy") or not gpu_works()):
+        return backend_of(array), array
+    target = cuda_backend()
+    return target, target.upload(to_host(array))
+
+
+def _is_foreign(array: Any) -> bool:
+    """Whether an array belongs to a library other than NumPy and CuPy."""
+    native = isinstance(array, np.ndarray) or array_api_compat.is_cupy_array(array)
+    return not (native or is_sparse(array))
+
+
+def to_host(array: Any) -> Any:
+    """A NumPy array or a SciPy sparse array with the same entries."""
+    if _is_foreign(array):
+        return Backend(None, None).to_host(array)
+    return array if backend_of(array) is HOST else array.get()
+
+
+def wrap(array: Any) -> Symmetric:
+    """View a dense or CSR array that is known to be symmetric as a `Symmetric`."""
+    backend = backend_of(array)
+    return (
+        CsrMatrix.from_sparse(backend, array) if is_sparse(array) else DenseMatrix(backend, array)
+    )

@@ -1,0 +1,176 @@
+"""A symmetric matrix held in compressed sparse rows, by SciPy or by CuPy."""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fspd_xp._backend.base import Array, Backend
+from fspd_xp._backend.dense import DenseMatrix
+from fspd_xp._backend.host import HOST
+from fspd_xp._backend.symmetric import DENSE_ABOVE, Factor, OffDiagonal, Symmetric
+
+if TYPE_CHECKING:
+    from fspd_xp._backend.sparse_factor import Ordering
+
+#: Peak bytes for each non-zero while a CSR result is assembled, repaired and handed over.
+BYTES_PER_NONZERO = 48
+#: Up to this size a dense copy is no larger than the tiles that built the matrix.
+_TINY = 400
+
+
+class CsrMatrix(Symmetric):
+    """The diagonal is kept apart, since the repair changes it and only scales the rest."""
+
+    def __init__(self, backend: Backend, off: Any, diagonal: Array) -> None:
+        self.backend = backend
+        self.off = off
+        self.diagonal = diagonal
+
+    @classmethod
+    def from_sparse(cls, backend: Backend, matrix: Any) -> CsrMatrix:
+        """Take a symmetric CSR array with sorted, distinct indices."""
+        diagonal = matrix.diagonal()
+        off = matrix - _diagonal_csr(backend, diagonal)
+        off.eliminate_zeros()
+        return cls(backend, off, diagonal)
+
+    @classmethod
+    def from_upper(
+        cls, backend: Backend, rows: Array, columns: Array, values: Array, diagonal: Array
+    ) -> CsrMatrix:
+        """Assemble from the distinct, non-zero entries above the diagonal."""
+        shape = (diagonal.shape[0],) * 2
+        upper = backend.sparse.coo_array((values, (rows, columns)), shape=shape).tocsr()
+        return cls(backend, upper + upper.T.tocsr(), diagonal)
+
+    def _with_values(self, values: Array) -> Any:
+        off = self.off
+        return self.backend.sparse.csr_array((values, off.indices, off.indptr), shape=off.shape)
+
+    def entries(self) -> tuple[Array, Array, Array]:
+        """Rows, columns and values of the off-diagonal non-zeros, in row order."""
+        return self.off.tocoo(copy=False).row, self.off.indices, self.off.data
+
+    @functools.cached_property
+    def nonzeros(self) -> int:
+        return int(self.off.nnz) + int(self.backend.xp.count_nonzero(self.diagonal))
+
+    @functools.cached_property
+    def off_diagonal(self) -> OffDiagonal:
+        backend = self.backend
+        ones = backend.zeros(self.size) + 1
+        sizes = backend.wide(backend.xp.abs(self.off.data))
+        radius = self._with_values(sizes) @ ones
+        sizes *= sizes
+        return OffDiagonal(radius, self._with_values(sizes) @ ones)
+
+    def __matmul__(self, other: Array) -> Array:
+        product = self.off @ other
+        product += (self.diagonal if other.ndim == 1 else self.diagonal[:, None]) * other
+        return product
+
+    def _from_parts(self, values: Array, diagonal: Array) -> CsrMatrix:
+        backend = self.backend
+        off = self._with_values(backend.cast(values, self.dtype))
+        return CsrMatrix(backend, off, backend.cast(diagonal, self.dtype))
+
+    def rebuilt(self, factor: Any, diagonal: Array) -> CsrMatrix:
+        if not isinstance(factor, float):
+            factor = factor[self.off.indices]
+        return self._from_parts(self.off.data * factor, diagonal)
+
+    def rescaled(self, scale: Array, diagonal: Array) -> CsrMatrix:
+        rows, columns, values = self.entries()
+        return self._from_parts(values * (scale[rows] * scale[columns]), diagonal)
+
+    def astype(self, dtype: Any) -> CsrMatrix:
+        if dtype == self.dtype:
+            return self
+        cast = self.backend.cast
+        off = self._with_values(cast(self.off.data, dtype))
+        return CsrMatrix(self.backend, off, cast(self.diagonal, dtype))
+
+    def dense(self) -> Array:
+        self.backend.require_memory(
+            self._dense_bytes(),
+            f"A dense {self.size:,} × {self.size:,} matrix",
+            "Work with the sparse matrix instead.",
+        )
+        return self.backend.set_diagonal(self.off.toarray(order="C"), self.diagonal)
+
+    def _dense_bytes(self) -> int:
+        return self.size**2 * self.backend.itemsize(self.dtype)
+
+    def csr(self) -> Any:
+        return self.off + _diagonal_csr(self.backend, self.diagonal)
+
+    def for_products(self) -> Symmetric:
+        wide = self.astype(self.backend.xp.float64)
+        if self.density > DENSE_ABOVE and 2 * wide._dense_bytes() < self.backend.free_memory():
+            return DenseMatrix(self.backend, wide.dense())
+        return wide
+
+    @property
+    def _factors_sparsely(self) -> bool:
+        """CuPy has no sparse Cholesky, so a device factors a dense copy."""
+        return self.backend is HOST and self.size > _TINY
+
+    @functools.cached_property
+    def _ordering(self) -> Ordering:
+        from fspd_xp._backend.sparse_factor import Ordering
+
+        return Ordering.of(self.off)
+
+    def factor(self) -> Factor | None:
+        if self._factors_sparsely:
+            return self._ordering.factor(self.off, self.diagonal)
+        return DenseMatrix(self.backend, self.dense()).factor()
+
+    def factor_cost(self) -> float:
+        if self._factors_sparsely:
+            size, cost = self._ordering.bytes, self._ordering.operations
+        else:
+            size, cost = 2 * self._dense_bytes(), self.size**3 / 3
+        return cost if size < self.backend.free_memory() else math.inf
+
+    def components(self) -> np.ndarray:
+        from scipy.sparse import csr_array
+        from scipy.sparse.csgraph import connected_components
+
+        indices, indptr = map(self.backend.to_host, (self.off.indices, self.off.indptr))
+        support = csr_array((np.ones(indices.size, bool), indices, indptr), shape=self.off.shape)
+        return np.asarray(connected_components(support, directed=False)[1])
+
+    def _rows_of(self, members: Array) -> tuple[Array, Array, Array]:
+        """The entries of whole components, with the variables renumbered as in `members`."""
+        position = self.backend.zeros(self.size, self.backend.xp.int64)
+        position[members] = self.backend.arange(0, members.shape[0])
+        chosen = self.off[members].tocoo()
+        return chosen.row, position[chosen.col], chosen.data
+
+    def blocks(self, members: np.ndarray) -> Array:
+        backend, (count, side) = self.backend, members.shape
+        index = backend.asarray(members.ravel(), backend.xp.int64)
+        rows, columns, values = self._rows_of(index)
+        stacked = backend.zeros((count * side, side), self.dtype)
+        stacked[rows, columns % side] = values
+        every_row = backend.arange(0, count * side)
+        stacked[every_row, every_row % side] = self.diagonal[index]
+        return backend.xp.reshape(stacked, (count, side, side))
+
+    def submatrix(self, members: np.ndarray) -> Symmetric:
+        index = self.backend.asarray(members, self.backend.xp.int64)
+        rows, columns, values = self._rows_of(index)
+        entries = (values, (rows, self.backend.cast(columns, rows.dtype)))
+        off = self.backend.sparse.coo_array(entries, shape=(members.size,) * 2).tocsr()
+        return CsrMatrix(self.backend, off, self.diagonal[index])
+
+
+def _diagonal_csr(backend: Backend, diagonal: Array) -> Any:
+    size = diagonal.shape[0]
+    steps = backend.cast(backend.arange(0, size + 1), backend.xp.int32)
+    return backend.sparse.csr_array((diagonal, steps[:-1], steps), shape=(size, size))

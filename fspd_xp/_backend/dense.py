@@ -1,0 +1,139 @@
+"""A symmetric matrix held as a dense array of any backend."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fspd_xp._backend.base import Array, Backend
+from fspd_xp._backend.symmetric import SPARSE_BELOW, Factor, OffDiagonal, Symmetric
+
+
+class DenseMatrix(Symmetric):
+    """Works through the rows in chunks, so that no temporary is as large as the matrix."""
+
+    def __init__(self, backend: Backend, array: Array) -> None:
+        self.backend = backend
+        self.array = array
+        self.diagonal = backend.xp.asarray(backend.xp.linalg.diagonal(array), copy=True)
+
+    @functools.cached_property
+    def nonzeros(self) -> int:
+        xp, chunks = self.backend.xp, self.backend.slices(self.size, self.size)
+        return int(xp.sum(xp.stack([xp.count_nonzero(self.array[r, :] != 0) for r in chunks])))
+
+    @functools.cached_property
+    def off_diagonal(self) -> OffDiagonal:
+        backend, xp = self.backend, self.backend.xp
+        ones = backend.zeros(self.size) + 1
+        radius, squares = [], []
+        for rows in backend.slices(self.size, self.size):
+            sizes = backend.set_diagonal(backend.wide(xp.abs(self.array[rows, :])), 0.0, rows.start)
+            radius.append(sizes @ ones)
+            squares.append(xp.vecdot(sizes, sizes))
+        return OffDiagonal(xp.concat(radius), xp.concat(squares))
+
+    def __matmul__(self, other: Array) -> Array:
+        return self.array @ other
+
+    def rebuilt(self, factor: Any, diagonal: Array) -> DenseMatrix:
+        backend = self.backend
+        if not isinstance(factor, float):
+            factor = backend.cast(factor, self.dtype)[:, None]
+        array = backend.set_diagonal(self.array * factor, backend.cast(diagonal, self.dtype))
+        return DenseMatrix(backend, array)
+
+    def rescaled(self, scale: Array, diagonal: Array) -> DenseMatrix:
+        # The scales are multiplied first, which keeps the result exactly symmetric.
+        return self._by_rows(
+            lambda rows: self.array[rows, :] * (scale[rows, None] * scale), diagonal
+        )
+
+    def plus_outer(self, loadings: Array) -> DenseMatrix:
+        """This matrix plus ``loadings @ loadings.T``."""
+        xp = self.backend.xp
+
+        def rows_of_sum(rows: slice) -> Array:
+            block = self.array[rows, :]
+            # One factor at a time, since a matrix product need not round (i, j) like (j, i).
+            for column in xp.unstack(loadings, axis=1):
+                block = block + column[rows, None] * column
+            return block
+
+        return self._by_rows(rows_of_sum, self.diagonal + xp.sum(loadings**2, axis=1))
+
+    def _by_rows(self, compute: Callable[[slice], Array], diagonal: Array) -> DenseMatrix:
+        backend = self.backend
+        array = backend.zeros((self.size, self.size), self.dtype)
+        for rows in backend.slices(self.size, self.size):
+            array = backend.assign(array, (rows, ...), backend.cast(compute(rows), self.dtype))
+        return DenseMatrix(backend, backend.set_diagonal(array, backend.cast(diagonal, self.dtype)))
+
+    def astype(self, dtype: Any) -> DenseMatrix:
+        if dtype == self.dtype:
+            return self
+        return DenseMatrix(self.backend, self.backend.cast(self.array, dtype))
+
+    def dense(self) -> Array:
+        return self.array
+
+    def csr(self) -> Any:
+        backend, xp = self.backend, self.backend.xp
+        rows, columns, values = [], [], []
+        for chunk in backend.slices(self.size, self.size):
+            flat = xp.reshape(self.array[chunk, :], (-1,))
+            positions = xp.nonzero(flat != 0)[0]
+            rows.append(backend.cast(positions // self.size + chunk.start, xp.int32))
+            columns.append(backend.cast(positions % self.size, xp.int32))
+            values.append(xp.take(flat, positions))
+        entries = (xp.concat(values), (xp.concat(rows), xp.concat(columns)))
+        return backend.sparse.coo_array(entries, shape=self.array.shape).tocsr()
+
+    def _as_sparse(self) -> Symmetric:
+        from fspd_xp._backend.csr import CsrMatrix
+
+        return CsrMatrix.from_sparse(self.backend, self.csr())
+
+    def for_products(self) -> Symmetric:
+        sparse = self.backend.has_sparse and self.density < SPARSE_BELOW
+        return (self._as_sparse() if sparse else self).astype(self.backend.xp.float64)
+
+    def factor(self) -> Factor | None:
+        backend, xp = self.backend, self.backend.xp
+        backend.require_memory(
+            self._factor_bytes(), "A Cholesky factorisation", "Free some memory, or do without it."
+        )
+        lower = backend.cholesky(self.array)
+        if lower is None:
+            return None
+        logdet = 2 * float(xp.sum(xp.log(backend.wide(xp.linalg.diagonal(lower)))))
+        return Factor(functools.partial(backend.cholesky_solve, lower), logdet)
+
+    def _factor_bytes(self) -> int:
+        return self.size**2 * self.backend.itemsize(self.dtype)
+
+    def factor_cost(self) -> float:
+        return self.size**3 / 3 if self._factor_bytes() < self.backend.free_memory() else math.inf
+
+    def components(self) -> np.ndarray:
+        from scipy.sparse import csr_array, vstack
+        from scipy.sparse.csgraph import connected_components
+
+        backend = self.backend
+        chunks = backend.slices(self.size, self.size)
+        support = vstack([csr_array(backend.to_host(self.array[rows, :] != 0)) for rows in chunks])
+        return np.asarray(connected_components(support, directed=False)[1])
+
+    def blocks(self, members: np.ndarray) -> Array:
+        xp, index = self.backend.xp, self.backend.asarray(members, self.backend.xp.int64)
+        positions = index[:, :, None] * self.size + index[:, None, :]
+        entries = xp.take(xp.reshape(self.array, (-1,)), xp.reshape(positions, (-1,)))
+        return xp.reshape(entries, positions.shape)
+
+    def submatrix(self, members: np.ndarray) -> Symmetric:
+        xp, index = self.backend.xp, self.backend.asarray(members, self.backend.xp.int64)
+        return DenseMatrix(self.backend, xp.take(xp.take(self.array, index, axis=0), index, axis=1))

@@ -1,0 +1,44 @@
+"""How much host memory this process may still take."""
+
+from __future__ import annotations
+
+import contextlib
+from pathlib import Path
+
+#: Requests below this many bytes are granted without asking the system.
+NEGLIGIBLE = 1 << 24
+
+_CGROUP = Path("/sys/fs/cgroup")
+# The limit, the usage, the statistics and their key for reclaimable cache: cgroup v2, then v1.
+_CGROUP_FILES = (
+    ("memory.max", "memory.current", "memory.stat", "inactive_file"),
+    (
+        "memory/memory.limit_in_bytes",
+        "memory/memory.usage_in_bytes",
+        "memory/memory.stat",
+        "total_inactive_file",
+    ),
+)
+
+
+def available() -> int:
+    """Free bytes, within the limits of the container and of ``ulimit -v``."""
+    import psutil
+
+    room = [int(psutil.virtual_memory().available)]
+    for limit, usage, statistics, cache_key in _CGROUP_FILES:
+        with contextlib.suppress(OSError, ValueError):  # no such cgroup, or a limit of "max"
+            left = int((_CGROUP / limit).read_text()) - int((_CGROUP / usage).read_text())
+            counters = dict(map(str.split, (_CGROUP / statistics).read_text().splitlines()))
+            room.append(left + int(counters.get(cache_key, 0)))
+    if hasattr(psutil, "RLIMIT_AS"):
+        process = psutil.Process()
+        address_space = process.rlimit(psutil.RLIMIT_AS)[0]
+        if address_space != psutil.RLIM_INFINITY:
+            room.append(address_space - process.memory_info().vms)
+    return max(0, min(room))
+
+
+def describe(size: float) -> str:
+    """A number of bytes, for people."""
+    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:,.0f} MB"

@@ -1,0 +1,82 @@
+"""Thread counts: ours, and those of BLAS, which are global to the process."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import os
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+_lock = threading.Lock()
+_requests: list[int] = []
+_original: dict[str, tuple[Any, int]] = {}
+
+
+def usable_cores() -> int:
+    """The number of cores that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@functools.cache
+def _blas_libraries(scipy_loaded: bool) -> list[Any]:
+    """The loaded BLAS libraries. SciPy brings its own, so the search repeats once it is there."""
+    from threadpoolctl import ThreadpoolController
+
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+
+
+def _apply_requests() -> None:
+    if _requests:
+        for library in _blas_libraries("scipy.linalg" in sys.modules):
+            _original.setdefault(library.filepath, (library, library.num_threads))
+    for library, count in _original.values():
+        library.set_num_threads(min([count, *_requests]))
+    if not _requests:
+        _original.clear()
+
+
+@contextlib.contextmanager
+def blas_limit(count: int) -> Iterator[None]:
+    """Hold BLAS to `count` threads.
+
+    Limits from concurrent calls may end in any order: the lowest one applies, and the last to
+    end restores the settings.
+    """
+    with _lock:
+        _requests.append(count)
+    try:
+        with _lock:
+            _apply_requests()
+        yield
+    finally:
+        with _lock:
+            _requests.remove(count)
+            _apply_requests()
+
+
+def ordered_map(
+    function: Callable[[Any], Any], items: Sequence[Any], n_threads: int
+) -> Generator[Any, None, None]:
+    """Map on threads, in order. Few items are in flight, so an interrupt waits for little."""
+    if n_threads == 1 or len(items) < 2:
+        yield from map(function, items)
+        return
+    pending: deque[Future[Any]] = deque()
+    with blas_limit(1):
+        pool = ThreadPoolExecutor(n_threads, thread_name_prefix="fspd_xp")
+        try:
+            for item in items:
+                pending.append(pool.submit(function, item))
+                if len(pending) > 4 * n_threads:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)

@@ -1,0 +1,62 @@
+"""The package's warning and error types, and the wording that its messages share."""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from types import FrameType
+from typing import Any
+
+
+class FSPDWarning(UserWarning):
+    """The result is valid, but something about it deserves a look.
+
+    Examples
+    --------
+    >>> import warnings, fspd_xp
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", fspd_xp.FSPDWarning)
+    ...     result = fspd_xp.repair([[1.0, 9.0], [9.0, 1.0]])
+    """
+
+
+class ConvergenceError(RuntimeError):
+    """An iterative solver stopped short, and no safe substitute was affordable.
+
+    Examples
+    --------
+    >>> import fspd_xp
+    >>> issubclass(fspd_xp.ConvergenceError, RuntimeError)
+    True
+    """
+
+
+class TooLargeError(MemoryError, ValueError):
+    """Work refused because it cannot fit; catchable as either of its bases."""
+
+
+def warn(message: str) -> None:
+    """Issue an `FSPDWarning` that points at the first caller outside the package."""
+    package = os.path.dirname(__file__) + os.sep
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FSPDWarning, stacklevel=level)
+
+
+def name_of(index: int, labels: Sequence[Any] | None) -> str:
+    """Refer to one row or column: by label where there are labels, else by position."""
+    if labels is None:
+        return str(index)
+    label = labels[index]
+    return repr(label) if isinstance(label, str) else str(label)
+
+
+def name_columns(indices: Any, labels: Sequence[Any] | None, most: int = 5) -> str:
+    """Refer to several columns, as in "columns 'a', 'b' and 7 more"."""
+    names = ", ".join(name_of(int(i), labels) for i in indices[:most])
+    more = f" and {len(indices) - most:,} more" if len(indices) > most else ""
+    return f"column{'s' if len(indices) > 1 else ''} {names}{more}"

@@ -1,0 +1,1 @@
+"""The first stage: from data to a sparse, possibly indefinite estimate."""

@@ -1,0 +1,190 @@
+"""Training and test covariances of every fold, a tile at a time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+from fspd_xp._backend import Array, FoldGrams
+from fspd_xp._estimate.sample import PairwiseSample, Sample, TallSample
+from fspd_xp._estimate.splits import Splits
+from fspd_xp._estimate.tiles import Tile
+
+_FEWER_FOLDS = "Use fewer folds, or give the tuning value."
+
+
+class FoldTile(NamedTuple):
+    """Arrays of shape (folds, rows, columns)."""
+
+    train: Array
+    test: Array
+    weight: Array | None  # adaptive weights, from the training rows
+
+
+@dataclass(frozen=True)
+class Partition:
+    """Folds that divide the rows among them, so that training = total − fold."""
+
+    sample: Sample
+    sizes: Array  # (folds,), float64
+    sums: Array  # (folds, p); as z is centred, the training rows' sums are their negatives
+    squares: Array | None  # (folds, p, training rows): squared deviations from the training mean
+
+    @classmethod
+    def of(cls, sample: Sample, splits: Splits, adaptive: bool) -> Partition:
+        """Describe `sample`, whose rows are in the order of ``splits.layout()``."""
+        backend, xp = sample.backend, sample.backend.xp
+        counts = [rows.size for rows in splits.test]
+        by_fold = xp.reshape(sample.z, (sample.p, len(counts), -1))
+        sums = xp.stack([xp.sum(part, axis=1) for part in xp.unstack(by_fold, axis=1)])
+        squares = None
+        if adaptive:
+            shape = (len(counts), sample.p, sample.n - min(counts))
+            size = (shape[0] + 2) * shape[1] * shape[2] * backend.itemsize(sample.z.dtype)
+            backend.require_memory(size, "Adaptive cross-validation", _FEWER_FOLDS)
+            squares = backend.zeros(shape, sample.z.dtype)
+            for fold, count in enumerate(counts):
+                others = [by_fold[:, f, :c] for f, c in enumerate(counts) if f != fold]
+                centred = xp.concat(others, axis=1) + sums[fold, :, None] / (sample.n - count)
+                squares = backend.assign(squares, (fold, ..., slice(sample.n - count)), centred**2)
+        return cls(sample, backend.asarray(counts, xp.float64), sums, squares)
+
+    @property
+    def count(self) -> int:
+        """The number of folds."""
+        return int(self.sizes.shape[0])
+
+    def grams(self, tile: Tile) -> FoldGrams:
+        """The raw products, from which `covariances` or a fused kernel go on."""
+        sample, squares = self.sample, self.squares
+        if isinstance(sample, TallSample):
+            grams = sample.grams[:, tile.rows, tile.cols]
+        else:
+            grams = fold_products(sample, self.count, tile)
+        return FoldGrams(
+            grams=grams,
+            row_sums=self.sums[:, tile.rows],
+            col_sums=self.sums[:, tile.cols],
+            sizes=self.sizes,
+            fourth=None
+            if squares is None
+            else squares[:, tile.rows, :] @ squares[:, tile.cols, :].mT,
+            n_rows=sample.n,
+            rate=sample.rate,
+            least_weight=sample.least_weight,
+            on_diagonal=tile.on_diagonal,
+        )
+
+    def covariances(self, tile: Tile) -> FoldTile:
+        """Every fold's covariances on a tile."""
+        return self.from_grams(self.grams(tile))
+
+    def from_grams(self, raw: FoldGrams) -> FoldTile:
+        """Subtract each fold from the total, and correct both sides for their own means."""
+        backend = self.sample.backend
+        n_test = backend.cast(raw.sizes, raw.grams.dtype)[:, None, None]
+        n_train = raw.n_rows - n_test
+        rows, cols = raw.row_sums[:, :, None], raw.col_sums[:, None, :]
+        train = backend.xp.sum(raw.grams, axis=0) - raw.grams
+        train -= (rows / n_train) * cols
+        train *= 1 / (n_train - 1)
+        test = raw.grams - (rows / n_test) * cols
+        test *= 1 / (n_test - 1)
+        if raw.fourth is None:
+            return FoldTile(train, test, None)
+        return FoldTile(train, test, self.sample.weight_from(raw.fourth, train, n_train, raw.rate))
+
+    def diagonal_loss(self) -> float:
+        """The variances' share of the loss, which no candidate changes."""
+        backend, xp, n = self.sample.backend, self.sample.backend.xp, self.sample.n
+        by_fold = _by_fold(self.sample, self.count, slice(0, self.sample.p))
+        own, squared_sums = backend.wide(xp.vecdot(by_fold, by_fold)), backend.wide(self.sums) ** 2
+        n_test = self.sizes[:, None]
+        train = (xp.sum(own, axis=0) - own - squared_sums / (n - n_test)) / (n - n_test - 1)
+        return float(xp.sum((train - (own - squared_sums / n_test) / (n_test - 1)) ** 2))
+
+
+@dataclass(frozen=True)
+class SeparateFolds:
+    """Any other folds, and data with gaps: each side of each fold is a sample of its own."""
+
+    sample: Sample
+    train: tuple[Sample, ...]
+    test: tuple[Sample, ...]
+    adaptive: bool
+
+    @classmethod
+    def of(cls, sample: Sample, splits: Splits, adaptive: bool) -> SeparateFolds:
+        """Describe `sample`, whose rows are in the user's order."""
+        backend = sample.backend
+        rows = sum(side.size for side in splits.train + splits.test) + sample.n
+        copies = 2 if isinstance(sample, PairwiseSample) else 1
+        size = copies * rows * sample.p * backend.itemsize(sample.z.dtype)
+        backend.require_memory(size, "Cross-validation with these folds", _FEWER_FOLDS)
+        train, test = (
+            tuple(sample.subset(backend.asarray(rows)) for rows in side)
+            for side in (splits.train, splits.test)
+        )
+        return cls(sample, train, test, adaptive)
+
+    @property
+    def count(self) -> int:
+        """The number of folds."""
+        return len(self.train)
+
+    def covariances(self, tile: Tile) -> FoldTile:
+        """Every fold's covariances on a tile. Pairs that a fold cannot score are 0 on both sides."""
+        xp = self.sample.backend.xp
+        rate = self.sample.rate_on(tile) if self.adaptive else None
+        trains, tests, weights = [], [], []
+        for train, test in zip(self.train, self.test, strict=True):
+            s, t = train.covariance(tile), test.covariance(tile)
+            if self.adaptive:
+                weights.append(train.weight(tile, s, rate))
+            if isinstance(train, PairwiseSample) and isinstance(test, PairwiseSample):
+                scored = (train.overlap(tile) >= 2) & (test.overlap(tile) >= 2)
+                s, t = xp.where(scored, s, 0.0), xp.where(scored, t, 0.0)
+            trains.append(s)
+            tests.append(t)
+        return FoldTile(xp.stack(trains), xp.stack(tests), xp.stack(weights) if weights else None)
+
+    def diagonal_loss(self) -> float:
+        """The variances' share of the loss, which no candidate changes."""
+        backend, xp = self.sample.backend, self.sample.backend.xp
+        errors = []
+        for train, test in zip(self.train, self.test, strict=True):
+            error = backend.wide(train.variances() - test.variances())
+            if isinstance(train, PairwiseSample) and isinstance(test, PairwiseSample):
+                error = xp.where((train.counts() >= 2) & (test.counts() >= 2), error, 0.0)
+            errors.append(error)
+        return float(xp.sum(xp.stack(errors) ** 2))
+
+
+Folds: TypeAlias = Partition | SeparateFolds
+
+
+def _by_fold(sample: Sample, n_folds: int, variables: slice) -> Array:
+    """A (folds, variables, rows) view of data in fold order."""
+    xp, z = sample.backend.xp, sample.z[variables, :]
+    return xp.permute_dims(xp.reshape(z, (z.shape[0], n_folds, -1)), (1, 0, 2))
+
+
+def fold_products(sample: Sample, n_folds: int, tile: Tile) -> Array:
+    """Each fold's Gram product on a tile: together, the cost of one product over all rows."""
+    return _by_fold(sample, n_folds, tile.rows) @ _by_fold(sample, n_folds, tile.cols).mT
+
+
+def held_out_norm(folds: Folds) -> float:
+    """Σ ‖S_test‖²_F for complete data, in O(p) through the small side of each product."""
+    backend, xp = folds.sample.backend, folds.sample.backend.xp
+    if isinstance(folds, Partition):
+        by_fold = _by_fold(folds.sample, folds.count, slice(0, folds.sample.p))
+        parts = [by_fold[f, :, : int(size)] for f, size in enumerate(backend.to_host(folds.sizes))]
+    else:
+        parts = [test.z for test in folds.test]
+    norms = []
+    for part in parts:
+        z = backend.wide(part - xp.mean(part, axis=1, keepdims=True))
+        gram = z.mT @ z if z.shape[1] < z.shape[0] else z @ z.mT
+        norms.append(xp.sum(gram * gram) / (z.shape[1] - 1) ** 2)
+    return float(xp.sum(xp.stack(norms)))

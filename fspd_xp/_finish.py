@@ -1,0 +1,74 @@
+"""Turn a first stage into the `Result` that the user gets."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from fspd_xp._backend import DenseMatrix
+from fspd_xp._errors import warn
+from fspd_xp._estimate.first_stage import FirstStage
+from fspd_xp._inputs.options import RepairOptions
+from fspd_xp._inputs.tables import Table
+from fspd_xp._linalg.spectrum import Spectrum
+from fspd_xp._linalg.structured import Structured
+from fspd_xp._repair.pipeline import repair_estimate, variance_growth
+from fspd_xp._result import Result
+
+
+def finish(stage: FirstStage, options: RepairOptions, table: Table, sparse: bool) -> Result:
+    """Repair the first stage."""
+    done = repair_estimate(stage.estimate, options, table.labels, sparse=sparse)
+    backend = stage.estimate.part.backend
+    growth = variance_growth(backend, stage.estimate.diagonal, done.estimate.diagonal, table.labels)
+    return _result(
+        stage,
+        done.estimate,
+        table,
+        sparse,
+        eps=done.eps,
+        alpha=done.plan.alpha,
+        mu=done.plan.mu,
+        min_eigenvalue=done.plan.smallest,
+        verified=done.verified,
+        variance_growth=growth,
+        _correlation_scale=options.keep_diagonal or stage.scale is not None,
+    )
+
+
+def finish_unrepaired(stage: FirstStage, table: Table, sparse: bool) -> Result:
+    """Hand the first stage over as it is."""
+    end = Spectrum(stage.estimate.part).smallest(1e-10)
+    if not end.converged:
+        warn(f"LOBPCG did not converge, so min_eigenvalue={end.value:.4g} is only an upper bound.")
+    return _result(
+        stage,
+        stage.estimate,
+        table,
+        sparse,
+        min_eigenvalue=end.value,
+        _correlation_scale=stage.scale is not None,
+    )
+
+
+def _result(
+    stage: FirstStage, estimate: Structured, table: Table, sparse: bool, **fields: Any
+) -> Result:
+    first, part = stage.estimate.part, estimate.part
+    xp = part.backend.xp
+    # The repair changes no zero off the diagonal, and the first stage has counted those.
+    filled = int(xp.count_nonzero(part.diagonal)) - int(xp.count_nonzero(first.diagonal))
+    if stage.scale is not None:
+        estimate = estimate.rescaled(stage.scale)
+    matrix = estimate.export(sparse)
+    if stage.method is None and isinstance(first, DenseMatrix) and matrix is first.array:
+        matrix = xp.asarray(matrix, copy=True)  # never the user's own array
+    return Result(
+        matrix=matrix,
+        method=stage.method,
+        cv=stage.cv,
+        labels=table.labels,
+        density=(first.nonzeros + filled) / first.size**2,
+        thin_pairs=stage.thin_pairs,
+        _library=table.library,
+        **fields,
+    )

@@ -1,0 +1,204 @@
+"""Check a ready matrix: square, finite, aligned with its labels, and symmetric."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fspd_xp._backend import Array, Backend, CsrMatrix, DenseMatrix, Symmetric, is_sparse
+from fspd_xp._backend.mirror import canonical, mirrored_entries, transposed
+from fspd_xp._errors import name_of
+from fspd_xp._inputs.tables import Table, first_bad_cell, is_counter
+
+SYMMETRIZE = (None, "average", "min", "upper", "lower")
+
+#: Asymmetry relative to √|aᵢᵢaⱼⱼ|: of six printed digits, and of a last decimal that is visibly so.
+_SIX_DIGITS = 1e-5
+_LAST_DECIMAL = 1.01e-3
+#: Asymmetry relative to the spread within columns, below which a square array is not data.
+_NEARLY = 0.3
+
+
+def aligned(table: Table, name: str, strict: bool = True) -> Table:
+    """Put the rows of a labelled square matrix in the order of its columns."""
+    rows, columns = table.row_labels, table.labels
+    if rows is None or columns is None or rows == columns:
+        return table
+    keys, wanted = [str(label) for label in rows], [str(label) for label in columns]
+    if set(keys) == set(wanted) and len(set(keys)) == len(keys):
+        position = {key: i for i, key in enumerate(keys)}
+        order = table.backend.asarray([position[key] for key in wanted])
+        return replace(
+            table, values=table.backend.xp.take(table.values, order, axis=0), row_labels=columns
+        )
+    if is_counter(columns) and not is_counter(rows):
+        return replace(table, labels=rows) if strict else table
+    if keys == wanted or is_counter(rows) or not strict:
+        return table
+    odd = sorted(set(keys) ^ set(wanted))
+    finding = f"{odd[0]!r} labels only one of them" if odd else "a label repeats, in another order"
+    raise ValueError(
+        f"The rows and columns of {name} cannot be matched: {finding}. Give both the same labels, "
+        "or pass the values without labels."
+    )
+
+
+def as_symmetric(table: Table, name: str, symmetrize: str | None = None) -> tuple[Symmetric, Table]:
+    """The matrix, exactly symmetric and in floating point, and the table with aligned labels."""
+    if table.values.shape[0] != table.values.shape[1]:
+        raise ValueError(
+            f"{name} must be a square matrix, but its shape is {tuple(table.values.shape)}. "
+            "To estimate from data, call fspd."
+        )
+    table = aligned(table, name)
+    backend, xp = table.backend, table.backend.xp
+    dtype = backend.float_type(table.values.dtype)
+    if sparse := is_sparse(table.values):
+        values = canonical(backend, table.values, dtype)
+    else:
+        size = 2 * table.values.shape[0] ** 2 * backend.itemsize(dtype)
+        backend.require_memory(size, f"Working on the dense {name}", "Pass it as a sparse array.")
+        values = backend.cast(table.values, dtype)
+
+    if symmetrize in ("upper", "lower"):
+        values = _from_triangle(backend, values, symmetrize)
+    elif not sparse and _exactly_symmetric(backend, values, finite=True):
+        return DenseMatrix(backend, values), table
+    if bad := first_bad_cell(replace(table, values=values), xp.isfinite):
+        raise ValueError(
+            f"{name} has {'NaN' if math.isnan(bad[2]) else 'an infinite value'} at {table.cell(*bad[:2])}. "
+            'Every entry must be finite. If only one triangle is filled in, pass symmetrize="upper" or "lower".'
+        )
+    if symmetrize not in ("upper", "lower"):
+        values = _merged(replace(table, values=values), name, symmetrize)
+    return (
+        CsrMatrix.from_sparse(backend, values) if sparse else DenseMatrix(backend, values)
+    ), table
+
+
+def _block_pairs(backend: Backend, size: int) -> Iterator[tuple[slice, slice]]:
+    """Square blocks of the upper triangle, small enough to be transposed in the cache."""
+    cuts = list(backend.slices(size, math.isqrt(backend.chunk) * 2))
+    return ((rows, cols) for i, rows in enumerate(cuts) for cols in cuts[i:])
+
+
+def _exactly_symmetric(backend: Backend, values: Array, finite: bool = False) -> bool:
+    xp = backend.xp
+    for rows, cols in _block_pairs(backend, values.shape[0]):
+        block = values[rows, cols]
+        if not xp.all(block == values[cols, rows].mT) or (finite and xp.any(xp.isinf(block))):
+            return False
+    return True
+
+
+def _from_triangle(backend: Backend, values: Array, side: str) -> Array:
+    if is_sparse(values):
+        values = values if side == "upper" else transposed(values)
+        return (
+            backend.sparse.triu(values).tocsr() + transposed(backend.sparse.triu(values, 1))
+        ).tocsr()
+    values = values if side == "upper" else values.mT
+    return backend.xp.triu(values) + backend.xp.triu(values, k=1).mT
+
+
+def _merged(table: Table, name: str, rule: str | None) -> Array:
+    """Make each pair of mirrored entries equal: by `rule`, or if they differ only by rounding."""
+    backend, xp, values = table.backend, table.backend.xp, table.values
+    diagonal = values.diagonal() if is_sparse(values) else xp.linalg.diagonal(values)
+    root = xp.sqrt(xp.abs(backend.wide(diagonal)))
+
+    def merge(a: Array, b: Array, rows: Array, cols: Array) -> Array:
+        if rule is None:
+            scale = xp.reshape(xp.take(root, xp.reshape(rows, (-1,))), rows.shape) * xp.take(
+                root, cols
+            )
+            wrong = ~_within_rounding(xp, backend.wide(a), backend.wide(b), scale)
+            if xp.any(wrong):
+                at = tuple(int(index[0]) for index in xp.nonzero(wrong))
+                i, j = (int(xp.broadcast_to(index, a.shape)[at]) for index in (rows, cols))
+                raise ValueError(_asymmetry_message(table, name, i, j, float(a[at]), float(b[at])))
+        average = xp.where(a == b, a, a / 2 + b / 2)
+        if rule != "min":
+            return average
+        return xp.where(xp.abs(a) < xp.abs(b), a, xp.where(xp.abs(b) < xp.abs(a), b, average))
+
+    if is_sparse(values):
+        pairs = mirrored_entries(backend, values)
+        if pairs is None:
+            return values
+        rows, cols, a, b = pairs
+        return backend.sparse.coo_array(
+            (merge(a, b, rows, cols), (rows, cols)), shape=values.shape
+        ).tocsr()
+    result = backend.zeros(values.shape, values.dtype)
+    for rows, cols in _block_pairs(backend, values.shape[0]):
+        i, j = backend.arange(rows.start, rows.stop)[:, None], backend.arange(cols.start, cols.stop)
+        block = merge(values[rows, cols], values[cols, rows].mT, i, j)
+        result = backend.assign(backend.assign(result, (rows, cols), block), (cols, rows), block.mT)
+    return result
+
+
+def _within_rounding(xp: Any, a: Array, b: Array, scale: Array) -> Array:
+    gap, scale = xp.abs(a - b), xp.maximum(scale, xp.maximum(xp.abs(a), xp.abs(b)))
+    tiny = gap <= _SIX_DIGITS * scale
+    if xp.all(tiny):
+        return tiny
+    step = 10.0 ** xp.round(xp.log10(xp.where(tiny, 1.0, gap)))
+    last_decimal = (xp.abs(gap / step - 1) < 1e-2) & (xp.abs(a / step - xp.round(a / step)) < 1e-2)
+    return tiny | (last_decimal & (gap <= _LAST_DECIMAL * scale))
+
+
+def _asymmetry_message(table: Table, name: str, i: int, j: int, a: float, b: float) -> str:
+    row, column = name_of(i, table.labels), name_of(j, table.labels)
+    return (
+        f"{name} is not symmetric: entry ({row}, {column}) is {a:.8g} and ({column}, {row}) is {b:.8g}. "
+        'If it is stored as one triangle, give repair symmetrize="upper" or "lower"; if it is '
+        'truly asymmetric, symmetrize="average" or "min".'
+    )
+
+
+def is_ready_matrix(table: Table) -> bool:
+    """Decide ``precomputed="auto"``: symmetric is a matrix, and far from symmetric is data."""
+    (n, p), backend, xp = table.values.shape, table.backend, table.backend.xp
+    if n != p:
+        return False
+    values = aligned(table, "x", strict=False).values
+    dtype = backend.float_type(values.dtype)
+    if is_sparse(values):
+        values = canonical(backend, values, dtype)
+        pairs = mirrored_entries(backend, values)
+        if pairs is None:
+            return True
+        rows, cols, a, b = pairs
+        a, b = backend.wide(a), backend.wide(b)
+        above, below = (float(xp.sum(xp.abs(a[side]))) for side in (rows < cols, rows > cols))
+        gap, spread = xp.abs(a - b), xp.abs(a)
+    else:
+        if _exactly_symmetric(backend, values):
+            return True
+        backend.require_memory(
+            40 * p * p, "Telling data from a matrix", "Pass precomputed=True or False."
+        )
+        a = backend.wide(values)
+        a = xp.where(xp.isfinite(a), a, 0.0)
+        above, below = (float(xp.sum(xp.abs(side))) for side in (xp.triu(a, k=1), xp.tril(a, k=-1)))
+        gap, spread = xp.abs(a - a.mT), xp.abs(a - xp.mean(a, axis=0))
+    asymmetry, size = float(xp.max(gap)), float(xp.max(xp.abs(a)))
+    nearly = float(xp.sum(gap)) <= _NEARLY * float(xp.sum(spread))
+    if nearly and asymmetry <= 100 * float(xp.finfo(dtype).eps) * size:
+        return True
+    if nearly or (p > 3 and np.count_nonzero([above, below]) == 1):
+        shape = (
+            f"nearly symmetric (mirrored entries differ by up to {asymmetry:.2g})"
+            if nearly
+            else "triangular"
+        )
+        raise ValueError(
+            f"x is square and {shape}. Is it a matrix or data? Pass precomputed=True, or call "
+            "repair, for a ready estimate; pass precomputed=False for observations."
+        )
+    return False

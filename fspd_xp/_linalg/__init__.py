@@ -1,0 +1,1 @@
+"""Eigenvalues and linear systems, on the matrix's own device."""

@@ -1,0 +1,132 @@
+"""The two ends of a symmetric matrix's spectrum, each with a bound on its error."""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fspd_xp._backend import Array, DenseMatrix, Symmetric
+from fspd_xp._linalg.lobpcg import lowest
+
+#: Up to this size a dense solver is faster than LOBPCG.
+DENSE_UP_TO = 600
+#: The smallest residual, relative to the norm, that float64 can be trusted to reach.
+FINEST_TOLERANCE = 2e-14
+
+_SPARSE_ITERATIONS = 2000
+_LAST_ITERATIONS = 20_000
+_FALLBACK_OPERATIONS = 1e13
+_BISECTIONS = 45
+
+
+@dataclass(frozen=True)
+class End:
+    """One end of the spectrum. The eigenvalue lies between `value` and `error` further out."""
+
+    value: float
+    error: float
+    solver: str
+    iterations: int = 0
+
+    @property
+    def converged(self) -> bool:
+        """False if all solvers gave up, and `error` only reaches to Gershgorin's bound."""
+        return self.solver != "gershgorin"
+
+
+class Spectrum:
+    """Finds either end on request. The work that they share is done once."""
+
+    def __init__(self, matrix: Symmetric, max_iter: int | None = None, seed: int = 0) -> None:
+        self._given, self._max_iter, self._seed = matrix, max_iter, seed
+        self.backend = matrix.backend
+        self.matrix = matrix.for_products() if matrix.size > DENSE_UP_TO else matrix
+
+    def of(self, matrix: Symmetric) -> Spectrum:
+        """The spectrum of another matrix, found with the same settings."""
+        return Spectrum(matrix, self._max_iter, self._seed)
+
+    def smallest(self, tol: float) -> End:
+        """The smallest eigenvalue, to a residual of `tol` times the norm."""
+        return self._lowest(1.0, tol)
+
+    def largest(self, tol: float) -> End:
+        """The largest eigenvalue, to a residual of `tol` times the norm."""
+        end = self._lowest(-1.0, tol)
+        return replace(end, value=0.0 - end.value)
+
+    def gershgorin(self, sign: float = 1.0) -> float:
+        """A lower bound on the eigenvalues of `sign` times the matrix."""
+        diagonal = sign * self.backend.wide(self.matrix.diagonal)
+        return float(self.backend.xp.min(diagonal - self.matrix.off_diagonal.radius))
+
+    @functools.cached_property
+    def _all_eigenvalues(self) -> Array:
+        return self.backend.xp.linalg.eigvalsh(self.backend.wide(self._given.dense()))
+
+    def _dense(self, sign: float, iterations: int = 0) -> End:
+        return End(
+            sign * float(self._all_eigenvalues[0 if sign > 0 else -1]), 0.0, "eigvalsh", iterations
+        )
+
+    def _lowest(self, sign: float, tol: float) -> End:
+        backend, xp, matrix = self.backend, self.backend.xp, self.matrix
+        if matrix.size <= DENSE_UP_TO:
+            return self._dense(sign)
+        # An isolated variable is an eigenvector already. Left out of the start vector, it
+        # stays out of the iteration, so that thousands of them cannot hide a small block.
+        linked = matrix.off_diagonal.radius > 0
+        isolated = float(xp.min(xp.where(linked, math.inf, sign * matrix.diagonal)))
+        if not xp.any(linked):
+            return End(isolated, 0.0, "diagonal")
+        noise = backend.asarray(np.random.default_rng(self._seed).standard_normal(matrix.size))
+        end = self._iterate(sign, xp.where(linked, noise, 0.0), max(tol, FINEST_TOLERANCE))
+        if isolated <= end.value - end.error:
+            return replace(
+                end, value=isolated, error=0.0, solver=end.solver if end.converged else "diagonal"
+            )
+        return (
+            end
+            if end.value <= isolated
+            else replace(end, value=isolated, error=isolated - end.value + end.error)
+        )
+
+    def _iterate(self, sign: float, start: Array, tol: float) -> End:
+        """LOBPCG, and then the cheapest safe way on if it stalls."""
+        matrix, p, norm = self.matrix, self.matrix.size, self.matrix.norm
+
+        def run(max_iter: int) -> End:
+            scale = sign / norm
+            ritz = lowest(self.backend, lambda v: (matrix @ v) * scale, start, tol, max_iter)
+            solver = "lobpcg" if ritz.residual <= tol else "gershgorin"
+            return End(ritz.value * norm, ritz.residual * norm, solver, ritz.iterations)
+
+        # On a dense matrix, p / 2 products already cost as much as all the eigenvalues.
+        is_dense = isinstance(matrix, DenseMatrix)
+        end = run(self._max_iter or (max(p // 2, 400) if is_dense else _SPARSE_ITERATIONS))
+        if end.converged:
+            return end
+        dense_fits = p**3 < _FALLBACK_OPERATIONS and 24 * p * p < self.backend.free_memory()
+        bisection = _BISECTIONS * matrix.factor_cost()
+        if dense_fits and p**3 < bisection:
+            return self._dense(sign, end.iterations)
+        if bisection < _FALLBACK_OPERATIONS:
+            return self._bisect(sign, end, tol * norm)
+        if self._max_iter is None:
+            end = run(_LAST_ITERATIONS)
+        return end if end.converged else replace(end, error=end.value - self.gershgorin(sign))
+
+    def _bisect(self, sign: float, ritz: End, tolerance: float) -> End:
+        """Close in on the largest shift that leaves a Cholesky factorisation possible."""
+        low, high, matrix = self.gershgorin(sign), ritz.value, self.matrix
+        trial = max(low, high - 2 * ritz.error)  # usually right, and saves many halvings
+        while high - low > tolerance:
+            if matrix.rebuilt(sign, sign * matrix.diagonal - trial).factor() is None:
+                high = trial
+            else:
+                low = trial
+            trial = (low + high) / 2
+        return End(high, high - low, "bisection", ritz.iterations)

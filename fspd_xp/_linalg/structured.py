@@ -1,0 +1,101 @@
+"""An estimate as a symmetric part plus, for POET, a low-rank part."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from fspd_xp._backend import Array, DenseMatrix, Symmetric, backend_of, wrap
+
+
+@dataclass(frozen=True, eq=False)
+class FactorMatrix:
+    """The matrix ``loadings @ loadings.T + residual``, which POET returns with ``sparse=True``.
+
+    Attributes
+    ----------
+    loadings : array of shape (p, k)
+    residual : CSR array of shape (p, p)
+
+    Examples
+    --------
+    >>> import numpy as np, fspd_xp
+    >>> x = fspd_xp.simulate.sample("m2", n=60, p=100)
+    >>> matrix = fspd_xp.fspd(x, fspd_xp.POET(2), sparse=True).matrix
+    >>> np.allclose(matrix @ np.ones(100), matrix.toarray().sum(axis=1))
+    True
+    """
+
+    loadings: Any
+    residual: Any
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape, (p, p)."""
+        return (self.loadings.shape[0],) * 2
+
+    @property
+    def dtype(self) -> Any:
+        """The dtype of the entries."""
+        return self.loadings.dtype
+
+    def __matmul__(self, other: Any) -> Any:
+        with backend_of(self.loadings).scope():
+            return self.residual @ other + self.loadings @ (self.loadings.T @ other)
+
+    def diagonal(self) -> Any:
+        """The variances."""
+        with backend_of(self.loadings).scope():
+            return Structured.of(self).diagonal
+
+    def toarray(self) -> Any:
+        """The dense matrix, on the same device."""
+        with backend_of(self.loadings).scope():
+            return Structured.of(self).export(sparse=False)
+
+
+@dataclass(frozen=True)
+class Structured:
+    """``part + loadings @ loadings.T``. Only `part` can be indefinite, so only it is repaired."""
+
+    part: Symmetric
+    loadings: Array | None = None
+
+    @classmethod
+    def of(cls, matrix: Any) -> Structured:
+        """View what `export` returned."""
+        if isinstance(matrix, FactorMatrix):
+            return cls(wrap(matrix.residual), matrix.loadings)
+        return cls(wrap(matrix))
+
+    @property
+    def diagonal(self) -> Array:
+        """The diagonal of the sum."""
+        if self.loadings is None:
+            return self.part.diagonal
+        return self.part.diagonal + self.part.backend.xp.sum(self.loadings**2, axis=1)
+
+    def rescaled(self, scale: Array, diagonal: Array | None = None) -> Structured:
+        """Multiply entry (i, j) by ``scale[i] * scale[j]``.
+
+        A `diagonal` that the caller knows exactly replaces the rounded one.
+        """
+        if diagonal is None or self.loadings is not None:
+            diagonal = self.part.diagonal * scale * scale
+        return Structured(self.part.rescaled(scale, diagonal), self.scaled_loadings(scale))
+
+    def scaled_loadings(self, scale: Any) -> Array | None:
+        """The loadings times a number, or with each row times its own."""
+        if self.loadings is None:
+            return None
+        factor = scale if isinstance(scale, float) else scale[:, None]
+        return self.part.backend.cast(self.loadings * factor, self.loadings.dtype)
+
+    def export(self, sparse: bool) -> Any:
+        """The matrix as users get it."""
+        if sparse:
+            csr = self.part.csr()
+            return csr if self.loadings is None else FactorMatrix(self.loadings, csr)
+        if self.loadings is None:
+            return self.part.dense()
+        return DenseMatrix(self.part.backend, self.part.dense()).plus_outer(self.loadings).array

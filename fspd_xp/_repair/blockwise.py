@@ -1,0 +1,95 @@
+"""Plan a shrinkage for each connected component of the support."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fspd_xp._backend import Symmetric
+from fspd_xp._linalg.spectrum import DENSE_UP_TO, Spectrum
+from fspd_xp._repair import shrinkage as formulas
+from fspd_xp._repair.floor import SLACK
+from fspd_xp._repair.whole import Plan, plan_whole, smallest_end, warn_if_mu_fell_back
+
+_BATCH_ELEMENTS = 1 << 22
+
+
+def equal_sized(
+    component: np.ndarray, most_batched: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Components in batches of one size: their numbers (m,), and their variables (m, size).
+
+    Components larger than `most_batched` come one at a time.
+    """
+    sizes = np.bincount(component)
+    by_component, starts = np.argsort(component, kind="stable"), np.cumsum(sizes) - sizes
+    for size in np.unique(sizes):
+        numbers = np.flatnonzero(sizes == size)
+        step = max(1, _BATCH_ELEMENTS // size**2) if size <= most_batched else 1
+        for batch in np.split(numbers, range(step, numbers.size, step)):
+            yield batch, by_component[starts[batch, None] + np.arange(size)]
+
+
+def _extremes(spectrum: Spectrum, component: np.ndarray, eps: float) -> tuple[np.ndarray, str]:
+    """Rows γ₁, γₚ and the error of γ₁, with a column for each component; and the weakest solver."""
+    matrix, backend = spectrum.matrix, spectrum.backend
+    table, solver = np.zeros((3, component.max() + 1)), "eigvalsh"
+    for numbers, members in equal_sized(component, DENSE_UP_TO):
+        if members.shape[1] <= DENSE_UP_TO:
+            values = backend.xp.linalg.eigvalsh(backend.wide(matrix.blocks(members)))
+            table[:2, numbers] = backend.to_host(backend.xp.stack([values[:, 0], values[:, -1]]))
+        else:
+            block = spectrum.of(matrix.submatrix(members[0]))
+            end = smallest_end(block, eps)
+            table[:, numbers[0]] = end.value, block.largest(SLACK).value, end.error
+            solver = solver if end.solver == "eigvalsh" else end.solver
+    return table, solver
+
+
+def _moments(matrix: Symmetric, component: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the variance of each component's eigenvalues."""
+    backend, sizes = matrix.backend, np.bincount(component)
+    diagonal, squares = map(
+        backend.to_host, (backend.wide(matrix.diagonal), matrix.off_diagonal.squares)
+    )
+    mean = np.bincount(component, diagonal) / sizes
+    return mean, np.bincount(component, (diagonal - mean[component]) ** 2 + squares) / sizes
+
+
+def plan_blockwise(spectrum: Spectrum, eps: float, mu: str | float, margin: float) -> Plan:
+    """Give each component its own α, and leave those above the floor alone."""
+    matrix, backend = spectrum.matrix, spectrum.backend
+    component = matrix.components()
+    if component.max() == 0:
+        return plan_whole(spectrum, eps, mu, margin)
+    (smallest, largest, error), solver = _extremes(spectrum, component, eps)
+    healthy = smallest - error >= eps * (1 - SLACK)
+    if healthy.all():
+        return Plan(float(smallest.min()), solver)
+    safe = np.where(healthy, eps, smallest - error - margin)
+    blocks = formulas.Summary(smallest, largest, *_moments(matrix, component), safe)
+    ends = (smallest.min(keepdims=True), largest.max(keepdims=True))
+    whole = formulas.Summary(
+        *ends, *_moments(matrix, np.zeros_like(component)), safe.min(keepdims=True)
+    )
+
+    # With the whole matrix's μ and its own α, no block moves further than in the global repair.
+    # A block's own μ nearly always does better still, and is taken where it does.
+    own, shared = formulas.choose_mu(mu, blocks, eps), formulas.choose_mu(mu, whole, eps)
+    own_distance, shared_distance = (
+        formulas.squared_distance(formulas.shrinkage(choice, safe, eps), blocks)
+        for choice in (own, shared)
+    )
+    step = formulas.shrinkage(np.where(own_distance <= shared_distance, own, shared), safe, eps)
+    warn_if_mu_fell_back(mu, shared.item(), eps)
+    worst = np.lexsort((smallest, step.alpha))[0]
+    factor, shift = backend.asarray(step.alpha[component]), backend.asarray(step.shift[component])
+    return Plan(
+        float(smallest.min()),
+        solver,
+        factor,
+        shift,
+        float(step.alpha[worst]),
+        float(step.mu[worst]),
+    )

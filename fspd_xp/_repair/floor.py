@@ -1,0 +1,58 @@
+"""The floor on the eigenvalues: its default, its margins, and its proof."""
+
+from __future__ import annotations
+
+from fspd_xp._backend import Array, Backend, DenseMatrix, Symmetric
+from fspd_xp._linalg.structured import Structured
+
+#: A matrix within this share of the floor is left alone, and the eigensolver aims this close.
+SLACK = 1e-7
+_PROVED_SLACK = 5e-7
+_DEFAULT_SHARE = 0.01
+_CHEAP_SIZE = 2000
+
+
+def default_eps(backend: Backend, diagonal: Array) -> float:
+    """A hundredth of the median positive diagonal entry.
+
+    Without one, the magnitudes of the negative ones serve, and for a zero diagonal, 1.
+    """
+    for candidates in (diagonal, -diagonal):
+        positive = backend.wide(candidates[candidates > 0])
+        if positive.shape[0]:
+            return _DEFAULT_SHARE * backend.median(positive)
+    return _DEFAULT_SHARE
+
+
+def rounding_margin(estimate: Structured, norm: float, eps: float) -> float:
+    """How far rounding may move an eigenvalue: in the solver, and in the stored entries."""
+    backend, xp = estimate.part.backend, estimate.part.backend.xp
+    if estimate.loadings is not None:
+        norm += float(xp.sum(backend.wide(estimate.loadings) ** 2))
+    return 4 * float(xp.finfo(estimate.part.dtype).eps + xp.finfo(xp.float64).eps) * max(norm, eps)
+
+
+def unresolvable(matrix: Symmetric, eps: float, margin: float) -> ValueError:
+    """The error for a floor that rounding would drown."""
+    bits = matrix.backend.xp.finfo(matrix.dtype).bits
+    return ValueError(
+        f"A floor of eps={eps:.3g} cannot be guaranteed: at this matrix's scale, rounding in "
+        f"float{bits} moves eigenvalues by up to {margin:.1e}. If the variances are far apart, pass "
+        "standardize=True (to repair: keep_diagonal=True). Otherwise raise eps"
+        + (" or use float64." if bits < 64 else ".")
+    )
+
+
+def proof_is_cheap(matrix: Symmetric) -> bool:
+    """Whether a Cholesky factorisation costs little beside the rest of the work."""
+    if matrix.size <= _CHEAP_SIZE or isinstance(matrix, DenseMatrix):
+        return matrix.size <= _CHEAP_SIZE
+    return matrix.factor_cost() <= _CHEAP_SIZE**3 / 3
+
+
+def proves_floor(matrix: Symmetric, eps: float) -> bool:
+    """Whether A − εI has a Cholesky factor, and A has one in its own dtype."""
+    wide = matrix.astype(matrix.backend.xp.float64)
+    if wide.shifted(-eps * (1 - _PROVED_SLACK)).factor() is None:
+        return False
+    return wide is matrix or matrix.factor() is not None

@@ -1,0 +1,130 @@
+"""From a first stage to the finished matrix: scale, plan, shrink, prove, scale back."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from fspd_xp._backend import Array, Backend, DenseMatrix
+from fspd_xp._errors import name_columns, warn
+from fspd_xp._inputs.options import RepairOptions
+from fspd_xp._linalg.spectrum import Spectrum
+from fspd_xp._linalg.structured import Structured
+from fspd_xp._repair import floor
+from fspd_xp._repair.blockwise import plan_blockwise
+from fspd_xp._repair.whole import Plan, plan_whole
+
+_TYPICAL_GROWTH = 2.0
+_SWAMPED_GROWTH = 10.0
+
+
+@dataclass(frozen=True)
+class Repaired:
+    """The repaired estimate, on the scale of the one that came in."""
+
+    estimate: Structured
+    plan: Plan
+    eps: float
+    verified: str
+
+
+def standard_deviations(estimate: Structured, labels: Sequence[Any] | None, option: str) -> Array:
+    """The roots of the diagonal, which must be positive for `option` to make sense."""
+    backend = estimate.part.backend
+    diagonal = backend.wide(estimate.diagonal)
+    if (bad := backend.where_true(diagonal <= 0)).size:
+        raise ValueError(
+            f"{option}=True needs a positive diagonal, and it is zero or negative in "
+            f"{name_columns(bad, labels)}. Drop those, or leave {option}=False."
+        )
+    return backend.xp.sqrt(diagonal)
+
+
+def repair_estimate(
+    estimate: Structured, options: RepairOptions, labels: Sequence[Any] | None, *, sparse: bool
+) -> Repaired:
+    """Lift the smallest eigenvalue to the floor. Without `sparse`, the result is held dense."""
+    if not options.keep_diagonal:
+        return _repair(estimate, options, sparse)
+    xp = estimate.part.backend.xp
+    scale = standard_deviations(estimate, labels, "keep_diagonal")
+    done = _repair(
+        estimate.rescaled(1 / scale, xp.ones_like(scale)), replace(options, mu=1.0), sparse
+    )
+    if done.plan.factor is None:
+        return replace(done, estimate=estimate)
+    return replace(done, estimate=done.estimate.rescaled(scale, estimate.diagonal))
+
+
+def _repair(estimate: Structured, options: RepairOptions, sparse: bool) -> Repaired:
+    part, backend = estimate.part, estimate.part.backend
+    eps = floor.default_eps(backend, estimate.diagonal) if options.eps is None else options.eps
+    options.check_mu_above(eps)
+    spectrum = Spectrum(part)
+    if not spectrum.matrix.norm < 1e150:
+        raise ValueError("The entries are so large that their squares overflow. Change the units.")
+    margin = floor.rounding_margin(estimate, spectrum.matrix.norm, eps)
+    if margin > eps:
+        # No eigensolver can resolve the floor, but Cholesky is blind to the variables' scales.
+        if estimate.loadings is not None or not (
+            floor.proof_is_cheap(part) and floor.proves_floor(part, eps)
+        ):
+            raise floor.unresolvable(part, eps, margin)
+        return Repaired(
+            estimate, Plan(max(spectrum.smallest(0).value, eps), "cholesky"), eps, "cholesky"
+        )
+
+    planner = plan_blockwise if options.blockwise else plan_whole
+    plan = planner(spectrum, eps, options.mu, margin)
+    result = _apply(estimate, plan, options, sparse)
+    if options.verify is False or (
+        options.verify == "auto" and not floor.proof_is_cheap(result.part)
+    ):
+        return Repaired(result, plan, eps, plan.solver)
+    if not floor.proves_floor(result.part, eps):
+        # The iteration settled on an eigenvalue that was not the smallest. Use a direct solver.
+        plan = planner(Spectrum(part, max_iter=1, seed=1), eps, options.mu, margin)
+        result = _apply(estimate, plan, options, sparse)
+        if not floor.proves_floor(result.part, eps):
+            raise floor.unresolvable(part, eps, margin)
+    return Repaired(result, plan, eps, "cholesky")
+
+
+def _apply(estimate: Structured, plan: Plan, options: RepairOptions, sparse: bool) -> Structured:
+    part, loadings, backend = estimate.part, estimate.loadings, estimate.part.backend
+    if plan.factor is not None:
+        part = part.rebuilt(plan.factor, plan.factor * backend.wide(part.diagonal) + plan.shift)
+        if options.keep_diagonal:  # the factors' share of the variances must shrink alike
+            loadings = estimate.scaled_loadings(plan.factor**0.5)
+    if not sparse and not isinstance(part, DenseMatrix):
+        part = DenseMatrix(backend, part.dense())
+    return Structured(part, loadings)
+
+
+def variance_growth(
+    backend: Backend, before: Array, after: Array, labels: Sequence[Any] | None, quiet: bool = False
+) -> float:
+    """The median factor by which the positive variances grew, with a warning if it is large."""
+    xp, positive = backend.xp, before > 0
+    if not xp.any(positive):
+        return 1.0
+    growth = xp.where(
+        positive, backend.wide(after) / backend.wide(xp.where(positive, before, 1.0)), 0.0
+    )
+    typical, most = backend.median(growth[positive]), float(xp.max(growth))
+    if quiet:
+        return typical
+    if typical > _TYPICAL_GROWTH:
+        warn(
+            f"The repair made the typical variance {typical:.3g} times as large, since the first stage "
+            'was far from positive definite. Try method="auto" or POET(), keep_diagonal=True, '
+            "standardize=True, blockwise=True, or fspd_xp.nearest."
+        )
+    elif most > _SWAMPED_GROWTH:
+        swamped = backend.where_true(growth > _SWAMPED_GROWTH)
+        warn(
+            f"The repair swamped the small variances: {name_columns(swamped, labels)} grew by "
+            f"factors up to {most:.3g}. Try standardize=True or keep_diagonal=True."
+        )
+    return typical

@@ -1,0 +1,293 @@
+"""What the public functions return."""
+
+from __future__ import annotations
+
+import importlib
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fspd_xp._backend import Array, Backend, backend_of, is_sparse
+from fspd_xp._backend.choose import to_host
+from fspd_xp._linalg import solve as linear
+from fspd_xp._linalg.structured import FactorMatrix, Structured
+
+
+class CrossValidation(NamedTuple):
+    """The candidates and their held-out losses, as NumPy arrays."""
+
+    grid: np.ndarray
+    loss: np.ndarray
+
+
+class Trial(NamedTuple):
+    """One candidate of ``method="auto"``, with its held-out Gaussian loss per variable."""
+
+    family: str
+    method: Any
+    shrinkage: float
+    loss: float
+
+
+@dataclass(frozen=True)
+class Extremes:
+    """The ends of a spectrum.
+
+    Attributes
+    ----------
+    smallest, largest : float
+    smallest_residual, largest_residual : float
+        ‖Ax − θx‖ for each end's unit vector: the eigenvalue lies at most this much further out.
+        They are 0 where a direct solver answered.
+    iterations : int
+        LOBPCG iterations, for both ends together.
+    solver : str
+        What found the smallest: "lobpcg", "eigvalsh", "bisection" or "diagonal".
+
+    Examples
+    --------
+    >>> import fspd_xp
+    >>> fspd_xp.extreme_eigenvalues([[1.0, 2.0], [2.0, 1.0]]).largest
+    3.0
+    """
+
+    smallest: float
+    largest: float
+    smallest_residual: float
+    largest_residual: float
+    iterations: int
+    solver: str
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """An estimate, and the account of how it was made.
+
+    Attributes
+    ----------
+    matrix : array, CSR array or FactorMatrix
+        The estimate, on the backend's device.
+    method : Threshold, Band, Taper, POET or None
+        The first stage, with the tuned values filled in. None for a ready matrix.
+    cv : (grid, loss) or None
+        The cross-validation curve, if anything was tuned.
+    eps : float or None
+        The floor on the eigenvalues. None if there was no repair step.
+    alpha, mu : float
+        The repair was ``alpha * A + (1 - alpha) * mu * I``. `mu` is None if nothing needed
+        repair, and infinite for a pure shift. Blockwise, they belong to the most shrunk block.
+    min_eigenvalue : float
+        The smallest eigenvalue before the repair; for POET, that of the residual part.
+    verified : str or None
+        How the floor was established: "cholesky" is a proof on the finished matrix, and
+        otherwise this names the eigensolver.
+    labels : tuple or None
+        The names of the variables.
+    density : float
+        The share of non-zeros; for POET, in the residual part.
+    variance_growth : float
+        The median factor by which the repair multiplied the variances.
+    rows_dropped, thin_pairs : int
+        Rows lost to ``missing="drop"``, and pairs with under two shared rows in "pairwise".
+    trials : tuple
+        With ``method="auto"``, every candidate as (family, method, shrinkage, loss), best first.
+    converged : bool
+        False if an iterative estimator stopped at its limit. The floor holds even then.
+    iterations : int
+        The steps of an iterative estimator, and otherwise 0.
+
+    Examples
+    --------
+    >>> import numpy as np, fspd_xp
+    >>> result = fspd_xp.fspd(fspd_xp.simulate.sample("m1", n=60, p=100))
+    >>> np.allclose(result @ result.solve(np.ones(100)), 1)
+    True
+    """
+
+    matrix: Any
+    method: Any = None
+    cv: CrossValidation | None = None
+    eps: float | None = None
+    alpha: float = 1.0
+    mu: float | None = None
+    min_eigenvalue: float
+    verified: str | None = None
+    labels: tuple[Any, ...] | None = None
+    density: float
+    variance_growth: float = 1.0
+    rows_dropped: int = 0
+    thin_pairs: int = 0
+    trials: tuple[Trial, ...] = ()
+    converged: bool = True
+    iterations: int = 0
+    _library: str = field(default="pandas")
+    _correlation_scale: bool = field(default=False)
+
+    @property
+    def _backend(self) -> Backend:
+        matrix = self.matrix
+        return backend_of(matrix.loadings if isinstance(matrix, FactorMatrix) else matrix)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        matrix = self.matrix
+        if isinstance(matrix, FactorMatrix) or is_sparse(matrix):
+            with self._backend.scope():
+                matrix = Structured.of(matrix).export(sparse=False)
+        host = to_host(matrix)
+        if copy is False and host is not self.matrix:
+            raise ValueError(
+                "This result is sparse or on a device, so a dense host array needs a copy."
+            )
+        return np.array(host, dtype=dtype, copy=copy)
+
+    def to_frame(self) -> Any:
+        """The dense matrix as a labelled data frame: polars if the input was, and otherwise pandas.
+
+        Examples
+        --------
+        >>> import pandas as pd, fspd_xp
+        >>> frame = pd.DataFrame([[2.0, 1.0], [1.0, 2.0]], index=["a", "b"], columns=["a", "b"])
+        >>> fspd_xp.repair(frame).to_frame()
+             a    b
+        a  2.0  1.0
+        b  1.0  2.0
+        """
+        try:
+            library = importlib.import_module(self._library)
+        except ImportError as error:
+            raise ImportError("to_frame needs pandas: pip install pandas") from error
+        labels = None if self.labels is None else list(self.labels)
+        if self._library == "polars":
+            return library.DataFrame(np.array(self), schema=labels, orient="row")
+        index = None if labels is None else library.Index(labels)
+        return library.DataFrame(np.array(self), index=index, columns=index)
+
+    def _operand(self, values: Any, name: str) -> Array:
+        """A vector or matrix on the result's device. A pandas object is aligned by its labels."""
+        backend, p = self._backend, self.matrix.shape[0]
+        if (
+            self.labels is not None
+            and hasattr(values, "loc")
+            and tuple(values.index) != self.labels
+        ):
+            if values.index.has_duplicates or set(values.index) != set(self.labels):
+                raise ValueError(
+                    f"The index of {name} does not match the result's labels. Pass {name}.to_numpy() to go by position."
+                )
+            values = values.loc[list(self.labels)]
+        if (
+            not hasattr(values, "__dlpack__")
+            or isinstance(values, np.ndarray)
+            or backend_of(values) != backend
+        ):
+            host = to_host(values) if hasattr(values, "__dlpack__") else np.asarray(values)
+            if host.dtype.kind not in "biuf":
+                raise TypeError(f"{name} must hold real numbers, not {host.dtype}.")
+            values = backend.asarray(host)
+        if values.ndim not in (1, 2) or values.shape[0] != p:
+            raise ValueError(
+                f"{name} must have shape ({p},) or ({p}, k), not {tuple(values.shape)}."
+            )
+        if backend.xp.isdtype(values.dtype, "complex floating"):
+            raise TypeError(f"{name} must hold real numbers, not {values.dtype}.")
+        return backend.cast(
+            values, backend.xp.result_type(backend.float_type(values.dtype), self.matrix.dtype)
+        )
+
+    def __matmul__(self, other: Any) -> Any:
+        with self._backend.scope():
+            return self.matrix @ self._operand(other, "the right operand")
+
+    def solve(self, b: Any) -> Any:
+        """Solve ``matrix @ x = b``, without densifying a large sparse or POET result.
+
+        Each call factors the matrix, so pass many right-hand sides as the columns of one `b`.
+
+        Parameters
+        ----------
+        b : array of shape (p,) or (p, k)
+
+        Returns
+        -------
+        array
+            Of the shape of `b`, on the result's device.
+
+        Examples
+        --------
+        >>> import fspd_xp
+        >>> fspd_xp.repair([[4.0, 0.0], [0.0, 1.0]]).solve([2.0, 3.0])
+        array([0.5, 3. ])
+        """
+        backend = self._backend
+        with backend.scope():
+            xp, rhs = backend.xp, self._operand(b, "b")
+            if not xp.all(xp.isfinite(rhs)):
+                raise ValueError("b has NaN or infinite values.")
+            columns = backend.wide(xp.reshape(rhs, (rhs.shape[0], -1)))
+            solution = linear.solve(Structured.of(self.matrix), columns)
+            return backend.cast(xp.reshape(solution, rhs.shape), rhs.dtype)
+
+    def logdet(self) -> float:
+        """The logarithm of the determinant, from a Cholesky factorisation.
+
+        Raises
+        ------
+        MemoryError
+            If the factor of a sparse result would fill in beyond the free memory.
+
+        Examples
+        --------
+        >>> import fspd_xp
+        >>> round(fspd_xp.repair([[4.0, 0.0], [0.0, 1.0]]).logdet(), 4)
+        1.3863
+        """
+        with self._backend.scope():
+            return linear.logdet(Structured.of(self.matrix))
+
+    def __repr__(self) -> str:
+        p, factored = self.matrix.shape[0], hasattr(self.method, "n_factors")
+        form = (
+            "factors + sparse"
+            if isinstance(self.matrix, FactorMatrix)
+            else "sparse"
+            if is_sparse(self.matrix)
+            else "dense"
+        )
+        part = " (residual part)" if factored else ""
+        scale = " (correlation scale)" if self._correlation_scale else ""
+        lines = {}
+        if self.method is not None:
+            tuned = (
+                f", best of {len(self.trials or self.cv.grid)} by cross-validation"
+                if self.cv
+                else ""
+            )
+            lines["method"] = f"{self.method}{tuned}"
+        lines["density"] = f"{100 * self.density:.3g}%{part}"
+        if self.eps is None:
+            lines["smallest eigenvalue"] = f"{self.min_eigenvalue:.4g}{part}{scale}, not repaired"
+        else:
+            after = "needed no repair to reach" if self.min_eigenvalue >= self.eps else "raised to"
+            lines["smallest eigenvalue"] = (
+                f"{self.min_eigenvalue:.4g}{part}, {after} eps = {self.eps:.4g}{scale}"
+            )
+            lines["floor established by"] = str(self.verified)
+        if self.mu is not None:
+            lines["shrinkage"] = (
+                f"alpha = {self.alpha:.4g}, mu = {self.mu:.4g}; typical variance x {self.variance_growth:.3g}"
+            )
+        if self.iterations:
+            lines["iterations"] = f"{self.iterations}{'' if self.converged else ', NOT converged'}"
+        if self.rows_dropped or self.thin_pairs:
+            lines["missing values"] = (
+                f"{self.rows_dropped:,} rows dropped"
+                if self.rows_dropped
+                else f"{self.thin_pairs:,} pairs with too little overlap"
+            )
+        for rank, family in enumerate(dict.fromkeys(trial.family for trial in self.trials)):
+            best = min(trial.loss for trial in self.trials if trial.family == family)
+            lines["held-out loss" if rank == 0 else " " * rank] = f"{best:.4f}  {family}"
+        dtype = str(self.matrix.dtype).rpartition(".")[2]
+        head = f"Result: {p:,} x {p:,}, {form}, {dtype}"
+        return "\n".join([head, *(f"  {key:<21} {text}" for key, text in lines.items())])
