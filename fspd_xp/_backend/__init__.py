@@ -1,6 +1,6 @@
 """The only layer that knows which array library runs, and how matrices are stored."""
 
-from fspd_xp._backend.base import Array, Backend, Bins, FoldGrams
+from fspd_xp._backend.base import Array, Backend, Bins, FoldData
 from fspd_xp._backend.choose import backend_of, choose_backend, is_sparse, wrap
 from fspd_xp._backend.csr import CsrMatrix
 from fspd_xp._backend.dense import DenseMatrix
@@ -16,7 +16,7 @@ __all__ = [
     "CsrMatrix",
     "DenseMatrix",
     "Factor",
-    "FoldGrams",
+    "FoldData",
     "Runner",
     "Symmetric",
     "backend_of",

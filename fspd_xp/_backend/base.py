@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from fspd_xp._backend import memory
 from fspd_xp._errors import TooLargeError
 
 Array: TypeAlias = Any
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -35,14 +36,18 @@ class Bins:
 
 
 @dataclass(frozen=True)
-class FoldGrams:
-    """What a fused kernel needs to rebuild every fold's covariances on one r × c tile."""
+class FoldData:
+    """What it takes to form every fold's covariances on one tile.
 
-    grams: Array  # (folds, r, c): cross products over each fold's rows
-    row_sums: Array  # (folds, r): column sums of the data over each fold's rows
-    col_sums: Array  # (folds, c)
+    Each pair holds the tile's row variables, then its column variables.
+    """
+
+    data: tuple[Array, Array]  # (folds, variables, rows in a fold), centred on the whole sample
+    sums: tuple[Array, Array]  # (folds, variables): sums of `data`
+    #: For adaptive thresholds, (folds, variables, training rows): squared deviations from each
+    #: fold's training mean.
+    squares: tuple[Array, Array] | None
     sizes: Array  # (folds,), float64: rows in each fold
-    fourth: Array | None  # (folds, r, c): training sums of z_i² z_j², for adaptive thresholds
     n_rows: int
     rate: float  # log p / n
     least_weight: float
@@ -59,6 +64,8 @@ class Backend:
     name: ClassVar[str] = "generic"
     has_sparse: ClassVar[bool] = False
     threaded: ClassVar[bool] = False
+    #: Whether the fused kernel forms its own products, and never holds a whole tile of them.
+    streams_tiles: ClassVar[bool] = False
     #: Elements in one step of a loop that only bounds the size of temporaries.
     chunk: ClassVar[int] = 1 << 22
 
@@ -125,6 +132,31 @@ class Backend:
         step = max(1, self.chunk // max(width, 1))
         return (slice(start, min(start + step, length)) for start in range(0, length, step))
 
+    def map(self, function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+        """Apply `function` to independent chunks of work."""
+        return [function(item) for item in items]
+
+    def from_rows(
+        self,
+        shape: tuple[int, int],
+        dtype: Any,
+        chunks: Iterable[slice],
+        compute: Callable[[slice], Array],
+    ) -> Array:
+        """A new array, whose rows `compute` gives a chunk at a time."""
+        array = self.zeros(shape, dtype)
+        for rows in chunks:
+            array = self.assign(array, (rows, ...), self.cast(compute(rows), dtype))
+        return array
+
+    def products(self, matrix: Any) -> contextlib.AbstractContextManager[Callable[[Array], Array]]:
+        """A context with a function that multiplies a symmetric float64 matrix by a vector."""
+        return contextlib.nullcontext(lambda vector: matrix @ vector)
+
+    def by_rows(self, symmetric: Array) -> Array:
+        """A symmetric array or its transpose, whichever has contiguous rows."""
+        return symmetric
+
     def where_true(self, mask: Array) -> np.ndarray:
         """Positions of the true entries of a vector, on the host."""
         return self.to_host(self.xp.nonzero(mask)[0])
@@ -133,6 +165,10 @@ class Backend:
         """The median of a vector that is not empty."""
         ordered, size = self.xp.sort(values), values.shape[0]
         return float(ordered[(size - 1) // 2] / 2 + ordered[size // 2] / 2)
+
+    def cross(self, left: Array, right: Array) -> Array:
+        """``left @ right.mT``, for stacks of thin matrices."""
+        return left @ right.mT
 
     def bin_sums(self, index: Array, columns: Sequence[Array], count: int) -> Array:
         """Sum each of `columns` by bin, in float64; the result is (count, len(columns))."""
@@ -152,8 +188,14 @@ class Backend:
         """Whether `bin_folds` should serve a job with this many entries over all folds."""
         return False
 
-    def bin_folds(self, tile: FoldGrams, bins: Bins, table: Array) -> None:
-        """Add a tile's moments to `table` in one fused pass; see `_estimate.binning`."""
+    def bin_folds(
+        self, tile: FoldData, bins: Bins, table: Array, least_key: float | None = None
+    ) -> Array | None:
+        """Add a tile's moments to `table` in one fused pass; see `_estimate.binning`.
+
+        A backend that `streams_tiles` also returns the entries at which the whole sample's key
+        reaches `least_key`, as rows (i, j, Σ zᵢzⱼ, Σ zᵢ²zⱼ²); the last only if adaptive.
+        """
         raise NotImplementedError
 
     def survivors(self, keys: Array, cutoff: float, on_diagonal: bool) -> Array:
@@ -199,7 +241,7 @@ class Backend:
 
     def tile_side(self, depth: int, n_rows: int) -> int:
         """The side of a tile, for a job that holds `depth` of them over data with `n_rows` rows."""
-        return max(32, math.isqrt(self.chunk // depth))
+        return max(32, math.isqrt(self.chunk // max(depth, 1)))
 
     def recover_memory(self) -> bool:
         """Release caches after running out of memory; True if smaller tiles are worth a try."""

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -72,6 +74,11 @@ class CsrMatrix(Symmetric):
         product = self.off @ other
         product += (self.diagonal if other.ndim == 1 else self.diagonal[:, None]) * other
         return product
+
+    @contextlib.contextmanager
+    def products(self) -> Iterator[Callable[[Array], Array]]:
+        with self.backend.products(self.off) as multiply:
+            yield lambda vector: multiply(vector) + self.diagonal * vector
 
     def _from_parts(self, values: Array, diagonal: Array) -> CsrMatrix:
         backend = self.backend

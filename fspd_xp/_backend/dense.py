@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -22,30 +23,40 @@ class DenseMatrix(Symmetric):
         self.diagonal = backend.xp.asarray(backend.xp.linalg.diagonal(array), copy=True)
 
     @functools.cached_property
-    def nonzeros(self) -> int:
-        xp, chunks = self.backend.xp, self.backend.slices(self.size, self.size)
-        return int(xp.sum(xp.stack([xp.count_nonzero(self.array[r, :] != 0) for r in chunks])))
-
-    @functools.cached_property
-    def off_diagonal(self) -> OffDiagonal:
+    def _survey(self) -> tuple[int, OffDiagonal]:
         backend, xp = self.backend, self.backend.xp
-        ones = backend.zeros(self.size) + 1
-        radius, squares = [], []
-        for rows in backend.slices(self.size, self.size):
-            sizes = backend.set_diagonal(backend.wide(xp.abs(self.array[rows, :])), 0.0, rows.start)
-            radius.append(sizes @ ones)
-            squares.append(xp.vecdot(sizes, sizes))
-        return OffDiagonal(xp.concat(radius), xp.concat(squares))
+        array, ones = backend.by_rows(self.array), backend.zeros(self.size) + 1
+
+        def survey(rows: slice) -> tuple[Array, Array, Array]:
+            sizes = backend.wide(xp.abs(array[rows, :]))
+            count = xp.count_nonzero(sizes > 0)
+            sizes = backend.set_diagonal(sizes, 0.0, rows.start)
+            return count, sizes @ ones, xp.vecdot(sizes, sizes)
+
+        counts, radius, squares = zip(
+            *backend.map(survey, backend.slices(*array.shape)), strict=True
+        )
+        return int(xp.sum(xp.stack(counts))), OffDiagonal(xp.concat(radius), xp.concat(squares))
+
+    @property
+    def nonzeros(self) -> int:
+        return self._survey[0]
+
+    @property
+    def off_diagonal(self) -> OffDiagonal:
+        return self._survey[1]
 
     def __matmul__(self, other: Array) -> Array:
         return self.array @ other
 
+    def products(self) -> AbstractContextManager[Callable[[Array], Array]]:
+        return self.backend.products(self.array)
+
     def rebuilt(self, factor: Any, diagonal: Array) -> DenseMatrix:
-        backend = self.backend
+        array = self.backend.by_rows(self.array)
         if not isinstance(factor, float):
-            factor = backend.cast(factor, self.dtype)[:, None]
-        array = backend.set_diagonal(self.array * factor, backend.cast(diagonal, self.dtype))
-        return DenseMatrix(backend, array)
+            factor = self.backend.cast(factor, self.dtype)
+        return self._by_rows(lambda rows: array[rows, :] * factor, diagonal)
 
     def rescaled(self, scale: Array, diagonal: Array) -> DenseMatrix:
         # The scales are multiplied first, which keeps the result exactly symmetric.
@@ -68,9 +79,8 @@ class DenseMatrix(Symmetric):
 
     def _by_rows(self, compute: Callable[[slice], Array], diagonal: Array) -> DenseMatrix:
         backend = self.backend
-        array = backend.zeros((self.size, self.size), self.dtype)
-        for rows in backend.slices(self.size, self.size):
-            array = backend.assign(array, (rows, ...), backend.cast(compute(rows), self.dtype))
+        shape = (self.size, self.size)
+        array = backend.from_rows(shape, self.dtype, backend.slices(*shape), compute)
         return DenseMatrix(backend, backend.set_diagonal(array, backend.cast(diagonal, self.dtype)))
 
     def astype(self, dtype: Any) -> DenseMatrix:

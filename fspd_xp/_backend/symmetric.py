@@ -6,6 +6,7 @@ import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
@@ -80,6 +81,10 @@ class Symmetric(ABC):
 
     @abstractmethod
     def __matmul__(self, other: Array) -> Array: ...
+
+    @abstractmethod
+    def products(self) -> AbstractContextManager[Callable[[Array], Array]]:
+        """A context for many products of what `for_products` returned with single vectors."""
 
     @abstractmethod
     def rebuilt(self, factor: Any, diagonal: Array) -> Symmetric:

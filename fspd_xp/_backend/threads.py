@@ -13,7 +13,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 _lock = threading.Lock()
-_requests: list[int] = []
+_requests: list[tuple[int, str]] = []  # a limit, and a word in the paths that it applies to
 _original: dict[str, tuple[Any, int]] = {}
 
 
@@ -22,6 +22,12 @@ def usable_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def allowed() -> int:
+    """How many threads work may start now: the cores, or the lowest limit in force."""
+    with _lock:
+        return min([usable_cores(), *(limit for limit, word in _requests if not word)])
 
 
 @functools.cache
@@ -37,27 +43,28 @@ def _apply_requests() -> None:
         for library in _blas_libraries("scipy.linalg" in sys.modules):
             _original.setdefault(library.filepath, (library, library.num_threads))
     for library, count in _original.values():
-        library.set_num_threads(min([count, *_requests]))
+        limits = [limit for limit, word in _requests if word in library.filepath]
+        library.set_num_threads(min([count, *limits]))
     if not _requests:
         _original.clear()
 
 
 @contextlib.contextmanager
-def blas_limit(count: int) -> Iterator[None]:
-    """Hold BLAS to `count` threads.
+def blas_limit(count: int, only: str = "") -> Iterator[None]:
+    """Hold BLAS to `count` threads, in the libraries whose paths contain `only`.
 
     Limits from concurrent calls may end in any order: the lowest one applies, and the last to
     end restores the settings.
     """
     with _lock:
-        _requests.append(count)
+        _requests.append((count, only))
     try:
         with _lock:
             _apply_requests()
         yield
     finally:
         with _lock:
-            _requests.remove(count)
+            _requests.remove((count, only))
             _apply_requests()
 
 

@@ -10,6 +10,7 @@ from fspd_xp._backend import Array, CsrMatrix, DenseMatrix, Runner, Symmetric
 from fspd_xp._backend.csr import BYTES_PER_NONZERO
 from fspd_xp._backend.symmetric import SPARSE_BELOW
 from fspd_xp._estimate.band import Banded
+from fspd_xp._estimate.shortlist import Shortlist
 from fspd_xp._estimate.threshold import Thresholded
 from fspd_xp._estimate.tiles import Strip, Tile, add_up, upper_triangle
 
@@ -55,12 +56,20 @@ class _CountNonZeros:
         return sum(int(self.entries.sparse(tile)[0].shape[0]) for tile in strip)
 
 
-def assemble(entries: Entries, unit: float, sparse: bool, runner: Runner) -> Symmetric:
+def assemble(
+    entries: Entries, unit: float, sparse: bool, runner: Runner, listed: Shortlist | None = None
+) -> Symmetric:
     """The first stage times `unit`. Without `sparse`, it is dense unless nearly all zeros."""
     sample, backend = entries.sample, entries.sample.backend
     diagonal = sample.variances() * unit
     if not sparse and (not backend.has_sparse or sample.p < _SPARSE_FROM):
         return _dense(entries, diagonal, unit, runner)
+
+    if listed and isinstance(entries, Thresholded) and listed.covers(entries.cutoff(entries.value)):
+        columns = zip(*entries.among(listed), strict=True)
+        rows, cols, values = (backend.xp.concat(column) for column in columns)
+        listed.pieces.clear()
+        return CsrMatrix.from_upper(backend, rows, cols, values * unit, diagonal)
 
     # One pass is enough while the non-zeros stay within a small part of the free memory.
     budget = backend.free_memory() / (8 * BYTES_PER_NONZERO)

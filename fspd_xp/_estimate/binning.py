@@ -2,24 +2,35 @@
 
 For a training entry s with test entry t and weight w (1 unless adaptive), put a = |s| and
 b = t·sign(s). On a piece of a rule, |T(s)| = slope·a − shrink·λw, so (T(s) − t)² is a
-polynomial in λ whose coefficients are wa, wb, a², ab, w² and t². The piece depends only on
-where the key a/w lies among the multiples of λ. Those six moments, summed in bins between all
-the candidates' break points, therefore give every candidate's loss.
+polynomial in λ. Its coefficients are w², w(a − b), a(a − 2b) and t², and where the slope is not 1
+also wa and a². The piece depends only on where the key a/w lies among the multiples of λ. Those
+moments, summed in bins between all the candidates' break points, give every candidate's loss.
+Of t² only the total counts, so a kernel may put it in any bin.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from fspd_xp._backend import Array, Backend, Bins
+from fspd_xp._backend import Array, Backend, Bins, Runner
+from fspd_xp._estimate import shortlist
 from fspd_xp._estimate.folds import Folds, FoldTile, Partition
 from fspd_xp._estimate.rules import PIECES
-from fspd_xp._estimate.tiles import Strip
+from fspd_xp._estimate.sample import TallSample
+from fspd_xp._estimate.tiles import Strip, upper_triangle
 
-N_MOMENTS = 6  # wa, wb, a², ab, w², t²; only the total of the last matters, and bin 0 holds it
 _MOST_CELLS = 8192
+#: Up to this size, the largest tiles would be too few to share among threads.
+_FEW_TILES = 6000
+
+
+def moment_count(rule: str) -> int:
+    """How many of the moments a rule needs, in the order above."""
+    return 4 if all(piece.slope == 1 for piece in PIECES[rule]) else 6
 
 
 def break_points(rule: str, grid: np.ndarray) -> np.ndarray:
@@ -50,53 +61,90 @@ def bin_index(backend: Backend, keys: Array, bins: Bins) -> Array:
     return xp.take(bins.lookup, xp.astype(cells, xp.int64))
 
 
-def moments(backend: Backend, tile: FoldTile, on_diagonal: bool, bins: Bins) -> Array:
-    """The (bins, 6) table of one tile, in plain Array API: the fused kernels' reference."""
+def moments(backend: Backend, tile: FoldTile, on_diagonal: bool, bins: Bins, count: int) -> Array:
+    """The (bins, count) table of one tile, in plain Array API: the fused kernels' reference."""
     xp = backend.xp
 
     def flat(array: Array) -> Array:
-        return backend.wide(xp.reshape(xp.triu(array, k=1) if on_diagonal else array, (-1,)))
+        return backend.wide(xp.reshape(array, (-1,)))
 
-    s, t = flat(tile.train), flat(tile.test)
-    a, b = xp.abs(s), xp.copysign(xp.ones_like(s), s) * t
-    if tile.weight is None:
-        keys, columns = a, [a, b, a * a, s * t, flat(xp.ones_like(tile.train))]
-    else:
-        w = flat(tile.weight)
-        keys = a / backend.wide(xp.reshape(tile.weight, (-1,)))
-        columns = [w * a, w * b, a * a, s * t, w * w]
-    table = backend.bin_sums(bin_index(backend, keys, bins), columns, bins.count)
-    squares = backend.assign(backend.zeros((bins.count, 1)), (0, 0), t @ t)
-    return xp.concat([table, squares], axis=1)
+    s, t, w = (
+        tile.train,
+        tile.test,
+        xp.ones_like(tile.train) if tile.weight is None else tile.weight,
+    )
+    keys = xp.abs(flat(s)) if tile.weight is None else xp.abs(flat(s)) / flat(w)
+    s, t, w = (flat(xp.triu(array, k=1) if on_diagonal else array) for array in (s, t, w))
+    error = s - t
+    columns = [w * w, xp.copysign(w, s) * error, s * (error - t), t * t]
+    if count > len(columns):
+        columns += [w * xp.abs(s), s * s]
+    return backend.bin_sums(bin_index(backend, keys, bins), columns, bins.count)
 
 
 @dataclass(frozen=True)
-class BinMoments:
-    """The job that fills the table."""
+class _BinMoments:
+    """The job that fills the table, and lists the entries whose keys reach `least_key`."""
 
     folds: Folds
     bins: Bins
+    count: int
+    least_key: float | None = None
 
-    def _fused(self) -> Partition | None:
+    @property
+    def fused(self) -> Partition | None:
+        """The folds, if the backend has a kernel for them."""
         folds, sample = self.folds, self.folds.sample
-        entries = folds.count * sample.p**2 / 2
-        usable = isinstance(folds, Partition) and sample.backend.can_fuse(entries, self.bins)
-        return folds if usable and isinstance(folds, Partition) else None
+        if not isinstance(folds, Partition) or isinstance(sample, TallSample):
+            return None
+        return folds if sample.backend.can_fuse(folds.count * sample.p**2 / 2, self.bins) else None
 
     @property
     def depth(self) -> int:
-        """Tile-sized arrays held at once."""
-        return self.folds.count * (1 if self._fused() else 2)
+        if not self.fused:
+            return 4 * self.folds.count
+        if not self.folds.sample.backend.streams_tiles:
+            return 2 * self.folds.count
+        return 0 if self.folds.sample.p > _FEW_TILES else 1
 
-    def __call__(self, strip: Strip) -> Array:
-        backend, fused = self.folds.sample.backend, self._fused()
-        table = backend.zeros((self.bins.count, N_MOMENTS))
+    def __call__(self, strip: Strip) -> tuple[Array, shortlist.Listed | None]:
+        sample, backend, fused = self.folds.sample, self.folds.sample.backend, self.fused
+        table, found = backend.zeros((self.bins.count, self.count)), []
         for tile in strip:
-            if fused:
-                backend.bin_folds(fused.grams(tile), self.bins, table)
-            else:
-                table += moments(backend, self.folds.covariances(tile), tile.on_diagonal, self.bins)
-        return table
+            if fused is None:
+                covariances = self.folds.covariances(tile)
+                table += moments(backend, covariances, tile.on_diagonal, self.bins, self.count)
+                continue
+            records = backend.bin_folds(fused.data(tile), self.bins, table, self.least_key)
+            if records is not None:
+                found.append((tile, records))
+        if not (fused and found):
+            return table, None
+        return table, shortlist.join(sample, found, adaptive=fused.squares is not None)
+
+
+def fill_table(
+    folds: Folds, edges: np.ndarray, count: int, adaptive: bool, runner: Runner
+) -> tuple[np.ndarray, shortlist.Shortlist | None]:
+    """The moments in the bins between `edges`, and the largest entries where that is free."""
+    sample, backend = folds.sample, folds.sample.backend
+    job = _BinMoments(folds, make_bins(backend, edges), count)
+    if job.fused and backend.streams_tiles:
+        job = replace(job, least_key=shortlist.pilot_cutoff(sample, adaptive))
+
+    def collect(batches: Iterable[Any]) -> tuple[np.ndarray, shortlist.Shortlist | None]:
+        total, room = backend.zeros((job.bins.count, count)), 3 * shortlist.PER_VARIABLE * sample.p
+        listed = shortlist.Shortlist(job.least_key, []) if job.least_key else None
+        for table, piece in batches:
+            total += table
+            if listed and piece and (room := room - piece.rows.shape[0]) >= 0:
+                listed.pieces.append(piece)
+            else:  # the pilot was too hopeful, or a worker's backend makes no list
+                listed = None
+        return backend.to_host(total), listed
+
+    plan = upper_triangle(sample.p, sample.n)
+    return runner.sweep(job, plan, collect, n_rows=sample.n, label="cross-validation")
 
 
 def tail_sums(table: np.ndarray, edges: np.ndarray, cutoffs: np.ndarray) -> np.ndarray:
@@ -104,11 +152,17 @@ def tail_sums(table: np.ndarray, edges: np.ndarray, cutoffs: np.ndarray) -> np.n
     return np.cumsum(table[::-1], axis=0)[::-1][np.searchsorted(edges, cutoffs, "right")]
 
 
-def loss_curve(rule: str, grid: np.ndarray, tails: np.ndarray) -> np.ndarray:
-    """Σ (T(s) − t)² − Σ t² for each candidate, from the `tail_sums` at its break points."""
-    loss = np.zeros(grid.size)
+def loss_curve(
+    rule: str, grid: np.ndarray, table: np.ndarray, edges: np.ndarray, cutoffs: np.ndarray
+) -> np.ndarray:
+    """Σ (T(s) − t)² for each candidate, whose break points are the columns of `cutoffs`."""
+    tails = tail_sums(table, edges, cutoffs)
     within = tails - np.concatenate([tails[1:], np.zeros_like(tails[:1])])
-    for (_, slope, shrink), (wa, wb, aa, ab, ww, _) in zip(PIECES[rule], within.mT, strict=True):
-        cut = shrink * grid
-        loss += slope * (slope * aa - 2 * ab) - cut * (2 * (slope * wa - wb) - cut * ww)
+    loss = np.full(grid.size, table[:, 3].sum())
+    for (_, slope, shrink), sums in zip(PIECES[rule], within.mT, strict=True):
+        weights, linear, constant = sums[:3]
+        if slope != 1:
+            linear = linear + (slope - 1) * sums[4]
+            constant = slope * (constant + (slope - 1) * sums[5])
+        loss += constant - shrink * grid * (2 * linear - shrink * grid * weights)
     return loss

@@ -48,30 +48,25 @@ def centre(
     index = None if order is None else backend.asarray(np.minimum(order, n - 1))
     real = None if order is None or length == n else backend.asarray(order < n, xp.float64)
 
-    def centre_columns(columns: slice) -> tuple[Array, Array, Array]:
+    spreads: dict[int, tuple[Array, Array]] = {}  # each chunk's variances and constant columns
+
+    def centre_columns(columns: slice) -> Array:
         block = backend.wide(data.values[:, columns])
         with np.errstate(all="ignore"):  # overflow is found below, where it can be named
             block, count = _remove_means(xp, block, data.has_gaps)
             variance = xp.sum(block * block, axis=0) / (count - 1)
-            constant = xp.all(block == 0, axis=0)
+            spreads[columns.start] = variance, xp.all(block == 0, axis=0)
             if standardize:
                 block /= xp.sqrt(xp.where(variance > 0, variance, 1.0))
             if index is not None:
                 block = xp.take(block, index, axis=0)
             if real is not None:
                 block *= real[:, None]
-            return backend.cast(block, dtype), variance, constant
+            return backend.cast(block, dtype).mT
 
-    z = backend.zeros((p, length), dtype)
     chunks = list(backend.slices(p, min(n, backend.chunk // 16)))
-    variances, constants = [], []
-    for columns, (block, variance, constant) in zip(
-        chunks, runner.map(centre_columns, chunks), strict=True
-    ):
-        z = backend.assign(z, (columns, ...), block.mT)
-        variances.append(variance)
-        constants.append(constant)
-    variance, constant = xp.concat(variances), xp.concat(constants)
+    z = backend.from_rows((p, length), dtype, chunks, centre_columns)
+    variance, constant = (xp.concat([spreads[c.start][k] for c in chunks]) for k in (0, 1))
     _check_variances(data, variance, constant, runner, needs_spread)
 
     unit = 1.0

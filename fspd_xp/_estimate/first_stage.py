@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from fspd_xp._estimate.folds import Folds, Partition, SeparateFolds, fold_produc
 from fspd_xp._estimate.overlap import thin_pairs
 from fspd_xp._estimate.poet import remove_factors
 from fspd_xp._estimate.sample import PairwiseSample, ReadySample, Sample, TallSample
+from fspd_xp._estimate.shortlist import Shortlist
 from fspd_xp._estimate.splits import Splits
 from fspd_xp._estimate.tiles import Strip, Tile, upper_triangle
 from fspd_xp._inputs.data import Data
@@ -33,6 +35,15 @@ class FirstStage:
     cv: CrossValidation | None = None
     scale: Array | None = None  # standard deviations, if the working scale is the correlation's
     thin_pairs: int = 0
+
+
+class Tuned(NamedTuple):
+    """The chosen candidate."""
+
+    entries: Entries
+    method: Threshold | Band | Taper  # with its value filled in
+    cv: CrossValidation | None
+    listed: Shortlist | None
 
 
 def first_stage(
@@ -71,11 +82,11 @@ def first_stage(
             if isinstance(inner, Threshold) and len(layout) * sample.p <= sample.n:
                 sample = _with_grams(sample, len(layout), runner)
             folds = Partition.of(sample, splits, adaptive)
-    entries, inner, cv = tune(inner, sample, folds, unit, runner)
+    entries, inner, cv, listed = tune(inner, sample, folds, unit, runner)
     del folds
 
     dtype = backend.float_type(data.values.dtype)
-    matrix = assemble(entries, unit, sparse, runner).astype(dtype)
+    matrix = assemble(entries, unit, sparse, runner, listed).astype(dtype)
     if loadings is None:
         if standardize:
             matrix = matrix.rebuilt(1.0, backend.zeros(sample.p) + 1)
@@ -92,7 +103,7 @@ def on_ready_matrix(stage: FirstStage, method: Method, sparse: bool, runner: Run
             "with nothing to estimate, such as Threshold(value=0.1) or Band(10)."
         )
     sample = ReadySample(runner.backend, stage.estimate.part.dense(), n=1)
-    entries, method, _ = tune(method, sample, None, 1.0, runner)
+    entries, method, *_ = tune(method, sample, None, 1.0, runner)
     return replace(
         stage, estimate=Structured(assemble(entries, 1.0, sparse, runner)), method=method
     )
@@ -104,23 +115,23 @@ def tune(
     folds: Folds | None,
     unit: float,
     runner: Runner,
-) -> tuple[Entries, Threshold | Band | Taper, CrossValidation | None]:
-    """The chosen candidate's entries, the method with its value filled in, and the loss curve."""
-    cv = None
+) -> Tuned:
+    """Choose among the method's candidates; without `folds` there is only one."""
+    cv = listed = None
     if isinstance(method, Threshold):
         grid_unit = 1.0 if method.adaptive else unit
         grid, best = threshold.candidates(method, sample, grid_unit, runner), 0
         if folds is not None:
-            loss = threshold.cross_validate(method.rule, grid, folds, runner)
+            loss, listed = threshold.cross_validate(method, grid, folds, runner)
             best, cv = int(np.argmin(loss)), _curve(grid * grid_unit, loss, unit)
         entries = threshold.Thresholded(sample, method.rule, method.adaptive, float(grid[best]))
-        return entries, replace(method, value=entries.value * grid_unit), cv
+        return Tuned(entries, replace(method, value=entries.value * grid_unit), cv, listed)
 
     taper, width = isinstance(method, Taper), method.width or 0
     if folds is not None:
         loss = band.cross_validate(taper, _widest(method, sample.p), folds, runner)
         width, cv = int(np.argmin(loss)), _curve(np.arange(loss.size), loss, unit)
-    return band.Banded(sample, width, taper), replace(method, width=width), cv
+    return Tuned(band.Banded(sample, width, taper), replace(method, width=width), cv, None)
 
 
 def _widest(method: Band | Taper, p: int) -> int:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
-from fspd_xp._backend import Array, FoldGrams
+from fspd_xp._backend import Array, FoldData
 from fspd_xp._estimate.sample import PairwiseSample, Sample, TallSample
 from fspd_xp._estimate.splits import Splits
 from fspd_xp._estimate.tiles import Tile
@@ -28,7 +28,7 @@ class Partition:
     sample: Sample
     sizes: Array  # (folds,), float64
     sums: Array  # (folds, p); as z is centred, the training rows' sums are their negatives
-    squares: Array | None  # (folds, p, training rows): squared deviations from the training mean
+    squares: Array | None  # see `FoldData`
 
     @classmethod
     def of(cls, sample: Sample, splits: Splits, adaptive: bool) -> Partition:
@@ -54,21 +54,14 @@ class Partition:
         """The number of folds."""
         return int(self.sizes.shape[0])
 
-    def grams(self, tile: Tile) -> FoldGrams:
-        """The raw products, from which `covariances` or a fused kernel go on."""
-        sample, squares = self.sample, self.squares
-        if isinstance(sample, TallSample):
-            grams = sample.grams[:, tile.rows, tile.cols]
-        else:
-            grams = fold_products(sample, self.count, tile)
-        return FoldGrams(
-            grams=grams,
-            row_sums=self.sums[:, tile.rows],
-            col_sums=self.sums[:, tile.cols],
+    def data(self, tile: Tile) -> FoldData:
+        """What `covariances` or a fused kernel start from."""
+        sample, squares, (rows, cols) = self.sample, self.squares, tile
+        return FoldData(
+            data=(_by_fold(sample, self.count, rows), _by_fold(sample, self.count, cols)),
+            sums=(self.sums[:, rows], self.sums[:, cols]),
+            squares=None if squares is None else (squares[:, rows, :], squares[:, cols, :]),
             sizes=self.sizes,
-            fourth=None
-            if squares is None
-            else squares[:, tile.rows, :] @ squares[:, tile.cols, :].mT,
             n_rows=sample.n,
             rate=sample.rate,
             least_weight=sample.least_weight,
@@ -76,23 +69,24 @@ class Partition:
         )
 
     def covariances(self, tile: Tile) -> FoldTile:
-        """Every fold's covariances on a tile."""
-        return self.from_grams(self.grams(tile))
-
-    def from_grams(self, raw: FoldGrams) -> FoldTile:
         """Subtract each fold from the total, and correct both sides for their own means."""
-        backend = self.sample.backend
-        n_test = backend.cast(raw.sizes, raw.grams.dtype)[:, None, None]
-        n_train = raw.n_rows - n_test
-        rows, cols = raw.row_sums[:, :, None], raw.col_sums[:, None, :]
-        train = backend.xp.sum(raw.grams, axis=0) - raw.grams
+        sample, backend, raw = self.sample, self.sample.backend, self.data(tile)
+        if isinstance(sample, TallSample):
+            grams = sample.grams[:, tile.rows, tile.cols]
+        else:
+            grams = backend.cross(*raw.data)
+        n_test = backend.cast(self.sizes, grams.dtype)[:, None, None]
+        n_train = sample.n - n_test
+        rows, cols = raw.sums[0][:, :, None], raw.sums[1][:, None, :]
+        train = backend.xp.sum(grams, axis=0) - grams
         train -= (rows / n_train) * cols
         train *= 1 / (n_train - 1)
-        test = raw.grams - (rows / n_test) * cols
+        test = grams - (rows / n_test) * cols
         test *= 1 / (n_test - 1)
-        if raw.fourth is None:
+        if raw.squares is None:
             return FoldTile(train, test, None)
-        return FoldTile(train, test, self.sample.weight_from(raw.fourth, train, n_train, raw.rate))
+        fourth = backend.cross(*raw.squares)
+        return FoldTile(train, test, sample.weight_from(fourth, train, n_train, sample.rate))
 
     def diagonal_loss(self) -> float:
         """The variances' share of the loss, which no candidate changes."""
@@ -171,7 +165,7 @@ def _by_fold(sample: Sample, n_folds: int, variables: slice) -> Array:
 
 def fold_products(sample: Sample, n_folds: int, tile: Tile) -> Array:
     """Each fold's Gram product on a tile: together, the cost of one product over all rows."""
-    return _by_fold(sample, n_folds, tile.rows) @ _by_fold(sample, n_folds, tile.cols).mT
+    return sample.backend.cross(*(_by_fold(sample, n_folds, side) for side in tile))
 
 
 def held_out_norm(folds: Folds) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ from fspd_xp._backend import Array, Bins, Runner
 from fspd_xp._estimate import binning, rules
 from fspd_xp._estimate.folds import Folds
 from fspd_xp._estimate.sample import Sample
+from fspd_xp._estimate.shortlist import Shortlist
 from fspd_xp._estimate.tiles import Strip, Tile, add_up, upper_triangle
 from fspd_xp._methods import Threshold
 
@@ -65,6 +67,15 @@ class Thresholded:
 
         threshold = self.value if weight is None else self.value * pick(weight)
         return positions, rules.shrink_survivors(xp, self.rule, pick(entries), threshold)
+
+    def among(self, listed: Shortlist) -> Iterator[tuple[Array, Array, Array]]:
+        """Rows, columns and values of the non-zeros, from a list that covers them."""
+        xp, cutoff = self.sample.backend.xp, float(self.cutoff(self.value))
+        for rows, cols, entries, weights in listed.pieces:
+            keep = xp.abs(entries / weights if self.adaptive else entries) >= cutoff
+            threshold = self.value * weights[keep] if self.adaptive else self.value
+            values = rules.shrink_survivors(xp, self.rule, entries[keep], threshold)
+            yield rows[keep], cols[keep], values
 
 
 @dataclass(frozen=True)
@@ -169,15 +180,14 @@ def candidates(method: Threshold, sample: Sample, unit: float, runner: Runner) -
     return np.asarray(grid[density <= method.max_density])
 
 
-def cross_validate(rule: str, grid: np.ndarray, folds: Folds, runner: Runner) -> np.ndarray:
-    """Σ over folds of ‖T(S_train) − S_test‖²_F, for each candidate."""
-    sample, backend = folds.sample, folds.sample.backend
-    cutoffs = binning.break_points(rule, grid) * rules.tie_factor(backend, rule, sample.z.dtype)
-    edges = np.unique(cutoffs)
-    job = binning.BinMoments(folds, binning.make_bins(backend, edges))
-    plan = upper_triangle(sample.p, sample.n)
-    table = backend.to_host(
-        runner.sweep(job, plan, add_up, n_rows=sample.n, label="cross-validation")
-    )
-    upper = table[0, -1] + binning.loss_curve(rule, grid, binning.tail_sums(table, edges, cutoffs))
-    return np.asarray(2 * upper + folds.diagonal_loss())
+def cross_validate(
+    method: Threshold, grid: np.ndarray, folds: Folds, runner: Runner
+) -> tuple[np.ndarray, Shortlist | None]:
+    """Σ over folds of ‖T(S_train) − S_test‖²_F for each candidate, and the largest entries."""
+    rule, sample = method.rule, folds.sample
+    ties = rules.tie_factor(sample.backend, rule, sample.z.dtype)
+    cutoffs = binning.break_points(rule, grid) * ties
+    edges, count = np.unique(cutoffs), binning.moment_count(rule)
+    table, listed = binning.fill_table(folds, edges, count, method.adaptive, runner)
+    upper = binning.loss_curve(rule, grid, table, edges, cutoffs)
+    return np.asarray(2 * upper + folds.diagonal_loss()), listed

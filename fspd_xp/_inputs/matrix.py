@@ -88,11 +88,16 @@ def _block_pairs(backend: Backend, size: int) -> Iterator[tuple[slice, slice]]:
 
 def _exactly_symmetric(backend: Backend, values: Array, finite: bool = False) -> bool:
     xp = backend.xp
-    for rows, cols in _block_pairs(backend, values.shape[0]):
-        block = values[rows, cols]
-        if not xp.all(block == values[cols, rows].mT) or (finite and xp.any(xp.isinf(block))):
-            return False
-    return True
+
+    def agrees(pair: tuple[slice, slice]) -> Array:
+        block = values[pair]
+        equal = xp.all(block == values[pair[::-1]].mT)
+        return equal & xp.all(xp.isfinite(block)) if finite else equal
+
+    first, *others = _block_pairs(backend, values.shape[0])
+    if not agrees(first):
+        return False
+    return not others or bool(xp.all(xp.stack(backend.map(agrees, others))))
 
 
 def _from_triangle(backend: Backend, values: Array, side: str) -> Array:

@@ -18,8 +18,6 @@ import numpy as np
 
 from fspd_xp._backend import Array, Backend
 
-_RITZ_VECTORS = 2
-
 
 class Ritz(NamedTuple):
     """A Rayleigh quotient, and the norm of its unit vector's residual."""
@@ -30,12 +28,18 @@ class Ritz(NamedTuple):
 
 
 def lowest(
-    backend: Backend, apply: Callable[[Array], Array], start: Array, tol: float, max_iter: int
+    backend: Backend,
+    apply: Callable[[Array], Array],
+    start: Array,
+    tol: float,
+    max_iter: int,
+    kept: int = 2,
 ) -> Ritz:
     """Iterate until the residual is at most `tol`, or for `max_iter` steps.
 
     `apply` multiplies a float64 vector by the operator, whose norm should be about 1. The
-    residual that is returned comes from a fresh product, not from the recurrence.
+    residual that is returned comes from a fresh product, not from the recurrence. The basis
+    holds `kept` Ritz vectors: more of them save products, and make each step dearer.
     """
     xp, x, iterations = backend.xp, start, 0
     while True:
@@ -47,13 +51,18 @@ def lowest(
         if not math.sqrt(squared) > tol or iterations >= max_iter:
             return Ritz(float(value), math.sqrt(squared), iterations)
         x, steps = _descend(
-            backend, apply, xp.stack([x, r, ax, apply(r)]), tol, max_iter - iterations
+            backend, apply, xp.stack([x, r, ax, apply(r)]), tol, max_iter - iterations, kept
         )
         iterations += steps
 
 
 def _descend(
-    backend: Backend, apply: Callable[[Array], Array], rows: Array, tol: float, max_iter: int
+    backend: Backend,
+    apply: Callable[[Array], Array],
+    rows: Array,
+    tol: float,
+    max_iter: int,
+    kept: int,
 ) -> tuple[Array, int]:
     """Step on from `rows`: a basis that runs from x to its residual, followed by its image."""
     for step in range(1, max_iter + 1):
@@ -61,7 +70,7 @@ def _descend(
         gram = backend.to_host(rows[:size, :] @ rows.mT)
         if step > 1 and gram[size - 1, size - 1] <= (0.9 * tol) ** 2:
             break
-        update = _rayleigh_ritz(gram[:, :size], gram[:, size:])
+        update = _rayleigh_ritz(gram[:, :size], gram[:, size:], kept)
         if update is None:
             break
         rows = backend.asarray(update) @ rows
@@ -70,27 +79,24 @@ def _descend(
     return rows[0, :], step
 
 
-def _rayleigh_ritz(overlap: np.ndarray, projected: np.ndarray) -> np.ndarray | None:
+def _rayleigh_ritz(overlap: np.ndarray, projected: np.ndarray, kept: int) -> np.ndarray | None:
     """The matrix that maps a basis and its image to the next ones; None if the basis is spent."""
-    size = len(overlap)
-    try:
-        lower = np.linalg.cholesky(overlap)
-    except np.linalg.LinAlgError:
+    from scipy.linalg.lapack import dsygv
+
+    size, lower = len(overlap), np.array(overlap, order="F")
+    values, vectors, failed = dsygv(projected, lower, overwrite_b=True)  # leaves Cholesky's factor
+    if failed or lower[-1, -1] ** 2 < 1e-2 * overlap[-1, -1]:  # the residual is mostly rounding
         return None
-    if lower[-1, -1] ** 2 < 1e-2 * overlap[-1, -1]:  # the residual is mostly rounding error
-        return None
-    to_basis = np.linalg.inv(lower)
-    values, vectors = np.linalg.eigh(to_basis @ projected @ to_basis.T)
-    if size > _RITZ_VECTORS + 1:
+    basis = vectors.T
+    if size > kept + 1:
         # The direction is the part of the old x that the kept vectors miss. Taken this way it
         # is orthogonal to them, which keeps the basis well conditioned (Duersch et al. 2018).
-        direction = vectors[:, _RITZ_VECTORS:] @ vectors[0, _RITZ_VECTORS:]
-        if (length := math.sqrt(direction @ direction)) > 0:
-            vectors[:, _RITZ_VECTORS] = direction / length
-        vectors = vectors[:, : _RITZ_VECTORS + 1]
-    kept = vectors.T @ to_basis
-    count = len(kept)
+        shares = basis[kept:] @ overlap[0]
+        if (length := math.sqrt(shares @ shares)) > 0:
+            basis[kept] = (shares / length) @ basis[kept:]
+        basis = basis[: kept + 1]
+    count = len(basis)
     update = np.zeros((2 * count + 2, 2 * size))
-    update[:count, :size] = update[count + 1 : -1, size:] = kept
-    update[count, :size], update[count, size:] = -values[0] * kept[0], kept[0]  # Ax − θx
+    update[:count, :size] = update[count + 1 : -1, size:] = basis
+    update[count, :size], update[count, size:] = -values[0] * basis[0], basis[0]  # Ax − θx
     return update

@@ -20,6 +20,7 @@ _SPARSE_ITERATIONS = 2000
 _LAST_ITERATIONS = 20_000
 _FALLBACK_OPERATIONS = 1e13
 _BISECTIONS = 45
+_MOST_KEPT = 12
 
 
 @dataclass(frozen=True)
@@ -97,10 +98,12 @@ class Spectrum:
     def _iterate(self, sign: float, start: Array, tol: float) -> End:
         """LOBPCG, and then the cheapest safe way on if it stalls."""
         matrix, p, norm = self.matrix, self.matrix.size, self.matrix.norm
+        # The dearer a product is, the more work on the basis pays to avoid one.
+        scale, kept = sign / norm, min(max(2, math.isqrt(matrix.nonzeros // p) // 3), _MOST_KEPT)
 
         def run(max_iter: int) -> End:
-            scale = sign / norm
-            ritz = lowest(self.backend, lambda v: (matrix @ v) * scale, start, tol, max_iter)
+            with matrix.products() as times:
+                ritz = lowest(self.backend, lambda v: times(v) * scale, start, tol, max_iter, kept)
             solver = "lobpcg" if ritz.residual <= tol else "gershgorin"
             return End(ritz.value * norm, ritz.residual * norm, solver, ritz.iterations)
 
