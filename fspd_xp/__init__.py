@@ -10,6 +10,7 @@ from fspd_xp._api import extreme_eigenvalues, fspd, regularize, repair
 from fspd_xp._errors import ConvergenceError, FSPDWarning
 from fspd_xp._linalg.structured import FactorMatrix
 from fspd_xp._methods import POET, Band, Taper, Threshold
+from fspd_xp._nearest import nearest
 from fspd_xp._result import Extremes, Result
 
 __version__ = "0.1.0"
@@ -25,6 +26,7 @@ __all__ = [
     "Threshold",
     "extreme_eigenvalues",
     "fspd",
+    "nearest",
     "regularize",
     "repair",
     "simulate",

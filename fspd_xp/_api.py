@@ -5,13 +5,14 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+from fspd_xp._auto import fit_auto
 from fspd_xp._backend import Runner, is_sparse
 from fspd_xp._backend.choose import check_backend_name
 from fspd_xp._errors import ConvergenceError, warn
 from fspd_xp._estimate.first_stage import FirstStage, first_stage, on_ready_matrix
-from fspd_xp._estimate.splits import make_splits
+from fspd_xp._estimate.splits import Splits, make_splits
 from fspd_xp._finish import finish, finish_unrepaired
-from fspd_xp._inputs.data import as_data
+from fspd_xp._inputs.data import Data, as_data
 from fspd_xp._inputs.matrix import SYMMETRIZE, as_symmetric, is_ready_matrix
 from fspd_xp._inputs.options import RepairOptions, check_choice, check_flag
 from fspd_xp._inputs.tables import Table, as_table
@@ -116,29 +117,13 @@ def fspd(
             return finish(stage, options, table, sparse or is_sparse(table.values))
         data = as_data(table, missing)
         _check_output(runner, data.values, sparse)
+        splits = _splits(chosen, data, cv, seed)
         if chosen is None:
-            from fspd_xp._auto import fit_auto
-
-            splits = make_splits(cv, seed, data.values.shape[0], data.kept)
-            result = fit_auto(data, table, splits, options, runner, sparse=sparse, seed=seed)
+            assert splits is not None
+            result = fit_auto(data, table, splits, options, runner, sparse)
         else:
-            splits = (
-                make_splits(cv, seed, data.values.shape[0], data.kept)
-                if needs_folds(chosen)
-                else None
-            )
-            needs_spread = (
-                "standardize" if standardize else "keep_diagonal" if keep_diagonal else ""
-            )
-            stage = first_stage(
-                data,
-                chosen,
-                splits,
-                runner,
-                standardize=standardize,
-                sparse=sparse,
-                needs_spread=needs_spread,
-            )
+            needs_spread = "keep_diagonal=True" if options.keep_diagonal else ""
+            stage = first_stage(data, chosen, splits, runner, standardize=standardize, sparse=sparse, needs_spread=needs_spread)
             result = finish(stage, options, table, sparse)
     return replace(result, rows_dropped=data.rows_dropped)
 
@@ -192,19 +177,8 @@ def regularize(
             return finish_unrepaired(on_ready_matrix(stage, chosen, sparse, runner), table, sparse)
         data = as_data(table, missing)
         _check_output(runner, data.values, sparse)
-        splits = (
-            make_splits(cv, seed, data.values.shape[0], data.kept) if needs_folds(chosen) else None
-        )
-        needs_spread = "standardize" if standardize else ""
-        stage = first_stage(
-            data,
-            chosen,
-            splits,
-            runner,
-            standardize=standardize,
-            sparse=sparse,
-            needs_spread=needs_spread,
-        )
+        splits = _splits(chosen, data, cv, seed)
+        stage = first_stage(data, chosen, splits, runner, standardize=standardize, sparse=sparse)
         return replace(finish_unrepaired(stage, table, sparse), rows_dropped=data.rows_dropped)
 
 
@@ -338,6 +312,12 @@ def _prepare(
         cluster = Cluster(client, backend or table.backend.name)
     table = table.on(backend if cluster is None else "numpy")
     return table, Runner(table.backend, n_jobs, progress, cluster)
+
+
+def _splits(method: Method | None, data: Data, cv: Any, seed: int) -> Splits | None:
+    if method is not None and not needs_folds(method):
+        return None
+    return make_splits(cv, seed, data.values.shape[0], data.kept)
 
 
 def _check_output(runner: Runner, values: Any, sparse: bool) -> None:

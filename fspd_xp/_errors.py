@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from types import FrameType
 from typing import Any
 
@@ -45,6 +46,23 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, FSPDWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def needs_extra(extra: str, what: str) -> Iterator[None]:
+    """Turn a failed import of an optional library into advice."""
+    try:
+        yield
+    except ImportError as error:
+        raise ImportError(
+            f"{what} needs the {extra} extra ({error}). In a clone of fspd_xp, run: "
+            f'pip install ".[{extra}]"'
+        ) from error
+
+
+def warn_unconverged(solver: str, iterations: int, goal: str = "converge") -> None:
+    """Say that an iterative estimator stopped short."""
+    warn(f"{solver} did not {goal} in {iterations:,} iterations. Raise max_iter, or change tol.")
 
 
 def name_of(index: int, labels: Sequence[Any] | None) -> str:

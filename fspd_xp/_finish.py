@@ -11,15 +11,20 @@ from fspd_xp._inputs.options import RepairOptions
 from fspd_xp._inputs.tables import Table
 from fspd_xp._linalg.spectrum import Spectrum
 from fspd_xp._linalg.structured import Structured
-from fspd_xp._repair.pipeline import repair_estimate, variance_growth
+from fspd_xp._repair.pipeline import Repaired, repair_estimate, variance_growth
 from fspd_xp._result import Result
 
 
 def finish(stage: FirstStage, options: RepairOptions, table: Table, sparse: bool) -> Result:
     """Repair the first stage."""
     done = repair_estimate(stage.estimate, options, table.labels, sparse=sparse)
-    backend = stage.estimate.part.backend
-    growth = variance_growth(backend, stage.estimate.diagonal, done.estimate.diagonal, table.labels)
+    return report(stage, done, options, table, sparse)
+
+
+def report(stage: FirstStage, done: Repaired, options: RepairOptions, table: Table, sparse: bool) -> Result:
+    """The result of a repair, with a warning if it inflated the variances."""
+    backend, before, after = stage.estimate.part.backend, stage.estimate.diagonal, done.estimate.diagonal
+    growth = variance_growth(backend, before, after, table.labels, options.quiet)
     return _result(
         stage,
         done.estimate,

@@ -184,6 +184,17 @@ class POET(_Method):
             raise ValueError("residual must be a Threshold, a Band or a Taper, not another POET.")
 
 
+@dataclass(frozen=True)
+class Named:
+    """Another estimator, as `Result.method` reports it: its name and its tuning value."""
+
+    name: str
+    value: float | None = None
+
+    def __repr__(self) -> str:
+        return self.name if self.value is None else f"{self.name}({self.value:.6g})"
+
+
 Method: TypeAlias = Threshold | Band | Taper | POET
 
 NAMED: dict[str, Method] = {

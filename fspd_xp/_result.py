@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -10,6 +9,8 @@ import numpy as np
 
 from fspd_xp._backend import Array, Backend, backend_of, is_sparse
 from fspd_xp._backend.choose import to_host
+from fspd_xp._describe import describe
+from fspd_xp._frames import labelled_frame
 from fspd_xp._linalg import solve as linear
 from fspd_xp._linalg.structured import FactorMatrix, Structured
 
@@ -26,7 +27,6 @@ class Trial(NamedTuple):
 
     family: str
     method: Any
-    shrinkage: float
     loss: float
 
 
@@ -69,7 +69,8 @@ class Result:
     matrix : array, CSR array or FactorMatrix
         The estimate, on the backend's device.
     method : Threshold, Band, Taper, POET or None
-        The first stage, with the tuned values filled in. None for a ready matrix.
+        The first stage, with the tuned values filled in. None for a ready matrix. For the
+        baselines and the precision estimators, an object with a `name` and a tuned `value`.
     cv : (grid, loss) or None
         The cross-validation curve, if anything was tuned.
     eps : float or None
@@ -91,7 +92,7 @@ class Result:
     rows_dropped, thin_pairs : int
         Rows lost to ``missing="drop"``, and pairs with under two shared rows in "pairwise".
     trials : tuple
-        With ``method="auto"``, every candidate as (family, method, shrinkage, loss), best first.
+        With ``method="auto"``, every candidate as (family, method, loss), best first.
     converged : bool
         False if an iterative estimator stopped at its limit. The floor holds even then.
     iterations : int
@@ -153,15 +154,7 @@ class Result:
         a  2.0  1.0
         b  1.0  2.0
         """
-        try:
-            library = importlib.import_module(self._library)
-        except ImportError as error:
-            raise ImportError("to_frame needs pandas: pip install pandas") from error
-        labels = None if self.labels is None else list(self.labels)
-        if self._library == "polars":
-            return library.DataFrame(np.array(self), schema=labels, orient="row")
-        index = None if labels is None else library.Index(labels)
-        return library.DataFrame(np.array(self), index=index, columns=index)
+        return labelled_frame(np.array(self), self.labels, self.labels, self._library)
 
     def _operand(self, values: Any, name: str) -> Array:
         """A vector or matrix on the result's device. A pandas object is aligned by its labels."""
@@ -197,7 +190,10 @@ class Result:
 
     def __matmul__(self, other: Any) -> Any:
         with self._backend.scope():
-            return self.matrix @ self._operand(other, "the right operand")
+            operand, matrix = self._operand(other, "the right operand"), self.matrix
+            if not (isinstance(matrix, FactorMatrix) or is_sparse(matrix)):
+                matrix = self._backend.cast(matrix, operand.dtype)
+            return matrix @ operand
 
     def solve(self, b: Any) -> Any:
         """Solve ``matrix @ x = b``, without densifying a large sparse or POET result.
@@ -246,48 +242,4 @@ class Result:
             return linear.logdet(Structured.of(self.matrix))
 
     def __repr__(self) -> str:
-        p, factored = self.matrix.shape[0], hasattr(self.method, "n_factors")
-        form = (
-            "factors + sparse"
-            if isinstance(self.matrix, FactorMatrix)
-            else "sparse"
-            if is_sparse(self.matrix)
-            else "dense"
-        )
-        part = " (residual part)" if factored else ""
-        scale = " (correlation scale)" if self._correlation_scale else ""
-        lines = {}
-        if self.method is not None:
-            tuned = (
-                f", best of {len(self.trials or self.cv.grid)} by cross-validation"
-                if self.cv
-                else ""
-            )
-            lines["method"] = f"{self.method}{tuned}"
-        lines["density"] = f"{100 * self.density:.3g}%{part}"
-        if self.eps is None:
-            lines["smallest eigenvalue"] = f"{self.min_eigenvalue:.4g}{part}{scale}, not repaired"
-        else:
-            after = "needed no repair to reach" if self.min_eigenvalue >= self.eps else "raised to"
-            lines["smallest eigenvalue"] = (
-                f"{self.min_eigenvalue:.4g}{part}, {after} eps = {self.eps:.4g}{scale}"
-            )
-            lines["floor established by"] = str(self.verified)
-        if self.mu is not None:
-            lines["shrinkage"] = (
-                f"alpha = {self.alpha:.4g}, mu = {self.mu:.4g}; typical variance x {self.variance_growth:.3g}"
-            )
-        if self.iterations:
-            lines["iterations"] = f"{self.iterations}{'' if self.converged else ', NOT converged'}"
-        if self.rows_dropped or self.thin_pairs:
-            lines["missing values"] = (
-                f"{self.rows_dropped:,} rows dropped"
-                if self.rows_dropped
-                else f"{self.thin_pairs:,} pairs with too little overlap"
-            )
-        for rank, family in enumerate(dict.fromkeys(trial.family for trial in self.trials)):
-            best = min(trial.loss for trial in self.trials if trial.family == family)
-            lines["held-out loss" if rank == 0 else " " * rank] = f"{best:.4f}  {family}"
-        dtype = str(self.matrix.dtype).rpartition(".")[2]
-        head = f"Result: {p:,} x {p:,}, {form}, {dtype}"
-        return "\n".join([head, *(f"  {key:<21} {text}" for key, text in lines.items())])
+        return describe(self)

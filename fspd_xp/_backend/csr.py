@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -168,6 +168,21 @@ class CsrMatrix(Symmetric):
         every_row = backend.arange(0, count * side)
         stacked[every_row, every_row % side] = self.diagonal[index]
         return backend.xp.reshape(stacked, (count, side, side))
+
+    def with_blocks(self, blocks: Sequence[tuple[np.ndarray, Array]]) -> CsrMatrix:
+        if not blocks:
+            return self
+        xp, (values, start, place) = self.backend.xp, self._block_table(blocks)
+        rows, columns, old = self.entries()
+
+        def replaced(old: Array, first: Array, offset: Array) -> Array:
+            return xp.where(first >= 0, values[xp.where(first >= 0, first + offset, 0)], old)
+
+        off = replaced(old, start[rows], place[columns])
+        return self._from_parts(off, replaced(self.diagonal, start, place))
+
+    def differences(self, other: CsrMatrix) -> Array:
+        return self.backend.xp.concat([(self.off - other.off).data, self.diagonal - other.diagonal])
 
     def submatrix(self, members: np.ndarray) -> Symmetric:
         index = self.backend.asarray(members, self.backend.xp.int64)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -143,6 +143,24 @@ class DenseMatrix(Symmetric):
         positions = index[:, :, None] * self.size + index[:, None, :]
         entries = xp.take(xp.reshape(self.array, (-1,)), xp.reshape(positions, (-1,)))
         return xp.reshape(entries, positions.shape)
+
+    def with_blocks(self, blocks: Sequence[tuple[np.ndarray, Array]]) -> DenseMatrix:
+        if not blocks:
+            return self
+        xp, (values, start, place) = self.backend.xp, self._block_table(blocks)
+
+        def replaced(old: Array, wanted: Array, positions: Array) -> Array:
+            new = xp.take(values, xp.reshape(xp.where(wanted, positions, 0), (-1,)))
+            return xp.where(wanted, xp.reshape(new, old.shape), old)
+
+        def rows_of(rows: slice) -> Array:
+            old, first = self.array[rows, :], start[rows, None]
+            return replaced(old, (first >= 0) & (old != 0), first + place)
+
+        return self._by_rows(rows_of, replaced(self.diagonal, start >= 0, start + place))
+
+    def differences(self, other: DenseMatrix) -> Array:
+        return self.array - other.array
 
     def submatrix(self, members: np.ndarray) -> Symmetric:
         xp, index = self.backend.xp, self.backend.asarray(members, self.backend.xp.int64)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
@@ -69,6 +69,20 @@ class Symmetric(ABC):
         """This matrix plus ``shift * I``."""
         return self.rebuilt(1.0, self.diagonal + shift)
 
+    def _block_table(self, blocks: Sequence[tuple[np.ndarray, Array]]) -> tuple[Array, ...]:
+        """Blocks as one vector, in which entry (i, j) is at ``start[i] + place[j]``.
+
+        `start` is -1 for the variables that are in none of the blocks.
+        """
+        backend, filled = self.backend, 0
+        start, place = np.full(self.size, -1), np.zeros(self.size, np.int64)
+        for members, _ in blocks:
+            side = members.shape[1]
+            start[members.ravel()] = filled + side * np.arange(members.size)
+            place[members], filled = np.arange(side), filled + side * members.size
+        values = backend.xp.concat([backend.xp.reshape(block, (-1,)) for _, block in blocks])
+        return backend.cast(values, self.dtype), backend.asarray(start), backend.asarray(place)
+
     @property
     @abstractmethod
     def nonzeros(self) -> int:
@@ -128,6 +142,14 @@ class Symmetric(ABC):
     @abstractmethod
     def blocks(self, members: np.ndarray) -> Array:
         """The dense diagonal blocks (m, k, k) of whole components, listed as rows of `members`."""
+
+    @abstractmethod
+    def with_blocks(self, blocks: Sequence[tuple[np.ndarray, Array]]) -> Symmetric:
+        """Replace whole components, given as pairs of `members` and blocks with the same zeros."""
+
+    @abstractmethod
+    def differences(self, other: Any) -> Array:
+        """The entries of this matrix less another of its kind, in any shape."""
 
     @abstractmethod
     def submatrix(self, members: np.ndarray) -> Symmetric:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fspd_xp._backend import Array, Runner
+from fspd_xp._backend import Array, Backend
 from fspd_xp._errors import name_columns, warn
 from fspd_xp._estimate.sample import PairwiseSample, Sample
 from fspd_xp._inputs.data import Data
@@ -31,13 +31,13 @@ class Centred:
 
 
 def centre(
-    data: Data, order: np.ndarray | None, runner: Runner, *, standardize: bool, needs_spread: str
+    data: Data, order: np.ndarray | None, backend: Backend, *, standardize: bool, needs_spread: str
 ) -> Centred:
     """Centre `data`, with its rows in `order`, where the index n stands for a row of zeros.
 
     `needs_spread` names the option, if any, that makes a constant column an error.
     """
-    backend, xp, (n, p) = runner.backend, runner.backend.xp, data.values.shape
+    xp, (n, p) = backend.xp, data.values.shape
     dtype = backend.float_type(data.values.dtype)
     length = n if order is None else order.size
     backend.require_memory(
@@ -67,7 +67,7 @@ def centre(
     chunks = list(backend.slices(p, min(n, backend.chunk // 16)))
     z = backend.from_rows((p, length), dtype, chunks, centre_columns)
     variance, constant = (xp.concat([spreads[c.start][k] for c in chunks]) for k in (0, 1))
-    _check_variances(data, variance, constant, runner, needs_spread)
+    _check_variances(data, variance, constant, backend, needs_spread)
 
     unit = 1.0
     if not standardize and (largest := float(xp.max(variance))) > 0:
@@ -105,9 +105,9 @@ def _remove_means(xp: Array, block: Array, has_gaps: bool) -> tuple[Array, Array
 
 
 def _check_variances(
-    data: Data, variance: Array, constant: Array, runner: Runner, needs_spread: str
+    data: Data, variance: Array, constant: Array, backend: Backend, needs_spread: str
 ) -> None:
-    backend, xp = runner.backend, runner.backend.xp
+    xp = backend.xp
     limits = xp.finfo(backend.float_type(data.values.dtype))
     in_range = (variance < float(limits.max) / 8) & (variance > 8 * float(limits.smallest_normal))
     if (beyond := backend.where_true(~(in_range | constant))).size:
@@ -120,6 +120,6 @@ def _check_variances(
         finding = f"x is constant in {name_columns(flat, data.labels)}"
         if needs_spread:
             raise ValueError(
-                f"{finding}, and {needs_spread}=True divides by the spread. Drop constant columns."
+                f"{finding}, and {needs_spread} divides by the spread. Drop constant columns."
             )
         warn(f"{finding}. A variance of zero forces a repair; consider dropping constant columns.")

@@ -15,15 +15,17 @@ from fspd_xp._estimate.assemble import Entries, assemble
 from fspd_xp._estimate.centre import centre
 from fspd_xp._estimate.folds import Folds, Partition, SeparateFolds, fold_products
 from fspd_xp._estimate.overlap import thin_pairs
-from fspd_xp._estimate.poet import remove_factors
+from fspd_xp._estimate.poet import components_of
 from fspd_xp._estimate.sample import PairwiseSample, ReadySample, Sample, TallSample
 from fspd_xp._estimate.shortlist import Shortlist
 from fspd_xp._estimate.splits import Splits
 from fspd_xp._estimate.tiles import Strip, Tile, upper_triangle
 from fspd_xp._inputs.data import Data
 from fspd_xp._linalg.structured import Structured
-from fspd_xp._methods import POET, Band, Method, Taper, Threshold, needs_folds
+from fspd_xp._methods import POET, Band, Method, Named, Taper, Threshold, needs_folds
 from fspd_xp._result import CrossValidation
+
+_DENSE_GAPS_UP_TO = 2000
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class FirstStage:
     """An estimate on the working scale, and how it came about."""
 
     estimate: Structured
-    method: Method | None = None
+    method: Method | Named | None = None
     cv: CrossValidation | None = None
     scale: Array | None = None  # standard deviations, if the working scale is the correlation's
     thin_pairs: int = 0
@@ -60,7 +62,8 @@ def first_stage(
     backend = runner.backend
     layout = None if splits is None or data.has_gaps else splits.layout()
     order = None if layout is None else layout.ravel()
-    centred = centre(data, order, runner, standardize=standardize, needs_spread=needs_spread)
+    needs_spread = "standardize=True" if standardize else needs_spread
+    centred = centre(data, order, backend, standardize=standardize, needs_spread=needs_spread)
     sample, unit, scale = centred.sample, centred.unit, centred.scale
     del centred  # so that POET's residuals can replace the data in memory
     inner = method.residual if isinstance(method, POET) else method
@@ -71,7 +74,12 @@ def first_stage(
         n_thin = thin_pairs(sample, reach, data.labels, runner)
     loadings = None
     if isinstance(method, POET):
-        loadings, sample = remove_factors(sample, method.n_factors)
+        if sparse and isinstance(sample, PairwiseSample) and sample.p > _DENSE_GAPS_UP_TO:
+            raise ValueError(
+                'POET with missing="pairwise" needs a dense matrix to find its factors, which '
+                'sparse=True rules out at this size. Pass sparse=False or missing="drop".'
+            )
+        loadings, sample = components_of(sample)(method.n_factors)
 
     folds: Folds | None = None
     if splits is not None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -29,15 +30,12 @@ def bai_ng(eigenvalues: np.ndarray, n: int, p: int) -> int:
     return int(np.argmin(criterion))
 
 
-def remove_factors(sample: Sample, n_factors: int | None) -> tuple[Array, Sample]:
-    """The loadings L (p, k), with LLᵀ the first k components of S, and the residual data."""
-    backend, xp, n, p = sample.backend, sample.backend.xp, sample.n, sample.p
-    if n_factors is not None and n_factors > min(n - 1, p):
-        raise ValueError(
-            f"n_factors={n_factors} exceeds the rank of data with {n} rows and {p} columns. "
-            f"Use at most {min(n - 1, p)}."
-        )
-    z = sample.z
+def components_of(sample: Sample) -> Callable[[int | None], tuple[Array, Sample]]:
+    """A function from k to the loadings L (p, k) and the residual data.
+
+    LLᵀ is the first k principal components of S. For None, Bai and Ng's criterion sets k.
+    """
+    backend, xp, n, p, z = sample.backend, sample.backend.xp, sample.n, sample.p, sample.z
     by_rows = z.shape[1] < p and not isinstance(sample, PairwiseSample)
     side = z.shape[1] if by_rows else p
     backend.require_memory(
@@ -45,19 +43,28 @@ def remove_factors(sample: Sample, n_factors: int | None) -> tuple[Array, Sample
     )
     # S and the Gram matrix of the rows have the same non-zero eigenvalues; take the smaller.
     gram = z.mT @ z / (n - 1) if by_rows else sample.covariance(Tile(slice(0, p), slice(0, p)))
-    values, vectors = xp.linalg.eigh(backend.wide(gram))
+    values, axes = xp.linalg.eigh(backend.wide(gram))
     values = xp.maximum(xp.flip(values), 0.0)
-    k = bai_ng(backend.to_host(values), n, p) if n_factors is None else n_factors
-    if k == 0:
-        return backend.zeros((p, 0), z.dtype), sample
-    vectors = backend.cast(xp.flip(vectors[:, side - k :], axis=1), z.dtype)
-    if by_rows:
-        scores = z @ vectors
-        return scores / math.sqrt(n - 1), replace(sample, z=z - scores @ vectors.mT)
-    loadings = vectors * backend.cast(xp.sqrt(values[:k]), z.dtype)
-    if isinstance(sample, PairwiseSample):
-        return loadings, _regress_out(sample, vectors)
-    return loadings, replace(sample, z=z - vectors @ (vectors.mT @ z))
+
+    def remove(n_factors: int | None) -> tuple[Array, Sample]:
+        k = bai_ng(backend.to_host(values), n, p) if n_factors is None else n_factors
+        if k > min(n - 1, p):
+            raise ValueError(
+                f"n_factors={k} exceeds the rank of data with {n} rows and {p} columns. "
+                f"Use at most {min(n - 1, p)}."
+            )
+        if k == 0:
+            return backend.zeros((p, 0), z.dtype), sample
+        vectors = backend.cast(xp.flip(axes[:, side - k :], axis=1), z.dtype)
+        if by_rows:
+            scores = z @ vectors
+            return scores / math.sqrt(n - 1), replace(sample, z=z - scores @ vectors.mT)
+        loadings = vectors * backend.cast(xp.sqrt(values[:k]), z.dtype)
+        if isinstance(sample, PairwiseSample):
+            return loadings, _regress_out(sample, vectors)
+        return loadings, replace(sample, z=z - vectors @ (vectors.mT @ z))
+
+    return remove
 
 
 def _regress_out(sample: PairwiseSample, directions: Array) -> PairwiseSample:

@@ -66,6 +66,10 @@ class Sample:
         """`rate` for each entry of a tile."""
         return self.rate
 
+    def means(self, rows: Array) -> Array:
+        """The (p, 1) means over some of the rows."""
+        return self.backend.xp.mean(self.backend.xp.take(self.z, rows, axis=1), axis=1, keepdims=True)
+
     def subset(self, rows: Array) -> Sample:
         """Some of the rows, centred on their own mean."""
         z = self.backend.xp.take(self.z, rows, axis=1)
@@ -133,6 +137,11 @@ class PairwiseSample(Sample):
 
     def rate_on(self, tile: Tile) -> Any:
         return math.log(self.p) / self.backend.xp.maximum(self.overlap(tile), 2.0)
+
+    def means(self, rows: Array) -> Array:
+        xp = self.backend.xp
+        sums, counts = (xp.sum(xp.take(a, rows, axis=1), axis=1) for a in (self.z, self.seen))
+        return (sums / xp.maximum(counts, 1.0))[:, None]
 
     def subset(self, rows: Array) -> PairwiseSample:
         xp = self.backend.xp

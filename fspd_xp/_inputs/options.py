@@ -35,6 +35,7 @@ class RepairOptions:
     keep_diagonal: bool = False
     blockwise: bool = False
     verify: bool | str = "auto"
+    quiet: bool = False  # no advice on the shrinkage, where the user did not choose it
 
     @classmethod
     def checked(

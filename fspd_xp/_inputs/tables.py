@@ -12,6 +12,7 @@ import array_api_compat
 import numpy as np
 
 from fspd_xp._backend import Array, Backend, backend_of, choose_backend, is_sparse
+from fspd_xp._backend.choose import to_host
 from fspd_xp._errors import name_columns, name_of
 from fspd_xp._linalg.structured import FactorMatrix
 from fspd_xp._result import Result
@@ -36,6 +37,13 @@ class Table:
     def on(self, backend: str | None) -> Table:
         """The table on the backend that the user asked for."""
         return replace(self, values=choose_backend(backend, self.values)[1])
+
+    def beside(self, other: Table) -> Table:
+        """The table on the device of another."""
+        if self.backend == other.backend:
+            return self
+        host = to_host(self.values)
+        return replace(self, values=other.backend.asarray(host.toarray() if is_sparse(host) else host))
 
     def cell(self, row: int, column: int) -> str:
         """Refer to one cell."""

@@ -10,7 +10,7 @@ from fspd_xp._backend import Symmetric
 from fspd_xp._linalg.spectrum import DENSE_UP_TO, Spectrum
 from fspd_xp._repair import shrinkage as formulas
 from fspd_xp._repair.floor import SLACK
-from fspd_xp._repair.whole import Plan, plan_whole, smallest_end, warn_if_mu_fell_back
+from fspd_xp._repair.whole import Plan, plan_whole, smallest_end
 
 _BATCH_ELEMENTS = 1 << 22
 
@@ -82,7 +82,6 @@ def plan_blockwise(spectrum: Spectrum, eps: float, mu: str | float, margin: floa
         for choice in (own, shared)
     )
     step = formulas.shrinkage(np.where(own_distance <= shared_distance, own, shared), safe, eps)
-    warn_if_mu_fell_back(mu, shared.item(), eps)
     worst = np.lexsort((smallest, step.alpha))[0]
     factor, shift = backend.asarray(step.alpha[component]), backend.asarray(step.shift[component])
     return Plan(

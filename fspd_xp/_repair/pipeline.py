@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -77,6 +78,12 @@ def _repair(estimate: Structured, options: RepairOptions, sparse: bool) -> Repai
 
     planner = plan_blockwise if options.blockwise else plan_whole
     plan = planner(spectrum, eps, options.mu, margin)
+    if plan.mu == math.inf and options.mu != "inf" and not (options.quiet or options.blockwise):
+        warn(
+            f'mu="{options.mu}" came out at or below eps={eps:.3g}, which would erase every entry, '
+            'so the diagonal was shifted instead, as with mu="inf". Check that eps suits the '
+            "scale of the matrix."
+        )
     result = _apply(estimate, plan, options, sparse)
     if options.verify is False or (
         options.verify == "auto" and not floor.proof_is_cheap(result.part)

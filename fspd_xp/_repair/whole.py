@@ -60,15 +60,6 @@ def summarise(spectrum: Spectrum, end: End, mu: str | float, margin: float) -> f
     return bounded
 
 
-def warn_if_mu_fell_back(mu: str | float, value: float, eps: float) -> None:
-    """Say so when a named μ was replaced by its limit."""
-    if mu != "inf" and value == np.inf:
-        warn(
-            f'mu="{mu}" came out at or below eps={eps:.3g}, which would erase every entry, so the '
-            'diagonal was shifted instead, as with mu="inf". Check that eps suits the scale of the matrix.'
-        )
-
-
 def plan_whole(spectrum: Spectrum, eps: float, mu: str | float, margin: float) -> Plan:
     """The paper's repair."""
     end = smallest_end(spectrum, eps)
@@ -77,5 +68,4 @@ def plan_whole(spectrum: Spectrum, eps: float, mu: str | float, margin: float) -
     summary = summarise(spectrum, end, mu, margin)
     step = formulas.shrinkage(formulas.choose_mu(mu, summary, eps), summary.safe_smallest, eps)
     alpha, value = step.alpha.item(), step.mu.item()
-    warn_if_mu_fell_back(mu, value, eps)
     return Plan(end.value, end.solver, alpha, step.shift.item(), alpha, value)

@@ -1,0 +1,43 @@
+"""The public data sets, from the folder in FSPD_XP_DATA. docs/data.md says where they are."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+
+import fspd_xp
+
+
+class MissingDataError(Exception):
+    """The folder is not given."""
+
+
+def path(name: str) -> Path:
+    if not os.environ.get("FSPD_XP_DATA"):
+        raise MissingDataError(f"needs {name}: set FSPD_XP_DATA to its folder")
+    return Path(os.environ["FSPD_XP_DATA"]) / name
+
+
+def table(name: str) -> np.ndarray:
+    return pd.read_csv(path(name)).select_dtypes("number").to_numpy(float)
+
+
+def genotypes() -> np.ndarray:
+    return np.load(path("chr22_genotypes.npz"))["x"]
+
+
+def banded_correlation(p: int | None = None) -> scipy.sparse.csr_array:
+    """The correlations of the first p chr22 variants, banded at 50."""
+    x = genotypes()[:, :p].astype(float)
+    x /= x.std(axis=0, ddof=1)
+    return fspd_xp.regularize(x, fspd_xp.Band(50), sparse=True).matrix
+
+
+def stock_returns(prices: Path) -> pd.DataFrame:
+    """Simple daily returns of the stocks that have every price."""
+    complete = pd.read_csv(prices, index_col=0, parse_dates=True).dropna(axis=1)
+    return complete.pct_change().iloc[1:]

@@ -1,0 +1,144 @@
+"""Hold minimum-variance portfolios through rolling windows, and see what they earned."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from fspd_xp._frames import labelled_frame, labelled_vector
+from fspd_xp._inputs.data import as_data
+from fspd_xp._inputs.options import check_flag
+from fspd_xp._inputs.tables import Table, as_table
+from fspd_xp._methods import check_count, check_number
+from fspd_xp.applications._plug_in import estimate_with
+from fspd_xp.applications._portfolio import optimal_weights
+
+
+@dataclass(frozen=True, eq=False)
+class Backtest:
+    """What a strategy earned out of sample. Rates are annual, and 0.05 is 5%.
+
+    Attributes
+    ----------
+    annual_return, annual_risk : float
+        The mean and the standard deviation of the portfolio's returns.
+    sharpe_ratio : float
+        The return above the risk-free rate, for each unit of risk.
+    returns : array of shape (rows held,)
+    weights : array of shape (periods, p)
+        Both are on the host, and labelled if the input was.
+
+    Examples
+    --------
+    >>> from fspd_xp import applications, simulate
+    >>> applications.backtest(simulate.sample("m2", n=100, p=5) / 100, window=40, hold=20).weights.shape
+    (3, 5)
+    """
+
+    annual_return: float
+    annual_risk: float
+    sharpe_ratio: float
+    returns: Any = field(repr=False)
+    weights: Any = field(repr=False)
+
+
+def backtest(
+    returns: Any,
+    estimator: Any = "adaptive",
+    *,
+    window: int = 240,
+    hold: int = 60,
+    start: Any = None,
+    periods: int | None = None,
+    short_sales: bool = True,
+    risk_free: float = 0.0,
+    periods_per_year: float = 252,
+) -> Backtest:
+    """Estimate on the last `window` rows, hold the portfolio for the next `hold`, and repeat.
+
+    The estimator sees only rows before the first one held. The weights stay constant through a
+    holding period, and there are no trading costs.
+
+    Parameters
+    ----------
+    returns : array or data frame of shape (n, p)
+        Simple returns, not prices, with the oldest row first.
+    estimator : method of `fspd`, scikit-learn covariance estimator or function
+        A function gets the window as an array, and returns a matrix or a `Result`.
+    window, hold : int
+    start : int or row label, optional
+        The first row held, by position; or the first at or after a label, such as a date.
+        By default, the first with a whole window before it.
+    periods : int, optional
+        The number of holding periods. By default they run to the end, and the last may be short.
+    short_sales : bool
+    risk_free : float
+        The annual rate.
+    periods_per_year : float
+        The rows in a year.
+
+    Returns
+    -------
+    Backtest
+
+    Examples
+    --------
+    >>> from fspd_xp import applications, simulate
+    >>> returns = simulate.sample("m2", n=300, p=20) / 100
+    >>> applications.backtest(returns, window=60, short_sales=False).annual_risk < 0.1
+    True
+    """
+    window, hold = check_count("window", window, 2), check_count("hold", hold, 1)
+    short_sales = check_flag("short_sales", short_sales)
+    year = check_number("periods_per_year", periods_per_year, positive=True)
+    if not isinstance(risk_free, numbers.Real) or not math.isfinite(risk_free):
+        raise TypeError(f"risk_free must be an annual rate, such as 0.05, not {risk_free!r}.")
+    table = as_table(returns, "returns")
+    n, backend, index = table.values.shape[0], table.backend, getattr(returns, "index", None)
+    first = _first_row(start, index if table.row_labels else None, window)
+    end = n if periods is None else first + hold * check_count("periods", periods, 1)
+    if first < window or end > n or end - first < 2:
+        raise ValueError(
+            f"The backtest needs rows {first - window:,} to {max(end, first + 2) - 1:,}, and returns "
+            f"has rows 0 to {n - 1:,}. Change window, start or periods."
+        )
+    with backend.scope():
+        used = slice(first - window, end)
+        rows = table.row_labels or tuple(range(n))
+        values = as_data(replace(table, values=table.values[used, :], row_labels=rows[used]), name="returns").values
+        chosen, earned = [], []
+        for at in range(window, values.shape[0], hold):
+            past = backend.xp.asarray(values[at - window : at, :], copy=True)
+            weights, where = optimal_weights(estimate_with(estimator, past), short_sales)
+            chosen.append(where.backend.to_host(weights))
+            earned.append(backend.to_host(values[at : min(at + hold, values.shape[0]), :]) @ chosen[-1])
+    daily = np.concatenate(earned)
+    mean, risk = year * float(daily.mean()), math.sqrt(year) * float(daily.std(ddof=1))
+    sharpe = (mean - risk_free) / risk if risk else math.nan
+    return Backtest(mean, risk, sharpe, *_labelled(table, daily, np.stack(chosen), slice(first, end, hold)))
+
+
+def _first_row(start: Any, index: Any, window: int) -> int:
+    dated = index is not None and index.dtype.kind == "M"
+    if dated and not index.is_monotonic_increasing:
+        raise ValueError("The dates of returns are not in rising order. Sort them, oldest first.")
+    if start is None or isinstance(start, numbers.Integral):
+        return window if start is None else check_count("start", start)
+    if index is None or not index.is_monotonic_increasing:
+        raise ValueError(f"start={start!r} needs a data frame with a sorted index. Give a position.")
+    return int(index.searchsorted(start))
+
+
+def _labelled(table: Table, daily: np.ndarray, weights: np.ndarray, held: slice) -> tuple[Any, Any]:
+    if table.labels is None:
+        return daily, weights
+    if table.row_labels is None:
+        return daily, labelled_frame(weights, table.labels, None, table.library)
+    return (
+        labelled_vector(daily, table.row_labels[held.start : held.stop], table.library),
+        labelled_frame(weights, table.labels, table.row_labels[held], table.library),
+    )

@@ -1,0 +1,98 @@
+"""The minimax probability machine as a scikit-learn classifier."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from fspd_xp._errors import needs_extra
+from fspd_xp._inputs.matrix import as_symmetric
+from fspd_xp._inputs.tables import as_table
+from fspd_xp._methods import Method
+from fspd_xp.applications._minimax import separate
+from fspd_xp.applications._plug_in import estimate_with
+
+with needs_extra("sklearn", "MinimaxClassifier"):
+    from sklearn.base import BaseEstimator, ClassifierMixin
+    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.validation import check_is_fitted, validate_data
+
+    from fspd_xp.sklearn import FSPDCovariance
+
+
+class MinimaxClassifier(ClassifierMixin, BaseEstimator):
+    """The linear rule with the best worst-case accuracy, given two classes' means and covariances.
+
+    Parameters
+    ----------
+    covariance_estimator : estimator, function or method of `fspd`, optional
+        Applied to each class: a scikit-learn covariance estimator, or a function from data to a
+        matrix or `Result`. By default, adaptive thresholding with the repair. Standardise
+        features of unlike scale first.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (1, p)
+    intercept_ : ndarray of shape (1,)
+    guaranteed_accuracy_ : float
+        The accuracy on each class under any distribution with the *estimated* moments. With few
+        rows those are overfitted, and the true accuracy can be lower.
+    classes_, n_features_in_, feature_names_in_
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from fspd_xp import simulate
+    >>> from fspd_xp.applications import MinimaxClassifier
+    >>> y = np.arange(80) % 2
+    >>> x = simulate.sample("m2", n=80, p=40) + 2 * y[:, None]
+    >>> MinimaxClassifier().fit(x[:60], y[:60]).score(x[60:], y[60:])
+    1.0
+    """
+
+    def __init__(self, covariance_estimator: Any = None) -> None:
+        self.covariance_estimator = covariance_estimator
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+    def fit(self, X: Any, y: Any) -> MinimaxClassifier:
+        """Estimate both classes' moments, and find the separating hyperplane."""
+        x, y = validate_data(self, X, y, dtype=np.float64)
+        check_classification_targets(y)
+        classes, index = np.unique(y, return_inverse=True)
+        if classes.size != 2:
+            raise ValueError(
+                f"Only binary classification is supported, and y has {classes.size} class(es). "
+                "For more, use sklearn.multiclass.OneVsRestClassifier."
+            )
+        estimator = "adaptive" if self.covariance_estimator is None else self.covariance_estimator
+        if isinstance(estimator, str | Method):
+            estimator = FSPDCovariance(estimator)
+        groups = [x[index == k] for k in (0, 1)]
+        means = [group.mean(axis=0) for group in groups]
+        if np.array_equal(*means):
+            raise ValueError("The two classes have the same mean, so no hyperplane parts them.")
+        tables = [as_table(estimate_with(estimator, group), "the covariance") for group in groups]
+        backend = tables[0].backend
+        with backend.scope():
+            first, second = (backend.wide(as_symmetric(t, "the covariance")[0].dense()) for t in tables)
+            direction, *roots = separate(backend, backend.asarray(means[1] - means[0]), first, second)
+            a, kappa = backend.to_host(direction), 1 / sum(roots)
+        self.classes_, self.coef_ = classes, a[None, :]
+        self.intercept_ = np.array([kappa * roots[1] - a @ means[1]])
+        self.guaranteed_accuracy_ = kappa**2 / (1 + kappa**2)
+        return self
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """Signed scores; positive ones stand for ``classes_[1]``."""
+        check_is_fitted(self)
+        return np.asarray(validate_data(self, X, reset=False) @ self.coef_[0] + self.intercept_[0])
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The class of each row."""
+        positive = self.decision_function(X) > 0
+        return np.asarray(self.classes_[positive.astype(int)])

@@ -1,0 +1,23 @@
+"""Accept any kind of covariance estimator."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any
+
+from fspd_xp._api import fspd
+from fspd_xp._methods import Method
+
+
+def estimate_with(estimator: Any, x: Any) -> Any:
+    """The covariance of `x` by a method of `fspd`, a scikit-learn estimator or a function."""
+    if isinstance(estimator, str | Method):
+        return fspd(x, estimator, precomputed=False)
+    if hasattr(estimator, "fit"):
+        return copy.deepcopy(estimator).fit(x).covariance_
+    if callable(estimator):
+        return estimator(x)
+    raise TypeError(
+        "The estimator must be a method of fspd, a scikit-learn covariance estimator, or a "
+        f"function from data to a matrix, not {estimator!r}."
+    )

@@ -1,0 +1,63 @@
+"""CONCORD and the symmetric lasso, by ADMM.
+
+Both have the form Σᵢ [−cᵢ log ωᵢᵢ + ½ dᵢ ωᵢᵀSωᵢ] + (λ/2) Σ|ωᵢⱼ|. CONCORD has c = d = 1. The
+symmetric lasso has the same gradient as that form with dᵢ = 1/ωᵢᵢ and cᵢ = (1 + ωᵢᵀSωᵢ/ωᵢᵢ)/2,
+which each step takes from the current solution. The quadratic part is solved exactly in the
+eigenvectors of S, so a few huge eigenvalues do not slow the iteration down.
+"""
+
+from __future__ import annotations
+
+from fspd_xp._backend import Array
+from fspd_xp._estimate.rules import soft_threshold
+from fspd_xp._estimate.sample import Sample
+from fspd_xp._estimate.whole import principal_axes
+from fspd_xp._linalg import admm
+
+
+class Path:
+    """Solutions on one sample for a falling sequence of penalties, each started from the last."""
+
+    def __init__(self, sample: Sample, concord: bool) -> None:
+        self.backend, self.concord = sample.backend, concord
+        values, self.axes = principal_axes(sample)
+        self.values = self.backend.asarray(values)[:, None]
+        xp, variances = self.backend.xp, self.backend.sample.variances()
+        variances = xp.where(variances > 0, variances, xp.mean(variances))
+        self.diagonal = variances ** (-0.5 if concord else -1.0)  # the solution without edges
+        self.state = self.backend.eye(sample.p) * self.diagonal
+        self.step = float(xp.mean(variances)) ** (-1 if concord else -2)
+
+    def largest_penalty(self) -> float:
+        """The least penalty that leaves no edge."""
+        xp, s = self.backend.xp, (self.axes * self.values[:, 0]) @ self.axes.mT
+        pull = self.diagonal[:, None] + self.diagonal if self.concord else 2.0
+        return float(xp.max(xp.abs(xp.triu(s, k=1)) * pull))
+
+    def solve(self, penalty: float, tol: float, max_iter: int) -> admm.Solution:
+        """The estimate for the next penalty."""
+        backend, xp, axes, values = self.backend, self.backend.xp, self.axes, self.values
+        log_weight = 1.0 if self.concord else 0.5
+
+        def penalise(point: Array, step: float) -> Array:
+            own = xp.linalg.diagonal(point)
+            far = (xp.abs(own) + xp.sqrt(own * own + 4 * step * log_weight)) / 2
+            edges = soft_threshold(xp, point + point.mT, backend.zeros(()) + step * penalty) / 2
+            return backend.set_diagonal(edges, xp.where(own > 0, far, step * log_weight / far))
+
+        def fit(point: Array, step: float, x: Array) -> Array:
+            curvature = step * values
+            if not self.concord:
+                own = xp.linalg.diagonal(x)
+                spread = xp.sum(values * (axes.mT @ x) ** 2, axis=0)
+                pushed = xp.linalg.diagonal(point) + step * spread / (2 * own * own)
+                point, curvature = backend.set_diagonal(point, pushed), curvature / own
+            return point - axes @ ((axes.mT @ point) * (curvature / (1 + curvature)))
+
+        def balance(x: Array, subgradient: Array) -> float:
+            return 0.2 * admm.frobenius(backend, x) / admm.frobenius(backend, subgradient)
+
+        problem = admm.Problem(penalise, fit, balance)
+        solution = admm.minimise(backend, problem, self.state, self.step, tol, max_iter)
+        self.state, self.step = solution.state, solution.step
+        return solution

@@ -1,0 +1,128 @@
+"""FSPD as a scikit-learn covariance estimator."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+
+from fspd_xp._api import fspd
+from fspd_xp._backend.choose import to_host
+from fspd_xp._errors import needs_extra, warn
+from fspd_xp._inputs.tables import Table
+
+with needs_extra("sklearn", "fspd_xp.sklearn"):
+    from sklearn.base import BaseEstimator
+    from sklearn.utils.validation import check_is_fitted, validate_data
+
+__all__ = ["FSPDCovariance"]
+
+
+class FSPDCovariance(BaseEstimator):
+    """A sparse, positive-definite covariance estimator.
+
+    Parameters
+    ----------
+    method, eps, mu, keep_diagonal, blockwise, standardize, cv, seed, missing, sparse, backend, n_jobs
+        As in `fspd`. If there are too few rows for `cv` folds, fewer are used, with a warning.
+
+    Attributes
+    ----------
+    covariance_ : ndarray of shape (p, p)
+        On the host, whatever the backend. With `sparse`, it is the result's own matrix.
+    precision_ : ndarray of shape (p, p)
+        The inverse, computed on first use.
+    location_ : ndarray of shape (p,)
+    result_ : Result
+    n_features_in_, feature_names_in_
+
+    Examples
+    --------
+    >>> from fspd_xp import simulate
+    >>> from fspd_xp.sklearn import FSPDCovariance
+    >>> x = simulate.sample("m2", n=80, p=100)
+    >>> FSPDCovariance().fit(x[:60]).mahalanobis(x[60:]).shape
+    (20,)
+    """
+
+    def __init__(
+        self,
+        method: Any = "soft",
+        *,
+        eps: float | None = None,
+        mu: str | float = "sf",
+        keep_diagonal: bool = False,
+        blockwise: bool = False,
+        standardize: bool = False,
+        cv: Any = 5,
+        seed: int = 0,
+        missing: str = "raise",
+        sparse: bool = False,
+        backend: str | None = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.method = method
+        self.eps = eps
+        self.mu = mu
+        self.keep_diagonal = keep_diagonal
+        self.blockwise = blockwise
+        self.standardize = standardize
+        self.cv = cv
+        self.seed = seed
+        self.missing = missing
+        self.sparse = sparse
+        self.backend = backend
+        self.n_jobs = n_jobs
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing != "raise"
+        return tags
+
+    def fit(self, X: Any, y: Any = None) -> FSPDCovariance:
+        """Estimate from the rows of `X`; `y` is ignored."""
+        finite = True if self.missing == "raise" else "allow-nan"
+        dtypes = [np.float64, np.float32]
+        x = validate_data(self, X, dtype=dtypes, ensure_min_samples=2, ensure_all_finite=finite)
+        if self.missing == "drop":
+            used = x[~np.isnan(x).any(axis=1)]
+        else:
+            used = x
+        options = self.get_params(deep=False)
+        if isinstance(self.cv, numbers.Integral) and 2 <= len(used) // 2 < int(self.cv):
+            options["cv"] = len(used) // 2
+            warn(f"{len(used)} rows are too few for cv={self.cv}, so cv={options['cv']} is used.")
+        labels = tuple(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
+        self.result_ = fspd(Table(x, labels), precomputed=False, **options)
+        self.covariance_ = self.result_.matrix if self.sparse else np.asarray(self.result_)
+        self.location_ = np.nanmean(used, axis=0)
+        self._cache: dict[str, np.ndarray] = {}
+        return self
+
+    @property
+    def precision_(self) -> np.ndarray:
+        """The dense inverse of `covariance_`."""
+        check_is_fitted(self)
+        if not self._cache:
+            p = self.n_features_in_
+            self.result_._backend.require_memory(32 * p * p, "precision_", "Use result_.solve.")
+            inverse = to_host(self.result_.solve(np.eye(p, dtype=self.location_.dtype)))
+            self._cache["precision"] = (inverse + inverse.T) / 2
+        return self._cache["precision"]
+
+    def get_precision(self) -> np.ndarray:
+        """Return `precision_`, as scikit-learn's covariance estimators do."""
+        return self.precision_
+
+    def mahalanobis(self, X: Any) -> np.ndarray:
+        """The squared Mahalanobis distance of each row from `location_`."""
+        check_is_fitted(self)
+        deviations = (validate_data(self, X, reset=False, dtype=np.float64) - self.location_).T
+        return np.asarray(np.sum(deviations * to_host(self.result_.solve(deviations)), axis=0))
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """The mean Gaussian log-likelihood of the rows of `X`; `y` is ignored."""
+        distance = float(self.mahalanobis(X).mean())
+        return -(distance + self.result_.logdet() + self.n_features_in_ * math.log(2 * math.pi)) / 2
