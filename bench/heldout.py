@@ -69,7 +69,9 @@ def row(name: str, count: int) -> list[str]:
             time, estimate = timed(lambda: estimator(train))  # noqa: B023 (called at once)
             losses[key].append(loss(np.asarray(estimate), test))
             seconds[key].append(time)
-        chosen["auto"].append(next(t.family for t in estimate.trials if t.method == estimate.method))
+        chosen["auto"].append(
+            next(t.family for t in estimate.trials if t.method == estimate.method)
+        )
     gains = np.minimum(losses["Ledoit–Wolf"], losses["OAS"]) - losses["auto"]
     gain = min(np.mean(losses["Ledoit–Wolf"]), np.mean(losses["OAS"])) - np.mean(losses["auto"])
     return [
@@ -94,7 +96,18 @@ def main() -> None:
         except data.MissingDataError as error:
             print(f"Skipped {name}: {error}")
     print(machine() + "\n")
-    print(markdown(["Data", *ESTIMATORS, "Gain (worst split)", "Usual choice", "Time of auto, against soft"], rows))
+    print(
+        markdown(
+            [
+                "Data",
+                *ESTIMATORS,
+                "Gain (worst split)",
+                "Usual choice",
+                "Time of auto, against soft",
+            ],
+            rows,
+        )
+    )
 
 
 if __name__ == "__main__":

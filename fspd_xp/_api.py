@@ -123,7 +123,15 @@ def fspd(
             result = fit_auto(data, table, splits, options, runner, sparse)
         else:
             needs_spread = "keep_diagonal=True" if options.keep_diagonal else ""
-            stage = first_stage(data, chosen, splits, runner, standardize=standardize, sparse=sparse, needs_spread=needs_spread)
+            stage = first_stage(
+                data,
+                chosen,
+                splits,
+                runner,
+                standardize=standardize,
+                sparse=sparse,
+                needs_spread=needs_spread,
+            )
             result = finish(stage, options, table, sparse)
     return replace(result, rows_dropped=data.rows_dropped)
 

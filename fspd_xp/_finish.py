@@ -21,9 +21,15 @@ def finish(stage: FirstStage, options: RepairOptions, table: Table, sparse: bool
     return report(stage, done, options, table, sparse)
 
 
-def report(stage: FirstStage, done: Repaired, options: RepairOptions, table: Table, sparse: bool) -> Result:
+def report(
+    stage: FirstStage, done: Repaired, options: RepairOptions, table: Table, sparse: bool
+) -> Result:
     """The result of a repair, with a warning if it inflated the variances."""
-    backend, before, after = stage.estimate.part.backend, stage.estimate.diagonal, done.estimate.diagonal
+    backend, before, after = (
+        stage.estimate.part.backend,
+        stage.estimate.diagonal,
+        done.estimate.diagonal,
+    )
     growth = variance_growth(backend, before, after, table.labels, options.quiet)
     return _result(
         stage,

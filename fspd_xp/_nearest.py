@@ -86,7 +86,9 @@ def nearest(
 
         options = replace(options, eps=eps, quiet=True)
         candidates = [start] if found.converged else [start, given]
-        repairs = [repair_estimate(Structured(m), options, table.labels, sparse=sparse) for m in candidates]
+        repairs = [
+            repair_estimate(Structured(m), options, table.labels, sparse=sparse) for m in candidates
+        ]
         done = min(repairs, key=lambda repaired: _distance(repaired.estimate.part, given))
         result = report(FirstStage(Structured(given)), done, options, table, sparse)
     return replace(

@@ -28,6 +28,7 @@ class Trial(NamedTuple):
     family: str
     method: Any
     loss: float
+    folds: int  # only losses from the same number of folds compare
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,8 @@ class Result:
     rows_dropped, thin_pairs : int
         Rows lost to ``missing="drop"``, and pairs with under two shared rows in "pairwise".
     trials : tuple
-        With ``method="auto"``, every candidate as (family, method, loss), best first.
+        With ``method="auto"``, every candidate as (family, method, loss, folds): first those
+        scored on all folds, and the best first.
     converged : bool
         False if an iterative estimator stopped at its limit. The floor holds even then.
     iterations : int

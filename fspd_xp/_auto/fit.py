@@ -34,7 +34,9 @@ def fit_auto(
     backend, p = runner.backend, data.values.shape[1]
     if options.mu != "sf" or options.blockwise:
         raise ValueError(f"{_NAME} chooses the shrinkage itself. Drop mu and blockwise.")
-    advice = "Run it on a subset of the columns, and pass that result's method with standardize=True."
+    advice = (
+        "Run it on a subset of the columns, and pass that result's method with standardize=True."
+    )
     if p > MOST_VARIABLES:
         raise TooLargeError(
             f"{_NAME} needs hundreds of dense factorisations, so it takes up to {MOST_VARIABLES:,} "
@@ -51,14 +53,14 @@ def fit_auto(
             "drop the columns with most gaps."
         )
     search = Search(usable, options.keep_diagonal)
-    with runner.bar(search.stages(), STAGES, "choosing a method") as stages:
+    with backend.factoring(), runner.bar(search.stages(), STAGES, "choosing a method") as stages:
         for _ in stages:
             pass
-    ranked = sorted({s.method: s for s in search.tried}.values(), key=lambda s: s.loss)
+    ranked = sorted(search.tried.values(), key=lambda s: (-s.folds, s.loss))
     best = _choose(ranked)
     stage = first_stage(data, best.method, None, runner, standardize=True, sparse=sparse)
     result = finish(stage, _shrinkage(stage, best, options), table, sparse)
-    return replace(result, trials=tuple(Trial(s.family, s.method, s.loss) for s in ranked))
+    return replace(result, trials=tuple(Trial(s.family, s.method, s.loss, s.folds) for s in ranked))
 
 
 def _choose(ranked: list[Scored]) -> Scored:

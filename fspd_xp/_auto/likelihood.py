@@ -13,14 +13,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from fspd_xp._backend import Array, DenseMatrix, Factor
+from fspd_xp._backend import DenseMatrix, Factor, Symmetric
 from fspd_xp._estimate.band import Banded
 from fspd_xp._estimate.poet import components_of
 from fspd_xp._estimate.sample import PairwiseSample, Sample
 from fspd_xp._estimate.threshold import Thresholded
 from fspd_xp._estimate.tiles import Tile
 from fspd_xp._linalg.spectrum import Spectrum
-from fspd_xp._methods import POET, Band, Method, Taper, Threshold
+from fspd_xp._methods import NAMED, POET, Band, Method, Taper, Threshold
 
 #: The shift lies well above the smallest eigenvalue's error, so a rough one will do.
 _ROUGH = 1e-4
@@ -50,7 +50,9 @@ class Fold:
     def usable(cls, sample: Sample, train: np.ndarray, test: np.ndarray) -> Fold | None:
         """The fold, or None if it has no test row without gaps."""
         if isinstance(sample, PairwiseSample):
-            test = test[sample.backend.to_host(sample.backend.xp.all(sample.seen > 0, axis=0))[test]]
+            test = test[
+                sample.backend.to_host(sample.backend.xp.all(sample.seen > 0, axis=0))[test]
+            ]
         return cls(sample, train, test) if test.size else None
 
 
@@ -64,8 +66,11 @@ class Candidate:
         inner = method.residual if isinstance(method, POET) else method
         self.variances = sample.variances()
         self.mean_variance = float(self.backend.xp.mean(self.variances))
-        self.matrix, self.deficit = None, 0.0
-        if inner != Band(0):
+        self.matrix: Symmetric | None = None
+        self.deficit = 0.0
+        if inner == NAMED["sample"] and type(sample) is Sample:  # no eigenvalue is negative
+            self.matrix = _first_stage(sample, inner)
+        elif inner != Band(0):
             dense = _first_stage(sample, inner)
             spectrum = Spectrum(dense)
             self.matrix = min(dense, spectrum.matrix, key=lambda form: form.factor_cost())
@@ -100,11 +105,13 @@ class Candidate:
 
 
 def _first_stage(sample: Sample, method: Threshold | Band | Taper) -> DenseMatrix:
-    xp, whole = sample.backend.xp, Tile(slice(0, sample.p), slice(0, sample.p))
+    """The whole matrix as one tile. It is symmetric up to rounding, which a score can bear."""
+    whole = Tile(slice(0, sample.p), slice(0, sample.p))
     entries: Thresholded | Banded
     if isinstance(method, Threshold):
         entries = Thresholded(sample, method.rule, method.adaptive, method.value or 0.0)
     else:
         entries = Banded(sample, method.width or 0, isinstance(method, Taper))
-    upper: Array = xp.triu(entries.dense(whole), k=1)
-    return DenseMatrix(sample.backend, sample.backend.set_diagonal(upper + upper.mT, sample.variances()))
+    return DenseMatrix(
+        sample.backend, sample.backend.set_diagonal(entries.dense(whole), sample.variances())
+    )

@@ -205,6 +205,10 @@ class Backend:
             keep = self.xp.triu(keep, k=1)
         return self.xp.nonzero(self.xp.reshape(keep, (-1,)))[0]
 
+    def factoring(self) -> contextlib.AbstractContextManager[Any]:
+        """A context for work whose time goes to factorisations and solves."""
+        return contextlib.nullcontext()
+
     def cholesky(self, matrix: Array) -> Array | None:
         """The lower Cholesky factor, or None if the matrix is not positive definite."""
         try:

@@ -98,6 +98,9 @@ class HostBackend(Backend):
 
         return numba_kernel.bin_folds(tile, bins, table, least_key)
 
+    def factoring(self) -> contextlib.AbstractContextManager[Any]:
+        return threads.favour_scipy()
+
     def cholesky(self, matrix: Array) -> Array | None:
         if matrix.shape[0] < _LAPACK_FROM:
             return super().cholesky(matrix)

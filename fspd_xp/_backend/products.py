@@ -24,8 +24,7 @@ _LEAST_SHARE = 200_000
 def dense_products(array: np.ndarray) -> Iterator[Product]:
     """Read one triangle only."""
     fortran = np.asfortranarray(array.T if array.flags.c_contiguous else array)
-    # NumPy's wheels bring a BLAS of their own, whose idle threads would spin against SciPy's.
-    with threads.blas_limit(1, only="numpy.libs"):
+    with threads.favour_scipy():
         yield lambda vector: dsymv(1.0, fortran, vector)
 
 

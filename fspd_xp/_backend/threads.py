@@ -68,6 +68,11 @@ def blas_limit(count: int, only: str = "") -> Iterator[None]:
             _apply_requests()
 
 
+def favour_scipy() -> contextlib.AbstractContextManager[None]:
+    """Leave the cores to SciPy's BLAS. NumPy's wheels bring their own, whose idle threads spin."""
+    return blas_limit(1, only="numpy.libs")
+
+
 def ordered_map(
     function: Callable[[Any], Any], items: Sequence[Any], n_threads: int
 ) -> Generator[Any, None, None]:

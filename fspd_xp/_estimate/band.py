@@ -30,10 +30,10 @@ class Banded:
     taper: bool
 
     def dense(self, tile: Tile) -> Array:
-        """A whole tile; only the part above the diagonal is meaningful."""
+        """A whole tile."""
         backend, xp = self.sample.backend, self.sample.backend.xp
         rows, cols = (backend.wide(backend.arange(side.start, side.stop)) for side in tile)
-        weights = band_weights(xp, cols - rows[:, None], self.reach, self.taper)
+        weights = band_weights(xp, xp.abs(cols - rows[:, None]), self.reach, self.taper)
         entries = self.sample.covariance(tile)
         return xp.where(weights > 0, entries * backend.cast(weights, entries.dtype), 0.0)
 

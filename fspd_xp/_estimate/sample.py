@@ -68,7 +68,9 @@ class Sample:
 
     def means(self, rows: Array) -> Array:
         """The (p, 1) means over some of the rows."""
-        return self.backend.xp.mean(self.backend.xp.take(self.z, rows, axis=1), axis=1, keepdims=True)
+        return self.backend.xp.mean(
+            self.backend.xp.take(self.z, rows, axis=1), axis=1, keepdims=True
+        )
 
     def subset(self, rows: Array) -> Sample:
         """Some of the rows, centred on their own mean."""

@@ -31,7 +31,10 @@ def held_out(sample: Sample, splits: Splits) -> Iterator[tuple[Sample, Array]]:
     backend, xp = sample.backend, sample.backend.xp
     for train, test in zip(splits.train, splits.test, strict=True):
         rows = backend.asarray(train)
-        yield sample.subset(rows), xp.take(sample.z, backend.asarray(test), axis=1) - sample.means(rows)
+        yield (
+            sample.subset(rows),
+            xp.take(sample.z, backend.asarray(test), axis=1) - sample.means(rows),
+        )
 
 
 def principal_axes(sample: Sample) -> tuple[np.ndarray, Array]:

@@ -43,7 +43,9 @@ class Table:
         if self.backend == other.backend:
             return self
         host = to_host(self.values)
-        return replace(self, values=other.backend.asarray(host.toarray() if is_sparse(host) else host))
+        return replace(
+            self, values=other.backend.asarray(host.toarray() if is_sparse(host) else host)
+        )
 
     def cell(self, row: int, column: int) -> str:
         """Refer to one cell."""

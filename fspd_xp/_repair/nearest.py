@@ -25,7 +25,9 @@ class Projected(NamedTuple):
     iterations: int
 
 
-def project(matrix: Symmetric, eps: float, scale: Array | None, tol: float, max_iter: int) -> Projected:
+def project(
+    matrix: Symmetric, eps: float, scale: Array | None, tol: float, max_iter: int
+) -> Projected:
     """Solve each component that is below the floor.
 
     With `scale`, `matrix` is a correlation matrix whose diagonal stays, and distances count in
@@ -54,7 +56,10 @@ def project(matrix: Symmetric, eps: float, scale: Array | None, tol: float, max_
             spread = xp.reshape(xp.take(scale, backend.asarray(members.ravel())), members.shape)
         solution = _solve(backend, blocks, eps, spread, tol, max_iter)
         solved.append((members, solution.x))
-        converged, iterations = converged and solution.converged, max(iterations, solution.iterations)
+        converged, iterations = (
+            converged and solution.converged,
+            max(iterations, solution.iterations),
+        )
     return Projected(matrix.with_blocks(solved), smallest, converged, iterations)
 
 

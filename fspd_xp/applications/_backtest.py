@@ -109,17 +109,23 @@ def backtest(
     with backend.scope():
         used = slice(first - window, end)
         rows = table.row_labels or tuple(range(n))
-        values = as_data(replace(table, values=table.values[used, :], row_labels=rows[used]), name="returns").values
+        values = as_data(
+            replace(table, values=table.values[used, :], row_labels=rows[used]), name="returns"
+        ).values
         chosen, earned = [], []
         for at in range(window, values.shape[0], hold):
             past = backend.xp.asarray(values[at - window : at, :], copy=True)
             weights, where = optimal_weights(estimate_with(estimator, past), short_sales)
             chosen.append(where.backend.to_host(weights))
-            earned.append(backend.to_host(values[at : min(at + hold, values.shape[0]), :]) @ chosen[-1])
+            earned.append(
+                backend.to_host(values[at : min(at + hold, values.shape[0]), :]) @ chosen[-1]
+            )
     daily = np.concatenate(earned)
     mean, risk = year * float(daily.mean()), math.sqrt(year) * float(daily.std(ddof=1))
     sharpe = (mean - risk_free) / risk if risk else math.nan
-    return Backtest(mean, risk, sharpe, *_labelled(table, daily, np.stack(chosen), slice(first, end, hold)))
+    return Backtest(
+        mean, risk, sharpe, *_labelled(table, daily, np.stack(chosen), slice(first, end, hold))
+    )
 
 
 def _first_row(start: Any, index: Any, window: int) -> int:
@@ -129,7 +135,9 @@ def _first_row(start: Any, index: Any, window: int) -> int:
     if start is None or isinstance(start, numbers.Integral):
         return window if start is None else check_count("start", start)
     if index is None or not index.is_monotonic_increasing:
-        raise ValueError(f"start={start!r} needs a data frame with a sorted index. Give a position.")
+        raise ValueError(
+            f"start={start!r} needs a data frame with a sorted index. Give a position."
+        )
     return int(index.searchsorted(start))
 
 

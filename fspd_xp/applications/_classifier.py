@@ -79,8 +79,12 @@ class MinimaxClassifier(ClassifierMixin, BaseEstimator):
         tables = [as_table(estimate_with(estimator, group), "the covariance") for group in groups]
         backend = tables[0].backend
         with backend.scope():
-            first, second = (backend.wide(as_symmetric(t, "the covariance")[0].dense()) for t in tables)
-            direction, *roots = separate(backend, backend.asarray(means[1] - means[0]), first, second)
+            first, second = (
+                backend.wide(as_symmetric(t, "the covariance")[0].dense()) for t in tables
+            )
+            direction, *roots = separate(
+                backend, backend.asarray(means[1] - means[0]), first, second
+            )
             a, kappa = backend.to_host(direction), 1 / sum(roots)
         self.classes_, self.coef_ = classes, a[None, :]
         self.intercept_ = np.array([kappa * roots[1] - a @ means[1]])

@@ -11,7 +11,9 @@ from fspd_xp._backend import Array, Backend
 _BISECTIONS = 60
 
 
-def separate(backend: Backend, gap: Array, first: Array, second: Array) -> tuple[Array, float, float]:
+def separate(
+    backend: Backend, gap: Array, first: Array, second: Array
+) -> tuple[Array, float, float]:
     """Minimise √(aᵀΣ₀a) + √(aᵀΣ₁a) subject to aᵀ·gap = 1; return a and the two roots.
 
     The minimiser is proportional to (tΣ₀ + (1 − t)Σ₁)⁻¹·gap, for the t at which

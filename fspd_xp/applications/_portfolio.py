@@ -59,7 +59,9 @@ def optimal_weights(covariance: Any, short_sales: bool) -> tuple[Array, Table]:
     backend = table.backend
     with backend.scope():
         matrix, table = as_symmetric(table, "covariance")
-        estimate = Structured(matrix, factored.loadings if isinstance(factored, FactorMatrix) else None)
+        estimate = Structured(
+            matrix, factored.loadings if isinstance(factored, FactorMatrix) else None
+        )
         if short_sales:
             weights = linear.solve(estimate, backend.zeros((matrix.size, 1)) + 1)[:, 0]
         else:
@@ -79,12 +81,16 @@ def _long_only(matrix: DenseMatrix) -> Array:
         members, weights = np.flatnonzero(held), np.zeros(p)
         if members.size:
             ones = backend.zeros((members.size, 1)) + 1
-            weights[members] = backend.to_host(linear.solve(Structured(matrix.submatrix(members)), ones))[:, 0]
+            weights[members] = backend.to_host(
+                linear.solve(Structured(matrix.submatrix(members)), ones)
+            )[:, 0]
         slope = backend.to_host(matrix @ backend.asarray(weights)) - 1
         wrong = np.flatnonzero(np.where(held, weights < 0, slope < -_SLACK))
         if not wrong.size:
             return backend.asarray(weights)
-        fewest, patience = (wrong.size, _PATIENCE) if wrong.size < fewest else (fewest, patience - 1)
+        fewest, patience = (
+            (wrong.size, _PATIENCE) if wrong.size < fewest else (fewest, patience - 1)
+        )
         held[wrong if patience > 0 else wrong[-1]] ^= True
     raise ConvergenceError(
         "The portfolio without short sales did not converge: the covariance is nearly singular. "

@@ -124,7 +124,10 @@ def logdet(
         if result.min_eigenvalue <= 0:
             options = RepairOptions(mu="inf", quiet=True)
             warn_unconverged("logdet", solution.iterations, "reach a positive-definite matrix")
-            result, solution = finish(stage, options, table, False), solution._replace(converged=False)
+            result, solution = (
+                finish(stage, options, table, False),
+                solution._replace(converged=False),
+            )
     return replace(result, converged=solution.converged, iterations=solution.iterations)
 
 

@@ -51,7 +51,9 @@ def ledoit_wolf(x: Any, *, backend: str | None = None) -> Result:
         spread = squares - p * mean**2
         noise = (float(xp.sum(xp.sum(z * z, axis=0) ** 2)) / n - squares) / n
         weight = min(max(noise, 0.0) / spread, 1.0) if spread > 0 and p > 1 else 0.0
-        return _result((1 - weight) * unit * s, weight * mean * unit, table, Named("ledoit_wolf", weight))
+        return _result(
+            (1 - weight) * unit * s, weight * mean * unit, table, Named("ledoit_wolf", weight)
+        )
 
 
 def condreg(

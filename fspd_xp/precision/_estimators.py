@@ -125,7 +125,10 @@ def _fit(
     max_iter: int,
     backend: str | None,
 ) -> Result:
-    options, repair = RepairOptions.checked(eps, "sf", False, False, "auto"), check_flag("repair", repair)
+    options, repair = (
+        RepairOptions.checked(eps, "sf", False, False, "auto"),
+        check_flag("repair", repair),
+    )
     penalty = None if penalty is None else check_number("penalty", penalty, positive=True)
     tol, max_iter = check_number("tol", tol, positive=True), check_count("max_iter", max_iter, 1)
     table, curve, is_concord = as_table(x, "x").on(backend), None, name == "concord"
@@ -165,7 +168,10 @@ def _held_out_errors(
         for path, test in folds:
             solution = path.solve(float(penalty), _TUNING_TOLERANCE, max_iter)
             errors = (solution.x @ test) / xp.linalg.diagonal(solution.x)[:, None]
-            total, converged = total + float(xp.sum(errors * errors)), converged and solution.converged
+            total, converged = (
+                total + float(xp.sum(errors * errors)),
+                converged and solution.converged,
+            )
         losses.append(total)
         # Near the top of the grid there are few edges, and the loss only wobbles.
         if len(losses) > 3 * _RISES and min(losses[-_RISES:]) > min(losses):

@@ -22,7 +22,7 @@ class Path:
         self.backend, self.concord = sample.backend, concord
         values, self.axes = principal_axes(sample)
         self.values = self.backend.asarray(values)[:, None]
-        xp, variances = self.backend.xp, self.backend.sample.variances()
+        xp, variances = self.backend.xp, sample.variances()
         variances = xp.where(variances > 0, variances, xp.mean(variances))
         self.diagonal = variances ** (-0.5 if concord else -1.0)  # the solution without edges
         self.state = self.backend.eye(sample.p) * self.diagonal
