@@ -184,8 +184,11 @@ class Backend:
             sums.append(at_bounds[1:] - at_bounds[:-1])
         return xp.stack(sums, axis=1)
 
-    def can_fuse(self, entries: float, bins: Bins) -> bool:
-        """Whether `bin_folds` should serve a job with this many entries over all folds."""
+    def can_fuse(self, entries: float, sums: int, dtype: Any, trial: Callable[[], bool]) -> bool:
+        """Whether `bin_folds` should bin `entries`, over all folds, into a table of `sums`.
+
+        `trial` compares it with the generic path, for a kernel that is compiled for the device.
+        """
         return False
 
     def bin_folds(
@@ -199,11 +202,23 @@ class Backend:
         raise NotImplementedError
 
     def survivors(self, keys: Array, cutoff: float, on_diagonal: bool) -> Array:
-        """Flat positions in a tile where ``|keys| >= cutoff``, above the diagonal if on it."""
+        """Flat positions in a tile where ``|keys| >= cutoff``, above the diagonal if on it.
+
+        They come in no fixed order.
+        """
         keep = self.xp.abs(keys) >= cutoff
         if on_diagonal:
             keep = self.xp.triu(keep, k=1)
         return self.xp.nonzero(self.xp.reshape(keep, (-1,)))[0]
+
+    def eigh(self, matrices: Array) -> tuple[Array, Array]:
+        """Eigenvalues and eigenvectors of a symmetric matrix, or of a stack of them."""
+        values, vectors = self.xp.linalg.eigh(matrices)
+        return values, vectors
+
+    def eigvalsh(self, matrices: Array) -> Array:
+        """The eigenvalues alone."""
+        return self.xp.linalg.eigvalsh(matrices)
 
     def factoring(self) -> contextlib.AbstractContextManager[Any]:
         """A context for work whose time goes to factorisations and solves."""

@@ -47,7 +47,7 @@ class CsrMatrix(Symmetric):
         """Assemble from the distinct, non-zero entries above the diagonal."""
         shape = (diagonal.shape[0],) * 2
         upper = backend.sparse.coo_array((values, (rows, columns)), shape=shape).tocsr()
-        return cls(backend, upper + upper.T.tocsr(), diagonal)
+        return cls(backend, upper + upper.T.tocsr() if upper.nnz else upper, diagonal)
 
     def _with_values(self, values: Array) -> Any:
         off = self.off
@@ -182,7 +182,8 @@ class CsrMatrix(Symmetric):
         return self._from_parts(off, replaced(self.diagonal, start, place))
 
     def differences(self, other: CsrMatrix) -> Array:
-        return self.backend.xp.concat([(self.off - other.off).data, self.diagonal - other.diagonal])
+        off = self.off - other.off if other.off.nnz else self.off
+        return self.backend.xp.concat([off.data, self.diagonal - other.diagonal])
 
     def submatrix(self, members: np.ndarray) -> Symmetric:
         index = self.backend.asarray(members, self.backend.xp.int64)

@@ -34,9 +34,6 @@ class HostBackend(Backend):
     streams_tiles: ClassVar[bool] = True
     chunk: ClassVar[int] = 1 << 17
 
-    def __reduce__(self) -> str:
-        return "HOST"
-
     def asarray(self, values: Any, dtype: Any = None) -> Array:
         return np.asarray(values, dtype=dtype)
 
@@ -86,7 +83,7 @@ class HostBackend(Backend):
     def bin_sums(self, index: Array, columns: Sequence[Array], count: int) -> Array:
         return np.stack([np.bincount(index, column, count) for column in columns], axis=1)
 
-    def can_fuse(self, entries: float, bins: Bins) -> bool:
+    def can_fuse(self, entries: float, sums: int, dtype: Any, trial: Callable[[], bool]) -> bool:
         if entries >= FUSE_FROM:  # now, so that its BLAS is known before threads are limited
             from fspd_xp._backend import numba_kernel  # noqa: F401
         return entries >= FUSE_FROM

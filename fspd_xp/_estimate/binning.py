@@ -10,22 +10,13 @@ Of t² only the total counts, so a kernel may put it in any bin.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from typing import Any
-
 import numpy as np
 
-from fspd_xp._backend import Array, Backend, Bins, Runner
-from fspd_xp._estimate import shortlist
-from fspd_xp._estimate.folds import Folds, FoldTile, Partition
+from fspd_xp._backend import Array, Backend, Bins
+from fspd_xp._estimate.folds import FoldTile
 from fspd_xp._estimate.rules import PIECES
-from fspd_xp._estimate.sample import TallSample
-from fspd_xp._estimate.tiles import Strip, upper_triangle
 
 _MOST_CELLS = 8192
-#: Up to this size, the largest tiles would be too few to share among threads.
-_FEW_TILES = 6000
 
 
 def moment_count(rule: str) -> int:
@@ -80,71 +71,6 @@ def moments(backend: Backend, tile: FoldTile, on_diagonal: bool, bins: Bins, cou
     if count > len(columns):
         columns += [w * xp.abs(s), s * s]
     return backend.bin_sums(bin_index(backend, keys, bins), columns, bins.count)
-
-
-@dataclass(frozen=True)
-class _BinMoments:
-    """The job that fills the table, and lists the entries whose keys reach `least_key`."""
-
-    folds: Folds
-    bins: Bins
-    count: int
-    least_key: float | None = None
-
-    @property
-    def fused(self) -> Partition | None:
-        """The folds, if the backend has a kernel for them."""
-        folds, sample = self.folds, self.folds.sample
-        if not isinstance(folds, Partition) or isinstance(sample, TallSample):
-            return None
-        return folds if sample.backend.can_fuse(folds.count * sample.p**2 / 2, self.bins) else None
-
-    @property
-    def depth(self) -> int:
-        if not self.fused:
-            return 4 * self.folds.count
-        if not self.folds.sample.backend.streams_tiles:
-            return 2 * self.folds.count
-        return 0 if self.folds.sample.p > _FEW_TILES else 1
-
-    def __call__(self, strip: Strip) -> tuple[Array, shortlist.Listed | None]:
-        sample, backend, fused = self.folds.sample, self.folds.sample.backend, self.fused
-        table, found = backend.zeros((self.bins.count, self.count)), []
-        for tile in strip:
-            if fused is None:
-                covariances = self.folds.covariances(tile)
-                table += moments(backend, covariances, tile.on_diagonal, self.bins, self.count)
-                continue
-            records = backend.bin_folds(fused.data(tile), self.bins, table, self.least_key)
-            if records is not None:
-                found.append((tile, records))
-        if not (fused and found):
-            return table, None
-        return table, shortlist.join(sample, found, adaptive=fused.squares is not None)
-
-
-def fill_table(
-    folds: Folds, edges: np.ndarray, count: int, adaptive: bool, runner: Runner
-) -> tuple[np.ndarray, shortlist.Shortlist | None]:
-    """The moments in the bins between `edges`, and the largest entries where that is free."""
-    sample, backend = folds.sample, folds.sample.backend
-    job = _BinMoments(folds, make_bins(backend, edges), count)
-    if job.fused and backend.streams_tiles:
-        job = replace(job, least_key=shortlist.pilot_cutoff(sample, adaptive))
-
-    def collect(batches: Iterable[Any]) -> tuple[np.ndarray, shortlist.Shortlist | None]:
-        total, room = backend.zeros((job.bins.count, count)), 3 * shortlist.PER_VARIABLE * sample.p
-        listed = shortlist.Shortlist(job.least_key, []) if job.least_key else None
-        for table, piece in batches:
-            total += table
-            if listed and piece and (room := room - piece.rows.shape[0]) >= 0:
-                listed.pieces.append(piece)
-            else:  # the pilot was too hopeful, or a worker's backend makes no list
-                listed = None
-        return backend.to_host(total), listed
-
-    plan = upper_triangle(sample.p, sample.n)
-    return runner.sweep(job, plan, collect, n_rows=sample.n, label="cross-validation")
 
 
 def tail_sums(table: np.ndarray, edges: np.ndarray, cutoffs: np.ndarray) -> np.ndarray:

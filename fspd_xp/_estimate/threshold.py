@@ -12,6 +12,7 @@ from fspd_xp._estimate import binning, rules
 from fspd_xp._estimate.folds import Folds
 from fspd_xp._estimate.sample import Sample
 from fspd_xp._estimate.shortlist import Shortlist
+from fspd_xp._estimate.table import fill_table
 from fspd_xp._estimate.tiles import Strip, Tile, add_up, upper_triangle
 from fspd_xp._methods import Threshold
 
@@ -188,6 +189,6 @@ def cross_validate(
     ties = rules.tie_factor(sample.backend, rule, sample.z.dtype)
     cutoffs = binning.break_points(rule, grid) * ties
     edges, count = np.unique(cutoffs), binning.moment_count(rule)
-    table, listed = binning.fill_table(folds, edges, count, method.adaptive, runner)
+    table, listed = fill_table(folds, edges, count, method.adaptive, runner)
     upper = binning.loss_curve(rule, grid, table, edges, cutoffs)
     return np.asarray(2 * upper + folds.diagonal_loss()), listed

@@ -12,6 +12,8 @@ from fspd_xp._backend import Array
 
 #: Entries times rows of data in one batch: a few hundredths of a second on one core.
 _BATCH_WORK = 1e8
+#: Around a narrow band, a tile larger than this would be nearly all waste.
+_BAND_SIDE = 1024
 
 
 class Tile(NamedTuple):
@@ -44,6 +46,8 @@ def upper_triangle(p: int, n_rows: int, reach: int | None = None) -> Callable[[i
     """A plan, given the tile side, that covers the entries with ``0 <= j - i <= reach``."""
 
     def plan(side: int) -> list[Strip]:
+        if reach is not None:
+            side = min(side, max(_BAND_SIDE, reach))
         length = side * max(1, int(_BATCH_WORK / (side * side * max(n_rows, 100))))
         strips = []
         for top in range(0, p, side):

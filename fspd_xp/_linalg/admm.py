@@ -106,7 +106,7 @@ def minimise(
 def map_eigenvalues(backend: Backend, matrices: Array, change: Callable[[Array], Array]) -> Array:
     """Apply a function that lowers no eigenvalue to a symmetric matrix, or a stack of them."""
     xp = backend.xp
-    values, vectors = xp.linalg.eigh(matrices)
+    values, vectors = backend.eigh(matrices)
     rise = change(values) - values
     moved = max(1, int(xp.max(xp.count_nonzero(rise > 0, axis=-1))))  # the lowest ones
     factor = vectors[..., :moved] * xp.sqrt(xp.maximum(rise[..., None, :moved], 0.0))

@@ -37,7 +37,7 @@ def _extremes(spectrum: Spectrum, component: np.ndarray, eps: float) -> tuple[np
     table, solver = np.zeros((3, component.max() + 1)), "eigvalsh"
     for numbers, members in equal_sized(component, DENSE_UP_TO):
         if members.shape[1] <= DENSE_UP_TO:
-            values = backend.xp.linalg.eigvalsh(backend.wide(matrix.blocks(members)))
+            values = backend.eigvalsh(backend.wide(matrix.blocks(members)))
             table[:2, numbers] = backend.to_host(backend.xp.stack([values[:, 0], values[:, -1]]))
         else:
             block = spectrum.of(matrix.submatrix(members[0]))

@@ -46,7 +46,7 @@ def project(
     solved, smallest, converged, iterations = [], np.inf, True, 0
     for _, members in equal_sized(component, LARGEST_COMPONENT):
         blocks = backend.wide(matrix.blocks(members))
-        lowest = backend.to_host(xp.linalg.eigvalsh(blocks)[:, 0])
+        lowest = backend.to_host(backend.eigvalsh(blocks)[:, 0])
         smallest = min(smallest, float(lowest.min()))
         if not (ill := np.flatnonzero(lowest < eps * (1 - SLACK))).size:
             continue

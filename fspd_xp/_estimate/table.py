@@ -1,0 +1,110 @@
+"""The pass that fills the table of `binning`, through a fused kernel where there is one."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fspd_xp._backend import Array, Backend, Bins, Runner
+from fspd_xp._estimate import shortlist
+from fspd_xp._estimate.binning import make_bins, moments
+from fspd_xp._estimate.folds import Folds, Partition
+from fspd_xp._estimate.sample import Sample, TallSample
+from fspd_xp._estimate.splits import make_splits
+from fspd_xp._estimate.tiles import Strip, Tile, upper_triangle
+
+#: Up to this size, the largest tiles would be too few to share among threads.
+_FEW_TILES = 6000
+
+
+def kernel_agrees(backend: Backend, dtype: Any) -> bool:
+    """Whether the fused kernel matches the generic path on a tiny input, in each of its modes."""
+    z = np.random.default_rng(0).standard_normal((90, 12))
+    sample = Sample(backend, backend.asarray(z - z.mean(axis=1, keepdims=True), dtype), 12)
+    # In float32, rounding may put a few of the entries in a neighbouring bin.
+    tolerance = 1e-9 if backend.itemsize(dtype) == 8 else 5e-3
+    for adaptive, edges, count, tile in (
+        (False, np.arange(8) / 4, 4, Tile(slice(0, 90), slice(0, 90))),
+        (True, np.sqrt(np.arange(8)) / 3, 6, Tile(slice(0, 41), slice(41, 90))),
+    ):
+        folds = Partition.of(sample, make_splits(3, 0, 12), adaptive)
+        bins, table = make_bins(backend, edges), backend.zeros((edges.size + 1, count))
+        backend.bin_folds(folds.data(tile), bins, table)
+        plain = moments(backend, folds.covariances(tile), tile.on_diagonal, bins, count)
+        found, wanted = (np.array(backend.to_host(sums)) for sums in (table, plain))
+        for sums in (found, wanted):  # neither the bin of t², nor the weights of zeros, matter
+            sums[:, 3], sums[:2, 0] = sums[:, 3].sum(), 0
+        if not np.all(np.abs(found - wanted) <= tolerance * np.abs(wanted).max(axis=0)):
+            return False
+    return True
+
+
+@dataclass(frozen=True)
+class _BinMoments:
+    """The job that fills the table, and lists the entries whose keys reach `least_key`."""
+
+    folds: Folds
+    bins: Bins
+    count: int
+    least_key: float | None = None
+
+    @property
+    def fused(self) -> Partition | None:
+        """The folds, if the backend has a kernel for them."""
+        folds, sample = self.folds, self.folds.sample
+        if not isinstance(folds, Partition) or isinstance(sample, TallSample):
+            return None
+        backend, dtype, entries = sample.backend, sample.z.dtype, folds.count * sample.p**2 / 2
+        trial = functools.partial(kernel_agrees, backend, dtype)
+        return folds if backend.can_fuse(entries, self.bins.count * self.count, dtype, trial) else None
+
+    @property
+    def depth(self) -> int:
+        if not self.fused:
+            return 4 * self.folds.count
+        if not self.folds.sample.backend.streams_tiles:
+            return 2 * self.folds.count
+        return 0 if self.folds.sample.p > _FEW_TILES else 1
+
+    def __call__(self, strip: Strip) -> tuple[Array, shortlist.Listed | None]:
+        sample, backend, fused = self.folds.sample, self.folds.sample.backend, self.fused
+        table, found = backend.zeros((self.bins.count, self.count)), []
+        for tile in strip:
+            if fused is None:
+                covariances = self.folds.covariances(tile)
+                table += moments(backend, covariances, tile.on_diagonal, self.bins, self.count)
+                continue
+            records = backend.bin_folds(fused.data(tile), self.bins, table, self.least_key)
+            if records is not None:
+                found.append((tile, records))
+        if not (fused and found):
+            return table, None
+        return table, shortlist.join(sample, found, adaptive=fused.squares is not None)
+
+
+def fill_table(
+    folds: Folds, edges: np.ndarray, count: int, adaptive: bool, runner: Runner
+) -> tuple[np.ndarray, shortlist.Shortlist | None]:
+    """The moments in the bins between `edges`, and the largest entries where that is free."""
+    sample, backend = folds.sample, folds.sample.backend
+    job = _BinMoments(folds, make_bins(backend, edges), count)
+    if job.fused and backend.streams_tiles:
+        job = replace(job, least_key=shortlist.pilot_cutoff(sample, adaptive))
+
+    def collect(batches: Iterable[Any]) -> tuple[np.ndarray, shortlist.Shortlist | None]:
+        total, room = backend.zeros((job.bins.count, count)), 3 * shortlist.PER_VARIABLE * sample.p
+        listed = shortlist.Shortlist(job.least_key, []) if job.least_key else None
+        for table, piece in batches:
+            total += table
+            if listed and piece and (room := room - piece.rows.shape[0]) >= 0:
+                listed.pieces.append(piece)
+            else:  # the pilot was too hopeful, or a worker's backend makes no list
+                listed = None
+        return backend.to_host(total), listed
+
+    plan = upper_triangle(sample.p, sample.n)
+    return runner.sweep(job, plan, collect, n_rows=sample.n, label="cross-validation")
