@@ -13,7 +13,7 @@ from fspd_xp._estimate.first_stage import FirstStage, first_stage, on_ready_matr
 from fspd_xp._estimate.splits import Splits, make_splits
 from fspd_xp._finish import finish, finish_unrepaired
 from fspd_xp._inputs.data import Data, as_data
-from fspd_xp._inputs.matrix import SYMMETRIZE, as_symmetric, is_ready_matrix
+from fspd_xp._inputs.matrix import as_symmetric, is_ready_matrix
 from fspd_xp._inputs.options import RepairOptions, check_choice, check_flag
 from fspd_xp._inputs.tables import Table, as_table
 from fspd_xp._linalg.spectrum import Spectrum
@@ -228,9 +228,8 @@ def repair(
            [0. , 0.7, 1. ]])
     """
     options = RepairOptions.checked(eps, mu, keep_diagonal, blockwise, verify)
-    check_choice("symmetrize", symmetrize, SYMMETRIZE)
     table = as_table(matrix, "matrix").on(backend)
-    with Runner(table.backend, _check_n_jobs(n_jobs)).scope():
+    with runner_for(table, n_jobs).scope():
         stage, table = _ready_stage(table, "matrix", symmetrize, standardize=False)
         return finish(stage, options, table, is_sparse(table.values))
 
@@ -279,8 +278,12 @@ def extreme_eigenvalues(
     max_iter = None if max_iter is None else check_count("max_iter", max_iter, 1)
     table = as_table(matrix, "matrix").on(backend)
     with table.backend.scope():
-        spectrum = Spectrum(as_symmetric(table, "matrix")[0], max_iter, seed)
-        low, high = spectrum.smallest(tol), spectrum.largest(tol)
+        return extremes_of(Spectrum(as_symmetric(table, "matrix")[0], max_iter, seed), tol)
+
+
+def extremes_of(spectrum: Spectrum, tol: float) -> Extremes:
+    """Both ends of a spectrum, or an error."""
+    low, high = spectrum.smallest(tol), spectrum.largest(tol)
     for name, end in (("smallest", low), ("largest", high)):
         if not end.converged:
             raise ConvergenceError(
@@ -291,6 +294,11 @@ def extreme_eigenvalues(
     return Extremes(
         low.value, high.value, low.error, high.error, low.iterations + high.iterations, low.solver
     )
+
+
+def runner_for(table: Table, n_jobs: Any) -> Runner:
+    """The resources for work on a ready matrix."""
+    return Runner(table.backend, _check_n_jobs(n_jobs))
 
 
 def _check_n_jobs(n_jobs: Any) -> int | None:

@@ -12,7 +12,7 @@ from fspd_xp._inputs.tables import Table
 from fspd_xp._linalg.spectrum import Spectrum
 from fspd_xp._linalg.structured import Structured
 from fspd_xp._repair.pipeline import Repaired, repair_estimate, variance_growth
-from fspd_xp._result import Result
+from fspd_xp._result import Result, Steps
 
 
 def finish(stage: FirstStage, options: RepairOptions, table: Table, sparse: bool) -> Result:
@@ -25,24 +25,24 @@ def report(
     stage: FirstStage, done: Repaired, options: RepairOptions, table: Table, sparse: bool
 ) -> Result:
     """The result of a repair, with a warning if it inflated the variances."""
-    backend, before, after = (
-        stage.estimate.part.backend,
-        stage.estimate.diagonal,
-        done.estimate.diagonal,
-    )
+    backend = stage.estimate.part.backend
+    before, after = stage.estimate.diagonal, done.estimate.diagonal
     growth = variance_growth(backend, before, after, table.labels, options.quiet)
+    scale = stage.scale
+    if options.keep_diagonal:
+        scale = backend.xp.sqrt(backend.wide(before)) * (1.0 if scale is None else scale)
     return _result(
         stage,
         done.estimate,
         table,
         sparse,
+        Steps(done.plan.factor, done.plan.shift, scale),
         eps=done.eps,
         alpha=done.plan.alpha,
         mu=done.plan.mu,
         min_eigenvalue=done.plan.smallest,
         verified=done.verified,
         variance_growth=growth,
-        _correlation_scale=options.keep_diagonal or stage.scale is not None,
     )
 
 
@@ -51,18 +51,12 @@ def finish_unrepaired(stage: FirstStage, table: Table, sparse: bool) -> Result:
     end = Spectrum(stage.estimate.part).smallest(1e-10)
     if not end.converged:
         warn(f"LOBPCG did not converge, so min_eigenvalue={end.value:.4g} is only an upper bound.")
-    return _result(
-        stage,
-        stage.estimate,
-        table,
-        sparse,
-        min_eigenvalue=end.value,
-        _correlation_scale=stage.scale is not None,
-    )
+    steps = Steps(scale=stage.scale)
+    return _result(stage, stage.estimate, table, sparse, steps, min_eigenvalue=end.value)
 
 
 def _result(
-    stage: FirstStage, estimate: Structured, table: Table, sparse: bool, **fields: Any
+    stage: FirstStage, estimate: Structured, table: Table, sparse: bool, steps: Steps, **fields: Any
 ) -> Result:
     first, part = stage.estimate.part, estimate.part
     xp = part.backend.xp
@@ -81,5 +75,6 @@ def _result(
         density=(first.nonzeros + filled) / first.size**2,
         thin_pairs=stage.thin_pairs,
         _library=table.library,
+        _steps=steps._replace(loadings=estimate.loadings),
         **fields,
     )

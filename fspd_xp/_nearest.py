@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+from fspd_xp._api import runner_for
 from fspd_xp._backend import Array, Symmetric, is_sparse
 from fspd_xp._errors import warn
 from fspd_xp._estimate.first_stage import FirstStage
@@ -25,9 +26,11 @@ def nearest(
     *,
     eps: float | None = None,
     keep_diagonal: bool = False,
+    symmetrize: str | None = None,
     tol: float = 1e-8,
     max_iter: int = 500,
     backend: str | None = None,
+    n_jobs: int | None = None,
 ) -> Result:
     """Find the Frobenius-nearest matrix with the same zeros and eigenvalues of at least `eps`.
 
@@ -48,7 +51,8 @@ def nearest(
         The residual at which to stop, relative to the matrix's Frobenius norm.
     max_iter : int
         The most iterations. Stopping there gives a warning, and ``converged=False``.
-    backend : {None, "numpy", "cupy", "auto"}
+    symmetrize, backend, n_jobs
+        As in `repair`.
 
     Returns
     -------
@@ -67,8 +71,8 @@ def nearest(
     options = RepairOptions.checked(eps, mu, keep_diagonal, blockwise=True, verify="auto")
     tol, max_iter = check_number("tol", tol, positive=True), check_count("max_iter", max_iter, 1)
     table = as_table(matrix, "matrix").on(backend)
-    with table.backend.scope():
-        given, table = as_symmetric(table, "matrix")
+    with runner_for(table, n_jobs).scope():
+        given, table = as_symmetric(table, "matrix", symmetrize)
         xp, sparse, working, scale = given.backend.xp, is_sparse(table.values), given, None
         if options.keep_diagonal:
             scale = standard_deviations(Structured(given), table.labels, "keep_diagonal")
@@ -98,6 +102,7 @@ def nearest(
         min_eigenvalue=found.smallest,
         converged=found.converged,
         iterations=found.iterations,
+        _steps=result._steps._replace(factor=None),
     )
 
 

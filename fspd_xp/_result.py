@@ -31,6 +31,15 @@ class Trial(NamedTuple):
     folds: int  # only losses from the same number of folds compare
 
 
+class Steps(NamedTuple):
+    """What led from the first stage A to ``scale * (factor * A + shift * I) * scale + LLᵀ``."""
+
+    factor: Any = None
+    shift: Any = None
+    scale: Array | None = None  # standard deviations, if A is on the correlation scale
+    loadings: Array | None = None
+
+
 @dataclass(frozen=True)
 class Extremes:
     """The ends of a spectrum.
@@ -125,7 +134,11 @@ class Result:
     converged: bool = True
     iterations: int = 0
     _library: str = field(default="pandas")
-    _correlation_scale: bool = field(default=False)
+    _steps: Steps = field(default_factory=Steps)
+
+    @property
+    def _correlation_scale(self) -> bool:
+        return self._steps.scale is not None
 
     @property
     def _backend(self) -> Backend:

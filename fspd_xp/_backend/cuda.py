@@ -189,7 +189,8 @@ def _needs_gpu() -> Iterator[None]:
 def _probed(device_id: int) -> CudaBackend:
     """CuPy imports without a driver, so only real work shows that a device is usable."""
     cupy = importlib.import_module("cupy")
-    with cupy.cuda.Device(device_id) as device:
+    device = cupy.cuda.Device(device_id)
+    with device:
         ones = cupy.ones((2, 2))
         float(cupy.sum(ones @ ones))  # takes the driver, NVRTC and cuBLAS
     return CudaBackend(importlib.import_module("array_api_compat.cupy"), device, cupy)

@@ -12,9 +12,10 @@ import numpy as np
 from fspd_xp._backend import Array, Backend, CsrMatrix, DenseMatrix, Symmetric, is_sparse
 from fspd_xp._backend.mirror import canonical, mirrored_entries, transposed
 from fspd_xp._errors import name_of
+from fspd_xp._inputs.options import check_choice
 from fspd_xp._inputs.tables import Table, first_bad_cell, is_counter
 
-SYMMETRIZE = (None, "average", "min", "upper", "lower")
+_SYMMETRIZE = (None, "average", "min", "upper", "lower")
 
 #: Asymmetry relative to √|aᵢᵢaⱼⱼ|: of six printed digits, and of a last decimal that is visibly so.
 _SIX_DIGITS = 1e-5
@@ -49,6 +50,7 @@ def aligned(table: Table, name: str, strict: bool = True) -> Table:
 
 def as_symmetric(table: Table, name: str, symmetrize: str | None = None) -> tuple[Symmetric, Table]:
     """The matrix, exactly symmetric and in floating point, and the table with aligned labels."""
+    check_choice("symmetrize", symmetrize, _SYMMETRIZE)
     if table.values.shape[0] != table.values.shape[1]:
         raise ValueError(
             f"{name} must be a square matrix, but its shape is {tuple(table.values.shape)}. "

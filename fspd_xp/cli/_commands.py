@@ -1,0 +1,175 @@
+"""The commands that estimate or repair: read, call the library, write."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import json
+import math
+import time
+from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import asdict, fields, replace
+from typing import Any
+
+import numpy as np
+
+import fspd_xp
+from fspd_xp._errors import needs_extra
+from fspd_xp._inputs.tables import Table
+from fspd_xp._methods import NAMED, POET, Method
+from fspd_xp._result import Result
+from fspd_xp.cli._files import Layout, Outputs, read_table
+from fspd_xp.cli._messages import say
+
+_TUNING_FLAGS = ("adaptive", "value", "grid", "max_density", "width", "max_width")
+
+
+def load(args: Namespace, *, matrix: bool) -> Table:
+    """Read the input as the flags describe it, and tell the user what was inferred."""
+    flags = {f.name: getattr(args, f.name) for f in fields(Layout) if hasattr(args, f.name)}
+    table, notes = read_table(args.file, Layout(**flags, matrix=matrix))
+    for note in notes:
+        say("note", note)
+    return table
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _given(args: Namespace, *names: str) -> dict[str, Any]:
+    values = {name: getattr(args, name) for name in names}
+    return {k: value for k, value in values.items() if value is not None and value is not False}
+
+
+def _method(args: Namespace) -> Method | str:
+    """The method that the flags spell. A flag that it has no use for is an error."""
+    poet, tuning = args.method == "poet", _given(args, *_TUNING_FLAGS)
+    name = (args.residual or "adaptive") if poet else args.method
+    known = () if name in ("auto", "sample") else vars(NAMED[name])
+    unused = [flag for flag in tuning if flag not in known]
+    unused += [] if poet else _given(args, "n_factors", "residual", "loadings")
+    if unused:
+        raise ValueError(f"{_flag(unused[0])} does not apply to the method {name}. Drop it.")
+    if name == "auto":
+        return "auto"
+    inner = replace(NAMED[name], **tuning)
+    return POET(args.n_factors, inner) if poet else inner
+
+
+def _repair_options(args: Namespace) -> dict[str, Any]:
+    names = ("eps", "mu", "keep_diagonal", "blockwise", "backend", "n_jobs")
+    return {name: getattr(args, name) for name in names} | {"verify": _or_auto(args.verify)}
+
+
+def _or_auto(flag: bool | None) -> bool | str:
+    return "auto" if flag is None else flag
+
+
+def _client(address: str | None) -> contextlib.AbstractContextManager[Any]:
+    if address is None:
+        return contextlib.nullcontext()
+    with needs_extra("dask", "--scheduler"):
+        from distributed import Client
+    return Client(address)
+
+
+def fit(args: Namespace) -> int:
+    """Estimate a sparse, positive-definite covariance matrix from data."""
+    method, outputs = _method(args), Outputs(args.file, args.output, args.loadings, args.plot)
+    table = load(args, matrix=bool(args.precomputed))
+    with _client(args.scheduler) as client:
+        work = functools.partial(
+            fspd_xp.fspd,
+            table,
+            method,
+            standardize=args.standardize,
+            cv=args.cv,
+            seed=args.seed,
+            missing=args.missing,
+            sparse=args.sparse or args.loadings is not None,
+            precomputed=_or_auto(args.precomputed),
+            progress=_or_auto(args.progress),
+            client=client,
+            **_repair_options(args),
+        )
+        return _deliver(work, outputs, args.json)
+
+
+def repair(args: Namespace) -> int:
+    """Make a matrix positive definite, and keep its zeros."""
+    solver = _given(args, "tol", "max_iter")
+    if solver and not args.nearest:
+        raise ValueError(f"{_flag(next(iter(solver)))} needs --nearest.")
+    if args.nearest and (args.mu != "sf" or args.verify is not None):
+        raise ValueError("--nearest has no use for --mu and --verify. Drop them.")
+    outputs = Outputs(args.file, args.output, None, args.plot)
+    options = _repair_options(args) | {"symmetrize": args.symmetrize}
+    if args.nearest:
+        options = {k: v for k, v in options.items() if k not in ("mu", "blockwise", "verify")}
+    function: Any = fspd_xp.nearest if args.nearest else fspd_xp.repair
+    table = load(args, matrix=True)
+    return _deliver(lambda: function(table, **options, **solver), outputs, args.json)
+
+
+def timed(work: Callable[[], Result]) -> tuple[Result, float]:
+    """A result and its seconds, once its device is done."""
+    start = time.perf_counter()
+    result = work()
+    result._backend.synchronize()
+    return result, time.perf_counter() - start
+
+
+def _deliver(work: Callable[[], Result], outputs: Outputs, as_json: bool) -> int:
+    result, seconds = timed(work)
+    written = outputs.write(result)
+    if as_json:
+        print(json.dumps(_plain(_report(result) | {"seconds": seconds})))
+        return 0
+    print(f"{result}\n  {'time':<21} {seconds:.2f} s")
+    print(f"Wrote {', '.join(map(str, written))}" if written else "Nothing written: pass -o OUT.")
+    return 0
+
+
+def _described(method: Any) -> dict[str, Any] | None:
+    if method is None:
+        return None
+    inner = {"residual": _described(method.residual)} if isinstance(method, POET) else {}
+    return {"name": type(method).__name__, **asdict(method), **inner}
+
+
+def _report(result: Result) -> dict[str, Any]:
+    public = {f.name: getattr(result, f.name) for f in fields(result) if f.name[0] != "_"}
+    return {"shape": public.pop("matrix").shape, **public} | {
+        "method": _described(result.method),
+        "cv": result.cv and result.cv._asdict(),
+        "trials": [t._asdict() | {"method": _described(t.method)} for t in result.trials],
+    }
+
+
+def _plain(value: Any) -> Any:
+    """A value in JSON's types. It has no infinity, so that becomes the string "inf"."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def demo(args: Namespace) -> int:
+    """Show an indefinite first stage and its repair, on simulated data."""
+    x = fspd_xp.simulate.sample("m1", 100, args.p)
+    options = {"backend": args.backend, "n_jobs": args.n_jobs, "sparse": args.p > 2000}
+    print(f"Simulated 100 rows of {args.p:,} variables, with a banded covariance.\n")
+    first = fspd_xp.regularize(x, **options)
+    verdict = "is not" if first.min_eigenvalue <= 0 else "happens to be"
+    print(f"Thresholding alone {verdict} positive definite:\n{first}\n")
+    result, seconds = timed(lambda: fspd_xp.fspd(x, **options))
+    print(f"The repair lifts the eigenvalues, and keeps every zero:\n{result}\n")
+    smallest = fspd_xp.extreme_eigenvalues(result).smallest
+    print(f"Smallest eigenvalue, measured on the result: {smallest:.4g}")
+    print(f"Tuning, thresholding and repair took {seconds:.2f} s on {result._backend.name}.")
+    return 0

@@ -1,0 +1,53 @@
+"""Notes, warnings and errors, as single lines on standard error."""
+
+from __future__ import annotations
+
+import re
+import sys
+
+from fspd_xp.cli._files import FileError
+
+#: The library's advice names keywords. These are the same things as flags.
+_FLAGS = (
+    (r"Threshold\(max_density=\.\.\.\)", "--max-density"),
+    (r"Band\(max_width=\.\.\.\)", "--max-width"),
+    (r"Threshold\(value=\.\.\.\)", "--value"),
+    (r"POET\(\)", "--method poet"),
+    (r",? or fspd_xp\.nearest", ", or repair --nearest"),
+    (r"\b(precomputed|verify)=False\b", r"--no-\1"),
+    (r"\bleave (\w+)=False\b", r"omit --\1"),
+    (r"\b(sparse|standardize|keep_diagonal|blockwise|precomputed)=True\b", r"--\1"),
+    (r'\b(method|missing|backend|symmetrize|mu)="(\w+)"', r"--\1 \2"),
+    (r"\b(cv|max_density)=(?=\d)", r"--\1 "),
+    (r"\bRaise max_iter\b", "Raise --max-iter"),
+    (r"--(keep|max)_", r"--\1-"),
+    (r"\bcall fspd\b", "run fit"),
+    (r"\bcall repair\b(?!\()", "run repair"),
+    (r"(^|(?<=[ ,]))x (?=has|is)", "the input "),
+)
+
+
+def in_flags(message: str) -> str:
+    """Rephrase the library's advice for the command line."""
+    for pattern, flag in _FLAGS:
+        message = re.sub(pattern, flag, message)
+    return message
+
+
+def explain(error: Exception) -> str:
+    """An exception as a sentence or two."""
+    if isinstance(error, FileError):
+        return str(error)
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
+    if isinstance(error, ValueError | TypeError | RuntimeError | ImportError):
+        return in_flags(str(error))
+    if isinstance(error, MemoryError):
+        return "Out of memory. Try --sparse with --max-density, or a smaller input."
+    return f"Unexpected {error!r}. Run again with --traceback, and report what it prints."
+
+
+def say(kind: str, message: str) -> None:
+    """Print one line. Control characters, which a file's labels may hold, become spaces."""
+    line = "".join(letter if letter.isprintable() else " " for letter in message)
+    print(f"{kind}: {line}", file=sys.stderr)

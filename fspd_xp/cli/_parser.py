@@ -1,0 +1,146 @@
+"""The commands and their flags."""
+
+from __future__ import annotations
+
+from argparse import ArgumentParser, BooleanOptionalAction
+from pathlib import Path
+from typing import Any, NoReturn
+
+from fspd_xp import __version__
+from fspd_xp._methods import NAMED
+from fspd_xp.cli import _commands
+from fspd_xp.cli._check import check
+from fspd_xp.cli._doctor import doctor
+
+
+class _Parser(ArgumentParser):
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, allow_abbrev=False, **kwargs)  # a new flag must break no script
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message}. See {self.prog} --help.\n")
+
+
+def count(text: str) -> int:
+    """A whole number that is not negative."""
+    if int(text) < 0:
+        raise ValueError(text)
+    return int(text)
+
+
+def numbers(text: str) -> list[float]:
+    """Numbers between commas."""
+    return [float(part) for part in text.split(",")]
+
+
+def _name_or_number(text: str) -> str | float:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def make_parser() -> ArgumentParser:
+    """The parser of ``fspd-xp``."""
+    parser = _Parser("fspd-xp", description="Sparse, positive-definite covariance matrices.")
+    parser.add_argument("--version", action="version", version=f"fspd-xp {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for run, groups in (
+        (_commands.fit, (_file, _results, _first_stage, _repair, _resources, _layout)),
+        (_commands.repair, (_file, _results, _matrix, _repair, _nearest, _resources, _layout)),
+        (check, (_file, _matrix, _resources, _layout)),
+        (_commands.demo, (_size, _resources)),
+        (doctor, (_size,)),
+    ):
+        summary = (run.__doc__ or "").partition("\n")[0]
+        command = commands.add_parser(run.__name__, help=summary, description=summary)
+        command.set_defaults(run=run)
+        for add_group in groups:
+            add_group(command)
+        command.add_argument("--traceback", action="store_true", help="show an error's traceback")
+    return parser
+
+
+def _file(parser: ArgumentParser) -> None:
+    formats = "delimited text (also gzipped), xlsx, Parquet, .npy, .npz or Matrix Market"
+    parser.add_argument("file", type=Path, help=f"{formats}; - is standard input")
+    parser.add_argument("--json", action="store_true", help="print the report as JSON")
+
+
+def _results(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("-o", "--output", type=Path, metavar="OUT", help=".csv, .tsv, .npy, .npz or .mtx")
+    add("--plot", type=Path, metavar="FILE", help="draw the report: .png, .pdf or .svg")
+
+
+def _first_stage(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("first stage").add_argument
+    add("--method", default="soft", choices=[*NAMED, "auto"], help="default: soft")
+    add("--adaptive", action="store_true", help="adaptive thresholds, with hard or scad too")
+    add("--value", type=float, help="a fixed threshold")
+    add("--grid", type=numbers, metavar="A,B,...", help="the thresholds to tune among")
+    add("--max-density", type=float, help="tune only among thresholds that are this sparse")
+    add("--width", type=count, help="a fixed width, for band and taper")
+    add("--max-width", type=count, help="the widest to try")
+    add("--n-factors", type=count, help="for poet; by default Bai and Ng's criterion chooses")
+    residuals = [name for name in NAMED if name != "poet"]
+    add("--residual", choices=residuals, help="for poet, the residuals' method")
+    add("--standardize", action="store_true", help="work on the correlation scale")
+    add("--cv", type=int, default=5, help="the number of folds (default: 5)")
+    add("--seed", type=count, default=0, help="draws the folds")
+    add("--missing", default="raise", choices=["raise", "drop", "pairwise"], help="for gaps")
+    add("--sparse", action="store_true", help="never hold a dense p x p matrix")
+    add("--loadings", type=Path, metavar="FILE", help="POET's loadings; OUT is then the residual")
+    add("--precomputed", action=BooleanOptionalAction, help="whether FILE is a ready matrix")
+    add("--progress", action=BooleanOptionalAction, help="by default, only on a terminal")
+    add("--scheduler", metavar="ADDRESS", help="spread the work over this Dask cluster")
+
+
+def _matrix(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--symmetrize",
+        choices=["upper", "lower", "average", "min"],
+        help="read one triangle, or merge mirrored entries that differ",
+    )
+
+
+def _repair(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("repair").add_argument
+    add("--eps", type=float, help="the floor on the eigenvalues (default: 0.01 x median variance)")
+    add("--mu", type=_name_or_number, default="sf", help="sf, spectral, frobenius, inf or a number")
+    add("--keep-diagonal", action="store_true", help="keep the variances")
+    add("--blockwise", action="store_true", help="repair each connected component by itself")
+    add("--verify", action=BooleanOptionalAction, help="prove the floor (default: where cheap)")
+
+
+def _nearest(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("nearest matrix").add_argument
+    add("--nearest", action="store_true", help="find the nearest matrix with the same zeros")
+    add("--tol", type=float, help="its relative residual")
+    add("--max-iter", type=count, help="its most iterations")
+
+
+def _resources(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("resources").add_argument
+    add("--backend", choices=["numpy", "cupy", "auto"], default="numpy", help="default: numpy")
+    add("--n-jobs", type=int, help="the most threads to use")
+
+
+def _size(parser: ArgumentParser) -> None:
+    parser.add_argument("-p", type=count, default=1200, help="simulated variables (default: 1200)")
+
+
+def _layout(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("layout of the file, detected by default").add_argument
+    add("--transpose", action="store_true", help="the variables are in rows")
+    add("--header", action=BooleanOptionalAction, help="whether the first row names the columns")
+    add("--row-labels", action=BooleanOptionalAction, help="whether the first column names rows")
+    add("--drop", action="append", default=[], metavar="COLUMN", help="by name, or number from 1")
+    add("--skip-rows", type=count, default=0, metavar="N", help="ignore the first N lines")
+    add("--skip-footer", type=count, default=0, metavar="N", help="ignore the last N rows")
+    add("--delimiter", help='one character, "tab" or "space"')
+    add("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
+    add("--encoding", help="such as cp1250 or shift_jis")
+    add("--na", action="append", default=[], metavar="TEXT", help="another mark of a gap")
+    add("--sheet", help="the sheet of a workbook")
+    add("--key", help="the array in an .npz file")

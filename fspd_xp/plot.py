@@ -1,0 +1,225 @@
+"""Pictures of a result. They need Matplotlib, which the ``plot`` extra brings."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from fspd_xp._api import extremes_of
+from fspd_xp._backend import HOST, Symmetric, is_sparse
+from fspd_xp._backend.choose import to_host
+from fspd_xp._errors import needs_extra
+from fspd_xp._inputs.tables import as_table
+from fspd_xp._linalg.spectrum import Spectrum
+from fspd_xp._linalg.structured import FactorMatrix
+from fspd_xp._methods import POET, Band, Taper, check_count
+from fspd_xp._repair.undo import before_and_after, sparse_part
+from fspd_xp._result import Result
+
+with needs_extra("plot", "fspd_xp.plot"):
+    from matplotlib.colors import LogNorm
+
+__all__ = ["cv_curve", "sparsity", "spectrum", "summary"]
+
+_ALL_EIGENVALUES_UP_TO = 3000
+_BEFORE, _AFTER = "tab:orange", "tab:blue"
+
+
+def _pyplot() -> Any:
+    from matplotlib import pyplot  # it picks a window system, which a given figure does not need
+
+    return pyplot
+
+
+def _axes(ax: Any) -> Any:
+    return _pyplot().figure(layout="constrained").add_subplot() if ax is None else ax
+
+
+def _check_result(result: Any) -> None:
+    if not isinstance(result, Result):
+        raise TypeError(f"result must be a Result, as fspd returns, not {type(result).__name__}.")
+
+
+def cv_curve(result: Result, *, ax: Any = None) -> Any:
+    """Draw the held-out loss of each candidate, and mark the one chosen.
+
+    For ``method="auto"`` it draws the best loss of each family.
+
+    Parameters
+    ----------
+    result : Result
+    ax : matplotlib Axes, optional
+        By default, those of a new figure.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import fspd_xp
+    >>> result = fspd_xp.fspd(fspd_xp.simulate.sample("m1", n=60, p=100))
+    >>> fspd_xp.plot.cv_curve(result).get_xlabel()
+    'threshold'
+    """
+    _check_result(result)
+    if result.cv is None and not result.trials:
+        raise ValueError("Nothing was tuned, so this result has no cross-validation curve.")
+    ax = _axes(ax)
+    if result.cv is None:
+        best = {trial.family: trial.loss for trial in reversed(result.trials)}
+        ax.plot(list(best.values()), list(best), "o", color=_AFTER)
+        ax.set(title="Cross-validation", xlabel="held-out Gaussian loss per variable")
+        return ax
+    method = result.method.residual if isinstance(result.method, POET) else result.method
+    banded, order = isinstance(method, Band | Taper), np.argsort(result.cv.grid)
+    chosen = method.width if banded else method.value
+    name = "width" if banded else "threshold" if hasattr(method, "rule") else "tuning value"
+    ax.plot(result.cv.grid[order], result.cv.loss[order], color=_AFTER)
+    ax.axvline(chosen, color="grey", linestyle=":", label=f"chosen: {chosen:.4g}")
+    ax.set(title="Cross-validation", xlabel=name, ylabel="held-out loss")
+    if not banded and not hasattr(method, "rule"):
+        ax.set_xscale("log")
+    ax.legend()
+    return ax
+
+
+def _eigenvalues(matrix: Symmetric) -> np.ndarray:
+    """All of them, or only the two ends."""
+    if matrix.size <= _ALL_EIGENVALUES_UP_TO:
+        return matrix.backend.to_host(matrix.backend.eigvalsh(matrix.dense()))
+    ends = extremes_of(Spectrum(matrix), 1e-8)
+    return np.array([ends.smallest, ends.largest])
+
+
+def spectrum(result: Result, *, ax: Any = None) -> Any:
+    """Draw the eigenvalues before and after the repair, on the scale where `eps` applies.
+
+    Above 3,000 variables it draws only their range. For POET they are the residual part's.
+    For `nearest`, which cannot be undone, only the smallest is shown from before.
+
+    Parameters
+    ----------
+    result : Result
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import fspd_xp
+    >>> result = fspd_xp.fspd(fspd_xp.simulate.sample("m1", n=60, p=100))
+    >>> before, after = fspd_xp.plot.spectrum(result).lines[:2]
+    >>> bool(before.get_ydata()[0] < 0 < after.get_ydata()[0])
+    True
+    """
+    _check_result(result)
+    with result._backend.scope():
+        before, after = before_and_after(result)
+        curves = {"after repair" if result.eps else "not repaired": (_eigenvalues(after), _AFTER)}
+        if result.min_eigenvalue < (result.eps or -np.inf):
+            values = np.array([result.min_eigenvalue]) if before is None else _eigenvalues(before)
+            curves = {"before repair": (values, _BEFORE), **curves}
+    ax, whole = _axes(ax), after.size <= _ALL_EIGENVALUES_UP_TO
+    for place, (name, (values, colour)) in enumerate(curves.items()):
+        x = np.arange(1, values.size + 1) if whole else np.full(values.size, place)
+        label = f"{name}, from {values[0]:.3g}"
+        ax.plot(x, values, color=colour, marker="o", markevery=[0] if whole else 1, label=label)
+    ax.axhline(0, color="grey", linewidth=0.8)
+    ax.set_yscale("symlog", linthresh=result.eps or abs(result.min_eigenvalue) or 1.0)
+    part = " of the residual part" if isinstance(result.method, POET) else ""
+    scale = " (correlation scale)" if result._correlation_scale else ""
+    ax.set(title=f"Spectrum{part}", xlabel="rank" if whole else "", ylabel=f"eigenvalue{scale}")
+    if not whole:
+        ax.set(xticks=[], xlim=(-1, len(curves)), xlabel="from the smallest to the largest")
+    ax.legend()
+    return ax
+
+
+def _shares(matrix: Any, bins: int) -> np.ndarray:
+    """The share of non-zeros in each cell of a coarse grid."""
+
+    def pooling(size: int) -> Any:
+        cell = np.arange(size) * min(bins, size) // size
+        return HOST.sparse.csr_array((1 / np.bincount(cell)[cell], (np.arange(size), cell)))
+
+    by_row, by_column = (pooling(size) for size in matrix.shape)
+    if is_sparse(matrix):
+        return np.asarray((by_row.T @ ((matrix != 0) @ by_column)).toarray())
+    chunks = HOST.slices(*matrix.shape)
+    return np.asarray(by_row.T @ np.vstack([(matrix[rows] != 0) @ by_column for rows in chunks]))
+
+
+def sparsity(matrix: Any, *, bins: int = 200, ax: Any = None) -> Any:
+    """Draw where the non-zeros are. Each pixel shows their share in a block of entries.
+
+    Parameters
+    ----------
+    matrix : Result, array or sparse array
+        For POET, the residual part is drawn.
+    bins : int
+        The most pixels along a side.
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import fspd_xp
+    >>> banded = fspd_xp.simulate.covariance("m1", 100_000, sparse=True)
+    >>> fspd_xp.plot.sparsity(banded).images[0].get_array().shape
+    (200, 200)
+    """
+    if isinstance(matrix, Result):
+        with matrix._backend.scope():
+            matrix = sparse_part(matrix)
+    values = matrix.residual if isinstance(matrix, FactorMatrix) else matrix
+    values = to_host(as_table(values, "matrix").values)
+    shares, ax = _shares(values, check_count("bins", bins, 1)), _axes(ax)
+    (height, width), least = values.shape, shares[shares > 0].min(initial=0.1)
+    image = ax.imshow(
+        np.ma.masked_equal(shares, 0),
+        cmap="viridis_r",
+        norm=LogNorm(least, 1),
+        extent=(-0.5, width - 0.5, height - 0.5, -0.5),
+        interpolation="nearest",
+    )
+    if shares.shape != values.shape:
+        ax.figure.colorbar(image, ax=ax, label="share of non-zeros", shrink=0.8)
+    ax.locator_params(nbins=4, integer=True)
+    ax.set(title="Non-zeros", xlabel="variable")
+    return ax
+
+
+def summary(result: Result, *, figure: Any = None) -> Any:
+    """Draw the cross-validation curve, if there is one, the spectrum and the non-zeros.
+
+    Parameters
+    ----------
+    result : Result
+    figure : matplotlib Figure, optional
+        An empty one to draw in.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> import fspd_xp
+    >>> result = fspd_xp.fspd(fspd_xp.simulate.sample("m1", n=60, p=100))
+    >>> [ax.get_title() for ax in fspd_xp.plot.summary(result).axes]
+    ['Cross-validation', 'Spectrum', 'Non-zeros']
+    """
+    _check_result(result)
+    panels: list[Any] = [cv_curve] * bool(result.cv or result.trials) + [spectrum, sparsity]
+    figure = _pyplot().figure() if figure is None else figure
+    figure.set(size_inches=(4.6 * len(panels), 4), layout_engine="constrained")
+    for draw, ax in zip(panels, figure.subplots(1, len(panels)), strict=True):
+        draw(result, ax=ax)
+    return figure
