@@ -1,0 +1,95 @@
+"""The `on` fixture runs a test on every backend. CuPy is real if there is a GPU, else a double."""
+
+import os
+import shutil
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+from fspd_xp._backend import host, memory
+from tests import cupy_double
+from tests.support import ROOT, has_gpu, require
+
+os.environ["MPLBACKEND"] = "agg"
+if not has_gpu():
+    cupy_double.install()
+
+
+def pytest_report_header():
+    return f"CuPy backend: {'a real GPU' if has_gpu() else 'the test double, as there is no GPU'}"
+
+
+@dataclass
+class Target:
+    """Puts arrays on a backend, and on a device other than its first where it has one."""
+
+    name: str
+
+    @property
+    def has_sparse(self):
+        return self.name != "strict"
+
+    def __call__(self, values):
+        sparse = scipy.sparse.issparse(values)
+        values = values.copy() if sparse else np.array(values)
+        if self.name == "strict":
+            import array_api_strict as xp
+
+            return xp.asarray(values.toarray() if sparse else values, device=xp.Device("device1"))
+        if self.name == "cupy":
+            import cupy
+            import cupyx.scipy.sparse
+
+            with cupy.cuda.Device(cupy.cuda.runtime.getDeviceCount() - 1 if has_gpu() else 1):
+                return cupyx.scipy.sparse.csr_array(values) if sparse else cupy.asarray(values)
+        (values.data if sparse else values).flags.writeable = False
+        return values
+
+    def holds(self, array):
+        if self.name in ("numpy", "fused"):
+            return isinstance(array, np.ndarray) or scipy.sparse.issparse(array)
+        return (array.data if hasattr(array, "nnz") else array).device == self([0.0]).device
+
+
+def _target(name, monkeypatch):
+    monkeypatch.setattr(host, "FUSE_FROM", 0 if name == "fused" else np.inf)
+    if name == "cupy" and not has_gpu():
+        require(shutil.which("g++"), "the CuPy double needs g++ to run the kernels")
+        cupy_double.gpu.reset()
+    return Target(name)
+
+
+@pytest.fixture(params=["numpy", "strict", "cupy"])
+def on(request, monkeypatch):
+    return _target(request.param, monkeypatch)
+
+
+@pytest.fixture(params=["numpy", "fused", "strict", "cupy"])
+def on_each_path(request, monkeypatch):
+    """As `on`, and also NumPy with the Numba kernel."""
+    return _target(request.param, monkeypatch)
+
+
+@pytest.fixture(params=["numpy", "cupy"])
+def on_sparse(request, monkeypatch):
+    """The backends that have sparse arrays."""
+    return _target(request.param, monkeypatch)
+
+
+@pytest.fixture
+def on_cupy(monkeypatch):
+    return _target("cupy", monkeypatch)
+
+
+@pytest.fixture(scope="session")
+def authors():
+    """Results of the paper's authors' R code on one synthetic input."""
+    return dict(np.load(ROOT / "tests" / "authors_values.npz"))
+
+
+@pytest.fixture
+def free_memory(monkeypatch):
+    """Pretend that only so many bytes are free."""
+    return lambda size: monkeypatch.setattr(memory, "available", lambda: int(size))

@@ -1,0 +1,82 @@
+"""Slow and obvious versions of the statistics, which share no code with the package."""
+
+import numpy as np
+import pandas as pd
+
+
+def covariance(x):
+    return pd.DataFrame(x).cov().fillna(0).to_numpy(copy=True)
+
+
+def apply_rule(rule, s, cut):
+    soft = np.sign(s) * np.maximum(np.abs(s) - cut, 0)
+    middle = (2.7 * s - np.sign(s) * 3.7 * cut) / 1.7
+    out = {
+        "hard": np.where(np.abs(s) >= cut * (1 - 1e-12), s, 0),  # the grid's end is a tie
+        "soft": np.where(np.abs(s) > cut * (1 + 1e-12), soft, 0),
+        "scad": np.select(
+            [np.abs(s) <= cut * (1 + 1e-12), np.abs(s) <= 2 * cut, np.abs(s) <= 3.7 * cut],
+            [0, soft, middle],
+            s,
+        ),
+    }[rule]
+    np.fill_diagonal(out, np.diag(s))
+    return out
+
+
+def adaptive_weights(x, n):
+    z, s = x - x.mean(axis=0), covariance(x)
+    theta = np.mean((z[:, :, None] * z[:, None, :] - s) ** 2, axis=0)
+    return np.sqrt(theta * np.log(x.shape[1]) / n)
+
+
+def band(s, width, taper):
+    distance = np.abs(np.subtract.outer(*[np.arange(len(s))] * 2))
+    if taper and width:
+        return s * np.clip(2 - 2 * distance / width, 0, 1)
+    return s * (distance <= width)
+
+
+def first_stage(x, name, splits, grid=None):
+    """The grid, its losses and the best estimate. `name` is such as "scad" or "adaptive_hard"."""
+    (n, p), rule = x.shape, name.removeprefix("adaptive_")
+
+    def estimator(rows):
+        s = covariance(rows)
+        if name in ("band", "taper"):
+            return lambda width: band(s, width, name == "taper")
+        weights = adaptive_weights(rows, n) if rule != name else 1
+        return lambda value: apply_rule(rule, s, value * weights)
+
+    if grid is None:
+        top = 4 if rule != name else np.abs(np.triu(covariance(x), 1)).max()
+        grid = np.arange(p) if name in ("band", "taper") else np.arange(101) / 100 * top
+    loss = np.zeros(len(grid))
+    for train, test in splits:
+        estimate, held_out = estimator(x[train]), covariance(x[test])
+        loss += [np.sum((estimate(value) - held_out) ** 2) for value in grid]
+    return grid, loss, estimator(x)(grid[np.argmin(loss)])
+
+
+def splits_of(folds):
+    return [(folds != fold, folds == fold) for fold in np.unique(folds)]
+
+
+def repair(a, eps, mu="sf"):
+    values = np.linalg.eigvalsh(a)
+    if values[0] >= eps:
+        return a
+    if mu == "inf":
+        return a + (eps - values[0]) * np.eye(len(a))
+    t = values - values[0]
+    named = {"spectral": (values[0] + values[-1]) / 2, "frobenius": values[0] + t @ t / t.sum()}
+    mu = (named | {"sf": max(named.values())}).get(mu, mu)
+    alpha = (mu - eps) / (mu - values[0])
+    return alpha * a + (1 - alpha) * mu * np.eye(len(a))
+
+
+def indefinite(p, seed=0, density=0.3):
+    """A sparse symmetric matrix with a positive diagonal and negative eigenvalues."""
+    rng = np.random.default_rng(seed)
+    upper = np.triu(rng.uniform(-1, 1, (p, p)) * (rng.random((p, p)) < density), 1)
+    return upper + upper.T + np.diag(rng.uniform(0.8, 1.6, p))

@@ -1,0 +1,70 @@
+"""What many tests need: tools that may be missing, the public data, and fresh processes."""
+
+import functools
+import importlib.util
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+ROOT = Path(__file__).parent.parent
+HAS_CUPY = "cupy" not in sys.modules and importlib.util.find_spec("cupy") is not None
+
+
+def require(present, reason):
+    """Skip a check whose tool is missing. In CI that is a failure."""
+    if not present:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+def data_file(name):
+    if not os.environ.get("FSPD_XP_DATA"):
+        pytest.skip("FSPD_XP_DATA is not set; docs/data.md says where the files are")
+    return Path(os.environ["FSPD_XP_DATA"]) / name
+
+
+def run(*command, **options):
+    """The output of a command, which must succeed."""
+    done = subprocess.run(command, capture_output=True, text=True, **{"cwd": ROOT} | options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def python(code, **options):
+    return run(sys.executable, "-c", code, **options)
+
+
+@functools.cache
+def has_gpu():
+    probe = "from fspd_xp._backend.cuda import gpu_works; print(gpu_works())"
+    return HAS_CUPY and python(probe).strip() == "True"
+
+
+def host(array):
+    """Any dense or sparse array, as a NumPy array."""
+    if hasattr(array, "loadings"):
+        array = array.toarray()
+    if type(array).__module__.startswith("array_api_strict"):
+        return np.from_dlpack(array.to_device(type(array.device)("CPU_DEVICE")))
+    array = array.get() if hasattr(array, "get") else array
+    return array.toarray() if scipy.sparse.issparse(array) else np.asarray(array)
+
+
+def assert_close(actual, wanted, tolerance=1e-8):
+    """Equal to within a share of the largest entry."""
+    wanted = host(wanted)
+    np.testing.assert_allclose(host(actual), wanted, rtol=0, atol=tolerance * np.abs(wanted).max())
+
+
+def assert_promises(result, first_stage, scale=None):
+    """Exactly symmetric, with the first stage's zeros, above the floor, and with a Cholesky factor."""
+    matrix, off = np.asarray(result), ~np.eye(result.matrix.shape[0], dtype=bool)
+    assert np.array_equal(matrix, matrix.T)
+    assert np.array_equal(matrix[off] == 0, host(first_stage)[off] == 0)
+    working = matrix.astype(float) / (1 if scale is None else np.outer(scale, scale))
+    assert np.linalg.eigvalsh(working)[0] >= result.eps * (1 - 1e-6)
+    np.linalg.cholesky(matrix)
