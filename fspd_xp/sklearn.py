@@ -86,12 +86,11 @@ class FSPDCovariance(BaseEstimator):
         finite = True if self.missing == "raise" else "allow-nan"
         dtypes = [np.float64, np.float32]
         x = validate_data(self, X, dtype=dtypes, ensure_min_samples=2, ensure_all_finite=finite)
-        if self.missing == "drop":
-            used = x[~np.isnan(x).any(axis=1)]
-        else:
-            used = x
+        used = x[~np.isnan(x).any(axis=1)] if self.missing == "drop" else x
         options = self.get_params(deep=False)
-        if isinstance(self.cv, numbers.Integral) and 2 <= len(used) // 2 < int(self.cv):
+        if x.shape[1] == 1:  # no pairs, so nothing to tune and no need for folds
+            options["method"] = "sample"
+        elif isinstance(self.cv, numbers.Integral) and 2 <= len(used) // 2 < int(self.cv):
             options["cv"] = len(used) // 2
             warn(f"{len(used)} rows are too few for cv={self.cv}, so cv={options['cv']} is used.")
         labels = tuple(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None

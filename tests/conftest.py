@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from fspd_xp._backend import host, memory
+from fspd_xp._backend import Backend, host, memory
+from fspd_xp._backend.cuda import CudaBackend
+from fspd_xp._estimate import assemble
 from tests import cupy_double
 from tests.support import ROOT, has_gpu, require
 
@@ -81,6 +83,14 @@ def on_sparse(request, monkeypatch):
 @pytest.fixture
 def on_cupy(monkeypatch):
     return _target("cupy", monkeypatch)
+
+
+@pytest.fixture
+def small_tiles(monkeypatch):
+    """Several ragged tiles, and sparse assembly, on a small matrix."""
+    for backend in (Backend, host.HostBackend, CudaBackend):
+        monkeypatch.setattr(backend, "tile_side", lambda *_: 32)
+    monkeypatch.setattr(assemble, "_SPARSE_FROM", 0)
 
 
 @pytest.fixture(scope="session")

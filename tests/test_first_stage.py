@@ -6,9 +6,6 @@ from sklearn.model_selection import KFold, ShuffleSplit, TimeSeriesSplit
 
 import fspd_xp
 from fspd_xp import POET, Band, Taper, Threshold, simulate
-from fspd_xp._backend import Backend, host
-from fspd_xp._backend.cuda import CudaBackend
-from fspd_xp._estimate import assemble
 from tests import reference
 from tests.support import assert_close
 
@@ -17,14 +14,6 @@ METHODS = {"band": Band(), "taper": Taper()} | {
     for rule in ("soft", "hard", "scad")
     for adaptive in (False, True)
 }
-
-
-@pytest.fixture
-def small_tiles(monkeypatch):
-    """Several ragged tiles, and sparse assembly, on a small matrix."""
-    for backend in (Backend, host.HostBackend, CudaBackend):
-        monkeypatch.setattr(backend, "tile_side", lambda *_: 32)
-    monkeypatch.setattr(assemble, "_SPARSE_FROM", 0)
 
 
 def unequal(n, p, seed=0):

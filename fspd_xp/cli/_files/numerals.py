@@ -78,7 +78,7 @@ def decimal_mark(rows: Sequence[Row], delimiter: str | None) -> str:
             if len(marks) == 1:
                 votes[marks[0]] += 1
                 break
-            if marks and (doubt is None or "," in cell):
+            if marks and (doubt is None or ("," in cell and "," not in doubt[1])):
                 doubt = row.line, cell
         if max(votes.values()) >= min(votes.values()) + 5:
             break

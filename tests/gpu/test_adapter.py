@@ -1,0 +1,136 @@
+"""What the CuPy backend costs in transfers and synchronisations, and how it meets trouble."""
+
+import sys
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+import fspd_xp
+from fspd_xp import FSPDWarning, Threshold, simulate
+from fspd_xp._backend.cuda import cuda_backend
+from fspd_xp.cli import main
+from tests import reference
+from tests.support import assert_close
+
+X = simulate.sample("m1", 30, 650)
+pytestmark = pytest.mark.filterwarnings("ignore:The repair (made|swamped)")
+
+
+@pytest.mark.parametrize("backend", ["cupy", "auto"])
+def test_the_backend_argument_moves_the_input(on_cupy, backend):
+    import cupy
+
+    assert isinstance(fspd_xp.fspd(X[:, :40], backend=backend).matrix, cupy.ndarray)
+    sparse = fspd_xp.repair(scipy.sparse.eye_array(5, dtype=int), backend=backend).matrix
+    assert isinstance(sparse.data, cupy.ndarray)
+    there = on_cupy(X[:, :40])
+    assert on_cupy.holds(fspd_xp.fspd(there, backend=backend).matrix)
+    assert isinstance(fspd_xp.fspd(there, backend="numpy").matrix, np.ndarray)
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.parametrize("method", ["soft", "scad", "adaptive", "taper", "poet"])
+def test_the_data_goes_up_once_and_only_small_tables_come_back(gpu, method, sparse):
+    fspd_xp.fspd(X[:, :40], method, backend="cupy", sparse=True)  # the kernels' trials
+    gpu.reset()
+    result = fspd_xp.fspd(X, method, backend="cupy", sparse=sparse)
+    small = 8 * 3 * X.shape[1]  # a few vectors, or the table of bins
+    assert [size for size in gpu.uploads if size > small] == [X.nbytes]
+    assert max(gpu.downloads) <= small
+    assert ("bin_folds" in gpu.launches) == (method != "taper")
+    assert_close(np.asarray(result), fspd_xp.fspd(X, method).matrix)
+
+
+def test_synchronisations_do_not_grow_with_the_grid(gpu):
+    counts = []
+    for size in (2, 2, 300):
+        gpu.reset()
+        fspd_xp.regularize(X[:, :80], Threshold(grid=np.linspace(0.2, 1, size)), backend="cupy")
+        counts.append(gpu.syncs)
+    assert counts[1] == counts[2] < 30
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_lobpcg_synchronises_once_in_an_iteration(gpu, on_cupy, form):
+    matrix, costs = on_cupy(form(reference.indefinite(700, density=0.2))), []
+    for tol in (1e-3, 1e-3, 1e-12):
+        gpu.reset()
+        costs.append((fspd_xp.extreme_eigenvalues(matrix, tol=tol).iterations, gpu.syncs))
+    iterations, syncs = np.subtract(costs[2], costs[1])
+    assert iterations > 50 and syncs <= iterations + 4
+
+
+def test_tiles_follow_the_free_memory(gpu):
+    launches = []
+    for gpu.free in (8 << 30, 8 << 30, 40 << 20):
+        gpu.launches.clear()
+        fspd_xp.regularize(X, backend="cupy", sparse=True)
+        launches.append(gpu.launches.count("bin_folds"))
+    assert launches[1] == 1 < launches[2]
+
+
+def test_running_out_of_memory_retries_with_smaller_tiles(gpu):
+    gpu.largest_allocation = 8 * X.shape[1] ** 2 - 1  # which also shows that no p × p array is held
+    result = fspd_xp.fspd(X, Threshold(max_density=0.1), backend="cupy", sparse=True, verify=False)
+    gpu.reset()
+    assert_close(result.matrix, fspd_xp.fspd(X, Threshold(max_density=0.1)).matrix)
+
+
+def test_a_result_too_large_for_the_device_is_refused(gpu):
+    gpu.free = 20 << 20
+    with pytest.raises(MemoryError, match="sparse=True"):
+        fspd_xp.fspd(simulate.sample("m1", 20, 3000), backend="cupy")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("s * (s - t - t)", "s * (s - t)", "bin_folds disagrees"),
+        ("(moment - train_less_two", "(moment + train_less_two", "bin_folds disagrees"),
+        ("at % n_cols <= at / n_cols", "at % n_cols < at / n_cols", "survivors disagrees"),
+        ("__syncthreads();", "__syncthreads()", "failed to compile"),
+    ],
+)
+def test_a_faulty_kernel_gives_a_warning_and_the_right_answer(gpu, old, new, message):
+    gpu.edit_source = lambda source: source.replace(old, new)
+    with pytest.warns(FSPDWarning, match="generic path") as caught:
+        result = fspd_xp.fspd(X[:, :60], "adaptive", backend="cupy", sparse=True)
+    assert message in str(caught[0].message)
+    assert_close(result.matrix, fspd_xp.fspd(X[:, :60], "adaptive").matrix)
+
+
+def test_a_grid_too_long_for_shared_memory_takes_the_generic_path(gpu):
+    method = Threshold(grid=np.linspace(0, 1, 2000))
+    result = fspd_xp.regularize(X[:, :40], method, backend="cupy")
+    assert "bin_folds" not in gpu.launches
+    assert_close(result.cv.loss, fspd_xp.regularize(X[:, :40], method).cv.loss)
+
+
+def test_cholesky_tells_indefinite_from_misplaced(on_cupy):
+    backend, indefinite = cuda_backend(), np.array([[1.0, 2], [2, 1]])
+    assert backend.cholesky(backend.asarray(indefinite)) is None
+    with pytest.raises(np.linalg.LinAlgError):
+        backend.cholesky(np.eye(2))
+
+
+def test_without_cupy_the_error_names_the_extra_and_auto_takes_the_cpu(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    with pytest.raises(ImportError, match=r"CuPy is not installed.*cuda12"):
+        cuda_backend()
+    monkeypatch.delitem(sys.modules, "cupy")
+    monkeypatch.setattr("fspd_xp._backend.cuda.gpu_works", lambda: False)
+    assert isinstance(fspd_xp.fspd(X[:, :30], backend="auto").matrix, np.ndarray)
+
+
+def test_doctor_compares_the_backends(on_cupy, capsys):
+    assert main(["doctor", "-p", "60"]) == 0
+    lines = capsys.readouterr().out.splitlines()
+    assert any(line.split() == ["numpy", "cupy"] for line in lines)
+    assert sum(line.endswith("  ok") for line in lines) == 11
+
+
+def test_doctor_fails_on_a_mismatch(gpu, monkeypatch, capsys):
+    monkeypatch.setattr(type(cuda_backend()), "upload", lambda self, x: self.asarray(x * 1.001))
+    assert main(["doctor", "-p", "40"]) == 1
+    assert "MISMATCH: cupy differs from NumPy" in capsys.readouterr().out

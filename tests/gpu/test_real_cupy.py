@@ -1,0 +1,64 @@
+"""The real CuPy, which installs and imports without a GPU."""
+
+import json
+import sys
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+import fspd_xp
+from fspd_xp import applications, baselines, precision, simulate
+from fspd_xp._backend.cuda import cuda_backend
+from tests import reference
+from tests.cupy_double import arrays
+from tests.support import HAS_CUPY, has_gpu, python, require, run
+
+
+def lacking(names):
+    require(HAS_CUPY, "needs cupy-cuda13x, which installs without a GPU")
+    request = json.dumps({name: sorted(keywords) for name, keywords in names.items()})
+    return json.loads(run(sys.executable, "-m", "tests.gpu.real_names", input=request))
+
+
+def use_everything(put):
+    x, a = simulate.sample("m1", 30, 40), reference.indefinite(40, density=0.05)
+    gaps = np.where(np.eye(30, 40), np.nan, x)
+    for method in ("soft", "scad", "adaptive", "taper", fspd_xp.POET(2), "auto"):
+        result = fspd_xp.fspd(x, method, backend="cupy", sparse=True, keep_diagonal=True)
+        result.solve(result @ np.ones(40)), result.logdet(), np.asarray(result)
+    fspd_xp.fspd(put(gaps), missing="pairwise"), fspd_xp.fspd(put(gaps[:, 25:]), missing="drop")
+    fspd_xp.fspd(put(simulate.sample("m1", 20, 1100)), fspd_xp.Threshold(max_density=0.1))
+    for matrix in (put(a), put(scipy.sparse.csr_array(a))):
+        fspd_xp.nearest(matrix), fspd_xp.repair(matrix, blockwise=True, symmetrize="lower")
+    fspd_xp.repair(put(scipy.sparse.csr_array(np.triu(a))), symmetrize="min")
+    baselines.logdet(put(a), 0.1), baselines.condreg(put(x)), baselines.ledoit_wolf(put(x))
+    precision.concord(put(x), 0.3), precision.symmetric_lasso(put(x), 0.3)
+    applications.backtest(put(x[:, :5]), window=20, short_sales=False)
+    cuda_backend().describe(), cuda_backend().recover_memory(), cuda_backend().synchronize()
+
+
+@pytest.mark.filterwarnings("ignore::fspd_xp.FSPDWarning")
+def test_every_name_and_keyword_used_on_the_double_exists(gpu, on_cupy):
+    use_everything(on_cupy)
+    assert len(arrays.used) > 100
+    assert lacking(arrays.used) == []
+
+
+def test_that_check_notices_a_wrong_name_and_a_wrong_keyword():
+    wrong = {"cupy.geomspace": [], "cupy.zeros": ["device"], "cupy.add": ["signature_of"]}
+    assert lacking(wrong | {"cupy.sum": ["axis"]}) == list(wrong)
+
+
+def test_without_a_gpu_cupy_fails_clearly_and_auto_takes_the_cpu():
+    require(HAS_CUPY, "needs cupy-cuda13x, which installs without a GPU")
+    if has_gpu():
+        pytest.skip("there is a GPU")
+    printed = python(
+        "import fspd_xp\n"
+        "x = fspd_xp.simulate.sample()\n"
+        "print(type(fspd_xp.fspd(x, backend='auto').matrix).__module__)\n"
+        "try: fspd_xp.fspd(x, backend='cupy')\n"
+        "except RuntimeError as error: print(error)"
+    )
+    assert printed.startswith("numpy\nCuPy is installed, but there is no usable GPU")
