@@ -79,7 +79,8 @@ def row(name: str, count: int) -> list[str]:
         *(f"{np.mean(values):.3f}" for values in losses.values()),
         f"{gain:+.3f} ({gains.min():+.3f})",
         max(sorted(chosen["auto"]), key=chosen["auto"].count),
-        f"{np.median(seconds['auto']):.1f} s, {np.median(seconds['auto']) / np.median(seconds['soft']):.0f}×",
+        f"{np.median(seconds['auto']):.1f} s, "
+        f"{np.median(seconds['auto']) / np.median(seconds['soft']):.0f}×",
     ]
 
 

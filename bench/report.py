@@ -27,4 +27,5 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 
 
 def machine() -> str:
-    return f"{usable_cores()} cores, {platform.machine()}, Python {platform.python_version()}, NumPy {np.__version__}"
+    versions = f"Python {platform.python_version()}, NumPy {np.__version__}"
+    return f"{usable_cores()} cores, {platform.machine()}, {versions}"

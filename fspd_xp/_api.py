@@ -110,8 +110,8 @@ def fspd(
         if is_ready_matrix(table) if precomputed == "auto" else precomputed:
             if chosen != NAMED["soft"]:
                 warn(
-                    "x is a ready matrix, so it is only repaired and method is not applied. To apply "
-                    "a method with a fixed value first, call repair(regularize(x, method))."
+                    "x is a ready matrix, so it is only repaired and method is not applied. To "
+                    "apply a method with a fixed value first, call repair(regularize(x, method))."
                 )
             stage, table = _ready_stage(table, "x", None, standardize)
             return finish(stage, options, table, sparse or is_sparse(table.values))

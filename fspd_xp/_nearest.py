@@ -81,8 +81,8 @@ def nearest(
         found = project(working, eps, scale, tol, max_iter)
         if not found.converged:
             warn(
-                f"nearest did not converge in {max_iter:,} iterations. The zeros and the floor hold, "
-                "but a nearer matrix exists. Raise max_iter to get closer."
+                f"nearest did not converge in {max_iter:,} iterations. The zeros and the floor "
+                "hold, but a nearer matrix exists. Raise max_iter to get closer."
             )
         start = found.matrix if found.iterations else given
         if scale is not None and found.iterations:

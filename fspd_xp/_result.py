@@ -181,7 +181,8 @@ class Result:
         ):
             if values.index.has_duplicates or set(values.index) != set(self.labels):
                 raise ValueError(
-                    f"The index of {name} does not match the result's labels. Pass {name}.to_numpy() to go by position."
+                    f"The index of {name} does not match the result's labels. Pass "
+                    f"{name}.to_numpy() to go by position."
                 )
             values = values.loc[list(self.labels)]
         if (

@@ -69,7 +69,8 @@ def cv_curve(result: Result, *, ax: Any = None) -> Any:
     ax = _axes(ax)
     if result.cv is None:
         best = {trial.family: trial.loss for trial in reversed(result.trials)}
-        ax.plot(list(best.values()), list(best), "o", color=_AFTER)
+        families = sorted(best, key=best.__getitem__, reverse=True)
+        ax.plot([best[family] for family in families], families, "o", color=_AFTER)
         ax.set(title="Cross-validation", xlabel="held-out Gaussian loss per variable")
         return ax
     method = result.method.residual if isinstance(result.method, POET) else result.method
@@ -129,7 +130,9 @@ def spectrum(result: Result, *, ax: Any = None) -> Any:
         label = f"{name}, from {values[0]:.3g}"
         ax.plot(x, values, color=colour, marker="o", markevery=[0] if whole else 1, label=label)
     ax.axhline(0, color="grey", linewidth=0.8)
-    ax.set_yscale("symlog", linthresh=result.eps or abs(result.min_eigenvalue) or 1.0)
+    least = result.eps or abs(result.min_eigenvalue) or 1.0
+    ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(least)))
+    ax.autoscale_view()
     part = " of the residual part" if isinstance(result.method, POET) else ""
     scale = " (correlation scale)" if result._correlation_scale else ""
     ax.set(title=f"Spectrum{part}", xlabel="rank" if whole else "", ylabel=f"eigenvalue{scale}")

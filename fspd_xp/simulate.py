@@ -6,6 +6,7 @@ next variable, with 0.4 inside a block and 1 on the diagonal.
 
 from __future__ import annotations
 
+import itertools
 import math
 from typing import Any
 
@@ -33,9 +34,7 @@ def _check_model(model: Any, p: Any) -> str:
 def _m2_blocks(p: int) -> list[slice]:
     """The blocks, as even in size as p allows. Each overlaps the next by one variable."""
     bounds = np.unique(np.arange(_M2_BLOCKS + 1) * p // _M2_BLOCKS).tolist()
-    return [
-        slice(start, min(stop + 1, p)) for start, stop in zip(bounds[:-1], bounds[1:], strict=True)
-    ]
+    return [slice(start, min(stop + 1, p)) for start, stop in itertools.pairwise(bounds)]
 
 
 def covariance(model: str, p: int, *, sparse: bool = False) -> Any:

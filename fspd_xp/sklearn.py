@@ -25,7 +25,9 @@ class FSPDCovariance(BaseEstimator):
 
     Parameters
     ----------
-    method, eps, mu, keep_diagonal, blockwise, standardize, cv, seed, missing, sparse, backend, n_jobs
+    method, eps, mu, keep_diagonal, blockwise, standardize, missing, sparse, backend, n_jobs
+        As in `fspd`.
+    cv, seed
         As in `fspd`. If there are too few rows for `cv` folds, fewer are used, with a warning.
 
     Attributes

@@ -61,7 +61,7 @@ def assert_close(actual, wanted, tolerance=1e-8):
 
 
 def assert_promises(result, first_stage, scale=None):
-    """Exactly symmetric, with the first stage's zeros, above the floor, and with a Cholesky factor."""
+    """Symmetry, the first stage's zeros, the floor, and a Cholesky factor."""
     matrix, off = np.asarray(result), ~np.eye(result.matrix.shape[0], dtype=bool)
     assert np.array_equal(matrix, matrix.T)
     assert np.array_equal(matrix[off] == 0, host(first_stage)[off] == 0)

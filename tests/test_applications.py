@@ -28,7 +28,9 @@ def test_portfolio_weights(on, seed, short_sales):
     sigma = sample(simulate.sample("m1", 40, 25, seed=seed) * np.linspace(1, 3, 25))
     w = cp.Variable(25)
     constraints = [cp.sum(w) == 1] + [w >= 0] * (not short_sales)
-    cp.Problem(cp.Minimize(cp.quad_form(w, sigma)), constraints).solve(cp.OSQP, eps_abs=1e-11, eps_rel=1e-11)
+    cp.Problem(cp.Minimize(cp.quad_form(w, sigma)), constraints).solve(
+        cp.OSQP, eps_abs=1e-11, eps_rel=1e-11
+    )
     weights = min_variance_portfolio(on(1e-4 * sigma), short_sales=short_sales)
     assert on.holds(weights) and (short_sales or host(weights).min() == 0)
     assert_close(weights, w.value, 1e-7)
@@ -39,7 +41,9 @@ def test_portfolio_of_a_labelled_factor_result(short_sales):
     result = fspd_xp.fspd(RETURNS, fspd_xp.POET(1), sparse=True)
     weights = min_variance_portfolio(result, short_sales=short_sales)
     assert list(weights.index) == list("abcdef")
-    assert_close(weights.to_numpy(), min_variance_portfolio(np.asarray(result), short_sales=short_sales))
+    assert_close(
+        weights.to_numpy(), min_variance_portfolio(np.asarray(result), short_sales=short_sales)
+    )
 
 
 @pytest.mark.parametrize("short_sales", [True, False])
@@ -75,7 +79,7 @@ def test_backtest_stays_on_the_device(on):
 
 
 def test_backtest_refuses_what_it_cannot_do():
-    gap = RETURNS.mask(RETURNS == RETURNS.iloc[50, 2])
+    gap = RETURNS.mask(RETURNS.iloc[50, 2] == RETURNS)
     for returns, options, message in (
         (RETURNS, {"window": 200}, "needs rows"),
         (RETURNS, {"window": 40, "periods": 9}, "needs rows"),
@@ -88,12 +92,22 @@ def test_backtest_refuses_what_it_cannot_do():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_minimax_classifier_solves_its_cone_programme(on, seed):
-    groups = simulate.sample("m1", 30, 8, seed=seed), 2 * simulate.sample("m2", 30, 8, seed=seed) + 1
-    roots, means = [np.linalg.cholesky(sample(g)).T for g in groups], [g.mean(axis=0) for g in groups]
+    groups = (
+        simulate.sample("m1", 30, 8, seed=seed),
+        2 * simulate.sample("m2", 30, 8, seed=seed) + 1,
+    )
+    roots, means = (
+        [np.linalg.cholesky(sample(g)).T for g in groups],
+        [g.mean(axis=0) for g in groups],
+    )
     a = cp.Variable(8)
-    problem = cp.Problem(cp.Minimize(sum(cp.norm(r @ a) for r in roots)), [a @ (means[1] - means[0]) == 1])
+    problem = cp.Problem(
+        cp.Minimize(sum(cp.norm(r @ a) for r in roots)), [a @ (means[1] - means[0]) == 1]
+    )
     kappa = 1 / problem.solve(cp.SCS, eps=1e-11)
-    model = MinimaxClassifier(lambda x: on(sample(x))).fit(np.vstack(groups), ["ill"] * 30 + ["well"] * 30)
+    model = MinimaxClassifier(lambda x: on(sample(x))).fit(
+        np.vstack(groups), ["ill"] * 30 + ["well"] * 30
+    )
     assert_close(model.coef_[0], a.value, 1e-6)
     offset = a.value @ means[1] - kappa * np.linalg.norm(roots[1] @ a.value)
     assert -model.intercept_[0] == pytest.approx(offset, abs=1e-6)

@@ -40,7 +40,9 @@ def test_every_backend_and_any_units_give_the_same_choice(on):
     assert_close(np.asarray(result) / np.outer(scale, scale), fspd_xp.fspd(x, "auto").matrix, 1e-7)
 
 
-@pytest.mark.parametrize("options", [{}, {"keep_diagonal": True}, {"eps": 0.5}, {"missing": "pairwise"}])
+@pytest.mark.parametrize(
+    "options", [{}, {"keep_diagonal": True}, {"eps": 0.5}, {"missing": "pairwise"}]
+)
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_the_floor_holds_and_the_trials_are_shown(options, dtype):
     x = simulate.sample("m1", 50, 30).astype(dtype)

@@ -122,7 +122,9 @@ def test_constant_columns_are_named(on_each_path, method):
 
 
 def test_warnings_about_the_variances_point_at_the_caller():
-    with pytest.warns(FSPDWarning, match='typical variance.*method="auto".*blockwise.*nearest') as caught:
+    with pytest.warns(
+        FSPDWarning, match='typical variance.*method="auto".*blockwise.*nearest'
+    ) as caught:
         fspd_xp.repair([[1.0, 9.0], [9.0, 1.0]])
     assert caught[0].filename == __file__
     with pytest.warns(FSPDWarning, match="swamped.*column 2.*standardize=True"):

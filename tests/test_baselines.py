@@ -51,7 +51,9 @@ def condreg_directly(x, kappa):
         return np.clip(values, np.exp(log_tau), kappa * np.exp(log_tau))
 
     best = scipy.optimize.minimize_scalar(
-        lambda t: np.sum(values / clipped(t) + np.log(clipped(t))), bounds=(-20, 5), options={"xatol": 1e-10}
+        lambda t: np.sum(values / clipped(t) + np.log(clipped(t))),
+        bounds=(-20, 5),
+        options={"xatol": 1e-10},
     )
     return (vectors * clipped(best.x)) @ vectors.T
 
@@ -69,13 +71,19 @@ def test_condreg_tunes_by_held_out_likelihood(on):
     for train, test in reference.splits_of(folds):
         z = x[test] - x[train].mean(axis=0)
         fits = [condreg_directly(x[train], kappa) for kappa in result.cv.grid[:30]]
-        loss += np.array([np.linalg.slogdet(f)[1] + np.sum(z.T * np.linalg.solve(f, z.T)) / 6 for f in fits])
+        loss += np.array(
+            [np.linalg.slogdet(f)[1] + np.sum(z.T * np.linalg.solve(f, z.T)) / 6 for f in fits]
+        )
     assert_close(np.diff(result.cv.loss[:30]), np.diff(loss), 1e-5)
     assert result.method.value == result.cv.grid[np.argmin(loss)]
 
 
 def test_bad_arguments():
-    for threshold, message in ((-1, "threshold"), (-np.ones((14, 14)), "negative"), (np.eye(3), "14 × 14")):
+    for threshold, message in (
+        (-1, "threshold"),
+        (-np.ones((14, 14)), "negative"),
+        (np.eye(3), "14 × 14"),
+    ):
         with pytest.raises(ValueError, match=message):
             baselines.eigcon(S, threshold)
     with pytest.raises(ValueError, match="at least 1"):

@@ -13,6 +13,7 @@ from fspd_xp.cli import main
 from tests import cupy_double
 from tests.support import assert_close, has_gpu
 
+pytestmark = pytest.mark.xdist_group("cluster")
 X = simulate.sample("m1", 30, 1100)
 
 
@@ -20,7 +21,10 @@ X = simulate.sample("m1", 30, 1100)
 def client():
     options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
     options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as client,
+    ):
         yield client
 
 
@@ -86,4 +90,5 @@ def test_cupy_means_the_workers_gpus(client, on_cupy):
     for method in ("soft", "adaptive", "band"):
         spread = fspd_xp.fspd(X[:, :80], method, backend="cupy", sparse=True, client=client)
         assert_close(spread.matrix, fspd_xp.fspd(X[:, :80], method).matrix)
-    assert has_gpu() or "bin_folds" in sum(client.run(lambda: cupy_double.gpu.launches).values(), [])
+    launches = client.run(lambda: cupy_double.gpu.launches).values()
+    assert has_gpu() or any("bin_folds" in names for names in launches)

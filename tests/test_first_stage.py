@@ -87,7 +87,9 @@ def test_max_density_leaves_out_exactly_the_denser_candidates(on_each_path):
     x = on_each_path(data := unequal(40, 50))
     free = fspd_xp.regularize(x)
     s = np.cov(data.T)
-    allowed = np.array([np.mean(reference.apply_rule("soft", s, v) != 0) <= 0.1 for v in free.cv.grid])
+    allowed = np.array(
+        [np.mean(reference.apply_rule("soft", s, v) != 0) <= 0.1 for v in free.cv.grid]
+    )
     bounded = fspd_xp.regularize(x, Threshold(max_density=0.1))
     assert bounded.density <= 0.1 < free.density
     assert_close(bounded.cv.loss, free.cv.loss[allowed], 1e-10)

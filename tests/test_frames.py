@@ -13,7 +13,9 @@ from tests.support import assert_close
 
 X, NAMES = simulate.sample("m1", 30, 6), list("abcdef")
 FRAME, EXPECTED = pd.DataFrame(X, columns=NAMES), fspd_xp.fspd(X).matrix
-libraries = pytest.mark.parametrize("convert", [lambda f: f, pl.from_pandas], ids=["pandas", "polars"])
+libraries = pytest.mark.parametrize(
+    "convert", [lambda f: f, pl.from_pandas], ids=["pandas", "polars"]
+)
 
 
 @libraries
@@ -21,7 +23,9 @@ def test_labels_come_back_in_the_same_library(convert):
     frame = convert(FRAME)
     result = fspd_xp.fspd(frame)
     back = result.to_frame()
-    assert result.labels == tuple(NAMES) and type(back) is type(frame) and list(back.columns) == NAMES
+    assert (
+        result.labels == tuple(NAMES) and type(back) is type(frame) and list(back.columns) == NAMES
+    )
     assert_close(back.to_numpy(), EXPECTED)
     assert fspd_xp.repair(back).labels == fspd_xp.repair(result).labels == tuple(NAMES)
 

@@ -32,13 +32,17 @@ def test_each_component_gets_its_own_repair(on, form, large):
     blocks = [healthy, *(reference.indefinite(k, k, density=1) for k in (6, 6, 9, large)), [[2.0]]]
     a, back = shuffled_blocks(blocks)
     result = fspd_xp.repair(on(form(a)), eps=0.01, mu="frobenius", blockwise=True)
-    wanted = scipy.linalg.block_diag(*(reference.repair(np.array(b), 0.01, "frobenius") for b in blocks))
+    wanted = scipy.linalg.block_diag(
+        *(reference.repair(np.array(b), 0.01, "frobenius") for b in blocks)
+    )
     assert_close(np.asarray(result)[back], wanted)
     assert np.array_equal(np.asarray(result)[back][:5, :5], healthy)
     assert_promises(result, a)
 
 
-@pytest.mark.parametrize("options", [{}, {"mu": "spectral"}, {"mu": "inf"}, {"mu": 9}, {"keep_diagonal": True}])
+@pytest.mark.parametrize(
+    "options", [{}, {"mu": "spectral"}, {"mu": "inf"}, {"mu": 9}, {"keep_diagonal": True}]
+)
 def test_blockwise_is_never_further_than_the_global_repair(options):
     for seed in range(40):
         rng = np.random.default_rng(seed)
@@ -78,9 +82,7 @@ def test_nearest_matches_a_semidefinite_solver(on, form, keep_diagonal, density)
     cp.Problem(cp.Minimize(cp.sum_squares(x - a)), constraints).solve(cp.SCS, eps=1e-10)
     result = fspd_xp.nearest(on(form(a)), eps=0.2, keep_diagonal=keep_diagonal)
     assert result.converged and result.iterations and on.holds(result.matrix)
-    assert result.min_eigenvalue == pytest.approx(
-        scipy.linalg.eigvalsh(a, floor / 0.2)[0]
-    )
+    assert result.min_eigenvalue == pytest.approx(scipy.linalg.eigvalsh(a, floor / 0.2)[0])
     assert_close(result.matrix, x.value, 1e-6)
     assert_promises(result, a, np.sqrt(np.diag(a)) if keep_diagonal else None)
 

@@ -25,7 +25,9 @@ def test_pairwise_equals_pandas_also_in_the_folds(on, small_tiles, name):
         assert_close(found, wanted, 1e-9)
 
 
-@pytest.mark.parametrize("method", ["soft", "adaptive", "taper", fspd_xp.POET(1), "sample"], ids=str)
+@pytest.mark.parametrize(
+    "method", ["soft", "adaptive", "taper", fspd_xp.POET(1), "sample"], ids=str
+)
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_the_promises_hold_with_gaps(on, method, dtype):
     x, options = on(with_gaps(40, 30).astype(dtype)), {"missing": "pairwise"}

@@ -22,7 +22,9 @@ def random_data(seed):
 @every_method
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_symmetry_zeros_floor_and_dtype(on_each_path, method, dtype):
-    for seed, options in enumerate(({}, {"mu": "inf"}, {"keep_diagonal": True}, {"standardize": True})):
+    for seed, options in enumerate(
+        ({}, {"mu": "inf"}, {"keep_diagonal": True}, {"standardize": True})
+    ):
         x = random_data(seed).astype(dtype)
         given, standardize = on_each_path(x), options.get("standardize", False)
         first = fspd_xp.regularize(given, method, standardize=standardize)
@@ -32,7 +34,9 @@ def test_symmetry_zeros_floor_and_dtype(on_each_path, method, dtype):
         assert np.asarray(result).dtype == dtype and on_each_path.holds(result.matrix)
         assert np.array_equal(host(given), x)
         if "keep_diagonal" in options:
-            np.testing.assert_allclose(np.diag(result), np.diag(first), rtol=8 * np.finfo(dtype).eps)
+            np.testing.assert_allclose(
+                np.diag(result), np.diag(first), rtol=8 * np.finfo(dtype).eps
+            )
 
 
 @every_method
@@ -50,7 +54,9 @@ def test_sparse_output_equals_dense(on_sparse, method, dtype):
 @pytest.mark.parametrize("c", [1e-60, 3e-4, 7e5, 1e60])
 def test_scaling_the_data_scales_the_result(on_each_path, method, c):
     x = random_data(2)
-    assert_close(np.asarray(fspd_xp.fspd(on_each_path(c * x), method)) / c**2, fspd_xp.fspd(x, method).matrix)
+    assert_close(
+        np.asarray(fspd_xp.fspd(on_each_path(c * x), method)) / c**2, fspd_xp.fspd(x, method).matrix
+    )
 
 
 @every_method
@@ -85,5 +91,10 @@ def test_tiny_problems(on_each_path, method, p):
 
 def test_the_memory_layout_does_not_matter():
     x = random_data(4)
-    for view in (np.asfortranarray(x), np.repeat(x, 2, axis=1)[:, ::2], x.astype(">f8"), x.tolist()):
+    for view in (
+        np.asfortranarray(x),
+        np.repeat(x, 2, axis=1)[:, ::2],
+        x.astype(">f8"),
+        x.tolist(),
+    ):
         assert_close(fspd_xp.fspd(view).matrix, fspd_xp.fspd(x).matrix, 1e-12)

@@ -56,8 +56,12 @@ def test_fit_from_the_command_line(name, tmp_path, capsys):
 def test_stocks_that_list_late(on):
     returns = pd.read_csv(data_file("dow_jones_prices.csv"), index_col=0).pct_change()
     x = on(returns.to_numpy())
-    assert_close(fspd_xp.regularize(x, "sample", missing="pairwise").matrix, returns.cov().to_numpy())
-    assert_promises(fspd_xp.fspd(x, missing="pairwise"), fspd_xp.regularize(x, missing="pairwise").matrix)
+    assert_close(
+        fspd_xp.regularize(x, "sample", missing="pairwise").matrix, returns.cov().to_numpy()
+    )
+    assert_promises(
+        fspd_xp.fspd(x, missing="pairwise"), fspd_xp.regularize(x, missing="pairwise").matrix
+    )
 
 
 @quiet

@@ -85,7 +85,9 @@ def test_an_interrupt_stops_the_work_and_restores_blas(on_each_batch):
     on_each_batch(interrupt_once)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
-        fspd_xp.fspd(simulate.sample("m1", 40, 20_000), fspd_xp.Threshold(grid=[0.5]), sparse=True, n_jobs=2)
+        fspd_xp.fspd(
+            simulate.sample("m1", 40, 20_000), fspd_xp.Threshold(grid=[0.5]), sparse=True, n_jobs=2
+        )
     signal.signal(signal.SIGINT, handler)
     assert len(batches) < 16  # of over 200
     assert blas_threads() == before
@@ -93,7 +95,9 @@ def test_an_interrupt_stops_the_work_and_restores_blas(on_each_batch):
 
 
 def test_calls_from_several_threads_at_once():
-    cases = [(X[:, : 1100 + 50 * i], name) for i, name in enumerate(["soft", "adaptive", "band"] * 2)]
+    cases = [
+        (X[:, : 1100 + 50 * i], name) for i, name in enumerate(["soft", "adaptive", "band"] * 2)
+    ]
     alone = [fspd_xp.fspd(*case).matrix for case in cases]
     with threadpool_limits(2), ThreadPoolExecutor(6) as pool:
         before = blas_threads()
@@ -118,6 +122,8 @@ def test_progress_auto_makes_a_bar_on_a_terminal(monkeypatch):
 
 
 def test_a_small_problem_loads_nothing_heavy():
-    loaded = python("import sys, fspd_xp; fspd_xp.fspd(fspd_xp.simulate.sample()); print(*sys.modules)")
+    loaded = python(
+        "import sys, fspd_xp; fspd_xp.fspd(fspd_xp.simulate.sample()); print(*sys.modules)"
+    )
     heavy = {"numba", "cupy", "pandas", "sklearn", "matplotlib", "dask", "pyarrow"}
     assert "fspd_xp" in loaded.split() and not heavy & set(loaded.split())

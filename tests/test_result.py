@@ -45,7 +45,11 @@ def test_a_determinant_that_would_not_fit_says_so(free_memory):
 
 def test_bad_operands():
     result = fspd_xp.fspd(X)
-    for operand, message in ((np.ones(3), "shape"), (np.full(450, np.nan), "NaN"), (["a"] * 450, "real")):
+    for operand, message in (
+        (np.ones(3), "shape"),
+        (np.full(450, np.nan), "NaN"),
+        (["a"] * 450, "real"),
+    ):
         with pytest.raises((ValueError, TypeError), match=message):
             result.solve(operand)
     with pytest.raises(ValueError, match="not positive definite"):

@@ -29,7 +29,10 @@ def test_check_estimator(estimator):
 @pytest.mark.parametrize("options", [{}, {"sparse": True}, {"method": "poet", "sparse": True}])
 def test_the_attributes_describe_a_gaussian(on_sparse, options):
     model = FSPDCovariance(backend=on_sparse.name, **options).fit(X[:60])
-    covariance, deviations = np.asarray(fspd_xp.fspd(X[:60], **options)), X[60:] - X[:60].mean(axis=0)
+    covariance, deviations = (
+        np.asarray(fspd_xp.fspd(X[:60], **options)),
+        X[60:] - X[:60].mean(axis=0),
+    )
     assert_close(model.covariance_, covariance)
     assert_close(model.precision_, np.linalg.inv(covariance))
     assert_close(model.mahalanobis(X[60:]), np.diag(deviations @ model.precision_ @ deviations.T))
@@ -49,7 +52,9 @@ def test_the_precision_is_lazy_and_follows_a_refit(monkeypatch):
 def test_grid_search_scores_by_held_out_likelihood():
     frame = pd.DataFrame(X).add_prefix("v")
     grid = {"method": ["soft", fspd_xp.Taper()], "eps": [0.01, 0.1]}
-    search = GridSearchCV(FSPDCovariance(), grid, cv=[(np.arange(60), np.arange(60, 90))]).fit(frame)
+    search = GridSearchCV(FSPDCovariance(), grid, cv=[(np.arange(60), np.arange(60, 90))]).fit(
+        frame
+    )
     fits = [fspd_xp.fspd(X[:60], **options).matrix for options in search.cv_results_["params"]]
     laws = [scipy.stats.multivariate_normal(X[:60].mean(axis=0), fit) for fit in fits]
     assert_close(search.cv_results_["mean_test_score"], [law.logpdf(X[60:]).mean() for law in laws])

@@ -37,7 +37,8 @@ def precision(args: Namespace) -> str:
                 published.PRECISION[case][i],
             )
             cells = (
-                f"{before.mean():.2e} ({before.std(ddof=1) / np.sqrt(len(runs)):.0e}) / {lowest:.2e}",
+                f"{before.mean():.2e} ({before.std(ddof=1) / np.sqrt(len(runs)):.0e}) / "
+                f"{lowest:.2e}",
                 f"{100 * np.mean(before > 0):.0f} / {count}",
                 f"{100 * np.mean(after > 0):.0f}",
                 f"{density.mean():.2f}",

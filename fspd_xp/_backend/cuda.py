@@ -77,7 +77,9 @@ class CudaBackend(Backend):
                 problem = f"failed to compile or run ({error!r:.300})"
             self.verdicts[key] = problem is None
             if problem:
-                warn(f"The CUDA kernel {kernel} {problem}. The slower generic path is used instead.")
+                warn(
+                    f"The CUDA kernel {kernel} {problem}. The slower generic path is used instead."
+                )
         return self.verdicts[key]
 
     def can_fuse(self, entries: float, sums: int, dtype: Any, trial: Callable[[], bool]) -> bool:
@@ -180,7 +182,7 @@ def _needs_gpu() -> Iterator[None]:
         cause = " ".join(str(error).split())[:200]
         raise RuntimeError(
             f"CuPy is installed, but there is no usable GPU ({cause}). Check that nvidia-smi shows "
-            'one, that the CUDA libraries are installed, and that Docker has --gpus all. '
+            "one, that the CUDA libraries are installed, and that Docker has --gpus all. "
             'backend="auto" takes the CPU instead.'
         ) from error
 

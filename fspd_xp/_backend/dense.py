@@ -65,7 +65,7 @@ class DenseMatrix(Symmetric):
         )
 
     def plus_outer(self, loadings: Array) -> DenseMatrix:
-        """This matrix plus ``loadings @ loadings.T``."""
+        """The matrix plus ``loadings @ loadings.T``."""
         xp = self.backend.xp
 
         def rows_of_sum(rows: slice) -> Array:

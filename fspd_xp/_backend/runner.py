@@ -26,7 +26,7 @@ class Job(Protocol):
     def depth(self) -> int:
         """How many tile-sized arrays it holds at once."""
 
-    def __call__(self, batch: Any) -> Any: ...
+    def __call__(self, batch: Any, /) -> Any: ...
 
 
 @dataclass(frozen=True)

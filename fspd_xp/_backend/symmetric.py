@@ -66,7 +66,7 @@ class Symmetric(ABC):
         return min(by_rows, math.sqrt(float(xp.sum(diagonal**2 + self.off_diagonal.squares))))
 
     def shifted(self, shift: float) -> Symmetric:
-        """This matrix plus ``shift * I``."""
+        """The matrix plus ``shift * I``."""
         return self.rebuilt(1.0, self.diagonal + shift)
 
     def _block_table(self, blocks: Sequence[tuple[np.ndarray, Array]]) -> tuple[Array, ...]:

@@ -81,7 +81,8 @@ def assemble(
         count = 2 * runner.sweep(job, plan, add_up, n_rows=sample.n, label="counting non-zeros")
         backend.require_memory(
             count * BYTES_PER_NONZERO,
-            f"The result has {count + sample.p:,} non-zeros ({count / sample.p**2:.1%} of the entries) and",
+            f"The result has {count + sample.p:,} non-zeros ({count / sample.p**2:.1%} of the "
+            "entries) and",
             "Bound them with Threshold(max_density=...) or Band(max_width=...), or take out "
             "common factors with POET().",
         )

@@ -127,7 +127,7 @@ class SeparateFolds:
         return len(self.train)
 
     def covariances(self, tile: Tile) -> FoldTile:
-        """Every fold's covariances on a tile. Pairs that a fold cannot score are 0 on both sides."""
+        """Every fold's covariances on a tile. Pairs that it cannot score are 0 on both sides."""
         xp = self.sample.backend.xp
         rate = self.sample.rate_on(tile) if self.adaptive else None
         trains, tests, weights = [], [], []

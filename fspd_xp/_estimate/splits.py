@@ -79,6 +79,7 @@ def _checked(n: int, pairs: list[tuple[Any, Any]]) -> Splits:
         if min(side.size for side in sides) < 2:
             raise ValueError(
                 f"Fold {fold} of cv has {sides[0].size} training and {sides[1].size} test rows, "
-                "and a covariance needs two of each. Use at least two folds, with more rows in each."
+                "and a covariance needs two of each. Use at least two folds, with more rows in "
+                "each."
             )
     return Splits(n, train, test)

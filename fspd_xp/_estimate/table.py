@@ -60,7 +60,9 @@ class _BinMoments:
             return None
         backend, dtype, entries = sample.backend, sample.z.dtype, folds.count * sample.p**2 / 2
         trial = functools.partial(kernel_agrees, backend, dtype)
-        return folds if backend.can_fuse(entries, self.bins.count * self.count, dtype, trial) else None
+        return (
+            folds if backend.can_fuse(entries, self.bins.count * self.count, dtype, trial) else None
+        )
 
     @property
     def depth(self) -> int:

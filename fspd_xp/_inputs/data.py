@@ -68,8 +68,8 @@ def as_data(table: Table, missing: str | None = None, name: str = "x") -> Data:
     if missing == "pairwise":
         if (empty := np.flatnonzero(counts < 2)).size:
             raise ValueError(
-                f"{name} has fewer than two values in {name_columns(empty, table.labels)}, so there "
-                "is no variance. Drop such columns."
+                f"{name} has fewer than two values in {name_columns(empty, table.labels)}, so "
+                "there is no variance. Drop such columns."
             )
         return Data(values, table.labels, has_gaps=True)
 
@@ -79,12 +79,13 @@ def as_data(table: Table, missing: str | None = None, name: str = "x") -> Data:
     )
     if kept.sum() < 2:
         raise ValueError(
-            f'missing="drop" leaves {kept.sum()} of {n:,} rows; {worst}. Use missing="pairwise", or '
-            "drop the columns with most gaps."
+            f'missing="drop" leaves {kept.sum()} of {n:,} rows; {worst}. Use missing="pairwise", '
+            "or drop the columns with most gaps."
         )
     if kept.sum() < n / 2:
         warn(
-            f'missing="drop" dropped {n - kept.sum():,} of {n:,} rows; {worst}. missing="pairwise" keeps them.'
+            f'missing="drop" dropped {n - kept.sum():,} of {n:,} rows; {worst}. missing="pairwise" '
+            "keeps them."
         )
     return Data(
         xp.take(values, backend.asarray(np.flatnonzero(kept)), axis=0), table.labels, kept=kept

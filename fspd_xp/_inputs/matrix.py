@@ -72,8 +72,9 @@ def as_symmetric(table: Table, name: str, symmetrize: str | None = None) -> tupl
         return DenseMatrix(backend, values), table
     if bad := first_bad_cell(replace(table, values=values), xp.isfinite):
         raise ValueError(
-            f"{name} has {'NaN' if math.isnan(bad[2]) else 'an infinite value'} at {table.cell(*bad[:2])}. "
-            'Every entry must be finite. If only one triangle is filled in, pass symmetrize="upper" or "lower".'
+            f"{name} has {'NaN' if math.isnan(bad[2]) else 'an infinite value'} at "
+            f"{table.cell(*bad[:2])}. Every entry must be finite. If only one triangle is filled "
+            'in, pass symmetrize="upper" or "lower".'
         )
     if symmetrize not in ("upper", "lower"):
         values = _merged(replace(table, values=values), name, symmetrize)
@@ -162,9 +163,9 @@ def _within_rounding(xp: Any, a: Array, b: Array, scale: Array) -> Array:
 def _asymmetry_message(table: Table, name: str, i: int, j: int, a: float, b: float) -> str:
     row, column = name_of(i, table.labels), name_of(j, table.labels)
     return (
-        f"{name} is not symmetric: entry ({row}, {column}) is {a:.8g} and ({column}, {row}) is {b:.8g}. "
-        'If it is stored as one triangle, give repair symmetrize="upper" or "lower"; if it is '
-        'truly asymmetric, symmetrize="average" or "min".'
+        f"{name} is not symmetric: entry ({row}, {column}) is {a:.8g} and ({column}, {row}) is "
+        f'{b:.8g}. If it is stored as one triangle, give repair symmetrize="upper" or "lower"; if '
+        'it is truly asymmetric, symmetrize="average" or "min".'
     )
 
 

@@ -59,7 +59,8 @@ class RepairOptions:
                 )
             if eps is not None and eps >= 1:
                 raise ValueError(
-                    f"With keep_diagonal=True, eps applies on the correlation scale and must be below 1, not {eps:g}."
+                    "With keep_diagonal=True, eps applies on the correlation scale and must be "
+                    f"below 1, not {eps:g}."
                 )
         options = cls(
             eps,

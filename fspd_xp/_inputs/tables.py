@@ -170,7 +170,7 @@ def _from_host_values(x: Any, name: str) -> np.ndarray:
 
 
 def _from_objects(cells: np.ndarray, name: str) -> np.ndarray:
-    """Python objects as floats, with None as a gap. Text is refused, even where it spells a number."""
+    """Python objects as floats, with None as a gap. Text is refused, even if it spells a number."""
     values = np.full(cells.shape, np.nan)
     for (row, column), cell in np.ndenumerate(cells):
         if cell is None or type(cell).__name__ == "NAType":
@@ -178,8 +178,8 @@ def _from_objects(cells: np.ndarray, name: str) -> np.ndarray:
         if isinstance(cell, str | bytes | complex) or not hasattr(cell, "__float__"):
             kind = "text" if isinstance(cell, str | bytes) else type(cell).__name__
             raise TypeError(
-                f"{name} must hold real numbers, but row {row}, column {column} is {kind}: {cell!r}. "
-                "Convert or drop that column."
+                f"{name} must hold real numbers, but row {row}, column {column} is {kind}: "
+                f"{cell!r}. Convert or drop that column."
             )
         values[row, column] = float(cell)
     return values

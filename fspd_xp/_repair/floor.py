@@ -37,8 +37,8 @@ def unresolvable(matrix: Symmetric, eps: float, margin: float) -> ValueError:
     bits = matrix.backend.xp.finfo(matrix.dtype).bits
     return ValueError(
         f"A floor of eps={eps:.3g} cannot be guaranteed: at this matrix's scale, rounding in "
-        f"float{bits} moves eigenvalues by up to {margin:.1e}. If the variances are far apart, pass "
-        "standardize=True (to repair: keep_diagonal=True). Otherwise raise eps"
+        f"float{bits} moves eigenvalues by up to {margin:.1e}. If the variances are far apart, "
+        "pass standardize=True (to repair: keep_diagonal=True). Otherwise raise eps"
         + (" or use float64." if bits < 64 else ".")
     )
 

@@ -124,9 +124,9 @@ def variance_growth(
         return typical
     if typical > _TYPICAL_GROWTH:
         warn(
-            f"The repair made the typical variance {typical:.3g} times as large, since the first stage "
-            'was far from positive definite. Try method="auto" or POET(), keep_diagonal=True, '
-            "standardize=True, blockwise=True, or fspd_xp.nearest."
+            f"The repair made the typical variance {typical:.3g} times as large, since the first "
+            'stage was far from positive definite. Try method="auto" or POET(), '
+            "keep_diagonal=True, standardize=True, blockwise=True, or fspd_xp.nearest."
         )
     elif most > _SWAMPED_GROWTH:
         swamped = backend.where_true(growth > _SWAMPED_GROWTH)

@@ -34,9 +34,10 @@ def smallest_end(spectrum: Spectrum, eps: float) -> End:
     end = spectrum.smallest(min(_TOLERANCE, SLACK * eps / max(spectrum.matrix.norm, eps)))
     if not end.converged and end.value - end.error < eps:
         warn(
-            f"LOBPCG did not converge in {end.iterations:,} iterations, and the matrix is too large "
-            f"for a direct solver. The repair uses the bound {end.value - end.error:.4g} for the smallest "
-            f"eigenvalue, which is about {end.value:.4g}: safe, but it may shrink more than needed."
+            f"LOBPCG did not converge in {end.iterations:,} iterations, and the matrix is too "
+            f"large for a direct solver. The repair uses the bound {end.value - end.error:.4g} for "
+            f"the smallest eigenvalue, which is about {end.value:.4g}: safe, but it may shrink "
+            "more than needed."
         )
     return end
 

@@ -35,7 +35,8 @@ class Backtest:
     Examples
     --------
     >>> from fspd_xp import applications, simulate
-    >>> applications.backtest(simulate.sample("m2", n=100, p=5) / 100, window=40, hold=20).weights.shape
+    >>> returns = simulate.sample("m2", n=100, p=5) / 100
+    >>> applications.backtest(returns, window=40, hold=20).weights.shape
     (3, 5)
     """
 
@@ -103,8 +104,8 @@ def backtest(
     end = n if periods is None else first + hold * check_count("periods", periods, 1)
     if first < window or end > n or end - first < 2:
         raise ValueError(
-            f"The backtest needs rows {first - window:,} to {max(end, first + 2) - 1:,}, and returns "
-            f"has rows 0 to {n - 1:,}. Change window, start or periods."
+            f"The backtest needs rows {first - window:,} to {max(end, first + 2) - 1:,}, and "
+            f"returns has rows 0 to {n - 1:,}. Change window, start or periods."
         )
     with backend.scope():
         used = slice(first - window, end)

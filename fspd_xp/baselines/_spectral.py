@@ -107,7 +107,7 @@ def _best_tau(values: np.ndarray, p: int, kappa: float) -> float:
 
 
 def _held_out_loss(sample: Sample, splits: Splits) -> np.ndarray:
-    """log det Σ + tr(Σ⁻¹S_test), summed over the folds, for each κ."""
+    """Log det Σ + tr(Σ⁻¹S_test), summed over the folds, for each κ."""
     backend, xp, p = sample.backend, sample.backend.xp, sample.p
     loss = np.zeros(_KAPPAS.size)
     for train, test in held_out(sample, splits):

@@ -15,7 +15,8 @@ from fspd_xp.cli._doctor import doctor
 
 class _Parser(ArgumentParser):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, allow_abbrev=False, **kwargs)  # a new flag must break no script
+        super().__init__(*args, **kwargs)
+        self.allow_abbrev = False  # a new flag must break no script
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"error: {message}. See {self.prog} --help.\n")

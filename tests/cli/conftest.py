@@ -19,7 +19,9 @@ class Outcome(NamedTuple):
         """One line of error, which holds each of the phrases."""
         errors = [line for line in self.err.splitlines() if not line.startswith("note:")]
         assert self.status == 2 and len(errors) == 1 and errors[0].startswith("error: "), self
-        assert "Unexpected" not in self.err and all(phrase in self.err for phrase in phrases), self.err
+        assert "Unexpected" not in self.err and all(phrase in self.err for phrase in phrases), (
+            self.err
+        )
 
 
 @pytest.fixture

@@ -31,18 +31,29 @@ def inputs(cli):
 @pytest.mark.parametrize(
     ("flags", "method", "options"),
     [
-        ("--method scad --adaptive --cv 3 --seed 4", Threshold("scad", adaptive=True), {"cv": 3, "seed": 4}),
+        (
+            "--method scad --adaptive --cv 3 --seed 4",
+            Threshold("scad", adaptive=True),
+            {"cv": 3, "seed": 4},
+        ),
         ("--value 0.3 --eps 0.2 --mu 5", Threshold(value=0.3), {"eps": 0.2, "mu": 5}),
         ("--grid 0.1,0.6 --max-density 0.5", Threshold(grid=[0.1, 0.6], max_density=0.5), {}),
         ("--method band --max-width 4 --mu inf --sparse", Band(max_width=4), {"mu": "inf"}),
         ("--method poet --n-factors 2 --residual band --width 1 --sparse", POET(2, Band(1)), {}),
-        ("--method hard --standardize --blockwise", "hard", {"standardize": True, "blockwise": True}),
+        (
+            "--method hard --standardize --blockwise",
+            "hard",
+            {"standardize": True, "blockwise": True},
+        ),
         ("--method hard --keep-diagonal --no-verify --n-jobs 1", "hard", {"keep_diagonal": True}),
         ("--method auto", "auto", {}),
     ],
 )
 def test_fit_flags(cli, flags, method, options):
-    report, wanted = cli(f"fit x.csv -o out.npy --json {flags}").report, fspd_xp.fspd(X, method, **options)
+    report, wanted = (
+        cli(f"fit x.csv -o out.npy --json {flags}").report,
+        fspd_xp.fspd(X, method, **options),
+    )
     assert_close(np.load("out.npy"), wanted.matrix)
     assert report["method"]["name"] == type(wanted.method).__name__
     assert report["alpha"] == pytest.approx(wanted.alpha)
@@ -70,13 +81,17 @@ def test_other_programs_and_this_one_open_the_output(cli, name, flag):
     assert f"Wrote {name}" in cli(f"fit x.csv -o {name} {flag}").out
     assert_close(READERS[name](name), np.load("exact.npy"), 1e-13 if flag else 0)
     again = cli(f"repair {name} --eps 0.001 --json").report
-    assert again["mu"] is None and again["labels"] == (None if "mtx" in name or "npy" in name else NAMES)
+    assert again["mu"] is None and again["labels"] == (
+        None if "mtx" in name or "npy" in name else NAMES
+    )
 
 
 def test_poet_in_two_parts(cli):
     assert cli("fit x.csv --method poet --n-factors 2 -o r.npz --loadings l.csv").status == 0
     loadings = pd.read_csv("l.csv", index_col=0).to_numpy()
-    assert_close(loadings @ loadings.T + scipy.sparse.load_npz("r.npz"), fspd_xp.fspd(X, POET(2)).matrix)
+    assert_close(
+        loadings @ loadings.T + scipy.sparse.load_npz("r.npz"), fspd_xp.fspd(X, POET(2)).matrix
+    )
 
 
 def test_repair_flags(cli):
@@ -177,5 +192,7 @@ def test_labels_cannot_become_formulas_and_still_come_back(cli):
     labels = cli("fit f.csv -o out.csv --json").report["labels"]
     for delimiter in ",;":
         rows = csv.reader(Path("out.csv").read_text().splitlines(), delimiter=delimiter)
-        assert not [cell for row in rows for cell in row if cell[:1] in tuple("=+@") or cell == "-x"]
+        assert not [
+            cell for row in rows for cell in row if cell[:1] in tuple("=+@") or cell == "-x"
+        ]
     assert cli("repair out.csv --json").report["labels"] == labels

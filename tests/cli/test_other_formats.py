@@ -82,7 +82,9 @@ def test_a_file_that_declares_too_much_is_refused(cli):
         archive.writestr("x.npy", header.getvalue())
     scipy.sparse.save_npz("s.npz", scipy.sparse.coo_array(([1.0], ([0], [0])), shape=(10**12,) * 2))
     Path("x.mtx").write_text("%%MatrixMarket matrix array real general\n1000000 1000000\n1\n")
-    Path("s.mtx").write_text(f"%%MatrixMarket matrix coordinate real general\n{10**12} {10**12} 1\n1 1 1\n")
+    Path("s.mtx").write_text(
+        f"%%MatrixMarket matrix coordinate real general\n{10**12} {10**12} 1\n1 1 1\n"
+    )
     for name in ("x.npz", "s.npz", "x.mtx", "s.mtx"):
         cli(f"check {name}").assert_refused("GB of memory")
 
@@ -99,5 +101,7 @@ def test_a_file_that_unpacks_to_too_much_is_refused(cli, free_memory):
 
 
 def test_sparse_indices_out_of_range_are_an_error(cli):
-    np.savez("x.npz", format="csr", shape=[2, 2], data=[1.0, 1], indices=[0, 10**8], indptr=[0, 1, 2])
+    np.savez(
+        "x.npz", format="csr", shape=[2, 2], data=[1.0, 1], indices=[0, 10**8], indptr=[0, 1, 2]
+    )
     cli("check x.npz").assert_refused("indices")

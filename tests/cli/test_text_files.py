@@ -32,7 +32,11 @@ def with_first(name, values, **options):
 
 
 SAME = {
-    **{code: CLEAN.encode(code) for code in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")},
+    **{
+        code: CLEAN.encode(code)
+        for code in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")
+    },
+    "stray byte": b"# \xa9 2021\n" + CLEAN.encode(),
     "gzip": gzip.compress(CLEAN.encode("utf-16")),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
@@ -80,7 +84,13 @@ def test_the_same_table(read, name):
 
 @pytest.mark.parametrize(
     "content",
-    [BARE, "A title\n" + BARE, BARE.replace(",", "  "), with_first(None, DATES, header=False), FRAME.to_csv(header=False)],
+    [
+        BARE,
+        "A title\n" + BARE,
+        BARE.replace(",", "  "),
+        with_first(None, DATES, header=False),
+        FRAME.to_csv(header=False),
+    ],
 )
 def test_no_header(read, content):
     table, _ = read(content)
@@ -132,8 +142,15 @@ def test_gaps(read, mark):
 
 def test_formatted_numbers(read):
     content = 'a,b,c\n"1,234.50",12%,(3.5)\n"2,000",$4.25,TRUE\n7,-1.5%,1e3\n'
-    assert read(content)[0].values.tolist() == [[1234.5, 0.12, -3.5], [2000, 4.25, 1], [7, -0.015, 1e3]]
-    assert read("a;b\n1.234,5;2.000\n7;1 000,25\n")[0].values.tolist() == [[1234.5, 2000], [7, 1000.25]]
+    assert read(content)[0].values.tolist() == [
+        [1234.5, 0.12, -3.5],
+        [2000, 4.25, 1],
+        [7, -0.015, 1e3],
+    ]
+    assert read("a;b\n1.234,5;2.000\n7;1 000,25\n")[0].values.tolist() == [
+        [1234.5, 2000],
+        [7, 1000.25],
+    ]
     with pytest.raises(FileError, match=r"'5,678' on line 2.*--decimal"):
         read("a\tb\n1,234\t5,678\n9,012\t3,456\n")
 
@@ -153,8 +170,16 @@ def test_another_code_page(read):
     ("content", "message", "flags"),
     [
         (FRAME.assign(kind="x").to_csv(index=False), "column 7.*--drop 7", {"drop": ["kind"]}),
-        (FRAME.assign(k=range(12)).to_csv(index=False), "counts the rows.*--drop 7", {"drop": ["7"]}),
-        (with_first("id", list("ABCDEFGHIJKL")) + "Total" + ",1" * 6, "--skip-footer", {"skip_footer": 1}),
+        (
+            FRAME.assign(k=range(12)).to_csv(index=False),
+            "counts the rows.*--drop 7",
+            {"drop": ["7"]},
+        ),
+        (
+            with_first("id", list("ABCDEFGHIJKL")) + "Total" + ",1" * 6,
+            "--skip-footer",
+            {"skip_footer": 1},
+        ),
         ("u,v,w,x\n" + BARE, "4 names for 6 columns.*--skip-rows 1", {"skip_rows": 1}),
         (CLEAN + "0.5,0.1", "Line 14 has 2 cells", {"skip_footer": 1}),
     ],
@@ -175,6 +200,7 @@ def test_the_flag_that_an_error_names_mends_it(read, content, message, flags):
         (BARE.replace(str(X[0, 2]), "oops"), "line 1, column 3.*'oops'"),
         (CLEAN.replace(str(X[4, 2]), "inf"), "line 6, column 3.*infinite"),
         (CLEAN.replace(str(X[4, 2]), '"1'), "Line 6.*quote"),
+        (CLEAN.replace("\n", "\nx,y,z,1,2,3\n", 1), "line 2, column 1.*'x'"),
         (CLEAN + CLEAN, "line 14.*not a number"),
         (bytes(range(256)), "not text"),
         (gzip.compress(CLEAN.encode())[:-20], "cannot be read"),
@@ -185,7 +211,9 @@ def test_damage_is_located(read, content, message):
         read(content)
 
 
-@pytest.mark.parametrize("options", [{}, {"index": False}, {"header": False}, {"index": False, "header": False}])
+@pytest.mark.parametrize(
+    "options", [{}, {"index": False}, {"header": False}, {"index": False, "header": False}]
+)
 @pytest.mark.parametrize("labels", [range(6), range(900, 912, 2), NAMES])
 @pytest.mark.parametrize("matrix", [True, False])
 def test_a_matrix_whose_first_row_runs_in_order(read, options, labels, matrix):
@@ -201,7 +229,9 @@ def test_a_matrix_whose_first_row_runs_in_order(read, options, labels, matrix):
 def test_a_ragged_lower_triangle(read):
     a = simulate.covariance("m1", 6)
     content = "\n".join(" ".join(map(str, row[: i + 1])) for i, row in enumerate(a))
-    assert np.array_equal(np.tril(read(content, matrix=True, symmetrize="lower")[0].values), np.tril(a))
+    assert np.array_equal(
+        np.tril(read(content, matrix=True, symmetrize="lower")[0].values), np.tril(a)
+    )
 
 
 def test_a_wide_file_takes_memory_in_proportion(tmp_path):

@@ -34,7 +34,10 @@ def _build(source, options, sanitizer):
     header = Path(__file__).with_name("harness.hpp")
     command = ["g++", "-std=c++20", "-O1", "-pthread", *flags, *options, "-include", header]
     built = subprocess.run(
-        [*command, "-x", "c++", "-", "-o", program], input=source + _MAIN, text=True, capture_output=True
+        [*command, "-x", "c++", "-", "-o", program],
+        input=source + _MAIN,
+        text=True,
+        capture_output=True,
     )
     if built.returncode:
         raise CompileException(built.stderr)
@@ -65,8 +68,13 @@ class RawKernel:
         program = _build(source, self._options, gpu.sanitizer)
         gpu.launches.append(self._name)
         request = struct.pack("=3q", *grid, *block, shared_mem) + b"".join(map(_encoded, args))
-        environment = os.environ | {"ASAN_OPTIONS": "detect_leaks=0", "TSAN_OPTIONS": "halt_on_error=1"}
-        run = subprocess.run([program, self._name], input=request, capture_output=True, env=environment)
+        environment = os.environ | {
+            "ASAN_OPTIONS": "detect_leaks=0",
+            "TSAN_OPTIONS": "halt_on_error=1",
+        }
+        run = subprocess.run(
+            [program, self._name], input=request, capture_output=True, env=environment
+        )
         if run.returncode:
             raise KernelFault(run.stderr.decode())
         reply = memoryview(run.stdout)

@@ -64,7 +64,9 @@ def _on_dtypes(function, name):
 def _array(values, dtype=None, copy=True):
     record("cupy.array", ["dtype", "copy"])
     if isinstance(values, ndarray):
-        return wrap(np.array(values._values, dtype, copy=copy or values._device != current() or None))
+        return wrap(
+            np.array(values._values, dtype, copy=copy or values._device != current() or None)
+        )
     host = np.array(values, dtype)
     gpu.uploads.append(host.nbytes)
     return wrap(host)
@@ -118,7 +120,10 @@ class _Pool(Recorded):
 
 def install():
     own = {"ndarray": ndarray, "array": _array, "asarray": _asarray, "RawKernel": RawKernel}
-    own |= {"empty": _empty, "get_default_memory_pool": on_device(_Pool, "cupy.get_default_memory_pool")}
+    own |= {
+        "empty": _empty,
+        "get_default_memory_pool": on_device(_Pool, "cupy.get_default_memory_pool"),
+    }
     _module("cupy", **_mirror(np, "cupy") | own)
     sys.modules["cupy"].__version__ = "14.2.0"
     linalg = _mirror(np.linalg, "cupy.linalg")
@@ -130,7 +135,10 @@ def install():
     _module("cupy.cuda.device", Device=Device)
     _module("cupy.cuda.memory", OutOfMemoryError=OutOfMemoryError)
     runtime = {"getDevice": current, "getDeviceProperties": lambda _: {"name": b"Test double"}}
-    _module("cupy.cuda.runtime", **{k: on_device(f, f"cupy.cuda.runtime.{k}") for k, f in runtime.items()})
+    _module(
+        "cupy.cuda.runtime",
+        **{k: on_device(f, f"cupy.cuda.runtime.{k}") for k, f in runtime.items()},
+    )
     _module("cupyx", errstate=_errstate)
     _module("cupyx.scipy")
     solve = on_device(_solve_triangular, "cupyx.scipy.linalg.solve_triangular")

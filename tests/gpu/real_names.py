@@ -41,4 +41,6 @@ def accepts(name, keywords):
 
 
 if __name__ == "__main__":
-    print(json.dumps([name for name, keys in json.load(sys.stdin).items() if not accepts(name, keys)]))
+    print(
+        json.dumps([name for name, keys in json.load(sys.stdin).items() if not accepts(name, keys)])
+    )

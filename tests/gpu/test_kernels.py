@@ -34,7 +34,9 @@ def nvrtc(source):
     names = [found.name or "" for found in importlib.metadata.distributions()]
     present = HAS_CUPY and any(name.startswith("nvidia-cuda-nvrtc") for name in names)
     require(present, "needs cupy-cuda13x and nvidia-cuda-nvrtc, which need no GPU")
-    return subprocess.run([sys.executable, "-c", COMPILE], input=source, capture_output=True, text=True)
+    return subprocess.run(
+        [sys.executable, "-c", COMPILE], input=source, capture_output=True, text=True
+    )
 
 
 def test_nvrtc_compiles_it_for_every_architecture_without_a_warning():

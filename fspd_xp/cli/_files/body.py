@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -47,7 +48,9 @@ def find_sheet(rows: list[Row], delimiter: str | None, layout: Layout) -> Sheet:
     numeric = [line for line in parsed if line.numbers]
     if not numeric:
         hint = f"Line {rows[-1].line} starts with {rows[-1].cells[0]!r:.40}." if rows else ""
-        raise FileError(f"It holds no numbers. {hint} Check --delimiter." if rows else "It is empty.")
+        raise FileError(
+            f"It holds no numbers. {hint} Check --delimiter." if rows else "It is empty."
+        )
     ragged = layout.symmetrize == "lower"
     width = (max if ragged else _usual)([line.values.size for line in numeric])
     usual_numbers = int(np.median([line.numbers for line in numeric]))
@@ -55,13 +58,13 @@ def find_sheet(rows: list[Row], delimiter: str | None, layout: Layout) -> Sheet:
 
     start = next(i for i, line in enumerate(parsed) if 2 * line.numbers > usual_numbers)
     named = [i for i in range(start) if _may_be_header(parsed[i], width, usual_texts)]
-    header = max(reversed(named), key=lambda i: len(set(rows[i].cells) - {""}), default=None)
+    header = max(reversed(named), key=lambda i: _distinct_texts(parsed[i]), default=None)
 
     def belongs(i: int, line: _Parsed) -> bool:
         """Whether a row is data. One that is mostly gaps may stand above the first full one."""
         if line.row.joined.startswith("#") and line.is_text[0] and 2 * line.numbers < width:
             return False
-        if i >= start:
+        if i >= start or (header is not None and i > header and line.numbers):
             return True
         plain = line.texts <= usual_texts and (ragged or line.values.size == width)
         return plain and (line.numbers > 0 if header is None else i > header)
@@ -93,6 +96,10 @@ def _may_be_header(line: _Parsed, width: int, usual_texts: int) -> bool:
     )
 
 
+def _distinct_texts(line: _Parsed) -> int:
+    return len(set(itertools.compress(line.row.cells, line.is_text)))
+
+
 def _is_footer(line: _Parsed, width: int) -> bool:
     return not line.numbers and bool(line.is_text.any()) and 2 * line.is_text.sum() <= width
 
@@ -108,7 +115,8 @@ def _rectangle(
         if line.extent > width or (size < extent and not ragged):
             raise FileError(
                 f"Line {line.row.line} has {size} cells, and most lines have {width}. Mend it, or "
-                "pass --delimiter, --skip-rows or --skip-footer; for a triangle, --symmetrize lower."
+                "pass --delimiter, --skip-rows or --skip-footer; for a triangle, --symmetrize "
+                "lower."
             )
         values[i, :size], is_text[i, :size] = line.values[:extent], line.is_text[:extent]
     last = body[-1].row

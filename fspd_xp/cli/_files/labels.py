@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from dataclasses import replace
 
 import numpy as np
 
@@ -20,10 +19,7 @@ def to_table(sheet: Sheet, layout: Layout) -> Table:
     """The numbers, with the labels of their columns and rows."""
     columns = _filled_columns(sheet, layout)
     if sheet.names is None and _has_numeric_header(sheet, columns, layout):
-        names = sheet.rows[0].cells + [""] * sheet.values.shape[1]
-        names = [re.sub(r"^# +", "", name) for name in names[: sheet.values.shape[1]]]
-        rest = {"values": sheet.values[1:], "is_text": sheet.is_text[1:], "rows": sheet.rows[1:]}
-        sheet = replace(sheet, names=names, **rest)  # type: ignore[arg-type]
+        sheet = _first_row_as_header(sheet)
     columns = _without_dropped(sheet, columns, layout)
     if not (sheet.rows and columns):
         raise FileError("It holds no numbers besides its labels.")
@@ -38,6 +34,12 @@ def to_table(sheet: Sheet, layout: Layout) -> Table:
         if texts or not layout.matrix:  # R numbers the rows of a matrix whose columns it names
             row_names = tuple(map(unescaped, sheet.column((texts or label_columns)[0])))
     return Table(sheet.values[:, columns], names, row_names)
+
+
+def _first_row_as_header(sheet: Sheet) -> Sheet:
+    width, (first, *rest) = sheet.values.shape[1], sheet.rows
+    names = [re.sub(r"^# +", "", name) for name in (first.cells + [""] * width)[:width]]
+    return Sheet(sheet.values[1:], sheet.is_text[1:], names, rest, sheet.unit)
 
 
 def _filled_columns(sheet: Sheet, layout: Layout) -> list[int]:
@@ -181,9 +183,10 @@ def _check_cells(sheet: Sheet, columns: list[int], layout: Layout) -> None:
         raise FileError(f"The value at {sheet.cell(row, columns[place])} {finding}.")
     if layout.row_labels is None and not layout.matrix and len(values) > 7:
         counts = np.isin(values[0], (0, 1)) & np.all(np.diff(values[:8], axis=0) == 1, axis=0)
-        for place in np.flatnonzero(counts):
+        for place in np.flatnonzero(counts).tolist():
             if is_counter(values[:, place]):
                 raise FileError(
                     f"The {sheet.name(columns[place])} only counts the rows. Pass --drop "
-                    f"{columns[place] + 1} to leave it out; --row-labels or --no-row-labels keeps it."
+                    f"{columns[place] + 1} to leave it out; --row-labels or --no-row-labels keeps "
+                    "it."
                 )

@@ -36,7 +36,9 @@ _OTHER_FORMATS = {
 def read_table(path: Path, layout: Layout) -> tuple[Table, list[str]]:
     """The numbers in a file, and notes on how it was read. "-" is standard input."""
     with contextlib.ExitStack() as stack:
-        stream = sys.stdin.buffer if str(path) == "-" else stack.enter_context(open(str(path), "rb"))
+        stream = (
+            sys.stdin.buffer if str(path) == "-" else stack.enter_context(open(str(path), "rb"))
+        )
         try:
             whole = stream if stream.seekable() and str(path) != "-" else _gathered(stream)
             table = _read(whole, layout)
@@ -46,7 +48,9 @@ def read_table(path: Path, layout: Layout) -> tuple[Table, list[str]]:
         except MemoryError:
             raise
         except Exception as error:  # each format's library has its own errors for damage
-            raise FileError(f"{path}: It cannot be read. {str(error) or repr(error):.300}") from error
+            raise FileError(
+                f"{path}: It cannot be read. {str(error) or repr(error):.300}"
+            ) from error
     if layout.transpose:
         table = Table(table.values.T, table.row_labels, table.labels)
     if layout.matrix and table.labels is None:
@@ -97,5 +101,7 @@ def _as_stored(table: Table, layout: Layout) -> Table:
     """An array's file has no layout, so a flag that would change the data must not be ignored."""
     for name in ("header", "row_labels", "drop", "skip_rows", "skip_footer", "na"):
         if getattr(layout, name):
-            raise FileError(f"--{name.replace('_', '-')} applies to tables, not to arrays. Drop it.")
+            raise FileError(
+                f"--{name.replace('_', '-')} applies to tables, not to arrays. Drop it."
+            )
     return table

@@ -69,7 +69,9 @@ def odd_variable(first: np.ndarray, rest: np.ndarray, name: str | None) -> Suspi
         return Suspicion("it holds dates", True)
     if _even(first) or (whole and ordered and (n > 7 or alone_whole)):
         return Suspicion("it runs in order", False)
-    alike = first.min() >= 0 and (np.ptp(first) < 2 * n or len({len(f"{v:.0f}") for v in first}) == 1)
+    alike = first.min() >= 0 and (
+        np.ptp(first) < 2 * n or len({len(f"{v:.0f}") for v in first}) == 1
+    )
     if alone_whole and distinct and (name is None or alike):
         return Suspicion("it alone holds distinct whole numbers", False)
     return None

@@ -44,15 +44,14 @@ def _encoding(data: bytes, layout: Layout) -> str:
             "It is not text, xlsx, Parquet, .npy, .npz or Matrix Market. Save it as one of those. "
             "Pickles are never read."
         )
-    for encoding in ("utf-8", "cp1252", "latin-1"):
-        try:
-            data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        break
-    if encoding != "utf-8":
-        layout.notes.append(f"The file is not UTF-8. If labels are not {encoding}, pass --encoding.")
-    return encoding
+    damaged = data.decode("utf-8", "replace").count("\ufffd") - data.count("\ufffd".encode())
+    if not damaged:
+        return "utf-8"
+    if len(re.findall(rb"[\xc2-\xef][\x80-\xbf]", data)) > damaged:
+        layout.notes.append(f"{damaged} stray bytes are not UTF-8. If it is not, pass --encoding.")
+        return "utf-8"
+    layout.notes.append("The file is not UTF-8. If its labels are not cp1252, pass --encoding.")
+    return "cp1252"
 
 
 def _split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
@@ -86,7 +85,8 @@ def _detect_delimiter(sample: list[str]) -> str:
 def text_rows(data: bytes, layout: Layout) -> tuple[list[Row], str]:
     """The rows that are not blank, and the delimiter."""
     encoding = _encoding(data, layout)
-    stream = io.TextIOWrapper(io.BytesIO(data), encoding)  # takes any line ending
+    errors = "replace" if encoding in ("utf-8", "cp1252") and not layout.encoding else "strict"
+    stream = io.TextIOWrapper(io.BytesIO(data), encoding, errors)  # takes any line ending
     lines: Iterator[str] = (line.lstrip("\ufeff").rstrip("\x1a\0") for line in stream)
     lines, rows, number = itertools.islice(lines, layout.skip_rows, None), [], layout.skip_rows
     try:

@@ -34,7 +34,9 @@ def read_npy(stream: IO[bytes]) -> Table:
     """An array, mapped into memory where it is a file of its own."""
     size, offset = _declared_bytes(stream), stream.tell()
     if (held := stream.seek(0, 2) - offset) < size:
-        raise FileError(f"It declares {size:,} bytes and holds {held:,}. It is cut short or damaged.")
+        raise FileError(
+            f"It declares {size:,} bytes and holds {held:,}. It is cut short or damaged."
+        )
     stream.seek(0)
     if isinstance(name := getattr(stream, "name", None), str) and size:
         return Table(np.load(name, mmap_mode="r", allow_pickle=False))
@@ -77,7 +79,9 @@ def read_matrix_market(data: bytes) -> Table:
     if kind == "pattern":
         raise FileError("It holds a pattern and no values.")
     sparse = form == "coordinate"
-    require_memory(64 * entries + _PER_SPARSE_ROW * max(rows, columns) if sparse else 16 * rows * columns)
+    require_memory(
+        64 * entries + _PER_SPARSE_ROW * max(rows, columns) if sparse else 16 * rows * columns
+    )
     return Table(mmread(io.BytesIO(data), spmatrix=False))
 
 

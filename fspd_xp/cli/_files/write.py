@@ -149,7 +149,9 @@ def _writer(path: Path, matrix: Any, labels: Sequence[Any] | None, symmetric: bo
 def _csr(matrix: Any) -> Any:
     if not is_sparse(matrix):
         advice = "Write .npy or .csv instead."
-        HOST.require_memory(40 * np.count_nonzero(matrix), "A sparse copy of the result", advice)
+        HOST.require_memory(
+            40 * int(np.count_nonzero(matrix)), "A sparse copy of the result", advice
+        )
     return HOST.sparse.csr_array(matrix)
 
 

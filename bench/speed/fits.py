@@ -1,0 +1,79 @@
+"""Estimates from data of the model M1."""
+
+from __future__ import annotations
+
+import functools
+import importlib
+from collections.abc import Iterator
+
+import numpy as np
+
+import fspd_xp
+from bench.speed.measure import Bench, judged
+from bench.speed.plain import plain_fspd
+from fspd_xp import simulate
+
+
+def script(bench: Bench) -> Iterator[tuple[str, ...]]:
+    p, folds = bench.size(1200), np.random.default_rng(0).permutation(100) % 5
+    x, xp = bench.put(simulate.sample("m1", 100, p)), importlib.import_module(bench.backend)
+    gap = float(abs(fspd_xp.fspd(x).matrix - plain_fspd(xp, x, folds)).max())
+    if not gap < 1e-8:
+        raise SystemExit(f"The plain script's answer differs by {gap:.1e}.")
+    *ours, plain = bench.medians(
+        *[lambda: fspd_xp.fspd(x)] * 3, lambda: plain_fspd(xp, x, folds), rounds=3
+    )
+    yield (
+        f"soft, p = {p:,}, against the plain {bench.backend} script",
+        f"{np.median(ours):.3f} s and {plain:.2f} s; answers {gap:.0e} apart",
+        *judged(plain / np.median(ours), 40, "{:.0f}× faster", at_least=True),
+    )
+
+
+def methods(bench: Bench) -> Iterator[tuple[str, ...]]:
+    p, bounds = bench.size(20_000), {"hard": 1.5, "scad": 1.5, "adaptive": 3, "poet": 4}
+    x, (product, operations) = bench.put(simulate.sample("m1", 100, p)), bench.product()
+    for name in ("soft", *bounds):
+        fspd_xp.fspd(x[:, :1200], name, sparse=True)
+    fits = [functools.partial(fspd_xp.fspd, x, name, sparse=True) for name in ("soft", *bounds)]
+    unit, soft, *others = bench.medians(product, *fits, rounds=5)
+    floor, peak = 100 * p * p * unit / operations, bench.fresh(100, p, "soft").peak / 1e6
+    measured = f"{soft:.2f} s; floor {floor:.2f} s at {operations / unit / 1e9:.0f} GFLOP/s"
+    yield f"soft, p = {p:,}", measured, *judged(soft / floor, 7, "{:.1f} floors")
+    yield "its peak memory", "the whole process", *judged(peak, 700, "{:.0f} MB")
+    for (name, bound), seconds in zip(bounds.items(), others, strict=True):
+        yield (
+            f"{name}, p = {p:,}",
+            f"{seconds:.2f} s",
+            *judged(seconds / soft, bound, "{:.2f}× soft"),
+        )
+
+
+def tall(bench: Bench) -> Iterator[tuple[str, ...]]:
+    n, p = bench.size(20_000), bench.size(2000)
+    fit = bench.fresh(n, p, "soft", sparse=False, rounds=5)
+    yield (
+        f"soft, n = {n:,}, p = {p:,}",
+        f"{fit.seconds:.2f} s",
+        *judged(fit.floors, 4, "{:.1f} floors"),
+    )
+    total = fit.added + 8 * n * p
+    yield (
+        "its peak memory",
+        f"{total / 1e6:.0f} MB with the input",
+        *judged(total / (8 * n * p), 3, "{:.2f}× the input"),
+    )
+
+
+def auto(bench: Bench) -> Iterator[tuple[str, ...]]:
+    x = bench.put(simulate.sample("m1", 100, p := bench.size(1000)))
+    fspd_xp.fspd(x)
+    slow, *fast = bench.medians(
+        lambda: fspd_xp.fspd(x, "auto"), *[lambda: fspd_xp.fspd(x)] * 3, rounds=3
+    )
+    measured = f"{slow:.1f} s and {np.median(fast):.3f} s"
+    yield (
+        f"auto, p = {p:,}, against soft",
+        measured,
+        *judged(slow / np.median(fast), 100, "{:.0f}× soft"),
+    )

@@ -1,0 +1,99 @@
+"""Times that take turns, the floor, and peak memory in a fresh process."""
+
+from __future__ import annotations
+
+import multiprocessing
+import re
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import fspd_xp
+from bench.report import timed
+from fspd_xp._backend import choose_backend
+
+
+class Fit(NamedTuple):
+    """One large fit."""
+
+    p: int
+    seconds: float
+    floors: float
+    peak: float  # bytes of the whole process; on a GPU, of CuPy's pool
+    added: float  # the part of the peak beyond the libraries and the input
+    nonzeros: float
+
+
+def judged(ratio: float, target: float, form: str, at_least: bool = False) -> tuple[str, str]:
+    """The cells of a ratio and its target."""
+    met = ratio >= target if at_least else ratio <= target
+    bound = "at least" if at_least else "at most"
+    return form.format(ratio), f"{bound} {target:g}: {'met' if met else '**missed**'}"
+
+
+@dataclass
+class Bench:
+    """The settings of a run, and the curves that it has measured."""
+
+    backend: str
+    quick: bool
+    curves: dict[str, list[Fit]] = field(default_factory=dict)
+
+    @property
+    def device(self) -> Any:
+        return choose_backend(self.backend, np.zeros(1))[0]
+
+    def size(self, full: int) -> int:
+        return max(full // 200, 200) if self.quick else full
+
+    def put(self, values: Any) -> Any:
+        return choose_backend(self.backend, values)[1]
+
+    def medians(self, *works: Callable[[], Any], rounds: int = 7) -> np.ndarray:
+        """Median seconds. The works take turns, so a change in the machine's speed hits all."""
+        wait, rounds = self.device.synchronize, 1 if self.quick else rounds
+        return np.median([[timed(work, wait)[0] for work in works] for _ in range(rounds)], axis=0)
+
+    def product(self) -> tuple[Callable[[], Any], float]:
+        """A large float64 matrix product, warmed up, and its operations."""
+        a, b = self.put(np.ones((2, *[self.size(3000)] * 2)))
+        a @ b
+        return (lambda: a @ b), 2 * len(a) ** 3
+
+    def fresh(self, n: int, p: int, method: Any, sparse: bool = True, rounds: int = 1) -> Fit:
+        """Fit M1 in a new process, after a warm-up call."""
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            return pool.submit(self._fit, n, p, method, sparse, rounds).result()
+
+    def _fit(self, n: int, p: int, method: Any, sparse: bool, rounds: int) -> Fit:
+        warnings.simplefilter("ignore", fspd_xp.FSPDWarning)
+        options = {"sparse": sparse, "backend": self.backend, "precomputed": False}
+        fspd_xp.fspd(fspd_xp.simulate.sample("m1", 100, self.size(1200)), method, **options)
+        x = self.put(fspd_xp.simulate.sample("m1", n, p))
+        before = self._peak()
+        density = []
+
+        def fit() -> None:
+            density.append(fspd_xp.fspd(x, method, **options).density)
+
+        first, peak = timed(fit, self.device.synchronize)[0], self._peak()
+        product, operations = self.product()
+        if rounds > 1:
+            seconds, unit = self.medians(fit, product, rounds=rounds)
+        else:
+            seconds, (unit,) = first, self.medians(product)
+        floor = n * p * p * unit / operations
+        return Fit(p, seconds, seconds / floor, peak, peak - before, density[0] * p * p)
+
+    def _peak(self) -> float:
+        if self.backend == "cupy":
+            return self.device.cupy.get_default_memory_pool().total_bytes()
+        status = Path("/proc/self/status")  # getrusage would count the parent's memory
+        if status.exists():
+            return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", status.read_text())[0])
+        return np.nan

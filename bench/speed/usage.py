@@ -1,0 +1,74 @@
+"""What a user waits for besides the fit: starting, stopping and reading a file."""
+
+from __future__ import annotations
+
+import functools
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from bench.report import timed
+from bench.speed.measure import Bench, judged
+from fspd_xp import simulate
+from fspd_xp.cli._files import Layout, read_table
+
+
+def startup(bench: Bench) -> Iterator[tuple[str, ...]]:
+    fit = "import sys, fspd_xp; fspd_xp.fspd(fspd_xp.simulate.sample('m1', 100, 400))"
+    programs = (fit + "; assert 'numba' not in sys.modules", "import numpy, scipy.sparse")
+    works = [
+        functools.partial(subprocess.run, [sys.executable, "-c", p], check=True) for p in programs
+    ]
+    ours, theirs = bench.medians(*works, rounds=15)
+    work = "a new process, p = 400, against importing NumPy and `scipy.sparse`"
+    yield work, f"{ours:.2f} s and {theirs:.2f} s", *judged(ours / theirs, 2, "{:.2f}× the time")
+
+
+def interrupt(bench: Bench) -> Iterator[tuple[str, ...]]:
+    program = (
+        "import signal, fspd_xp; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "x = fspd_xp.simulate.sample('m1', 100, 100_000)\n"
+        f"for p in (1200, None): fspd_xp.fspd(x[:, :p], sparse=True, backend={bench.backend!r}); "
+        "print(flush=True)"
+    )
+    waits = []
+    for delay in (0.1,) if bench.quick else (1, 5, 25):
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+        with subprocess.Popen([sys.executable, "-c", program], **pipes) as child:
+            child.stdout.readline()
+            time.sleep(delay)
+            child.send_signal(signal.SIGINT)
+            waits.append(timed(child.wait)[0])
+    yield (
+        "Ctrl-C at p = 100,000, until the process ends",
+        f"slowest of {len(waits)}",
+        *judged(max(waits), 2, "{:.2f} s"),
+    )
+
+
+def csv(bench: Bench) -> Iterator[tuple[str, ...]]:
+    costs = []
+    with tempfile.TemporaryDirectory() as folder:
+        for p in (bench.size(5000), bench.size(50_000)):
+            path, header = Path(folder, f"{p}.csv"), ",".join(f"gene{i}" for i in range(p))
+            np.savetxt(path, simulate.sample("m1", 100, p), "%.6f", ",", header=header, comments="")
+            read = functools.partial(read_table, path, Layout())
+            tracemalloc.start()
+            read()
+            peak = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+            costs.append((*bench.medians(read, rounds=3), peak, path.stat().st_size))
+    (seconds, peak, size), growth = costs[1], np.divide(costs[1], costs[0])
+    yield (
+        f"reading a CSV of 100 × {p:,} ({size / 1e6:.0f} MB)",
+        f"{seconds:.1f} s, {peak / 1e6:.0f} MB",
+        f"{growth[0]:.1f}× the time and {growth[1]:.1f}× the memory of a smaller one",
+        f"linear is {growth[2]:.0f}×",
+    )
