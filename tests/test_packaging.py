@@ -42,6 +42,18 @@ def copy_sources(target):
                 shutil.copy(source, place)
 
 
+def base_image(target):
+    """Settings that offer a Python which any user may run: a copy, if this one is private."""
+    base, version = Path(sys.base_prefix), "python{}.{}".format(*sys.version_info)
+    if all(folder.stat().st_mode & 1 for folder in (base, *base.parents)):
+        return {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    unused = shutil.ignore_patterns("site-packages", "test", "__pycache__", "*.a")
+    shutil.copytree(base / "lib", target / "lib", ignore=unused, symlinks=True)
+    (target / "bin").mkdir()
+    shutil.copy(base / "bin" / version, target / "bin/python")
+    return {"PATH": f"{target}/bin:{os.environ['PATH']}", "LD_LIBRARY_PATH": f"{target}/lib"}
+
+
 @pytest.mark.parametrize("route", ["wheel", "git"])
 def test_installed_elsewhere(route, tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
@@ -79,8 +91,8 @@ def test_the_images_steps_as_an_unprivileged_user_on_a_read_only_install():
             return re.sub(r"/(src|opt|tmp)\b", rf"{root}/\1", text)
 
         cuda = {"CUDA": os.environ.get("FSPD_XP_CUDA", "none")}
-        path = {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
-        run("sh", "-c", rooted(instruction("RUN")[0]), env=os.environ | cuda | path)
+        base = base_image(root / "opt/python")
+        run("sh", "-c", rooted(instruction("RUN")[0]), env=os.environ | cuda | base)
         shutil.rmtree(root / "src")
         for name in ("tmp", "data"):
             (root / name).mkdir()
@@ -90,7 +102,7 @@ def test_the_images_steps_as_an_unprivileged_user_on_a_read_only_install():
         run("chmod", "a+rX", root, root / "data/x.npy")
 
         settings = rooted(instruction("ENV")[0]).replace("${PATH}", os.defpath).replace('"', "")
-        environment = dict(pair.split("=") for pair in settings.split()) | {"HOME": "/"}
+        environment = base | dict(pair.split("=") for pair in settings.split()) | {"HOME": "/"}
         user = int(instruction("USER")[0])
         identity = {"user": user, "group": user, "extra_groups": []} if os.getuid() == 0 else {}
         options = {"env": environment, "cwd": root / "data", **identity}
