@@ -60,6 +60,10 @@ def loss(covariance: np.ndarray, test: np.ndarray) -> float:
     return (np.linalg.slogdet(covariance)[1] + distance) / len(covariance)
 
 
+def _short(value: float) -> str:
+    return f"{value:.3f}" if abs(value) < 100 else f"{value:.1e}"
+
+
 def row(name: str, count: int) -> list[str]:
     losses, seconds, chosen = ({key: [] for key in ESTIMATORS} for _ in range(3))
     for split in tqdm(list(DATA[name](count)), desc=name, leave=False, disable=None):
@@ -76,8 +80,8 @@ def row(name: str, count: int) -> list[str]:
     gain = min(np.mean(losses["Ledoit–Wolf"]), np.mean(losses["OAS"])) - np.mean(losses["auto"])
     return [
         f"{name}, p = {train.shape[1]:,}",
-        *(f"{np.mean(values):.3f}" for values in losses.values()),
-        f"{gain:+.3f} ({gains.min():+.3f})",
+        *(_short(np.mean(values)) for values in losses.values()),
+        f"{_short(gain)} ({_short(np.median(gains))}, {_short(gains.min())})",
         max(sorted(chosen["auto"]), key=chosen["auto"].count),
         f"{np.median(seconds['auto']):.1f} s, "
         f"{np.median(seconds['auto']) / np.median(seconds['soft']):.0f}×",
@@ -97,18 +101,8 @@ def main() -> None:
         except data.MissingDataError as error:
             print(f"Skipped {name}: {error}")
     print(machine() + "\n")
-    print(
-        markdown(
-            [
-                "Data",
-                *ESTIMATORS,
-                "Gain (worst split)",
-                "Usual choice",
-                "Time of auto, against soft",
-            ],
-            rows,
-        )
-    )
+    last = ["Gain (median, worst split)", "Usual choice", "Time of auto, against soft"]
+    print(markdown(["Data", *ESTIMATORS, *last], rows))
 
 
 if __name__ == "__main__":

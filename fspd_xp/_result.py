@@ -211,6 +211,19 @@ class Result:
                 matrix = self._backend.cast(matrix, operand.dtype)
             return matrix @ operand
 
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        """Keep NumPy from densifying for ``v @ result``; anything else sees the dense matrix."""
+        if ufunc is np.matmul and method == "__call__" and inputs[1] is self and not options:
+            return self.__rmatmul__(inputs[0])
+        if any(isinstance(array, Result) for array in options.get("out", ())):
+            return NotImplemented
+        arrays = (np.asarray(value) if isinstance(value, Result) else value for value in inputs)
+        return getattr(ufunc, method)(*arrays, **options)
+
+    def __rmatmul__(self, other: Any) -> Any:
+        other = other if hasattr(other, "ndim") else np.asarray(other)
+        return (self @ other.T).T if other.ndim == 2 else self @ other
+
     def solve(self, b: Any) -> Any:
         """Solve ``matrix @ x = b``, without densifying a large sparse or POET result.
 

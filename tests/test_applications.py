@@ -88,6 +88,8 @@ def test_backtest_refuses_what_it_cannot_do():
     ):
         with pytest.raises(ValueError, match=message):
             backtest(returns, **options)
+    with pytest.warns(fspd_xp.FSPDWarning, match="prices"):
+        backtest((1 + RETURNS).cumprod(), sample, window=40)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -34,6 +34,12 @@ def test_on_white_noise_it_keeps_almost_nothing():
     assert loss(fspd_xp.fspd(x[:50], "auto").matrix, x[50:]) < loss(np.eye(60), x[50:]) + 0.05
 
 
+def test_one_wild_value_does_not_choose_the_shrinkage():
+    x = simulate.sample("m2", 60, 30)
+    x[7, 3] = 1e5
+    assert fspd_xp.fspd(x, "auto").variance_growth < 2
+
+
 def test_every_backend_and_any_units_give_the_same_choice(on):
     x, scale = simulate.sample("m2", 40, 24), np.logspace(-8, 8, 24)
     result = fspd_xp.fspd(on(x * scale), "auto", sparse=on.has_sparse)

@@ -15,7 +15,9 @@ from fspd_xp.cli._parser import make_parser
 from tests import reference
 from tests.support import ROOT
 
-PAGES = {path.name: path.read_text("utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
+PAGES = {
+    path.name: path.read_text("utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+}
 MODULES = ["fspd_xp"] + [f"fspd_xp.{name}" for name in ("simulate", *fspd_xp._LAZY_SUBMODULES)]
 pytestmark = pytest.mark.filterwarnings("ignore:The repair (made|swamped)")
 
@@ -34,7 +36,11 @@ def test_python_examples(name, request, tmp_path, monkeypatch):
 def test_command_line_examples(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     frame = pd.DataFrame(fspd_xp.simulate.sample("m1", 40, 30)).add_prefix("v")
-    frame.to_csv("data.csv"), frame.T.to_csv("genes.tsv.gz", sep="\t"), frame.to_excel("returns.xlsx")
+    (
+        frame.to_csv("data.csv"),
+        frame.T.to_csv("genes.tsv.gz", sep="\t"),
+        frame.to_excel("returns.xlsx"),
+    )
     np.savetxt("matrix.csv", reference.indefinite(20), delimiter=",")
     lines = re.findall(r"(?m)^fspd-xp (.*)", PAGES["cli.md"])
     assert len(lines) > 4

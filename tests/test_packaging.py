@@ -67,7 +67,15 @@ def test_installed_elsewhere(route, tmp_path):
         for command in (["init"], ["add", "."], ["commit", "-m", "Copy"]):
             run(*git, *command, cwd=source)
         package = f"git+{source.as_uri()}"
-    pip = (sys.executable, "-m", "pip", "install", "--no-index", "--no-deps", "--no-build-isolation")
+    pip = (
+        sys.executable,
+        "-m",
+        "pip",
+        "install",
+        "--no-index",
+        "--no-deps",
+        "--no-build-isolation",
+    )
     run(*pip, "--target", site, package)
     elsewhere = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
     assert python(USE, **elsewhere).startswith(str(site))

@@ -23,7 +23,9 @@ def test_products_solves_and_determinants(on, method):
         for operand, given in ((b, on(b)), (b[:, 0], b[:, 0].tolist())):
             assert_close(result @ given, dense @ operand)
             assert_close(result.solve(given), np.linalg.solve(dense, operand))
-        assert on.holds(result.solve(b))
+        assert not np.any(dense - result)
+        assert_close(b.T @ result, b.T @ dense)
+        assert on.holds(result.solve(b)) and on.holds(b[:, 0] @ result)
         assert result.logdet() == pytest.approx(np.linalg.slogdet(dense)[1], rel=1e-10)
 
 

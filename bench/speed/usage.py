@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import compileall
 import functools
 import signal
 import subprocess
@@ -21,6 +22,7 @@ from fspd_xp.cli._files import Layout, read_table
 
 
 def startup(bench: Bench) -> Iterator[tuple[str, ...]]:
+    compileall.compile_dir(Path(simulate.__file__).parent, quiet=2)  # as pip does on installing
     fit = "import sys, fspd_xp; fspd_xp.fspd(fspd_xp.simulate.sample('m1', 100, 400))"
     programs = (fit + "; assert 'numba' not in sys.modules", "import numpy, scipy.sparse")
     works = [

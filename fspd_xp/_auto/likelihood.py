@@ -24,6 +24,9 @@ from fspd_xp._methods import NAMED, POET, Band, Method, Taper, Threshold
 
 #: The shift lies well above the smallest eigenvalue's error, so a rough one will do.
 _ROUGH = 1e-4
+#: No value lies more than √n standard deviations from the mean of its own sample. A held-out one
+#: counts as at most this many times that, or one typing error would choose the shrinkage.
+_FARTHEST = 2
 #: Where α lies between the value that keeps the trace (0) and 1, on a log scale.
 SHARES = np.linspace(0, 1, 21)
 
@@ -43,7 +46,9 @@ class Fold:
         variances = part.variances()  # a rare variant may be constant in the training rows
         spread = xp.sqrt(xp.where(variances > 1e-10, variances, 1.0))[:, None]
         self.train = replace(part, z=part.z / spread)
-        self.test = (xp.take(sample.z, backend.asarray(test), axis=1) - sample.means(rows)) / spread
+        scores = (xp.take(sample.z, backend.asarray(test), axis=1) - sample.means(rows)) / spread
+        farthest = _FARTHEST * math.sqrt(sample.n)
+        self.test = xp.clip(scores, -farthest, farthest)
         self.remove_factors = functools.lru_cache(1)(components_of(self.train))
 
     @classmethod

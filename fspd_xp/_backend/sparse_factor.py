@@ -36,7 +36,7 @@ class Ordering:
     def of(cls, off: Any) -> Ordering:
         """Plan for the matrix with the off-diagonal part `off`."""
         size, order = off.shape[0], None
-        reach = _reach(off, np.arange(size))
+        reach = _reach(off, None)
         if reach.max() * size > 2 * off.nnz:
             candidate = reverse_cuthill_mckee(off, symmetric_mode=True)
             reordered = _reach(off, np.argsort(candidate))
@@ -66,11 +66,9 @@ class Ordering:
         if self.order is not None:
             order, position = self.order, np.argsort(self.order)
             rows, columns = position[rows], position[columns]
-        above = columns > rows
-        rows = rows[above]
         band = np.zeros((diagonal.size, self.width + 1), diagonal.dtype)
-        band[rows, columns[above] - rows] = entries.data[above]
-        band[:, 0] = diagonal[order]
+        band[rows, np.maximum(columns - rows, 0)] = entries.data  # the lower triangle lands on
+        band[:, 0] = diagonal[order]  # the diagonal, and is overwritten
         try:
             lower = scipy.linalg.cholesky_banded(band.T, True, lower=True, check_finite=False)
         except np.linalg.LinAlgError:
@@ -83,13 +81,15 @@ class Ordering:
         return Factor(solve, 2 * float(np.log(lower[0], dtype=np.float64).sum()))
 
 
-def _reach(off: Any, position: np.ndarray) -> np.ndarray:
+def _reach(off: Any, position: np.ndarray | None) -> np.ndarray:
     """How far left of the diagonal each row extends, with variable i placed at ``position[i]``."""
-    reach = np.zeros(position.size, np.int64)
+    reach = np.zeros(off.shape[0], np.int64)
     filled = np.flatnonzero(np.diff(off.indptr))
     if filled.size:
-        leftmost = np.minimum.reduceat(position[off.indices], off.indptr[filled])
-        reach[filled] = np.maximum(position[filled] - leftmost, 0)
+        rows, columns = filled, off.indices
+        if position is not None:
+            rows, columns = position[rows], position[columns]
+        reach[filled] = np.maximum(rows - np.minimum.reduceat(columns, off.indptr[filled]), 0)
     return reach
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fspd_xp._errors import warn
 from fspd_xp._frames import labelled_frame, labelled_vector
 from fspd_xp._inputs.data import as_data
 from fspd_xp._inputs.options import check_flag
@@ -113,6 +114,8 @@ def backtest(
         values = as_data(
             replace(table, values=table.values[used, :], row_labels=rows[used]), name="returns"
         ).values
+        if values.shape[0] > 20 and backend.xp.all(values > 0):
+            warn("Every return is positive. If these are prices, pass their relative changes.")
         chosen, earned = [], []
         for at in range(window, values.shape[0], hold):
             past = backend.xp.asarray(values[at - window : at, :], copy=True)
