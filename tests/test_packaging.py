@@ -118,7 +118,11 @@ def test_the_images_steps_as_an_unprivileged_user_on_a_read_only_install():
 
         assert user != 0 and subprocess.run(["touch", root / "opt/x"], **options).returncode
         assert "GPU:" in run(*entry, *default, "-p", "100", **options)
-        run(*entry, *"fit x.npy -o out.npz --plot out.png --backend auto".split(), **options)
+        run(
+            *entry,
+            *["fit", "x.npy", "-o", "out.npz", "--plot", "out.png", "--backend", "auto"],
+            **options,
+        )
         assert_close(scipy.sparse.load_npz(root / "data/out.npz"), fspd_xp.fspd(x).matrix)
         assert any(Path(environment["NUMBA_CACHE_DIR"]).rglob("*.nbc")) or any(
             Path(environment["CUPY_CACHE_DIR"]).iterdir()

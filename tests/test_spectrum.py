@@ -33,6 +33,7 @@ HARD = {
     "rank one": lambda p: np.ones((p, p)),
     "cluster": lambda p: rotated(np.r_[-1 + 1e-7 * np.arange(20), np.linspace(0, 4, p)][:p]),
     "no gap": lambda p: np.eye(p) + np.eye(p, k=1) + np.eye(p, k=-1),
+    "wide band": lambda p: reference.band(reference.indefinite(p, density=0.9), 20, False),
     "repeated blocks": lambda p: np.kron(np.eye(p), [[1, 2], [2, 1.0]])[:p, :p],
     "tiny": lambda p: 1e-12 * scattered(p),
     "huge": lambda p: 1e12 * scattered(p),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -70,6 +71,7 @@ def nearest(bench: Bench) -> Iterator[tuple[str, ...]]:
     from statsmodels.stats.correlation_tools import corr_nearest
 
     a = np.loadtxt(data.path("invalid_correlation_94.csv"), delimiter=",")
+    warnings.filterwarnings("ignore", module=__name__)  # corr_nearest runs to its own limit
     floor, there = 1e-10, bench.put(a)
     theirs, peer = timed(lambda: corr_nearest(a, floor, n_fact=1 if bench.quick else 100))
     found = fspd_xp.nearest(there, eps=floor, keep_diagonal=True)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fspd_xp._backend.bands import filled_band
 from fspd_xp._backend.base import Array, Backend
 from fspd_xp._backend.dense import DenseMatrix
 from fspd_xp._backend.host import HOST
@@ -75,9 +76,16 @@ class CsrMatrix(Symmetric):
         product += (self.diagonal if other.ndim == 1 else self.diagonal[:, None]) * other
         return product
 
+    @functools.cached_property
+    def _band(self) -> np.ndarray | None:
+        return filled_band(self.off) if self.backend is HOST else None
+
     @contextlib.contextmanager
     def products(self) -> Iterator[Callable[[Array], Array]]:
-        with self.backend.products(self.off) as multiply:
+        from fspd_xp._backend.products import band_products
+
+        band = self._band
+        with self.backend.products(self.off) if band is None else band_products(band) as multiply:
             yield lambda vector: multiply(vector) + self.diagonal * vector
 
     def _from_parts(self, values: Array, diagonal: Array) -> CsrMatrix:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from scipy.linalg.blas import dsymv
+from scipy.linalg.blas import dsbmv, dsymv
 
 from fspd_xp._backend import threads
 
@@ -26,6 +26,13 @@ def dense_products(array: np.ndarray) -> Iterator[Product]:
     fortran = np.asfortranarray(array.T if array.flags.c_contiguous else array)
     with threads.favour_scipy():
         yield lambda vector: dsymv(1.0, fortran, vector)
+
+
+@contextlib.contextmanager
+def band_products(band: np.ndarray) -> Iterator[Product]:
+    """Read half of the entries, and no indices."""
+    with threads.blas_limit(1):
+        yield lambda vector: dsbmv(len(band) - 1, 1.0, band, vector, lower=True)
 
 
 @contextlib.contextmanager

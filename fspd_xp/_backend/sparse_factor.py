@@ -11,6 +11,7 @@ import scipy.sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
+from fspd_xp._backend.bands import band_storage, reach_of
 from fspd_xp._backend.host import HOST
 from fspd_xp._backend.symmetric import Factor
 
@@ -36,10 +37,10 @@ class Ordering:
     def of(cls, off: Any) -> Ordering:
         """Plan for the matrix with the off-diagonal part `off`."""
         size, order = off.shape[0], None
-        reach = _reach(off, None)
+        reach = reach_of(off)
         if reach.max() * size > 2 * off.nnz:
             candidate = reverse_cuthill_mckee(off, symmetric_mode=True)
-            reordered = _reach(off, np.argsort(candidate))
+            reordered = reach_of(off, np.argsort(candidate))
             if reordered.sum() < reach.sum():
                 order, reach = candidate, reordered
         width = int(reach.max())
@@ -59,38 +60,20 @@ class Ordering:
         return self._band_cholesky(off, diagonal) if self.banded else _superlu(off, diagonal)
 
     def _band_cholesky(self, off: Any, diagonal: np.ndarray) -> Factor | None:
-        entries = off.tocoo(copy=False)
-        rows, columns = entries.row, entries.col
-        order: Any = slice(None)
-        position = order
-        if self.order is not None:
-            order, position = self.order, np.argsort(self.order)
-            rows, columns = position[rows], position[columns]
-        band = np.zeros((diagonal.size, self.width + 1), diagonal.dtype)
-        band[rows, np.maximum(columns - rows, 0)] = entries.data  # the lower triangle lands on
-        band[:, 0] = diagonal[order]  # the diagonal, and is overwritten
+        position = None if self.order is None else np.argsort(self.order)
+        order, back = (slice(None),) * 2 if position is None else (self.order, position)
+        band = band_storage(off, self.width, position)
+        band[0] = diagonal[order]
         try:
-            lower = scipy.linalg.cholesky_banded(band.T, True, lower=True, check_finite=False)
+            lower = scipy.linalg.cholesky_banded(band, True, lower=True, check_finite=False)
         except np.linalg.LinAlgError:
             return None
 
         def solve(rhs: np.ndarray) -> np.ndarray:
             solution = scipy.linalg.cho_solve_banded((lower, True), rhs[order], check_finite=False)
-            return np.asarray(solution[position])
+            return np.asarray(solution[back])
 
         return Factor(solve, 2 * float(np.log(lower[0], dtype=np.float64).sum()))
-
-
-def _reach(off: Any, position: np.ndarray | None) -> np.ndarray:
-    """How far left of the diagonal each row extends, with variable i placed at ``position[i]``."""
-    reach = np.zeros(off.shape[0], np.int64)
-    filled = np.flatnonzero(np.diff(off.indptr))
-    if filled.size:
-        rows, columns = filled, off.indices
-        if position is not None:
-            rows, columns = position[rows], position[columns]
-        reach[filled] = np.maximum(rows - np.minimum.reduceat(columns, off.indptr[filled]), 0)
-    return reach
 
 
 def _superlu(off: Any, diagonal: np.ndarray) -> Factor | None:

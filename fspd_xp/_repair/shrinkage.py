@@ -51,10 +51,8 @@ def choose_mu(mu: str | float, summary: Summary, eps: float) -> np.ndarray:
     if not isinstance(mu, str) or mu == "inf":
         return np.full(summary.mean.shape, float(mu))
     spectral, frobenius = spectral_mu(summary, eps), frobenius_mu(summary)
-    value = {"spectral": spectral, "frobenius": frobenius, "sf": np.maximum(spectral, frobenius)}[
-        mu
-    ]
-    return np.where(value > eps, value, np.inf)
+    named = {"spectral": spectral, "frobenius": frobenius, "sf": np.maximum(spectral, frobenius)}
+    return np.where(named[mu] > eps, named[mu], np.inf)
 
 
 def shrinkage(mu: np.ndarray, smallest: np.ndarray, eps: float) -> Shrinkage:

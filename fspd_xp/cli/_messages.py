@@ -18,6 +18,7 @@ _FLAGS = (
     (r"\bleave (\w+)=False\b", r"omit --\1"),
     (r"\b(sparse|standardize|keep_diagonal|blockwise|precomputed)=True\b", r"--\1"),
     (r'\b(method|missing|backend|symmetrize|mu)="(\w+)"', r"--\1 \2"),
+    (r'(--\w+ \w+ or )"(\w+)"', r"\1\2"),
     (r"\b(cv|max_density)=(?=\d)", r"--\1 "),
     (r"\bRaise max_iter\b", "Raise --max-iter"),
     (r"--(keep|max)_", r"--\1-"),

@@ -109,6 +109,12 @@ def test_a_labelled_matrix_in_another_order_is_aligned(cli):
     assert_close(np.load("out.npy"), fspd_xp.repair(A).matrix)
 
 
+def test_numbered_rows_need_not_match_named_columns(cli):
+    pd.DataFrame(A, range(1, 13), NAMES[:12]).to_csv("a.csv")
+    for command in ("fit", "repair"):
+        assert cli(f"{command} a.csv --json").report["labels"] == NAMES[:12]
+
+
 def test_check(cli):
     outcome = cli("check a.txt --json")
     assert outcome.status == 1 and not outcome.report["positive_definite"]

@@ -155,6 +155,16 @@ def test_formatted_numbers(read):
         read("a\tb\n1,234\t5,678\n9,012\t3,456\n")
 
 
+def test_numbers_as_names_the_way_r_writes_them(read):
+    table, _ = read(FRAME.set_axis(range(900, 912, 2), axis=1).to_csv(sep=" ", index_label=False))
+    assert np.array_equal(table.values, X) and table.labels[0] == "900"
+
+
+def test_a_short_counter_above_genotypes_is_a_question(read):
+    with pytest.raises(FileError, match="--header"):
+        read(pd.DataFrame(np.random.default_rng(0).integers(0, 3, (30, 4))).to_csv(index=False))
+
+
 def test_genes_in_rows(read):
     table, _ = read(FRAME.set_axis(list("ABCDEFGHIJKL")).T.to_csv(), transpose=True)
     assert np.array_equal(table.values, X) and table.labels == NAMES

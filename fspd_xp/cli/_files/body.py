@@ -59,6 +59,8 @@ def find_sheet(rows: list[Row], delimiter: str | None, layout: Layout) -> Sheet:
     start = next(i for i, line in enumerate(parsed) if 2 * line.numbers > usual_numbers)
     named = [i for i in range(start) if _may_be_header(parsed[i], width, usual_texts)]
     header = max(reversed(named), key=lambda i: _distinct_texts(parsed[i]), default=None)
+    if header is None and parsed[start].values.size == width - 1 and not ragged:
+        header, start = start, start + 1  # names that are numbers, with none for the row labels
 
     def belongs(i: int, line: _Parsed) -> bool:
         """Whether a row is data. One that is mostly gaps may stand above the first full one."""

@@ -31,8 +31,9 @@ def to_table(sheet: Sheet, layout: Layout) -> Table:
     row_names = None
     if label_columns:
         texts = [i for i in label_columns if not is_counter(sheet.values[:, i])]
-        if texts or not layout.matrix:  # R numbers the rows of a matrix whose columns it names
-            row_names = tuple(map(unescaped, sheet.column((texts or label_columns)[0])))
+        row_names = tuple(map(unescaped, sheet.column((texts or label_columns)[0])))
+        if not (texts or layout.transpose or set(row_names) == set(names or ())):
+            row_names = None  # R numbers the rows of a matrix whose columns it names
     return Table(sheet.values[:, columns], names, row_names)
 
 
@@ -77,7 +78,7 @@ def _act_on(suspicion: Suspicion | None, what: str, role: str, flag: str, layout
         return False
     if not suspicion.certain:
         raise FileError(
-            f"{what.capitalize()[0]}{what[1:]} may be {role} or data: {suspicion.reason}. "
+            f"{what[0].upper()}{what[1:]} may be {role} or data: {suspicion.reason}. "
             f"Pass --{flag} or --no-{flag}."
         )
     layout.notes.append(f"Took {what} as {role}: {suspicion.reason}. --no-{flag} keeps it as data.")

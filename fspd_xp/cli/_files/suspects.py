@@ -91,6 +91,8 @@ def odd_observation(first: np.ndarray, rest: np.ndarray) -> Suspicion | None:
         return Suspicion("it counts up by one", True)
     if _ordered(first) and first.size > 3 and (far or (alone_whole and _even(first))):
         return Suspicion("it runs in order, unlike the data", far and _even(first))
+    if is_counter(first) and first.size > 2 and alone_ordered:
+        return Suspicion("it counts up by one", False)
     if np.unique(first).size < 0.9 * first.size:
         return None
     if far:
