@@ -28,7 +28,7 @@ def nearest(
     keep_diagonal: bool = False,
     symmetrize: str | None = None,
     tol: float = 1e-8,
-    max_iter: int = 500,
+    max_iter: int | None = None,
     backend: str | None = None,
     n_jobs: int | None = None,
 ) -> Result:
@@ -49,8 +49,9 @@ def nearest(
         and no zeros, the result is the nearest correlation matrix.
     tol : float
         The residual at which to stop, relative to the matrix's Frobenius norm.
-    max_iter : int
-        The most iterations. Stopping there gives a warning, and ``converged=False``.
+    max_iter : int, optional
+        The most iterations. Stopping there gives a warning, and ``converged=False``. The default
+        is 500, and falls to 50 as a component grows from about 900 to 2,000 variables.
     symmetrize, backend, n_jobs
         As in `repair`.
 
@@ -69,7 +70,8 @@ def nearest(
     """
     mu = "sf" if keep_diagonal is True else "frobenius"
     options = RepairOptions.checked(eps, mu, keep_diagonal, blockwise=True, verify="auto")
-    tol, max_iter = check_number("tol", tol, positive=True), check_count("max_iter", max_iter, 1)
+    tol = check_number("tol", tol, positive=True)
+    max_iter = None if max_iter is None else check_count("max_iter", max_iter, 1)
     table = as_table(matrix, "matrix").on(backend)
     with runner_for(table, n_jobs).scope():
         given, table = as_symmetric(table, "matrix", symmetrize)
@@ -81,8 +83,8 @@ def nearest(
         found = project(working, eps, scale, tol, max_iter)
         if not found.converged:
             warn(
-                f"nearest did not converge in {max_iter:,} iterations. The zeros and the floor "
-                "hold, but a nearer matrix exists. Raise max_iter to get closer."
+                f"nearest did not converge in {found.iterations:,} iterations. The zeros and the "
+                "floor hold, but a nearer matrix exists. Raise max_iter to get closer."
             )
         start = found.matrix if found.iterations else given
         if scale is not None and found.iterations:

@@ -88,7 +88,7 @@ def nearest(bench: Bench) -> Iterator[tuple[str, ...]]:
     there, wait = bench.put(a), bench.device.synchronize
     fast, repaired = timed(lambda: fspd_xp.repair(there), wait)
     least = np.linalg.norm(np.asarray(repaired) - a)
-    for max_iter in (2,) if bench.quick else (20, 500):
+    for max_iter in (2,) if bench.quick else (None, 500):
         slow, found = timed(lambda: fspd_xp.nearest(there, max_iter=max_iter), wait)  # noqa: B023
         moved = np.linalg.norm(np.asarray(found) - a)
         steps = f"{found.iterations} iterations, {'' if found.converged else 'not '}converged"

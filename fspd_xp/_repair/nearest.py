@@ -14,6 +14,8 @@ from fspd_xp._repair.floor import SLACK
 
 #: Each iteration takes all eigenvectors of a component: about half a minute at this size.
 LARGEST_COMPONENT = 5000
+#: The first few dozen iterations make nearly all the gain, so large components stop sooner.
+_DEFAULT_ITERATIONS, _DEFAULT_WORK = (50, 500), 4e11
 
 
 class Projected(NamedTuple):
@@ -26,7 +28,7 @@ class Projected(NamedTuple):
 
 
 def project(
-    matrix: Symmetric, eps: float, scale: Array | None, tol: float, max_iter: int
+    matrix: Symmetric, eps: float, scale: Array | None, tol: float, max_iter: int | None
 ) -> Projected:
     """Solve each component that is below the floor.
 
@@ -54,7 +56,8 @@ def project(
         spread = None
         if scale is not None:
             spread = xp.reshape(xp.take(scale, backend.asarray(members.ravel())), members.shape)
-        solution = _solve(backend, blocks, eps, spread, tol, max_iter)
+        affordable = int(np.clip(_DEFAULT_WORK / members.shape[1] ** 3, *_DEFAULT_ITERATIONS))
+        solution = _solve(backend, blocks, eps, spread, tol, max_iter or affordable)
         solved.append((members, solution.x))
         converged, iterations = (
             converged and solution.converged,
