@@ -8,8 +8,9 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.package
 	$(BIN)/fspd-xp demo
 
+# The workers take the cores, so BLAS's own threads would only compete with them.
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadgroup $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

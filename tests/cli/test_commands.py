@@ -65,7 +65,7 @@ def test_fit_on_a_gpu(cli, on_cupy):
 
 
 READERS = {
-    "out.csv": lambda name: pd.read_csv(name, index_col=0, float_precision="round_trip").to_numpy(),
+    "out.csv": lambda name: pd.read_csv(name, index_col=0, dtype=str).map(float).to_numpy(),
     "out.tsv.gz": lambda name: np.loadtxt(name, skiprows=1, usecols=range(1, 21)),
     "out.npy": np.load,
     "out.npz": scipy.sparse.load_npz,

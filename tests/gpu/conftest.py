@@ -8,7 +8,7 @@ from tests.support import has_gpu
 def gpu(on_cupy):
     """The double's counters and knobs, with no kernel tried yet."""
     if has_gpu():
-        pytest.skip("this test needs the double, and the session runs on a real GPU")
+        pytest.skip("this test needs the double, and a real GPU has taken its place")
     from fspd_xp._backend import cuda
 
     cuda._probed.cache_clear()
