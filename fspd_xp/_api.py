@@ -14,7 +14,7 @@ from fspd_xp._estimate.splits import Splits, make_splits
 from fspd_xp._finish import finish, finish_unrepaired
 from fspd_xp._inputs.data import Data, as_data
 from fspd_xp._inputs.matrix import as_symmetric, is_ready_matrix
-from fspd_xp._inputs.options import RepairOptions, check_choice, check_flag
+from fspd_xp._inputs.options import MISSING, RepairOptions, check_choice, check_flag
 from fspd_xp._inputs.tables import Table, as_table
 from fspd_xp._linalg.spectrum import Spectrum
 from fspd_xp._linalg.structured import Structured
@@ -317,7 +317,7 @@ def _prepare(
 ) -> tuple[Table, Runner]:
     """Check the arguments that `fspd` and `regularize` share, and put `x` on its backend."""
     check_count("seed", seed)
-    check_choice("missing", missing, ("raise", "drop", "pairwise"))
+    check_choice("missing", missing, MISSING)
     check_flag("precomputed", precomputed, auto=True)
     check_backend_name(backend)
     progress, n_jobs = check_flag("progress", progress, auto=True), _check_n_jobs(n_jobs)

@@ -43,7 +43,7 @@ def components_of(sample: Sample) -> Callable[[int | None], tuple[Array, Sample]
     )
     # S and the Gram matrix of the rows have the same non-zero eigenvalues; take the smaller.
     gram = z.mT @ z / (n - 1) if by_rows else sample.covariance(Tile(slice(0, p), slice(0, p)))
-    values, axes = xp.linalg.eigh(backend.wide(gram))
+    values, axes = backend.eigh(backend.wide(gram))
     values = xp.maximum(xp.flip(values), 0.0)
 
     def remove(n_factors: int | None) -> tuple[Array, Sample]:

@@ -15,7 +15,7 @@ from fspd_xp._errors import name_of
 from fspd_xp._inputs.options import check_choice
 from fspd_xp._inputs.tables import Table, first_bad_cell, is_counter
 
-_SYMMETRIZE = (None, "average", "min", "upper", "lower")
+SYMMETRIZE = (None, "average", "min", "upper", "lower")
 
 #: Asymmetry relative to √|aᵢᵢaⱼⱼ|: of six printed digits, and of a last decimal that is visibly so.
 _SIX_DIGITS = 1e-5
@@ -50,7 +50,7 @@ def aligned(table: Table, name: str, strict: bool = True) -> Table:
 
 def as_symmetric(table: Table, name: str, symmetrize: str | None = None) -> tuple[Symmetric, Table]:
     """The matrix, exactly symmetric and in floating point, and the table with aligned labels."""
-    check_choice("symmetrize", symmetrize, _SYMMETRIZE)
+    check_choice("symmetrize", symmetrize, SYMMETRIZE)
     if table.values.shape[0] != table.values.shape[1]:
         raise ValueError(
             f"{name} must be a square matrix, but its shape is {tuple(table.values.shape)}. "

@@ -9,6 +9,7 @@ import numpy as np
 
 from fspd_xp._methods import check_number
 
+MISSING = ("raise", "drop", "pairwise")
 MU_NAMES = ("sf", "spectral", "frobenius", "inf")
 
 

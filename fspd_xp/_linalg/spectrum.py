@@ -66,7 +66,7 @@ class Spectrum:
 
     @functools.cached_property
     def _all_eigenvalues(self) -> Array:
-        return self.backend.xp.linalg.eigvalsh(self.backend.wide(self._given.dense()))
+        return self.backend.eigvalsh(self.backend.wide(self._given.dense()))
 
     def _dense(self, sign: float, iterations: int = 0) -> End:
         return End(

@@ -28,7 +28,7 @@ def separate(
         )
     spread = xp.sqrt(xp.linalg.diagonal(total))
     whiten = xp.linalg.inv(lower / spread[:, None]) / spread
-    shares, axes = xp.linalg.eigh(whiten @ first @ whiten.mT)
+    shares, axes = backend.eigh(whiten @ first @ whiten.mT)
     share, along = backend.to_host(shares), backend.to_host(axes.mT @ (whiten @ gap))
     if share[0] < -1e-6 or share[-1] > 1 + 1e-6:
         raise ValueError("A class's covariance estimate is indefinite. Pass it through repair.")

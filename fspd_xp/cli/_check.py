@@ -29,14 +29,14 @@ def check(args: Namespace) -> int:
     with runner_for(table, args.n_jobs).scope():
         matrix = as_symmetric(table, "the input", args.symmetrize)[0]
         xp, ends = matrix.backend.xp, extremes_of(Spectrum(matrix), _TOLERANCE)
-        sign = _sign(matrix, ends)
-        if rescaled := sign == 0 and bool(xp.all(matrix.diagonal > 0)):
+        sign, rescaled = _sign(matrix, ends), False
+        if sign == 0 and xp.all(matrix.diagonal > 0):
             # Unequal variances can hide it, and scaling them away changes no eigenvalue's sign.
             scale = 1 / xp.sqrt(matrix.backend.wide(matrix.diagonal))
             unit = matrix.rescaled(scale, xp.ones_like(scale))
             unit_ends = extremes_of(Spectrum(unit), _TOLERANCE)
-            sign = _sign(unit, unit_ends)
-            ends, rescaled = (unit_ends, True) if sign else (ends, False)
+            if sign := _sign(unit, unit_ends):
+                ends, rescaled = unit_ends, True
         report = {
             "shape": [matrix.size] * 2,
             "positive_definite": sign > 0,

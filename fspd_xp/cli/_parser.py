@@ -7,6 +7,9 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from fspd_xp import __version__
+from fspd_xp._backend.choose import BACKENDS
+from fspd_xp._inputs.matrix import SYMMETRIZE
+from fspd_xp._inputs.options import MISSING
 from fspd_xp._methods import NAMED
 from fspd_xp.cli import _commands
 from fspd_xp.cli._check import check
@@ -89,8 +92,8 @@ def _first_stage(parser: ArgumentParser) -> None:
     add("--standardize", action="store_true", help="work on the correlation scale")
     add("--cv", type=int, default=5, help="the number of folds (default: 5)")
     add("--seed", type=count, default=0, help="draws the folds")
-    add("--missing", default="raise", choices=["raise", "drop", "pairwise"], help="for gaps")
-    add("--sparse", action="store_true", help="never hold a dense p x p matrix")
+    add("--missing", default="raise", choices=MISSING, help="for gaps")
+    add("--sparse", action="store_true", help="keep memory in step with the non-zeros")
     add("--loadings", type=Path, metavar="FILE", help="POET's loadings; OUT is then the residual")
     add("--precomputed", action=BooleanOptionalAction, help="whether FILE is a ready matrix")
     add("--progress", action=BooleanOptionalAction, help="by default, only on a terminal")
@@ -100,7 +103,7 @@ def _first_stage(parser: ArgumentParser) -> None:
 def _matrix(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--symmetrize",
-        choices=["upper", "lower", "average", "min"],
+        choices=[rule for rule in SYMMETRIZE if rule],
         help="read one triangle, or merge mirrored entries that differ",
     )
 
@@ -123,7 +126,8 @@ def _nearest(parser: ArgumentParser) -> None:
 
 def _resources(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("resources").add_argument
-    add("--backend", choices=["numpy", "cupy", "auto"], default="numpy", help="default: numpy")
+    backends = [name for name in BACKENDS if name]
+    add("--backend", choices=backends, default="numpy", help="default: numpy")
     add("--n-jobs", type=int, help="the most threads to use")
 
 
