@@ -116,7 +116,7 @@ def fspd(
             stage, table = _ready_stage(table, "x", None, standardize)
             return finish(stage, options, table, sparse or is_sparse(table.values))
         data = as_data(table, missing)
-        _check_output(runner, data.values, sparse)
+        _check_output(runner, data.values, sparse, copies=3 if options.verify is True else 1)
         splits = _splits(chosen, data, cv, seed)
         if chosen is None:
             assert splits is not None
@@ -336,14 +336,15 @@ def _splits(method: Method | None, data: Data, cv: Any, seed: int) -> Splits | N
     return make_splits(cv, seed, data.values.shape[0], data.kept)
 
 
-def _check_output(runner: Runner, values: Any, sparse: bool) -> None:
+def _check_output(runner: Runner, values: Any, sparse: bool, copies: int = 1) -> None:
     """Refuse an impossible form of result before the work starts."""
     backend, p = runner.backend, values.shape[1]
     if sparse:
         backend.sparse  # noqa: B018 (raises where there are no sparse arrays)
     else:
-        size = p * p * backend.itemsize(backend.float_type(values.dtype))
-        backend.require_memory(size, f"A dense {p:,} × {p:,} result", "Pass sparse=True.")
+        size = copies * p * p * backend.itemsize(backend.float_type(values.dtype))
+        what = f"A dense {p:,} × {p:,} result" + (", with its proof," if copies > 1 else "")
+        backend.require_memory(size, what, "Pass sparse=True.")
 
 
 def _ready_stage(

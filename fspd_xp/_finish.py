@@ -17,7 +17,9 @@ from fspd_xp._result import Result, Steps
 
 def finish(stage: FirstStage, options: RepairOptions, table: Table, sparse: bool) -> Result:
     """Repair the first stage."""
-    done = repair_estimate(stage.estimate, options, table.labels, sparse=sparse)
+    stage.estimate.part.nonzeros  # noqa: B018 (counted now, as the repair may overwrite them)
+    ours = stage.method is not None
+    done = repair_estimate(stage.estimate, options, table.labels, sparse=sparse, overwrite=ours)
     return report(stage, done, options, table, sparse)
 
 
@@ -62,9 +64,10 @@ def _result(
     xp = part.backend.xp
     # The repair changes no zero off the diagonal, and the first stage has counted those.
     filled = int(xp.count_nonzero(part.diagonal)) - int(xp.count_nonzero(first.diagonal))
+    density, ours = (first.nonzeros + filled) / first.size**2, stage.method is not None
     if stage.scale is not None:
-        estimate = estimate.rescaled(stage.scale)
-    matrix = estimate.export(sparse)
+        estimate = (estimate.disposable() if ours else estimate).rescaled(stage.scale)
+    matrix = (estimate.disposable() if ours else estimate).export(sparse)
     if stage.method is None and isinstance(first, DenseMatrix) and matrix is first.array:
         matrix = xp.asarray(matrix, copy=True)  # never the user's own array
     return Result(
@@ -72,7 +75,7 @@ def _result(
         method=stage.method,
         cv=stage.cv,
         labels=table.labels,
-        density=(first.nonzeros + filled) / first.size**2,
+        density=density,
         thin_pairs=stage.thin_pairs,
         _library=table.library,
         _steps=steps._replace(loadings=estimate.loadings),

@@ -23,6 +23,8 @@ def check_number(name: str, value: Any, *, positive: bool = False) -> float:
 
 def check_count(name: str, value: Any, least: int = 0) -> int:
     """Return `value` as an integer of at least `least`."""
+    if getattr(value, "ndim", None) == 0 and hasattr(value, "item"):
+        value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}.")
     if int(value) < least:

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fspd_xp._backend import Array, Backend, backend_of, is_sparse
-from fspd_xp._backend.choose import to_host
+from fspd_xp._backend.operands import dispatch_ufunc, from_the_left, operand
 from fspd_xp._describe import describe
 from fspd_xp._frames import labelled_frame
 from fspd_xp._linalg import solve as linear
-from fspd_xp._linalg.structured import FactorMatrix, Structured
+from fspd_xp._linalg.structured import FactorMatrix, Structured, dense_on_host
 
 
 class CrossValidation(NamedTuple):
@@ -146,16 +146,12 @@ class Result:
         return backend_of(matrix.loadings if isinstance(matrix, FactorMatrix) else matrix)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        matrix = self.matrix
-        if isinstance(matrix, FactorMatrix) or is_sparse(matrix):
-            with self._backend.scope():
-                matrix = Structured.of(matrix).export(sparse=False)
-        host = to_host(matrix)
+        host = dense_on_host(self.matrix)
         if copy is False and host is not self.matrix:
             raise ValueError(
                 "This result is sparse or on a device, so a dense host array needs a copy."
             )
-        return np.array(host, dtype=dtype, copy=copy)
+        return np.array(host, dtype=dtype, copy=copy if host is self.matrix else None)
 
     def to_frame(self) -> Any:
         """The dense matrix as a labelled data frame: polars if the input was, and otherwise pandas.
@@ -173,7 +169,8 @@ class Result:
 
     def _operand(self, values: Any, name: str) -> Array:
         """A vector or matrix on the result's device. A pandas object is aligned by its labels."""
-        backend, p = self._backend, self.matrix.shape[0]
+        if hasattr(values, "to_cupy") and hasattr(values, "to_pandas"):  # cuDF
+            values = values.to_pandas()
         if (
             self.labels is not None
             and hasattr(values, "loc")
@@ -185,44 +182,22 @@ class Result:
                     f"{name}.to_numpy() to go by position."
                 )
             values = values.loc[list(self.labels)]
-        if (
-            not hasattr(values, "__dlpack__")
-            or isinstance(values, np.ndarray)
-            or backend_of(values) != backend
-        ):
-            host = to_host(values) if hasattr(values, "__dlpack__") else np.asarray(values)
-            if host.dtype.kind not in "biuf":
-                raise TypeError(f"{name} must hold real numbers, not {host.dtype}.")
-            values = backend.asarray(host)
-        if values.ndim not in (1, 2) or values.shape[0] != p:
-            raise ValueError(
-                f"{name} must have shape ({p},) or ({p}, k), not {tuple(values.shape)}."
-            )
-        if backend.xp.isdtype(values.dtype, "complex floating"):
-            raise TypeError(f"{name} must hold real numbers, not {values.dtype}.")
-        return backend.cast(
-            values, backend.xp.result_type(backend.float_type(values.dtype), self.matrix.dtype)
-        )
+        return operand(self._backend, values, self.matrix.shape[0], self.matrix.dtype, name)
+
+    __array_priority__ = 1000  # so that a CuPy array leaves ``v @ result`` to this class
 
     def __matmul__(self, other: Any) -> Any:
         with self._backend.scope():
-            operand, matrix = self._operand(other, "the right operand"), self.matrix
+            other, matrix = self._operand(other, "the right operand"), self.matrix
             if not (isinstance(matrix, FactorMatrix) or is_sparse(matrix)):
-                matrix = self._backend.cast(matrix, operand.dtype)
-            return matrix @ operand
+                matrix = self._backend.cast(matrix, other.dtype)
+            return matrix @ other
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        """Keep NumPy from densifying for ``v @ result``; anything else sees the dense matrix."""
-        if ufunc is np.matmul and method == "__call__" and inputs[1] is self and not options:
-            return self.__rmatmul__(inputs[0])
-        if any(isinstance(array, Result) for array in options.get("out", ())):
-            return NotImplemented
-        arrays = (np.asarray(value) if isinstance(value, Result) else value for value in inputs)
-        return getattr(ufunc, method)(*arrays, **options)
+        return dispatch_ufunc(self, ufunc, method, inputs, options)
 
     def __rmatmul__(self, other: Any) -> Any:
-        other = other if hasattr(other, "ndim") else np.asarray(other)
-        return (self @ other.T).T if other.ndim == 2 else self @ other
+        return from_the_left(self, other)
 
     def solve(self, b: Any) -> Any:
         """Solve ``matrix @ x = b``, without densifying a large sparse or POET result.

@@ -17,6 +17,8 @@ with needs_extra("sklearn", "fspd_xp.sklearn"):
     from sklearn.base import BaseEstimator
     from sklearn.utils.validation import check_is_fitted, validate_data
 
+    from fspd_xp._validation import host_rows, training_table
+
 __all__ = ["FSPDCovariance"]
 
 
@@ -84,23 +86,35 @@ class FSPDCovariance(BaseEstimator):
         return tags
 
     def fit(self, X: Any, y: Any = None) -> FSPDCovariance:
-        """Estimate from the rows of `X`; `y` is ignored."""
+        """Estimate from the rows of `X`, on their device; `y` is ignored."""
         finite = True if self.missing == "raise" else "allow-nan"
         dtypes = [np.float64, np.float32]
-        x = validate_data(self, X, dtype=dtypes, ensure_min_samples=2, ensure_all_finite=finite)
-        used = x[~np.isnan(x).any(axis=1)] if self.missing == "drop" else x
-        options = self.get_params(deep=False)
-        if x.shape[1] == 1:  # no pairs, so nothing to tune and no need for folds
-            options["method"] = "sample"
-        elif isinstance(self.cv, numbers.Integral) and 2 <= len(used) // 2 < int(self.cv):
-            options["cv"] = len(used) // 2
-            warn(f"{len(used)} rows are too few for cv={self.cv}, so cv={options['cv']} is used.")
-        labels = tuple(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
-        self.result_ = fspd(Table(x, labels), precomputed=False, **options)
+        table = training_table(
+            self, X, dtype=dtypes, ensure_min_samples=2, ensure_all_finite=finite
+        )
+        self._fit(table, self.get_params(deep=False))
         self.covariance_ = self.result_.matrix if self.sparse else np.asarray(self.result_)
-        self.location_ = np.nanmean(used, axis=0)
         self._cache: dict[str, np.ndarray] = {}
         return self
+
+    def _fit(self, table: Table, options: dict[str, Any]) -> None:
+        backend, x = table.backend, table.values
+        with backend.scope():
+            xp, dtype = backend.xp, backend.float_type(x.dtype)
+            seen = ~xp.isnan(x := backend.cast(x, dtype))
+            if self.missing == "drop":
+                seen = seen & xp.all(seen, axis=1, keepdims=True)
+            counts = backend.wide(xp.count_nonzero(seen, axis=0))
+            sums = xp.sum(xp.where(seen, x, 0.0), axis=0, dtype=xp.float64)
+            location = backend.to_host(backend.cast(sums / xp.maximum(counts, 1.0), dtype))
+            n = int(counts[0]) if self.missing == "drop" else x.shape[0]
+        if x.shape[1] == 1:  # no pairs, so nothing to tune and no need for folds
+            options["method"] = "sample"
+        elif isinstance(self.cv, numbers.Integral) and 2 <= n // 2 < int(self.cv):
+            options["cv"] = n // 2
+            warn(f"{n} rows are too few for cv={self.cv}, so cv={options['cv']} is used.")
+        self.result_ = fspd(table, precomputed=False, **options)
+        self.location_ = location
 
     @property
     def precision_(self) -> np.ndarray:
@@ -120,7 +134,8 @@ class FSPDCovariance(BaseEstimator):
     def mahalanobis(self, X: Any) -> np.ndarray:
         """The squared Mahalanobis distance of each row from `location_`."""
         check_is_fitted(self)
-        deviations = (validate_data(self, X, reset=False, dtype=np.float64) - self.location_).T
+        x = validate_data(self, host_rows(X), reset=False, dtype=np.float64)
+        deviations = (x - self.location_).T
         return np.asarray(np.sum(deviations * to_host(self.result_.solve(deviations)), axis=0))
 
     def score(self, X: Any, y: Any = None) -> float:

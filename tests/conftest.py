@@ -1,7 +1,8 @@
-"""The `on` fixture runs a test on every backend. CuPy is real if there is a GPU, else a double."""
+"""The `on` fixture runs a test on every backend. CuPy is real where it works, else a double."""
 
 import os
 import shutil
+import sys
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,15 +13,35 @@ from fspd_xp._backend import Backend, host, memory
 from fspd_xp._backend.cuda import CudaBackend
 from fspd_xp._estimate import assemble
 from tests import cupy_double
-from tests.support import ROOT, has_gpu, require
+from tests.support import EMULATED, ROOT, real_cupy, require
 
 os.environ["MPLBACKEND"] = "agg"
-if not has_gpu():
+if not real_cupy():
     cupy_double.install()
 
 
 def pytest_report_header():
-    return f"CuPy backend: {'a real GPU' if has_gpu() else 'the test double, as there is no GPU'}"
+    real = "the real one, emulated on the CPU" if EMULATED else "the real one, on a GPU"
+    return f"CuPy: {real if real_cupy() else 'the test double, as there is no GPU'}"
+
+
+def pytest_collection_modifyitems(items):
+    """Mark the tests that run on whichever CuPy is there, for ``-m cupy``."""
+    for item in items:
+        fixtures = getattr(item, "fixturenames", ())
+        values = item.callspec.params.items() if hasattr(item, "callspec") else ()
+        chosen = any(name.startswith("on") and value == "cupy" for name, value in values)
+        if (chosen or "on_cupy" in fixtures) and "double" not in fixtures:
+            item.add_marker(pytest.mark.cupy)
+
+
+@pytest.fixture(autouse=True)
+def no_device_faults():
+    """The package may catch the error of an invalid launch, but the emulator still lists it."""
+    faults = sys.modules["cuda_on_cpu"].faults if EMULATED else []
+    faults.clear()
+    yield
+    assert faults == []
 
 
 @dataclass
@@ -44,8 +65,9 @@ class Target:
             import cupy
             import cupyx.scipy.sparse
 
-            with cupy.cuda.Device(cupy.cuda.runtime.getDeviceCount() - 1 if has_gpu() else 1):
-                return cupyx.scipy.sparse.csr_array(values) if sparse else cupy.asarray(values)
+            csr = getattr(cupyx.scipy.sparse, "csr_array", cupyx.scipy.sparse.csr_matrix)
+            with cupy.cuda.Device(cupy.cuda.runtime.getDeviceCount() - 1):
+                return csr(values) if sparse else cupy.asarray(values)
         (values.data if sparse else values).flags.writeable = False
         return values
 
@@ -57,7 +79,7 @@ class Target:
 
 def _target(name, monkeypatch):
     monkeypatch.setattr(host, "FUSE_FROM", 0 if name == "fused" else np.inf)
-    if name == "cupy" and not has_gpu():
+    if name == "cupy" and not real_cupy():
         require(shutil.which("g++"), "the CuPy double needs g++ to run the kernels")
         cupy_double.gpu.reset()
     return Target(name)

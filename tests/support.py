@@ -15,6 +15,10 @@ ROOT = Path(__file__).parent.parent
 HAS_CUPY = "cupy" not in sys.modules and importlib.util.find_spec("cupy") is not None
 
 
+#: Whether the real CuPy runs over cuda_on_cpu, which stands in for NVIDIA's libraries.
+EMULATED = "cuda_on_cpu" in sys.modules
+
+
 def require(present, reason):
     """Skip a check whose tool is missing. In CI that is a failure."""
     if not present:
@@ -39,9 +43,10 @@ def python(code, **options):
 
 
 @functools.cache
-def has_gpu():
+def real_cupy():
+    """Whether the real CuPy works here, on a GPU or emulated."""
     probe = "from fspd_xp._backend.cuda import gpu_works; print(gpu_works())"
-    return HAS_CUPY and python(probe).strip() == "True"
+    return HAS_CUPY and (EMULATED or python(probe).strip() == "True")
 
 
 def host(array):

@@ -11,7 +11,7 @@ import fspd_xp
 from fspd_xp import POET, Threshold, simulate
 from fspd_xp.cli import main
 from tests import cupy_double
-from tests.support import assert_close, has_gpu
+from tests.support import assert_close, real_cupy
 
 pytestmark = pytest.mark.xdist_group("cluster")
 X = simulate.sample("m1", 30, 1100)
@@ -82,7 +82,7 @@ def test_a_worker_killed_part_way_changes_nothing(client):
 
 
 def test_cupy_means_the_workers_gpus(client, on_cupy):
-    if not has_gpu():
+    if not real_cupy():
         with pytest.raises((ImportError, RuntimeError), match="CuPy is"):
             fspd_xp.fspd(X[:, :80], backend="cupy", client=client)
         client.restart()
@@ -91,4 +91,4 @@ def test_cupy_means_the_workers_gpus(client, on_cupy):
         spread = fspd_xp.fspd(X[:, :80], method, backend="cupy", sparse=True, client=client)
         assert_close(spread.matrix, fspd_xp.fspd(X[:, :80], method).matrix)
     launches = client.run(lambda: cupy_double.gpu.launches).values()
-    assert has_gpu() or any("bin_folds" in names for names in launches)
+    assert real_cupy() or any("bin_folds" in names for names in launches)

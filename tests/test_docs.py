@@ -22,7 +22,14 @@ MODULES = ["fspd_xp"] + [f"fspd_xp.{name}" for name in ("simulate", *fspd_xp._LA
 pytestmark = pytest.mark.filterwarnings("ignore:The repair (made|swamped)")
 
 
-@pytest.mark.parametrize("name", sorted(name for name in PAGES if "```python" in PAGES[name]))
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.cupy] * (name == "gpu.md"))
+        for name in sorted(PAGES)
+        if "```python" in PAGES[name]
+    ],
+)
 def test_python_examples(name, request, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     code = "\n".join(re.findall(r"(?s)```python\n(.*?)```", PAGES[name]))

@@ -33,7 +33,7 @@ def test_products_solves_and_determinants(on, method):
 def test_solve_iterates_where_a_factor_would_not_fit(on_sparse, method, monkeypatch):
     result = fspd_xp.fspd(on_sparse(X), method, sparse=True)
     b = np.c_[np.ones(450), np.zeros(450)]
-    monkeypatch.setattr(CsrMatrix, "factor_cost", lambda _: np.inf)
+    monkeypatch.setattr(CsrMatrix, "factor_cost", lambda *_: np.inf)
     monkeypatch.delattr(CsrMatrix, "factor")
     assert_close(result.solve(b), np.linalg.solve(np.asarray(result), b))
 

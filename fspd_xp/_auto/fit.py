@@ -42,7 +42,7 @@ def fit_auto(
             f"{_NAME} needs hundreds of dense factorisations, so it takes up to {MOST_VARIABLES:,} "
             f"variables, and x has {p:,}. {advice}"
         )
-    backend.require_memory(8 * (len(splits.test) + 6) * p * p, _NAME, advice)
+    backend.require_memory(8 * (len(splits.test) + 11) * p * p, _NAME, advice)
     sample = centre(data, None, backend, standardize=True, needs_spread=_NAME).sample
     sample = replace(sample, z=backend.wide(sample.z))
     folds = [Fold.usable(sample, *rows) for rows in zip(splits.train, splits.test, strict=True)]

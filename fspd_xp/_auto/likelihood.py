@@ -48,7 +48,7 @@ class Fold:
         self.train = replace(part, z=part.z / spread)
         scores = (xp.take(sample.z, backend.asarray(test), axis=1) - sample.means(rows)) / spread
         farthest = _FARTHEST * math.sqrt(sample.n)
-        self.test = xp.clip(scores, -farthest, farthest)
+        self.test = xp.minimum(xp.maximum(scores, -farthest), farthest)
         self.remove_factors = functools.lru_cache(1)(components_of(self.train))
 
     @classmethod
@@ -79,8 +79,7 @@ class Candidate:
             dense = _first_stage(sample, inner)
             spectrum = Spectrum(dense)
             self.matrix = min(dense, spectrum.matrix, key=lambda form: form.factor_cost())
-            end = spectrum.smallest(_ROUGH)
-            self.deficit = max(0.0, -end.value)
+            self.deficit = max(0.0, -spectrum.rough_smallest(_ROUGH))
 
     def _factor(self, shift: float) -> Factor | None:
         if self.matrix is not None:
@@ -96,8 +95,11 @@ class Candidate:
         if (factor := self._factor(shift)) is None:
             return np.full((SHARES.size, test.shape[1]), math.inf)
         solved = factor.solve(xp.concat([loadings, test], axis=1))
-        own = backend.to_host(xp.sum(test * solved[:, k:], axis=0))
-        mixed = backend.to_host(loadings.mT @ solved) if k else np.zeros((0, test.shape[1]))
+        sums = xp.concat(
+            [xp.sum(test * solved[:, k:], axis=0), xp.reshape(loadings.T @ solved, (-1,))]
+        )
+        own, mixed = np.split(backend.to_host(sums), [test.shape[1]])
+        mixed = mixed.reshape(k, k + test.shape[1])
         values, axes = np.linalg.eigh(mixed[:, :k])
         alpha = alpha_at(SHARES, shift, self.mean_variance)[:, None]
         ratio = 1 / alpha  # of the factors' weight to that of the rest

@@ -1,6 +1,6 @@
 """The only layer that knows which array library runs, and how matrices are stored."""
 
-from fspd_xp._backend.base import Array, Backend, Bins, FoldData
+from fspd_xp._backend.base import Array, Backend, Bins, FoldData, FoldTile
 from fspd_xp._backend.choose import backend_of, choose_backend, is_sparse, wrap
 from fspd_xp._backend.csr import CsrMatrix
 from fspd_xp._backend.dense import DenseMatrix
@@ -17,6 +17,7 @@ __all__ = [
     "DenseMatrix",
     "Factor",
     "FoldData",
+    "FoldTile",
     "Runner",
     "Symmetric",
     "backend_of",

@@ -6,7 +6,7 @@ import contextlib
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, TypeAlias, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -54,6 +54,18 @@ class FoldData:
     on_diagonal: bool  # if so, only entries above the diagonal count
 
 
+class FoldTile(NamedTuple):
+    """Covariances on a tile, as arrays of shape (folds, rows, columns)."""
+
+    train: Array
+    test: Array
+    weight: Array | None  # adaptive weights, from the training rows
+
+
+#: Says whether a kernel, given as a function, matches the generic path on a tiny input.
+Trial: TypeAlias = Callable[[Callable[..., Array]], bool]
+
+
 @dataclass(frozen=True)
 class Backend:
     """An Array API namespace and a device. Subclasses swap in native routines."""
@@ -63,11 +75,17 @@ class Backend:
 
     name: ClassVar[str] = "generic"
     has_sparse: ClassVar[bool] = False
+    #: The size from which a mostly empty dense matrix is worth converting for its products.
+    sparse_products_from: ClassVar[float] = math.inf
     threaded: ClassVar[bool] = False
     #: Whether the fused kernel forms its own products, and never holds a whole tile of them.
     streams_tiles: ClassVar[bool] = False
     #: Elements in one step of a loop that only bounds the size of temporaries.
     chunk: ClassVar[int] = 1 << 22
+    #: Requests below this many bytes are granted without asking the system.
+    negligible: ClassVar[int] = 1 << 24
+    #: Bytes that work takes for each byte of the arrays that a guard counts.
+    overhead: ClassVar[float] = 1.0
 
     def asarray(self, values: Any, dtype: Any = None) -> Array:
         """Put host values on the device."""
@@ -127,9 +145,13 @@ class Backend:
         )
         return self.xp.reshape(flat, (rows, cols))
 
+    def chunk_of(self, total: int) -> int:
+        """Elements in one step of a loop over `total` of them."""
+        return self.chunk
+
     def slices(self, length: int, width: int) -> Iterator[slice]:
         """Cut `length` items of `width` elements each into chunks."""
-        step = max(1, self.chunk // max(width, 1))
+        step = max(1, self.chunk_of(length * width) // max(width, 1))
         return (slice(start, min(start + step, length)) for start in range(0, length, step))
 
     def map(self, function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
@@ -142,9 +164,10 @@ class Backend:
         dtype: Any,
         chunks: Iterable[slice],
         compute: Callable[[slice], Array],
+        out: Array | None = None,
     ) -> Array:
-        """A new array, whose rows `compute` gives a chunk at a time."""
-        array = self.zeros(shape, dtype)
+        """A new array, or `out`, whose rows `compute` gives a chunk at a time."""
+        array = self.zeros(shape, dtype) if out is None else out
         for rows in chunks:
             array = self.assign(array, (rows, ...), self.cast(compute(rows), dtype))
         return array
@@ -167,8 +190,12 @@ class Backend:
         return float(ordered[(size - 1) // 2] / 2 + ordered[size // 2] / 2)
 
     def cross(self, left: Array, right: Array) -> Array:
-        """``left @ right.mT``, for stacks of thin matrices."""
-        return left @ right.mT
+        """Each thin matrix of the stack `left` times the transpose of its partner in `right`."""
+        return left @ self.xp.matrix_transpose(right)
+
+    def row_squares(self, array: Array) -> Array:
+        """Sums of squares along the last axis."""
+        return self.xp.vecdot(array, array)
 
     def bin_sums(self, index: Array, columns: Sequence[Array], count: int) -> Array:
         """Sum each of `columns` by bin, in float64; the result is (count, len(columns))."""
@@ -200,6 +227,12 @@ class Backend:
         reaches `least_key`, as rows (i, j, Σ zᵢzⱼ, Σ zᵢ²zⱼ²); the last only if adaptive.
         """
         raise NotImplementedError
+
+    def bin_entries(
+        self, entries: FoldTile, on_diagonal: bool, bins: Bins, count: int, trial: Trial
+    ) -> Array | None:
+        """The table of a tile whose covariances are ready; None if there is no kernel for it."""
+        return None
 
     def survivors(self, keys: Array, cutoff: float, on_diagonal: bool) -> Array:
         """Flat positions in a tile where ``|keys| >= cutoff``, above the diagonal if on it.
@@ -236,7 +269,7 @@ class Backend:
 
     def cholesky_solve(self, lower: Array, rhs: Array) -> Array:
         """Solve ``lower @ lower.T @ x = rhs`` for a 2-D right-hand side."""
-        return self.xp.linalg.solve(lower.mT, self.xp.linalg.solve(lower, rhs))
+        return self.xp.linalg.solve(lower.T, self.xp.linalg.solve(lower, rhs))
 
     @property
     def sparse(self) -> Any:
@@ -250,16 +283,20 @@ class Backend:
         """Bytes that can still be allocated."""
         return memory.available()
 
+    def fits(self, size: float) -> bool:
+        """Whether arrays of `size` bytes can be allocated, with their working space."""
+        return size <= self.negligible or size * self.overhead <= self.free_memory()
+
     def require_memory(self, size: float, what: str, advice: str) -> None:
         """Refuse work that needs `size` bytes when fewer are free."""
-        if size > memory.NEGLIGIBLE and size > (free := self.free_memory()):
+        if not self.fits(size):
             raise TooLargeError(
-                f"{what} needs about {memory.describe(size)} of memory, and "
-                f"{memory.describe(free)} is free. {advice}"
+                f"{what} needs about {memory.describe(size * self.overhead)} of memory, and "
+                f"{memory.describe(self.free_memory())} is free. {advice}"
             )
 
-    def tile_side(self, depth: int, n_rows: int) -> int:
-        """The side of a tile, for a job that holds `depth` of them over data with `n_rows` rows."""
+    def tile_side(self, depth: int, n_rows: int, p: int) -> int:
+        """The side of a tile, for a job that holds `depth` of them over `n_rows` × `p` data."""
         return max(32, math.isqrt(self.chunk // max(depth, 1)))
 
     def recover_memory(self) -> bool:

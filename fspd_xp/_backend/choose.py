@@ -76,7 +76,11 @@ def to_host(array: Any) -> Any:
     """A NumPy array or a SciPy sparse array with the same entries."""
     if _is_foreign(array):
         return Backend(None, None).to_host(array)
-    return array if backend_of(array) is HOST else array.get()
+    if (backend := backend_of(array)) is HOST:
+        return array
+    with backend.scope():
+        host = array.get()
+    return HOST.sparse.csr_array(host) if is_sparse(host) and host.format == "csr" else host
 
 
 def wrap(array: Any) -> Symmetric:

@@ -19,7 +19,7 @@ from fspd_xp._backend import threads
 from fspd_xp._backend.base import Array, Backend
 from fspd_xp._backend.cuda import cuda_backend, gpu_works
 from fspd_xp._backend.host import HOST
-from fspd_xp._errors import needs_extra
+from fspd_xp._errors import TooLargeError, needs_extra
 
 with needs_extra("dask", "client="):
     import dask
@@ -46,9 +46,9 @@ class Cluster:
         self.client, self.backend_name = client, backend_name
         self._sent: dict[int, tuple[np.ndarray, Any]] = {}
 
-    def tile_side(self, depth: int, n_rows: int) -> int:
+    def tile_side(self, depth: int, n_rows: int, p: int) -> int:
         """The side that suits the workers' backend."""
-        side = self.client.submit(_tile_side, self.backend_name, depth, n_rows, pure=False)
+        side = self.client.submit(_tile_side, self.backend_name, depth, n_rows, p, pure=False)
         return int(side.result())
 
     def recover_memory(self) -> bool:
@@ -122,16 +122,19 @@ def _worker_backend(name: str) -> Backend:
     return cuda_backend() if name == "cupy" or (name == "auto" and gpu_works()) else HOST
 
 
-def _tile_side(backend_name: str, depth: int, n_rows: int) -> int:
+def _tile_side(backend_name: str, depth: int, n_rows: int, p: int) -> int:
     backend = _worker_backend(backend_name)
-    return backend.tile_side(depth if backend is HOST else max(depth, _LEAST_GPU_DEPTH), n_rows)
+    return backend.tile_side(depth if backend is HOST else max(depth, _LEAST_GPU_DEPTH), n_rows, p)
 
 
 def _run(backend_name: str, packed: bytes, arrays: Sequence[np.ndarray], share: bytes) -> list[Any]:
     backend = _worker_backend(backend_name)
-    with backend.scope(), threads.blas_limit(1):
-        job = _Unpacker(packed, backend, arrays).load()
-        return [_to_host(backend, job(batch)) for batch in pickle.loads(share)]
+    try:
+        with backend.scope(), threads.blas_limit(1):
+            job = _Unpacker(packed, backend, arrays).load()
+            return [_to_host(backend, job(batch)) for batch in pickle.loads(share)]
+    except TooLargeError as error:  # no refusal, since smaller tiles may still fit
+        raise MemoryError(str(error)) from error
 
 
 def _to_host(backend: Backend, result: Any) -> Any:

@@ -21,6 +21,10 @@ if TYPE_CHECKING:
 
 #: Peak bytes for each non-zero while a CSR result is assembled, repaired and handed over.
 BYTES_PER_NONZERO = 48
+FEWER_ENTRIES = (
+    "Bound the non-zeros with Threshold(max_density=...) or Band(max_width=...), or take out "
+    "common factors with POET()."
+)
 #: Up to this size a dense copy is no larger than the tiles that built the matrix.
 _TINY = 400
 
@@ -36,10 +40,12 @@ class CsrMatrix(Symmetric):
     @classmethod
     def from_sparse(cls, backend: Backend, matrix: Any) -> CsrMatrix:
         """Take a symmetric CSR array with sorted, distinct indices."""
-        diagonal = matrix.diagonal()
-        off = matrix - _diagonal_csr(backend, diagonal)
-        off.eliminate_zeros()
-        return cls(backend, off, diagonal)
+        # Not eliminate_zeros: the cuSPARSE routine behind it has dropped negative entries too.
+        xp, rows = backend.xp, matrix.tocoo(copy=False).row
+        keep = (rows != matrix.indices) & (matrix.data != 0)
+        kept_before = xp.cumulative_sum(keep, dtype=matrix.indptr.dtype, include_initial=True)
+        parts = (matrix.data[keep], matrix.indices[keep], kept_before[matrix.indptr])
+        return cls(backend, backend.sparse.csr_array(parts, shape=matrix.shape), matrix.diagonal())
 
     @classmethod
     def from_upper(
@@ -111,21 +117,31 @@ class CsrMatrix(Symmetric):
 
     def dense(self) -> Array:
         self.backend.require_memory(
-            self._dense_bytes(),
+            self._dense_bytes() + 4 * self.off.nnz,
             f"A dense {self.size:,} × {self.size:,} matrix",
             "Work with the sparse matrix instead.",
         )
-        return self.backend.set_diagonal(self.off.toarray(order="C"), self.diagonal)
+        if self.backend is HOST:
+            return HOST.set_diagonal(self.off.toarray(order="C"), self.diagonal)
+        # CuPy's toarray sorts a copy of the entries, and makes two dense arrays.
+        array, (rows, columns, values) = (
+            self.backend.zeros(self.off.shape, self.dtype),
+            self.entries(),
+        )
+        for part in self.backend.slices(values.shape[0], 1):
+            array[rows[part], columns[part]] = values[part]
+        return self.backend.set_diagonal(array, self.diagonal)
 
     def _dense_bytes(self) -> int:
         return self.size**2 * self.backend.itemsize(self.dtype)
 
     def csr(self) -> Any:
+        self.backend.require_memory(self.bytes, "The sparse result", FEWER_ENTRIES)
         return self.off + _diagonal_csr(self.backend, self.diagonal)
 
     def for_products(self) -> Symmetric:
         wide = self.astype(self.backend.xp.float64)
-        if self.density > DENSE_ABOVE and 2 * wide._dense_bytes() < self.backend.free_memory():
+        if self.density > DENSE_ABOVE and self.backend.fits(2 * wide._dense_bytes()):
             return DenseMatrix(self.backend, wide.dense())
         return wide
 
@@ -145,12 +161,17 @@ class CsrMatrix(Symmetric):
             return self._ordering.factor(self.off, self.diagonal)
         return DenseMatrix(self.backend, self.dense()).factor()
 
-    def factor_cost(self) -> float:
-        if self._factors_sparsely:
-            size, cost = self._ordering.bytes, self._ordering.operations
-        else:
-            size, cost = 2 * self._dense_bytes(), self.size**3 / 3
-        return cost if size < self.backend.free_memory() else math.inf
+    @property
+    def bytes(self) -> float:
+        return (self.backend.itemsize(self.dtype) + 4) * (self.off.nnz + self.size)
+
+    def factor_cost(self, spare: float = 0) -> float:
+        cost = self._ordering.operations if self._factors_sparsely else self.size**3 / 3
+        return cost if self.backend.fits(self.factor_bytes + spare) else math.inf
+
+    @property
+    def factor_bytes(self) -> float:
+        return self._ordering.bytes if self._factors_sparsely else 2 * self._dense_bytes()
 
     def components(self) -> np.ndarray:
         from scipy.sparse import csr_array

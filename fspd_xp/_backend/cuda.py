@@ -6,19 +6,29 @@ import contextlib
 import functools
 import importlib
 import math
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from types import SimpleNamespace
 from typing import Any, ClassVar
 
 import numpy as np
 
-from fspd_xp._backend.base import Array, Backend, Bins, FoldData
+from fspd_xp._backend import cuda_memory
+from fspd_xp._backend.base import Array, Backend, Bins, FoldData, FoldTile, Trial
 from fspd_xp._backend.host import HOST
 from fspd_xp._backend.mirror import canonical
-from fspd_xp._errors import warn
+from fspd_xp._errors import TooLargeError, warn
 
+KERNELS = ("bin_folds", "bin_entries", "survivors")
 #: Larger tiles are no faster, and the kernels count a tile's entries in 32 bits.
 _LARGEST_SIDE = 4096
+#: A tile on the diagonal is half waste, so a side of p / 8 wastes an eighth of the work. Below
+#: this side, the launches cost more than that.
+_LEAST_SIDE = 512
+#: A chunk is at most this share of its array, so that its temporaries add little to the peak.
+_CHUNKS, _LEAST_CHUNK = 32, 1 << 16
+_OLDEST_CUPY = (13, 6)
 #: Free memory for each byte of a job's tiles: the generic path makes many temporaries.
 _HEADROOM = 8
 #: CuPy gives a stack of matrices to a Jacobi solver, which suits only small ones.
@@ -30,33 +40,59 @@ class CudaBackend(Backend):
     """CuPy arrays on one device, cupyx sparse arrays, and the kernels in kernels.cu."""
 
     cupy: Any = field(compare=False, repr=False)
-    #: Whether each kernel passed its trial, by name and dtype.
-    verdicts: dict[tuple[str, int], bool] = field(default_factory=dict, compare=False)
+    #: What each kernel's trial found, by name and item size: None if it passed.
+    problems: dict[tuple[str, int], str | None] = field(default_factory=dict, compare=False)
 
     name: ClassVar[str] = "cupy"
     has_sparse: ClassVar[bool] = True
+    sparse_products_from: ClassVar[float] = 3000  # below, converting takes more waits than it saves
     chunk: ClassVar[int] = 1 << 24
+    negligible: ClassVar[int] = 1 << 20
+    overhead: ClassVar[float] = 1.25
 
     @contextlib.contextmanager
     def scope(self) -> Iterator[None]:
         import cupyx
 
         # CuPy allocates on the current device, and its solvers fail silently by default.
-        with self.device, cupyx.errstate(linalg="raise"):
-            yield
+        try:
+            with self.device, cupyx.errstate(linalg="raise"):
+                yield
+        except self.cupy.cuda.memory.OutOfMemoryError as error:
+            raise TooLargeError(
+                f"The GPU ran out of memory ({error}). Free some of it, pass sparse=True, or use "
+                'backend="numpy".'
+            ) from error
 
     def synchronize(self) -> None:
         self.device.synchronize()
+
+    def asarray(self, values: Any, dtype: Any = None) -> Array:
+        if not isinstance(values, np.ndarray) or values.nbytes <= cuda_memory.PIECE_BYTES:
+            return super().asarray(values, dtype)
+        with self.device:
+            return cuda_memory.upload_in_pieces(self.cupy, values, dtype)
 
     def upload(self, values: Any) -> Any:
         """Move a user's NumPy array or SciPy sparse array to the device."""
         dense = isinstance(values, np.ndarray)
         if not dense:
             values = canonical(HOST, values, HOST.float_type(values.dtype))
-        size = values.nbytes if dense else 2 * values.data.nbytes
+        parts = [values] if dense else [values.data, values.indices, values.indptr]
+        size = sum(part.nbytes for part in parts)
         self.require_memory(size, "A copy of the input on the GPU", 'Use backend="numpy".')
         with self.device:
-            return self.cupy.asarray(values) if dense else self.sparse.csr_array(values)
+            parts = list(map(self.asarray, parts))
+            return parts[0] if dense else self.sparse.csr_array(tuple(parts), shape=values.shape)
+
+    def chunk_of(self, total: int) -> int:
+        return min(self.chunk, max(_LEAST_CHUNK, total // _CHUNKS))
+
+    def row_squares(self, array: Array) -> Array:
+        # Here vecdot would be a batch of 1 × 1 matrix products.
+        chunks = self.slices(array.shape[-2], array.size // max(array.shape[-2], 1))
+        sums = [self.xp.sum(self.xp.square(array[..., rows, :]), axis=-1) for rows in chunks]
+        return self.xp.concat(sums, axis=-1)
 
     def to_host(self, array: Array) -> np.ndarray:
         return np.asarray(array.get())
@@ -68,19 +104,19 @@ class CudaBackend(Backend):
     def _trusts(self, kernel: str, dtype: Any, agrees: Callable[[], bool]) -> bool:
         """Try a kernel once, on a tiny input, against the generic path."""
         key = (kernel, self.itemsize(dtype))
-        if key not in self.verdicts:
+        if key not in self.problems:
             try:
                 problem = None if agrees() else "disagrees with the generic path"
             except MemoryError:
                 raise
             except Exception as error:  # CuPy's compiler and driver errors share no other base
                 problem = f"failed to compile or run ({error!r:.300})"
-            self.verdicts[key] = problem is None
+            self.problems[key] = problem
             if problem:
                 warn(
                     f"The CUDA kernel {kernel} {problem}. The slower generic path is used instead."
                 )
-        return self.verdicts[key]
+        return self.problems[key] is None
 
     def can_fuse(self, entries: float, sums: int, dtype: Any, trial: Callable[[], bool]) -> bool:
         from fspd_xp._backend.cuda_kernels import SHARED_BYTES
@@ -93,6 +129,17 @@ class CudaBackend(Backend):
         from fspd_xp._backend import cuda_kernels
 
         table += cuda_kernels.bin_folds(tile, bins, table.shape[1])
+
+    def bin_entries(
+        self, entries: FoldTile, on_diagonal: bool, bins: Bins, count: int, trial: Trial
+    ) -> Array | None:
+        from fspd_xp._backend.cuda_kernels import SHARED_BYTES, bin_entries
+
+        if 8 * bins.count * count > SHARED_BYTES or not self._trusts(
+            "bin_entries", entries.train.dtype, lambda: trial(bin_entries)
+        ):
+            return None
+        return bin_entries(entries, on_diagonal, bins, count)
 
     def survivors(self, keys: Array, cutoff: float, on_diagonal: bool) -> Array:
         from fspd_xp._backend import cuda_kernels
@@ -136,24 +183,25 @@ class CudaBackend(Backend):
     def cholesky_solve(self, lower: Array, rhs: Array) -> Array:
         from cupyx.scipy.linalg import solve_triangular
 
-        halfway = solve_triangular(lower, rhs, lower=True)
-        return solve_triangular(lower, halfway, trans="T", lower=True)
+        upper = lower.T  # in Fortran order, which spares each solve a copy of it
+        return solve_triangular(upper, solve_triangular(upper, rhs, trans="T"), overwrite_b=True)
 
     @property
     def sparse(self) -> Any:
-        import cupyx.scipy.sparse
+        import cupyx.scipy.sparse as module
 
-        return cupyx.scipy.sparse
+        # Before CuPy 14.2 there are only the matrix classes, which do all that is asked here.
+        kind = "array" if hasattr(module, "csr_array") else "matrix"
+        classes = {f"{form}_array": getattr(module, f"{form}_{kind}") for form in ("csr", "coo")}
+        return SimpleNamespace(**classes, triu=module.triu)
 
     def free_memory(self) -> int:
         with self.device:
-            pool = self.cupy.get_default_memory_pool()
-            free = self.device.mem_info[0] + pool.free_bytes()
-            limit = pool.get_limit()
-            return int(min(free, limit - pool.used_bytes()) if limit else free)
+            return cuda_memory.available(self.cupy, self.device)
 
-    def tile_side(self, depth: int, n_rows: int) -> int:
-        side = math.isqrt(self.free_memory() // (8 * _HEADROOM * max(depth, 1)))
+    def tile_side(self, depth: int, n_rows: int, p: int) -> int:
+        free = min(self.free_memory(), self.device.mem_info[1])  # managed memory offers more
+        side = min(math.isqrt(free // (8 * _HEADROOM * max(depth, 1))), max(p // 8, _LEAST_SIDE))
         return min(max(32, side // 32 * 32), _LARGEST_SIDE)
 
     def recover_memory(self) -> bool:
@@ -161,11 +209,46 @@ class CudaBackend(Backend):
             self.cupy.get_default_memory_pool().free_all_blocks()
         return True
 
+    def facts(self) -> dict[str, Any]:
+        """What a bug report needs to say of the device."""
+        cupy, runtime = self.cupy, self.cupy.cuda.runtime
+        with self.device:
+            properties = runtime.getDeviceProperties(self.device.id)
+            return {
+                "name": properties["name"].decode(),
+                "device": self.device.id,
+                "devices": runtime.getDeviceCount(),
+                "compute_capability": f"{properties['major']}.{properties['minor']}",
+                "free_bytes": self.free_memory(),
+                "total_bytes": self.device.mem_info[1],
+                "driver": runtime.driverGetVersion(),
+                "runtime": runtime.runtimeGetVersion(),
+                "cupy": cupy.__version__,
+                "allocator": "other" if cuda_memory.pool_in_use(cupy) is None else "CuPy's pool",
+                "managed_memory": cuda_memory.is_managed(cupy),
+            }
+
     def describe(self) -> str:
         """The device's name and memory."""
-        name = self.cupy.cuda.runtime.getDeviceProperties(self.device.id)["name"].decode()
-        free, total = (f"{size / 1e9:.1f}" for size in self.device.mem_info)
-        return f"{name} (device {self.device.id}), {free} of {total} GB free"
+        facts = self.facts()
+        free, total = (f"{facts[key] / 1e9:.1f}" for key in ("free_bytes", "total_bytes"))
+        return f"{facts['name']} (device {self.device.id}), {free} of {total} GB free"
+
+
+class _OldCupyError(ImportError):
+    """CuPy is there, and lacks what the backend uses."""
+
+
+def _check_version(version: str) -> None:
+    if tuple(map(int, re.findall(r"\d+", version)[:2])) < _OLDEST_CUPY:
+        from importlib.metadata import packages_distributions
+
+        wheels = [name for name in packages_distributions().get("cupy", []) if "cuda" in name]
+        oldest = ".".join(map(str, _OLDEST_CUPY))
+        raise _OldCupyError(
+            f"CuPy {version} is too old: fspd_xp needs {oldest} or later. Run: pip install "
+            f'--upgrade "{wheels[0] if wheels else "cupy-cuda12x"}>={oldest}"'
+        )
 
 
 @contextlib.contextmanager
@@ -173,6 +256,8 @@ def _needs_gpu() -> Iterator[None]:
     """Say what to do about whatever CuPy raises where there is no driver, device or toolkit."""
     try:
         yield
+    except _OldCupyError:
+        raise
     except Exception as error:
         if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
             raise ImportError(
@@ -201,14 +286,18 @@ def _probed(device_id: int) -> CudaBackend:
 def cuda_backend(device_id: int | None = None) -> CudaBackend:
     """The backend of one device, by default the current one."""
     with _needs_gpu():
-        runtime = importlib.import_module("cupy").cuda.runtime
-        return _probed(runtime.getDevice() if device_id is None else device_id)
+        cupy = importlib.import_module("cupy")
+        _check_version(cupy.__version__)
+        return _probed(cupy.cuda.runtime.getDevice() if device_id is None else device_id)
 
 
 def gpu_works() -> bool:
     """Whether `cuda_backend` would succeed."""
     try:
         cuda_backend()
+    except _OldCupyError as error:
+        warn(f"The CPU is used, since {error}")
+        return False
     except (ImportError, RuntimeError):
         return False
     return True

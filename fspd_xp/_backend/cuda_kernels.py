@@ -9,7 +9,7 @@ from typing import Any
 import cupy
 import numpy as np
 
-from fspd_xp._backend.base import Array, Bins, FoldData
+from fspd_xp._backend.base import Array, Bins, FoldData, FoldTile
 
 #: Shared memory that a block may use on every GPU, without opting in to more.
 SHARED_BYTES = 48 * 1024
@@ -38,28 +38,41 @@ def _scales(tile: FoldData, dtype: Any) -> Array:
     return cupy.ascontiguousarray(cupy.stack(columns, axis=1), dtype)
 
 
-def bin_folds(tile: FoldData, bins: Bins, n_moments: int) -> Array:
-    """The (bins, moments) table of one tile. cuBLAS forms the products."""
-    grams = cupy.ascontiguousarray(tile.data[0] @ tile.data[1].mT)
-    fourth = grams
-    if tile.squares is not None:
-        fourth = cupy.ascontiguousarray(tile.squares[0] @ tile.squares[1].mT)
-    (n_folds, n_rows, n_cols), dtype = grams.shape, grams.dtype
-    table_bytes, blocks = 8 * bins.count * n_moments, _blocks(n_rows * n_cols)
+def _cross(left: Array, right: Array) -> Array:
+    return cupy.ascontiguousarray(left @ right.swapaxes(-1, -2))
+
+
+def _binned(
+    name: str, arrays: list[Array], scalars: list[Any], size: int, bins: Bins, n_moments: int
+) -> Array:
+    """Run a binning kernel over `size` entries, and add up the tables of its blocks."""
+    table_bytes, blocks = 8 * bins.count * n_moments, _blocks(size)
     copies = min(_MOST_COPIES, SHARED_BYTES // table_bytes)
     tables = cupy.empty((blocks, bins.count, n_moments), np.float64)
-    sums = [cupy.ascontiguousarray(side, dtype) for side in tile.sums]
-    shape = (n_folds, n_rows, n_cols, tile.on_diagonal, tile.squares is not None)
-    layout = (bins.count - 1, bins.lookup.shape[0], n_moments, copies)
-    arguments = (
-        *(grams, fourth, *sums, _scales(tile, dtype), bins.edges, bins.lookup, tables),
-        *map(np.int32, shape + layout),
-        np.float64(bins.per_step),
-        dtype.type(tile.least_weight**2),
-    )
-    launch = _kernel("bin_folds", dtype.itemsize)
-    launch((blocks,), (_THREADS,), arguments, shared_mem=copies * table_bytes)
+    layout = map(np.int32, (bins.count - 1, bins.lookup.shape[0], n_moments, copies))
+    histogram = (bins.edges, bins.lookup, tables, *layout, np.float64(bins.per_step))
+    launch = _kernel(name, arrays[0].dtype.itemsize)
+    launch((blocks,), (_THREADS,), (*arrays, *scalars, *histogram), shared_mem=copies * table_bytes)
     return cupy.sum(tables, axis=0)
+
+
+def bin_folds(tile: FoldData, bins: Bins, n_moments: int) -> Array:
+    """The (bins, moments) table of one tile. cuBLAS forms the products."""
+    grams = _cross(*tile.data)
+    fourth = grams if tile.squares is None else _cross(*tile.squares)
+    sums = [cupy.ascontiguousarray(side, grams.dtype) for side in tile.sums]
+    shape = map(np.int32, (*grams.shape, tile.on_diagonal, tile.squares is not None))
+    arrays = [grams, fourth, *sums, _scales(tile, grams.dtype)]
+    scalars = [*shape, grams.dtype.type(tile.least_weight**2)]
+    return _binned("bin_folds", arrays, scalars, grams[0].size, bins, n_moments)
+
+
+def bin_entries(tile: FoldTile, on_diagonal: bool, bins: Bins, n_moments: int) -> Array:
+    """The same table, from covariances that are ready."""
+    train, test = (cupy.ascontiguousarray(side) for side in tile[:2])
+    weight = train if tile.weight is None else cupy.ascontiguousarray(tile.weight, train.dtype)
+    scalars = list(map(np.int32, (*train.shape, on_diagonal, tile.weight is not None)))
+    return _binned("bin_entries", [train, test, weight], scalars, train[0].size, bins, n_moments)
 
 
 def survivors(keys: Array, cutoff: float, on_diagonal: bool) -> Array:

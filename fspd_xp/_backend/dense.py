@@ -13,12 +13,15 @@ import numpy as np
 from fspd_xp._backend.base import Array, Backend
 from fspd_xp._backend.symmetric import SPARSE_BELOW, Factor, OffDiagonal, Symmetric
 
+#: Peak bytes for each non-zero on the way to CSR.
+_CONVERSION_BYTES = 80
+
 
 class DenseMatrix(Symmetric):
     """Works through the rows in chunks, so that no temporary is as large as the matrix."""
 
-    def __init__(self, backend: Backend, array: Array) -> None:
-        self.backend = backend
+    def __init__(self, backend: Backend, array: Array, overwrite: bool = False) -> None:
+        self.backend, self._overwrite = backend, overwrite
         self.array = array
         self.diagonal = backend.xp.asarray(backend.xp.linalg.diagonal(array), copy=True)
 
@@ -31,7 +34,7 @@ class DenseMatrix(Symmetric):
             sizes = backend.wide(xp.abs(array[rows, :]))
             count = xp.count_nonzero(sizes > 0)
             sizes = backend.set_diagonal(sizes, 0.0, rows.start)
-            return count, sizes @ ones, xp.vecdot(sizes, sizes)
+            return count, sizes @ ones, backend.row_squares(sizes)
 
         counts, radius, squares = zip(
             *backend.map(survey, backend.slices(*array.shape)), strict=True
@@ -53,7 +56,7 @@ class DenseMatrix(Symmetric):
         return self.backend.products(self.array)
 
     def rebuilt(self, factor: Any, diagonal: Array) -> DenseMatrix:
-        array = self.backend.by_rows(self.array)
+        array = self.array if self._overwrite else self.backend.by_rows(self.array)
         if not isinstance(factor, float):
             factor = self.backend.cast(factor, self.dtype)
         return self._by_rows(lambda rows: array[rows, :] * factor, diagonal)
@@ -77,15 +80,26 @@ class DenseMatrix(Symmetric):
 
         return self._by_rows(rows_of_sum, self.diagonal + xp.sum(loadings**2, axis=1))
 
+    def disposable(self) -> DenseMatrix:
+        return DenseMatrix(self.backend, self.array, overwrite=True)
+
     def _by_rows(self, compute: Callable[[slice], Array], diagonal: Array) -> DenseMatrix:
-        backend = self.backend
-        shape = (self.size, self.size)
-        array = backend.from_rows(shape, self.dtype, backend.slices(*shape), compute)
+        """A matrix whose rows `compute` makes, each from the same row of this one."""
+        backend, shape = self.backend, (self.size, self.size)
+        if not self._overwrite:
+            self._require_copy(self.bytes)
+        out = self.array if self._overwrite else None
+        array = backend.from_rows(shape, self.dtype, backend.slices(*shape), compute, out)
         return DenseMatrix(backend, backend.set_diagonal(array, backend.cast(diagonal, self.dtype)))
+
+    def _require_copy(self, size: float) -> None:
+        what = f"Another dense {self.size:,} × {self.size:,} matrix"
+        self.backend.require_memory(size, what, "Work with a sparse matrix: pass sparse=True.")
 
     def astype(self, dtype: Any) -> DenseMatrix:
         if dtype == self.dtype:
             return self
+        self._require_copy(self.size**2 * self.backend.itemsize(dtype))
         return DenseMatrix(self.backend, self.backend.cast(self.array, dtype))
 
     def dense(self) -> Array:
@@ -109,13 +123,14 @@ class DenseMatrix(Symmetric):
         return CsrMatrix.from_sparse(self.backend, self.csr())
 
     def for_products(self) -> Symmetric:
-        sparse = self.backend.has_sparse and self.density < SPARSE_BELOW
+        sparse = self.size >= self.backend.sparse_products_from and self.density < SPARSE_BELOW
+        sparse = sparse and self.backend.fits(self.nonzeros * _CONVERSION_BYTES)
         return (self._as_sparse() if sparse else self).astype(self.backend.xp.float64)
 
     def factor(self) -> Factor | None:
         backend, xp = self.backend, self.backend.xp
         backend.require_memory(
-            self._factor_bytes(), "A Cholesky factorisation", "Free some memory, or do without it."
+            self.bytes, "A Cholesky factorisation", "Free some memory, or do without it."
         )
         lower = backend.cholesky(self.array)
         if lower is None:
@@ -123,11 +138,12 @@ class DenseMatrix(Symmetric):
         logdet = 2 * float(xp.sum(xp.log(backend.wide(xp.linalg.diagonal(lower)))))
         return Factor(functools.partial(backend.cholesky_solve, lower), logdet)
 
-    def _factor_bytes(self) -> int:
+    @property
+    def bytes(self) -> float:
         return self.size**2 * self.backend.itemsize(self.dtype)
 
-    def factor_cost(self) -> float:
-        return self.size**3 / 3 if self._factor_bytes() < self.backend.free_memory() else math.inf
+    def factor_cost(self, spare: float = 0) -> float:
+        return self.size**3 / 3 if self.backend.fits(self.bytes + spare) else math.inf
 
     def components(self) -> np.ndarray:
         from scipy.sparse import csr_array, vstack

@@ -30,6 +30,7 @@ class HostBackend(Backend):
 
     name: ClassVar[str] = "numpy"
     has_sparse: ClassVar[bool] = True
+    sparse_products_from: ClassVar[float] = 0
     threaded: ClassVar[bool] = True
     streams_tiles: ClassVar[bool] = True
     chunk: ClassVar[int] = 1 << 17
@@ -62,8 +63,9 @@ class HostBackend(Backend):
         dtype: Any,
         chunks: Iterable[slice],
         compute: Callable[[slice], Array],
+        out: Array | None = None,
     ) -> Array:
-        array = np.empty(shape, dtype)
+        array = np.empty(shape, dtype) if out is None else out
         self.map(lambda rows: np.copyto(array[rows], compute(rows)), chunks)
         return array
 
@@ -118,7 +120,7 @@ class HostBackend(Backend):
 
         return scipy.sparse
 
-    def tile_side(self, depth: int, n_rows: int) -> int:
+    def tile_side(self, depth: int, n_rows: int, p: int) -> int:
         if depth == 0:
             return _STREAMED_SIDE
         # With few rows the tiles must stay in the L2 cache; with many, the product dominates

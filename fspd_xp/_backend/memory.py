@@ -5,9 +5,6 @@ from __future__ import annotations
 import contextlib
 from pathlib import Path
 
-#: Requests below this many bytes are granted without asking the system.
-NEGLIGIBLE = 1 << 24
-
 _CGROUP = Path("/sys/fs/cgroup")
 # The limit, the usage, the statistics and their key for reclaimable cache: cgroup v2, then v1.
 _CGROUP_FILES = (
@@ -41,4 +38,4 @@ def available() -> int:
 
 def describe(size: float) -> str:
     """A number of bytes, for people."""
-    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:,.0f} MB"
+    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:,.{int(size < 1e7)}f} MB"

@@ -29,6 +29,19 @@ class Job(Protocol):
     def __call__(self, batch: Any, /) -> Any: ...
 
 
+class Region(Protocol):
+    """The part of a p × p matrix that a pass covers, for data with `n_rows` rows."""
+
+    @property
+    def p(self) -> int: ...
+
+    @property
+    def n_rows(self) -> int: ...
+
+    def strips(self, side: int) -> Sequence[Any]:
+        """Its batches of tiles."""
+
+
 @dataclass(frozen=True)
 class Runner:
     """The resources of one call."""
@@ -55,21 +68,15 @@ class Runner:
         return threads.ordered_map(function, items, n_threads)
 
     def sweep(
-        self,
-        job: Job,
-        plan: Callable[[int], Sequence[Any]],
-        collect: Callable[[Iterable[Any]], T],
-        *,
-        n_rows: int,
-        label: str,
+        self, job: Job, region: Region, collect: Callable[[Iterable[Any]], T], label: str
     ) -> T:
-        """Run `job` on the batches ``plan(tile side)`` and `collect` its results, in order.
+        """Run `job` on each batch of the tiles of `region`, and `collect` its results, in order.
 
         A device that runs out of memory starts the pass again with smaller tiles.
         """
-        side = (self.cluster or self.backend).tile_side(job.depth, n_rows)
+        side = (self.cluster or self.backend).tile_side(job.depth, region.n_rows, region.p)
         while True:
-            batches = plan(side)
+            batches = region.strips(side)
             results = (self.cluster or self).map(job, batches)
             try:
                 with contextlib.closing(results), self.bar(results, len(batches), label) as shown:

@@ -65,9 +65,18 @@ class Symmetric(ABC):
             return by_rows
         return min(by_rows, math.sqrt(float(xp.sum(diagonal**2 + self.off_diagonal.squares))))
 
+    @property
+    def factor_bytes(self) -> float:
+        """The memory that `factor` takes."""
+        return self.bytes
+
     def shifted(self, shift: float) -> Symmetric:
         """The matrix plus ``shift * I``."""
         return self.rebuilt(1.0, self.diagonal + shift)
+
+    def disposable(self) -> Symmetric:
+        """The same matrix, for a last use: the next operation may overwrite it."""
+        return self
 
     def _block_table(self, blocks: Sequence[tuple[np.ndarray, Array]]) -> tuple[Array, ...]:
         """Blocks as one vector, in which entry (i, j) is at ``start[i] + place[j]``.
@@ -82,6 +91,11 @@ class Symmetric(ABC):
             place[members], filled = np.arange(side), filled + side * members.size
         values = backend.xp.concat([backend.xp.reshape(block, (-1,)) for _, block in blocks])
         return backend.cast(values, self.dtype), backend.asarray(start), backend.asarray(place)
+
+    @property
+    @abstractmethod
+    def bytes(self) -> float:
+        """The memory that a copy takes."""
 
     @property
     @abstractmethod
@@ -132,8 +146,8 @@ class Symmetric(ABC):
         """A Cholesky factorisation, or None if the matrix is not positive definite."""
 
     @abstractmethod
-    def factor_cost(self) -> float:
-        """Floating-point operations that `factor` would take; infinite if it cannot fit."""
+    def factor_cost(self, spare: float = 0) -> float:
+        """Operations that `factor` would take; infinite if it cannot leave `spare` bytes free."""
 
     @abstractmethod
     def components(self) -> np.ndarray:

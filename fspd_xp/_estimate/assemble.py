@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from fspd_xp._backend import Array, CsrMatrix, DenseMatrix, Runner, Symmetric
-from fspd_xp._backend.csr import BYTES_PER_NONZERO
+from fspd_xp._backend.csr import BYTES_PER_NONZERO, FEWER_ENTRIES
 from fspd_xp._backend.symmetric import SPARSE_BELOW
 from fspd_xp._estimate.band import Banded
 from fspd_xp._estimate.shortlist import Shortlist
 from fspd_xp._estimate.threshold import Thresholded
-from fspd_xp._estimate.tiles import Strip, Tile, add_up, upper_triangle
+from fspd_xp._estimate.tiles import Strip, Tile, Triangle, add_up
 
 Entries: TypeAlias = Thresholded | Banded
 
@@ -76,15 +76,14 @@ def assemble(
     limit = budget if sparse else min(budget, SPARSE_BELOW * sample.p**2)
     matrix = _sparse(entries, diagonal, unit, limit, runner)
     if matrix is None and sparse:
-        plan = upper_triangle(sample.p, sample.n, entries.reach)
+        plan = Triangle(sample.p, sample.n, entries.reach)
         job = _CountNonZeros(entries)
-        count = 2 * runner.sweep(job, plan, add_up, n_rows=sample.n, label="counting non-zeros")
+        count = 2 * runner.sweep(job, plan, add_up, "counting non-zeros")
         backend.require_memory(
             count * BYTES_PER_NONZERO,
             f"The result has {count + sample.p:,} non-zeros ({count / sample.p**2:.1%} of the "
             "entries) and",
-            "Bound them with Threshold(max_density=...) or Band(max_width=...), or take out "
-            "common factors with POET().",
+            FEWER_ENTRIES,
         )
         matrix = _sparse(entries, diagonal, unit, float("inf"), runner)
     return matrix or _dense(entries, diagonal, unit, runner)
@@ -105,8 +104,8 @@ def _sparse(
                 return None
         return [xp.concat(list(column)) for column in zip(*pieces, strict=True)]
 
-    plan = upper_triangle(sample.p, sample.n, entries.reach)
-    found = runner.sweep(_NonZeros(entries), plan, collect, n_rows=sample.n, label="first stage")
+    plan = Triangle(sample.p, sample.n, entries.reach)
+    found = runner.sweep(_NonZeros(entries), plan, collect, "first stage")
     if found is None:
         return None
     rows, cols, values = found
@@ -117,8 +116,8 @@ def _sparse(
 def _dense(entries: Entries, diagonal: Array, unit: float, runner: Runner) -> DenseMatrix:
     sample, backend, xp = entries.sample, entries.sample.backend, entries.sample.backend.xp
     backend.require_memory(
-        2 * sample.p**2 * backend.itemsize(diagonal.dtype),
-        f"Building and repairing a dense {sample.p:,} × {sample.p:,} matrix",
+        sample.p**2 * backend.itemsize(diagonal.dtype),
+        f"A dense {sample.p:,} × {sample.p:,} matrix",
         "Pass sparse=True, with Threshold(max_density=...) if it has too many non-zeros.",
     )
 
@@ -129,13 +128,11 @@ def _dense(entries: Entries, diagonal: Array, unit: float, runner: Runner) -> De
                 block = block * unit
                 if tile.on_diagonal:
                     block = xp.triu(block, k=1)
-                    block = block + block.mT
+                    block = block + block.T
                 matrix = backend.assign(matrix, (tile.rows, tile.cols), block)
-                matrix = backend.assign(matrix, (tile.cols, tile.rows), block.mT)
+                matrix = backend.assign(matrix, (tile.cols, tile.rows), block.T)
         return backend.set_diagonal(matrix, diagonal)
 
-    plan = upper_triangle(sample.p, sample.n, entries.reach)
+    plan = Triangle(sample.p, sample.n, entries.reach)
     job = _DenseTiles(entries)
-    return DenseMatrix(
-        backend, runner.sweep(job, plan, collect, n_rows=sample.n, label="first stage")
-    )
+    return DenseMatrix(backend, runner.sweep(job, plan, collect, "first stage"))

@@ -11,7 +11,7 @@ import numpy as np
 from fspd_xp._backend import Array, Runner
 from fspd_xp._estimate.folds import Folds, held_out_norm
 from fspd_xp._estimate.sample import PairwiseSample, Sample
-from fspd_xp._estimate.tiles import Strip, Tile, upper_triangle
+from fspd_xp._estimate.tiles import Strip, Tile, Triangle, add_up
 
 
 def band_weights(xp: Any, distance: Array, width: int, taper: bool) -> Array:
@@ -53,15 +53,15 @@ class _DiagonalSums:
 
     @property
     def depth(self) -> int:
-        return 2 * self.folds.count
+        return 2 * self.folds.depth
 
     def __call__(self, strip: Strip) -> list[tuple[int, Array]]:
         backend, xp = self.folds.sample.backend, self.folds.sample.backend.xp
         results = []
         for tile in strip:
-            s, t, _ = self.folds.covariances(tile)
-            products = xp.stack(
-                [xp.sum(x, axis=0, dtype=xp.float64) for x in (s * s, s * t, t * t)]
+            products = add_up(
+                xp.stack([xp.sum(x, axis=0, dtype=xp.float64) for x in (s * s, s * t, t * t)])
+                for s, t, _ in self.folds.covariances(tile)
             )
             _, rows, cols = products.shape
             # Read back with one more column in each row, the diagonals become columns.
@@ -86,10 +86,8 @@ def _sums_by_distance(folds: Folds, reach: int, runner: Runner) -> np.ndarray:
                     total = backend.assign(total, (..., slice(low, high)), updated)
         return total
 
-    plan = upper_triangle(sample.p, sample.n, reach)
-    upper = runner.sweep(
-        _DiagonalSums(folds), plan, collect, n_rows=sample.n, label="cross-validation"
-    )
+    plan = Triangle(sample.p, sample.n, reach)
+    upper = runner.sweep(_DiagonalSums(folds), plan, collect, "cross-validation")
     return np.asarray(backend.to_host(upper) * np.where(np.arange(reach + 1), 2, 1))
 
 

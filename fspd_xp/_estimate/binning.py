@@ -12,8 +12,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from fspd_xp._backend import Array, Backend, Bins
-from fspd_xp._estimate.folds import FoldTile
+from fspd_xp._backend import Array, Backend, Bins, FoldTile
 from fspd_xp._estimate.rules import PIECES
 
 _MOST_CELLS = 8192

@@ -62,9 +62,9 @@ def centre(
                 block = xp.take(block, index, axis=0)
             if real is not None:
                 block *= real[:, None]
-            return backend.cast(block, dtype).mT
+            return backend.cast(block, dtype).T
 
-    chunks = list(backend.slices(p, min(n, backend.chunk // 16)))
+    chunks = list(backend.slices(p, min(n, backend.chunk_of(n * p) // 16)))
     z = backend.from_rows((p, length), dtype, chunks, centre_columns)
     variance, constant = (xp.concat([spreads[c.start][k] for c in chunks]) for k in (0, 1))
     _check_variances(data, variance, constant, backend, needs_spread)
@@ -84,7 +84,7 @@ def centre(
             z *= 1 / root
     sample = Sample(backend, z, n)
     if data.has_gaps:
-        sample = PairwiseSample(backend, z, n, xp.astype(~xp.isnan(data.values.mT), z.dtype))
+        sample = PairwiseSample(backend, z, n, xp.astype(~xp.isnan(data.values.T), z.dtype))
     return Centred(sample, unit, xp.sqrt(variance) if standardize else None)
 
 

@@ -19,7 +19,7 @@ from fspd_xp._estimate.poet import components_of
 from fspd_xp._estimate.sample import PairwiseSample, ReadySample, Sample, TallSample
 from fspd_xp._estimate.shortlist import Shortlist
 from fspd_xp._estimate.splits import Splits
-from fspd_xp._estimate.tiles import Strip, Tile, upper_triangle
+from fspd_xp._estimate.tiles import Strip, Tile, Triangle
 from fspd_xp._inputs.data import Data
 from fspd_xp._linalg.structured import Structured
 from fspd_xp._methods import POET, Band, Method, Named, Taper, Threshold, needs_folds
@@ -97,7 +97,7 @@ def first_stage(
     matrix = assemble(entries, unit, sparse, runner, listed).astype(dtype)
     if loadings is None:
         if standardize:
-            matrix = matrix.rebuilt(1.0, backend.zeros(sample.p) + 1)
+            matrix = matrix.disposable().rebuilt(1.0, backend.zeros(sample.p) + 1)
         return FirstStage(Structured(matrix), inner, cv, scale, n_thin)
     estimate = Structured(matrix, backend.cast(loadings * math.sqrt(unit), dtype))
     return FirstStage(estimate, POET(loadings.shape[1], inner), cv, scale, n_thin)
@@ -163,7 +163,7 @@ class _FoldProducts:
 def _with_grams(sample: Sample, n_folds: int, runner: Runner) -> Sample:
     """Keep the folds' Gram products, which are no larger than the data, if there is room."""
     backend, shape = sample.backend, (n_folds, sample.p, sample.p)
-    if 2 * math.prod(shape) * backend.itemsize(sample.z.dtype) > backend.free_memory():
+    if not backend.fits(2 * math.prod(shape) * backend.itemsize(sample.z.dtype)):
         return sample
 
     def collect(batches: Iterable[list[tuple[Tile, Array]]]) -> Array:
@@ -173,6 +173,6 @@ def _with_grams(sample: Sample, n_folds: int, runner: Runner) -> Sample:
                 grams = backend.assign(grams, (..., tile.rows, tile.cols), products)
         return grams
 
-    job, plan = _FoldProducts(sample, n_folds), upper_triangle(sample.p, sample.n)
-    grams = runner.sweep(job, plan, collect, n_rows=sample.n, label="Gram products")
+    job, plan = _FoldProducts(sample, n_folds), Triangle(sample.p, sample.n)
+    grams = runner.sweep(job, plan, collect, "Gram products")
     return TallSample(backend, sample.z, sample.n, grams)

@@ -2,23 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
-from fspd_xp._backend import Array, FoldData
+from fspd_xp._backend import Array, FoldData, FoldTile
 from fspd_xp._estimate.sample import PairwiseSample, Sample, TallSample
 from fspd_xp._estimate.splits import Splits
 from fspd_xp._estimate.tiles import Tile
 
 _FEWER_FOLDS = "Use fewer folds, or give the tuning value."
-
-
-class FoldTile(NamedTuple):
-    """Arrays of shape (folds, rows, columns)."""
-
-    train: Array
-    test: Array
-    weight: Array | None  # adaptive weights, from the training rows
 
 
 @dataclass(frozen=True)
@@ -54,6 +47,11 @@ class Partition:
         """The number of folds."""
         return int(self.sizes.shape[0])
 
+    @property
+    def depth(self) -> int:
+        """How many folds each item of `covariances` holds."""
+        return self.count
+
     def data(self, tile: Tile) -> FoldData:
         """What `covariances` or a fused kernel start from."""
         sample, squares, (rows, cols) = self.sample, self.squares, tile
@@ -68,7 +66,7 @@ class Partition:
             on_diagonal=tile.on_diagonal,
         )
 
-    def covariances(self, tile: Tile) -> FoldTile:
+    def covariances(self, tile: Tile) -> Iterator[FoldTile]:
         """Subtract each fold from the total, and correct both sides for their own means."""
         sample, backend, raw = self.sample, self.sample.backend, self.data(tile)
         if isinstance(sample, TallSample):
@@ -83,16 +81,16 @@ class Partition:
         train *= 1 / (n_train - 1)
         test = grams - (rows / n_test) * cols
         test *= 1 / (n_test - 1)
-        if raw.squares is None:
-            return FoldTile(train, test, None)
-        fourth = backend.cross(*raw.squares)
-        return FoldTile(train, test, sample.weight_from(fourth, train, n_train, sample.rate))
+        weight = None
+        if raw.squares is not None:
+            weight = sample.weight_from(backend.cross(*raw.squares), train, n_train, sample.rate)
+        yield FoldTile(train, test, weight)
 
     def diagonal_loss(self) -> float:
         """The variances' share of the loss, which no candidate changes."""
         backend, xp, n = self.sample.backend, self.sample.backend.xp, self.sample.n
         by_fold = _by_fold(self.sample, self.count, slice(0, self.sample.p))
-        own, squared_sums = backend.wide(xp.vecdot(by_fold, by_fold)), backend.wide(self.sums) ** 2
+        own, squared_sums = backend.wide(backend.row_squares(by_fold)), backend.wide(self.sums) ** 2
         n_test = self.sizes[:, None]
         train = (xp.sum(own, axis=0) - own - squared_sums / (n - n_test)) / (n - n_test - 1)
         return float(xp.sum((train - (own - squared_sums / n_test) / (n_test - 1)) ** 2))
@@ -126,21 +124,22 @@ class SeparateFolds:
         """The number of folds."""
         return len(self.train)
 
-    def covariances(self, tile: Tile) -> FoldTile:
-        """Every fold's covariances on a tile. Pairs that it cannot score are 0 on both sides."""
+    @property
+    def depth(self) -> int:
+        """One fold at a time, with about as many temporaries as two folds of a `Partition`."""
+        return 2
+
+    def covariances(self, tile: Tile) -> Iterator[FoldTile]:
+        """Each fold's covariances in turn. Pairs that it cannot score are 0 on both sides."""
         xp = self.sample.backend.xp
         rate = self.sample.rate_on(tile) if self.adaptive else None
-        trains, tests, weights = [], [], []
         for train, test in zip(self.train, self.test, strict=True):
             s, t = train.covariance(tile), test.covariance(tile)
-            if self.adaptive:
-                weights.append(train.weight(tile, s, rate))
+            weight = train.weight(tile, s, rate)[None, ...] if self.adaptive else None
             if isinstance(train, PairwiseSample) and isinstance(test, PairwiseSample):
                 scored = (train.overlap(tile) >= 2) & (test.overlap(tile) >= 2)
                 s, t = xp.where(scored, s, 0.0), xp.where(scored, t, 0.0)
-            trains.append(s)
-            tests.append(t)
-        return FoldTile(xp.stack(trains), xp.stack(tests), xp.stack(weights) if weights else None)
+            yield FoldTile(s[None, ...], t[None, ...], weight)
 
     def diagonal_loss(self) -> float:
         """The variances' share of the loss, which no candidate changes."""
@@ -179,6 +178,6 @@ def held_out_norm(folds: Folds) -> float:
     norms = []
     for part in parts:
         z = backend.wide(part - xp.mean(part, axis=1, keepdims=True))
-        gram = z.mT @ z if z.shape[1] < z.shape[0] else z @ z.mT
+        gram = z.T @ z if z.shape[1] < z.shape[0] else z @ z.T
         norms.append(xp.sum(gram * gram) / (z.shape[1] - 1) ** 2)
     return float(xp.sum(xp.stack(norms)))

@@ -9,7 +9,7 @@ from typing import Any
 from fspd_xp._backend import Runner
 from fspd_xp._errors import name_of, warn
 from fspd_xp._estimate.sample import PairwiseSample
-from fspd_xp._estimate.tiles import Strip, upper_triangle
+from fspd_xp._estimate.tiles import Strip, Triangle
 
 _NAMED = 3
 
@@ -43,8 +43,8 @@ def thin_pairs(
     """Count the pairs within `reach` that share fewer than two rows, and warn of them."""
     if 2 * float(sample.backend.xp.min(sample.counts())) - sample.n >= 2:
         return 0
-    plan = upper_triangle(sample.p, sample.n, reach)
-    found = runner.sweep(_ThinPairs(sample, reach), plan, list, n_rows=sample.n, label="overlaps")
+    plan = Triangle(sample.p, sample.n, reach)
+    found = runner.sweep(_ThinPairs(sample, reach), plan, list, "overlaps")
     count = sum(part[0] for part in found)
     if count:
         examples = [pair for part in found for pair in part[1]][:_NAMED]

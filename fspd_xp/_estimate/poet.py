@@ -42,7 +42,7 @@ def components_of(sample: Sample) -> Callable[[int | None], tuple[Array, Sample]
         8 * (5 * side**2 + 2 * p * z.shape[1]), "Finding POET's factors", "Use Threshold() instead."
     )
     # S and the Gram matrix of the rows have the same non-zero eigenvalues; take the smaller.
-    gram = z.mT @ z / (n - 1) if by_rows else sample.covariance(Tile(slice(0, p), slice(0, p)))
+    gram = z.T @ z / (n - 1) if by_rows else sample.covariance(Tile(slice(0, p), slice(0, p)))
     values, axes = backend.eigh(backend.wide(gram))
     values = xp.maximum(xp.flip(values), 0.0)
 
@@ -58,11 +58,11 @@ def components_of(sample: Sample) -> Callable[[int | None], tuple[Array, Sample]
         vectors = backend.cast(xp.flip(axes[:, side - k :], axis=1), z.dtype)
         if by_rows:
             scores = z @ vectors
-            return scores / math.sqrt(n - 1), replace(sample, z=z - scores @ vectors.mT)
+            return scores / math.sqrt(n - 1), replace(sample, z=z - scores @ vectors.T)
         loadings = vectors * backend.cast(xp.sqrt(values[:k]), z.dtype)
         if isinstance(sample, PairwiseSample):
             return loadings, _regress_out(sample, vectors)
-        return loadings, replace(sample, z=z - vectors @ (vectors.mT @ z))
+        return loadings, replace(sample, z=z - vectors @ (vectors.T @ z))
 
     return remove
 
@@ -71,6 +71,6 @@ def _regress_out(sample: PairwiseSample, directions: Array) -> PairwiseSample:
     """With gaps, each row's factor scores come from least squares on the values that it has."""
     xp, (p, k) = sample.backend.xp, directions.shape
     outer = xp.reshape(directions[:, :, None] * directions[:, None, :], (p, k * k))
-    normal = xp.reshape(sample.seen.mT @ outer, (-1, k, k))
-    scores = xp.linalg.pinv(normal, rtol=1e-6) @ (sample.z.mT @ directions)[:, :, None]
-    return replace(sample, z=(sample.z - directions @ scores[:, :, 0].mT) * sample.seen).centred()
+    normal = xp.reshape(sample.seen.T @ outer, (-1, k, k))
+    scores = xp.linalg.pinv(normal, rtol=1e-6) @ (sample.z.T @ directions)[:, :, None]
+    return replace(sample, z=(sample.z - directions @ scores[:, :, 0].T) * sample.seen).centred()

@@ -39,18 +39,18 @@ class Sample:
 
     def variances(self) -> Array:
         """The diagonal of the covariance."""
-        return self.backend.xp.vecdot(self.z, self.z) / (self.n - 1)
+        return self.backend.row_squares(self.z) / (self.n - 1)
 
     def covariance(self, tile: Tile) -> Array:
         """A tile of the covariance, as a new array."""
-        product = self.z[tile.rows, :] @ self.z[tile.cols, :].mT
+        product = self.z[tile.rows, :] @ self.z[tile.cols, :].T
         product *= 1 / (self.n - 1)
         return product
 
     def weight(self, tile: Tile, covariance: Array, rate: Any = None) -> Array:
         """The adaptive weights √(θᵢⱼ · rate), given the tile's covariances."""
         rows, cols = self.z[tile.rows, :], self.z[tile.cols, :]
-        fourth = (rows * rows) @ (cols * cols).mT
+        fourth = (rows * rows) @ (cols * cols).T
         return self.weight_from(fourth, covariance, self.n, self.rate if rate is None else rate)
 
     def weight_from(self, fourth: Array, covariance: Array, n: Any, rate: Any) -> Array:
@@ -102,7 +102,7 @@ class PairwiseSample(Sample):
 
     def overlap(self, tile: Tile) -> Array:
         """The number of rows that each pair shares."""
-        return self.seen[tile.rows, :] @ self.seen[tile.cols, :].mT
+        return self.seen[tile.rows, :] @ self.seen[tile.cols, :].T
 
     def counts(self) -> Array:
         """The number of values in each column."""
@@ -110,13 +110,13 @@ class PairwiseSample(Sample):
 
     def variances(self) -> Array:
         xp = self.backend.xp
-        return xp.vecdot(self.z, self.z) / xp.maximum(self.counts() - 1, 1.0)
+        return self.backend.row_squares(self.z) / xp.maximum(self.counts() - 1, 1.0)
 
     def _power_sum(self, tile: Tile, left: int, right: int) -> Array:
         """Σ zᵢ^left · zⱼ^right over the shared rows."""
         rows = self.z[tile.rows, :] ** left if left else self.seen[tile.rows, :]
         cols = self.z[tile.cols, :] ** right if right else self.seen[tile.cols, :]
-        return rows @ cols.mT
+        return rows @ cols.T
 
     def covariance(self, tile: Tile) -> Array:
         """As `pandas.DataFrame.cov`, but 0 where a pair shares fewer than two rows."""

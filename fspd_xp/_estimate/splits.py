@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from fspd_xp._backend.choose import to_host
+from fspd_xp._backend.operands import dense_values
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,9 @@ def make_splits(cv: Any, seed: int, n: int, kept: np.ndarray | None = None) -> S
         return _from_labels(np.random.default_rng(seed).permutation(n) % n_folds)
     if hasattr(cv, "split") and not isinstance(cv, str | bytes):
         return _checked(n, list(cv.split(np.zeros((n, 1)))))
-    labels = np.asarray(to_host(cv) if hasattr(cv, "__dlpack__") else cv)
+    labels = (
+        np.asarray(cv.to_numpy()) if hasattr(cv, "to_cupy") else to_host(dense_values(cv, "cv"))
+    )
     if labels.ndim != 1 or labels.dtype.kind not in "iu":
         raise TypeError(
             "cv must be a number of folds, an integer array with each row's fold, or a "

@@ -3,26 +3,30 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from fspd_xp._backend import Array, Backend, Bins, Runner
+from fspd_xp._backend import Array, Backend, Bins, FoldTile, Runner
 from fspd_xp._estimate import shortlist
 from fspd_xp._estimate.binning import make_bins, moments
 from fspd_xp._estimate.folds import Folds, Partition
 from fspd_xp._estimate.sample import Sample, TallSample
 from fspd_xp._estimate.splits import make_splits
-from fspd_xp._estimate.tiles import Strip, Tile, upper_triangle
+from fspd_xp._estimate.tiles import Strip, Tile, Triangle
 
 #: Up to this size, the largest tiles would be too few to share among threads.
 _FEW_TILES = 6000
 
 
-def kernel_agrees(backend: Backend, dtype: Any) -> bool:
-    """Whether the fused kernel matches the generic path on a tiny input, in each of its modes."""
+#: Makes the table of one tile: (folds, tile, bins, moments) -> table.
+_Binner = Callable[[Partition, Tile, Bins, int], Array]
+
+
+def _agrees(backend: Backend, dtype: Any, binner: _Binner) -> bool:
+    """Whether a kernel matches the generic path on a tiny input, in each of its modes."""
     z = np.random.default_rng(0).standard_normal((90, 12))
     sample = Sample(backend, backend.asarray(z - z.mean(axis=1, keepdims=True), dtype), 12)
     # In float32, rounding may put a few of the entries in a neighbouring bin.
@@ -32,15 +36,34 @@ def kernel_agrees(backend: Backend, dtype: Any) -> bool:
         (True, np.sqrt(np.arange(8)) / 3, 6, Tile(slice(0, 41), slice(41, 90))),
     ):
         folds = Partition.of(sample, make_splits(3, 0, 12), adaptive)
-        bins, table = make_bins(backend, edges), backend.zeros((edges.size + 1, count))
-        backend.bin_folds(folds.data(tile), bins, table)
-        plain = moments(backend, folds.covariances(tile), tile.on_diagonal, bins, count)
+        bins = make_bins(backend, edges)
+        plain = moments(backend, next(folds.covariances(tile)), tile.on_diagonal, bins, count)
+        table = binner(folds, tile, bins, count)
         found, wanted = (np.array(backend.to_host(sums)) for sums in (table, plain))
         for sums in (found, wanted):  # neither the bin of t², nor the weights of zeros, matter
             sums[:, 3], sums[:2, 0] = sums[:, 3].sum(), 0
         if not np.all(np.abs(found - wanted) <= tolerance * np.abs(wanted).max(axis=0)):
             return False
     return True
+
+
+def _fused(folds: Partition, tile: Tile, bins: Bins, count: int) -> Array:
+    table = folds.sample.backend.zeros((bins.count, count))
+    folds.sample.backend.bin_folds(folds.data(tile), bins, table)
+    return table
+
+
+def _table_of(backend: Backend, entries: FoldTile, tile: Tile, bins: Bins, count: int) -> Array:
+    """Bin covariances that are ready, through a kernel where there is one."""
+
+    def trial(kernel: Callable[..., Array]) -> bool:
+        def binner(folds: Partition, tile: Tile, bins: Bins, count: int) -> Array:
+            return kernel(next(folds.covariances(tile)), tile.on_diagonal, bins, count)
+
+        return _agrees(backend, entries.train.dtype, binner)
+
+    table = backend.bin_entries(entries, tile.on_diagonal, bins, count, trial)
+    return moments(backend, entries, tile.on_diagonal, bins, count) if table is None else table
 
 
 @dataclass(frozen=True)
@@ -59,7 +82,7 @@ class _BinMoments:
         if not isinstance(folds, Partition) or isinstance(sample, TallSample):
             return None
         backend, dtype, entries = sample.backend, sample.z.dtype, folds.count * sample.p**2 / 2
-        trial = functools.partial(kernel_agrees, backend, dtype)
+        trial = functools.partial(_agrees, backend, dtype, _fused)
         return (
             folds if backend.can_fuse(entries, self.bins.count * self.count, dtype, trial) else None
         )
@@ -67,7 +90,7 @@ class _BinMoments:
     @property
     def depth(self) -> int:
         if not self.fused:
-            return 4 * self.folds.count
+            return 4 * self.folds.depth
         if not self.folds.sample.backend.streams_tiles:
             return 2 * self.folds.count
         return 0 if self.folds.sample.p > _FEW_TILES else 1
@@ -77,8 +100,8 @@ class _BinMoments:
         table, found = backend.zeros((self.bins.count, self.count)), []
         for tile in strip:
             if fused is None:
-                covariances = self.folds.covariances(tile)
-                table += moments(backend, covariances, tile.on_diagonal, self.bins, self.count)
+                for entries in self.folds.covariances(tile):
+                    table += _table_of(backend, entries, tile, self.bins, self.count)
                 continue
             records = backend.bin_folds(fused.data(tile), self.bins, table, self.least_key)
             if records is not None:
@@ -108,5 +131,5 @@ def fill_table(
                 listed = None
         return backend.to_host(total), listed
 
-    plan = upper_triangle(sample.p, sample.n)
-    return runner.sweep(job, plan, collect, n_rows=sample.n, label="cross-validation")
+    plan = Triangle(sample.p, sample.n)
+    return runner.sweep(job, plan, collect, "cross-validation")

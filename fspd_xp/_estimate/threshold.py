@@ -13,7 +13,7 @@ from fspd_xp._estimate.folds import Folds
 from fspd_xp._estimate.sample import Sample
 from fspd_xp._estimate.shortlist import Shortlist
 from fspd_xp._estimate.table import fill_table
-from fspd_xp._estimate.tiles import Strip, Tile, add_up, upper_triangle
+from fspd_xp._estimate.tiles import Strip, Tile, Triangle, add_up
 from fspd_xp._methods import Threshold
 
 _STEPS = np.arange(101) / 100
@@ -97,10 +97,9 @@ def _sweep_largest(sample: Sample, runner: Runner) -> float:
     xp = sample.backend.xp
     return runner.sweep(
         _LargestEntry(sample),
-        upper_triangle(sample.p, sample.n),
+        Triangle(sample.p, sample.n),
         lambda parts: abs(float(xp.max(xp.stack(list(parts))))),
-        n_rows=sample.n,
-        label="largest entry",
+        "largest entry",
     )
 
 
@@ -153,8 +152,8 @@ def densities(entries: Thresholded, grid: np.ndarray, runner: Runner) -> np.ndar
     )
     edges = np.unique(cutoffs)
     job = _CountKeys(entries, binning.make_bins(sample.backend, edges))
-    plan = upper_triangle(sample.p, sample.n)
-    counts = runner.sweep(job, plan, add_up, n_rows=sample.n, label="counting non-zeros")
+    plan = Triangle(sample.p, sample.n)
+    counts = runner.sweep(job, plan, add_up, "counting non-zeros")
     above = binning.tail_sums(sample.backend.to_host(counts), edges, cutoffs)[:, 0]
     return np.asarray((2 * above + sample.p) / sample.p**2)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -42,10 +42,16 @@ class Strip:
             yield Tile(self.rows, slice(first, min(first + self.side, self.stop)))
 
 
-def upper_triangle(p: int, n_rows: int, reach: int | None = None) -> Callable[[int], list[Strip]]:
-    """A plan, given the tile side, that covers the entries with ``0 <= j - i <= reach``."""
+class Triangle(NamedTuple):
+    """The entries with ``0 <= j - i <= reach``, for data with `n_rows` rows."""
 
-    def plan(side: int) -> list[Strip]:
+    p: int
+    n_rows: int
+    reach: int | None = None
+
+    def strips(self, side: int) -> list[Strip]:
+        """Cover it with tiles of at most this side."""
+        p, n_rows, reach = self
         if reach is not None:
             side = min(side, max(_BAND_SIDE, reach))
         length = side * max(1, int(_BATCH_WORK / (side * side * max(n_rows, 100))))
@@ -57,8 +63,6 @@ def upper_triangle(p: int, n_rows: int, reach: int | None = None) -> Callable[[i
                 Strip(rows, at, min(at + length, end), side) for at in range(top, end, length)
             ]
         return strips
-
-    return plan
 
 
 def add_up(parts: Iterable[Any]) -> Array:

@@ -85,7 +85,8 @@ def as_symmetric(table: Table, name: str, symmetrize: str | None = None) -> tupl
 
 def _block_pairs(backend: Backend, size: int) -> Iterator[tuple[slice, slice]]:
     """Square blocks of the upper triangle, small enough to be transposed in the cache."""
-    cuts = list(backend.slices(size, math.isqrt(backend.chunk) * 2))
+    side = math.isqrt(backend.chunk_of(size * size)) // (2 if backend.threaded else 1)
+    cuts = [slice(start, min(start + side, size)) for start in range(0, size, side)]
     return ((rows, cols) for i, rows in enumerate(cuts) for cols in cuts[i:])
 
 
@@ -94,7 +95,7 @@ def _exactly_symmetric(backend: Backend, values: Array, finite: bool = False) ->
 
     def agrees(pair: tuple[slice, slice]) -> Array:
         block = values[pair]
-        equal = xp.all(block == values[pair[::-1]].mT)
+        equal = xp.all(block == values[pair[::-1]].T)
         return equal & xp.all(xp.isfinite(block)) if finite else equal
 
     first, *others = _block_pairs(backend, values.shape[0])
@@ -109,8 +110,8 @@ def _from_triangle(backend: Backend, values: Array, side: str) -> Array:
         return (
             backend.sparse.triu(values).tocsr() + transposed(backend.sparse.triu(values, 1))
         ).tocsr()
-    values = values if side == "upper" else values.mT
-    return backend.xp.triu(values) + backend.xp.triu(values, k=1).mT
+    values = values if side == "upper" else values.T
+    return backend.xp.triu(values) + backend.xp.triu(values, k=1).T
 
 
 def _merged(table: Table, name: str, rule: str | None) -> Array:
@@ -145,8 +146,8 @@ def _merged(table: Table, name: str, rule: str | None) -> Array:
     result = backend.zeros(values.shape, values.dtype)
     for rows, cols in _block_pairs(backend, values.shape[0]):
         i, j = backend.arange(rows.start, rows.stop)[:, None], backend.arange(cols.start, cols.stop)
-        block = merge(values[rows, cols], values[cols, rows].mT, i, j)
-        result = backend.assign(backend.assign(result, (rows, cols), block), (cols, rows), block.mT)
+        block = merge(values[rows, cols], values[cols, rows].T, i, j)
+        result = backend.assign(backend.assign(result, (rows, cols), block), (cols, rows), block.T)
     return result
 
 
@@ -194,7 +195,7 @@ def is_ready_matrix(table: Table) -> bool:
         a = backend.wide(values)
         a = xp.where(xp.isfinite(a), a, 0.0)
         above, below = (float(xp.sum(xp.abs(side))) for side in (xp.triu(a, k=1), xp.tril(a, k=-1)))
-        gap, spread = xp.abs(a - a.mT), xp.abs(a - xp.mean(a, axis=0))
+        gap, spread = xp.abs(a - a.T), xp.abs(a - xp.mean(a, axis=0))
     asymmetry, size = float(xp.max(gap)), float(xp.max(xp.abs(a)))
     nearly = float(xp.sum(gap)) <= _NEARLY * float(xp.sum(spread))
     if nearly and asymmetry <= 100 * float(xp.finfo(dtype).eps) * size:

@@ -13,11 +13,12 @@ import numpy as np
 
 from fspd_xp._backend import Array, Backend, backend_of, choose_backend, is_sparse
 from fspd_xp._backend.choose import to_host
+from fspd_xp._backend.operands import is_device_array, stacked
 from fspd_xp._errors import name_columns, name_of
 from fspd_xp._linalg.structured import FactorMatrix
 from fspd_xp._result import Result
 
-_FRAME_LIBRARIES = ("pandas", "polars", "pyarrow", "cudf", "modin")
+_FRAME_LIBRARIES = ("pandas", "polars", "pyarrow", "modin")
 
 
 @dataclass(frozen=True)
@@ -60,11 +61,13 @@ def as_table(x: Any, name: str) -> Table:
         table = replace(as_table(x.matrix, name), labels=x.labels, library=x._library)
     elif isinstance(x, FactorMatrix):
         table = Table(x.toarray())
+    elif hasattr(x, "to_cupy") and not hasattr(x, "columns"):  # a cuDF Series, refused below
+        table = Table(x.to_cupy())
+    elif hasattr(x, "to_cupy") and hasattr(x, "columns"):
+        table = _from_cudf(x, name)
     elif (frame := _as_frame(x, name)) is not None:
         table = _from_frame(frame, name)
-    elif is_sparse(x) or (
-        array_api_compat.is_array_api_obj(x) and not isinstance(x, np.ndarray | np.generic)
-    ):
+    elif is_sparse(x) or is_device_array(x := stacked(x, name)):
         table = Table(x)
     else:
         table = Table(_from_host_values(x, name))
@@ -84,6 +87,24 @@ def as_table(x: Any, name: str) -> Table:
             f"{name} is complex, and only real values are supported. Pass its real part."
         )
     return table
+
+
+def _from_cudf(frame: Any, name: str) -> Table:
+    """The values stay on the device. Only the labels come to the host."""
+
+    def labels_of(index: Any) -> tuple[Any, ...]:
+        return tuple(index.to_pandas() if hasattr(index, "to_pandas") else index)
+
+    labels, dtypes = labels_of(frame.columns), list(frame.dtypes)
+    if rejected := [
+        i for i, dtype in enumerate(dtypes) if getattr(dtype, "kind", "O") not in "biuf"
+    ]:
+        raise TypeError(
+            f"{name} is not numeric in {name_columns(rejected, labels)} (of dtype "
+            f"{dtypes[rejected[0]]}). Drop text and date columns, or make them the index."
+        )
+    dtype = np.float32 if all(dtype == np.float32 for dtype in dtypes) else np.float64
+    return Table(frame.to_cupy(dtype=dtype, na_value=np.nan), labels, labels_of(frame.index))
 
 
 def _as_frame(x: Any, name: str) -> Any:

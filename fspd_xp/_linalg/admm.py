@@ -110,4 +110,4 @@ def map_eigenvalues(backend: Backend, matrices: Array, change: Callable[[Array],
     rise = change(values) - values
     moved = max(1, int(xp.max(xp.count_nonzero(rise > 0, axis=-1))))  # the lowest ones
     factor = vectors[..., :moved] * xp.sqrt(xp.maximum(rise[..., None, :moved], 0.0))
-    return matrices + factor @ factor.mT
+    return matrices + factor @ xp.matrix_transpose(factor)

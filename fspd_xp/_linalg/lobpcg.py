@@ -67,7 +67,7 @@ def _descend(
     """Step on from `rows`: a basis that runs from x to its residual, followed by its image."""
     for step in range(1, max_iter + 1):
         size = rows.shape[0] // 2
-        gram = backend.to_host(rows[:size, :] @ rows.mT)
+        gram = backend.to_host(rows[:size, :] @ rows.T)
         if step > 1 and gram[size - 1, size - 1] <= (0.9 * tol) ** 2:
             break
         update = _rayleigh_ritz(gram[:, :size], gram[:, size:], kept)

@@ -62,7 +62,7 @@ def _woodbury(estimate: Structured, solve_part: Callable[[Array], Array]) -> tup
     loadings = backend.wide(estimate.loadings)
     solved = solve_part(loadings)
     return solved, _factor(
-        DenseMatrix(backend, backend.eye(loadings.shape[1]) + loadings.mT @ solved)
+        DenseMatrix(backend, backend.eye(loadings.shape[1]) + loadings.T @ solved)
     )
 
 
@@ -83,7 +83,7 @@ def solve(estimate: Structured, rhs: Array) -> Array:
     if not _has_factors(estimate):
         return solution
     solved, capacitance = _woodbury(estimate, solve_part)
-    return solution - solved @ capacitance.solve(solved.mT @ rhs)
+    return solution - solved @ capacitance.solve(solved.T @ rhs)
 
 
 def logdet(estimate: Structured) -> float:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fspd_xp._backend import Array, DenseMatrix, Symmetric
+from fspd_xp._linalg import lanczos
 from fspd_xp._linalg.lobpcg import lowest
 
 #: Up to this size a dense solver is faster than LOBPCG.
@@ -58,6 +59,14 @@ class Spectrum:
         """The largest eigenvalue, to a residual of `tol` times the norm."""
         end = self._lowest(-1.0, tol)
         return replace(end, value=0.0 - end.value)
+
+    def rough_smallest(self, tol: float) -> float:
+        """The smallest eigenvalue with no bound on its error, and with few waits for a device."""
+        matrix = self.matrix
+        if matrix.size <= DENSE_UP_TO:
+            return self._dense(1.0).value
+        with matrix.products() as times:
+            return lanczos.rough_smallest(self.backend, times, matrix.size, tol * matrix.norm)
 
     def gershgorin(self, sign: float = 1.0) -> float:
         """A lower bound on the eigenvalues of `sign` times the matrix."""
@@ -112,7 +121,7 @@ class Spectrum:
         end = run(self._max_iter or (max(p // 2, 400) if is_dense else _SPARSE_ITERATIONS))
         if end.converged:
             return end
-        dense_fits = p**3 < _FALLBACK_OPERATIONS and 24 * p * p < self.backend.free_memory()
+        dense_fits = p**3 < _FALLBACK_OPERATIONS and self.backend.fits(24 * p * p)
         bisection = _BISECTIONS * matrix.factor_cost()
         if dense_fits and p**3 < bisection:
             return self._dense(sign, end.iterations)

@@ -5,7 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from fspd_xp._backend import Array, DenseMatrix, Symmetric, backend_of, wrap
+import numpy as np
+
+from fspd_xp._backend import Array, DenseMatrix, Symmetric, backend_of, is_sparse, wrap
+from fspd_xp._backend.choose import to_host
+from fspd_xp._backend.operands import dispatch_ufunc, from_the_left, operand
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +43,24 @@ class FactorMatrix:
         """The dtype of the entries."""
         return self.loadings.dtype
 
+    __array_priority__ = 1000  # so that a CuPy array leaves ``v @ matrix`` to this class
+
     def __matmul__(self, other: Any) -> Any:
-        with backend_of(self.loadings).scope():
+        backend = backend_of(self.loadings)
+        with backend.scope():
+            other = operand(backend, other, self.shape[0], self.dtype, "the operand")
             return self.residual @ other + self.loadings @ (self.loadings.T @ other)
+
+    def __rmatmul__(self, other: Any) -> Any:
+        return from_the_left(self, other)
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        return dispatch_ufunc(self, ufunc, method, inputs, options)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        if copy is False:
+            raise ValueError("A FactorMatrix is not stored densely, so an array needs a copy.")
+        return np.asarray(dense_on_host(self), dtype)
 
     def diagonal(self) -> Any:
         """The variances."""
@@ -75,6 +94,10 @@ class Structured:
             return self.part.diagonal
         return self.part.diagonal + self.part.backend.xp.sum(self.loadings**2, axis=1)
 
+    def disposable(self) -> Structured:
+        """The same estimate, for a last use: the next operation may overwrite it."""
+        return Structured(self.part.disposable(), self.loadings)
+
     def rescaled(self, scale: Array, diagonal: Array | None = None) -> Structured:
         """Multiply entry (i, j) by ``scale[i] * scale[j]``.
 
@@ -98,4 +121,16 @@ class Structured:
             return csr if self.loadings is None else FactorMatrix(self.loadings, csr)
         if self.loadings is None:
             return self.part.dense()
-        return DenseMatrix(self.part.backend, self.part.dense()).plus_outer(self.loadings).array
+        part = self.part
+        if not isinstance(part, DenseMatrix):
+            part = DenseMatrix(part.backend, part.dense(), overwrite=True)
+        return part.plus_outer(self.loadings).array
+
+
+def dense_on_host(matrix: Any) -> np.ndarray:
+    """What `Structured.export` returned, as a NumPy array. It moves before it is made dense."""
+    if isinstance(matrix, FactorMatrix):
+        matrix = FactorMatrix(to_host(matrix.loadings), to_host(matrix.residual))
+    elif not is_sparse(matrix := to_host(matrix)):
+        return np.asarray(matrix)
+    return np.asarray(Structured.of(matrix).export(sparse=False))

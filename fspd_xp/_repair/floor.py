@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 from fspd_xp._backend import Array, Backend, DenseMatrix, Symmetric
 from fspd_xp._linalg.structured import Structured
 
@@ -43,11 +45,17 @@ def unresolvable(matrix: Symmetric, eps: float, margin: float) -> ValueError:
     )
 
 
-def proof_is_cheap(matrix: Symmetric) -> bool:
-    """Whether a Cholesky factorisation costs little beside the rest of the work."""
-    if matrix.size <= _CHEAP_SIZE or isinstance(matrix, DenseMatrix):
-        return matrix.size <= _CHEAP_SIZE
-    return matrix.factor_cost() <= _CHEAP_SIZE**3 / 3
+def proof_is_cheap(matrix: Symmetric, sparse: bool) -> bool:
+    """Whether `proves_floor` fits, and costs little beside the rest, for a repair of `matrix`."""
+    if isinstance(matrix, DenseMatrix) or not sparse:
+        # The result, its shifted copy and the factor; for float32, also a copy in float64.
+        copies = 3 if matrix.backend.itemsize(matrix.dtype) == 8 else 3.5
+        return matrix.size <= _CHEAP_SIZE and matrix.backend.fits(copies * 8 * matrix.size**2)
+    spare = 3 * matrix.bytes
+    if matrix.backend.itemsize(matrix.dtype) < 8:  # the proof is in float64
+        spare += matrix.bytes + matrix.factor_bytes
+    cost = matrix.factor_cost(spare)
+    return cost < math.inf and (matrix.size <= _CHEAP_SIZE or cost <= _CHEAP_SIZE**3 / 3)
 
 
 def proves_floor(matrix: Symmetric, eps: float) -> bool:

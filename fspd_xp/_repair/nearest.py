@@ -81,7 +81,7 @@ def _solve(
         free, weights = free & ~on_diagonal, relative[:, :, None] * relative[:, None, :]
 
     def keep_zeros(point: Array, step: float) -> Array:
-        change = ((point + point.mT) / 2 - target) / (1 + step * weights)
+        change = ((point + xp.matrix_transpose(point)) / 2 - target) / (1 + step * weights)
         return target + xp.where(free, change, 0.0)
 
     def keep_floor(point: Array, step: float, x: Array) -> Array:

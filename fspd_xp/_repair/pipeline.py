@@ -43,22 +43,31 @@ def standard_deviations(estimate: Structured, labels: Sequence[Any] | None, opti
 
 
 def repair_estimate(
-    estimate: Structured, options: RepairOptions, labels: Sequence[Any] | None, *, sparse: bool
+    estimate: Structured,
+    options: RepairOptions,
+    labels: Sequence[Any] | None,
+    *,
+    sparse: bool,
+    overwrite: bool = False,
 ) -> Repaired:
-    """Lift the smallest eigenvalue to the floor. Without `sparse`, the result is held dense."""
+    """Lift the smallest eigenvalue to the floor, for a result that will be `sparse` or not.
+
+    With `overwrite`, the result may take the memory of `estimate`.
+    """
     if not options.keep_diagonal:
-        return _repair(estimate, options, sparse)
+        return _repair(estimate, options, sparse, overwrite)
     xp = estimate.part.backend.xp
     scale = standard_deviations(estimate, labels, "keep_diagonal")
-    done = _repair(
-        estimate.rescaled(1 / scale, xp.ones_like(scale)), replace(options, mu=1.0), sparse
-    )
+    correlations = estimate.rescaled(1 / scale, xp.ones_like(scale))
+    done = _repair(correlations, replace(options, mu=1.0), sparse, overwrite=True)
     if done.plan.factor is None:
         return replace(done, estimate=estimate)
-    return replace(done, estimate=done.estimate.rescaled(scale, estimate.diagonal))
+    return replace(done, estimate=done.estimate.disposable().rescaled(scale, estimate.diagonal))
 
 
-def _repair(estimate: Structured, options: RepairOptions, sparse: bool) -> Repaired:
+def _repair(
+    estimate: Structured, options: RepairOptions, sparse: bool, overwrite: bool
+) -> Repaired:
     part, backend = estimate.part, estimate.part.backend
     eps = floor.default_eps(backend, estimate.diagonal) if options.eps is None else options.eps
     options.check_mu_above(eps)
@@ -69,7 +78,7 @@ def _repair(estimate: Structured, options: RepairOptions, sparse: bool) -> Repai
     if margin > eps:
         # No eigensolver can resolve the floor, but Cholesky is blind to the variables' scales.
         if estimate.loadings is not None or not (
-            floor.proof_is_cheap(part) and floor.proves_floor(part, eps)
+            floor.proof_is_cheap(part, True) and floor.proves_floor(part, eps)
         ):
             raise floor.unresolvable(part, eps, margin)
         return Repaired(
@@ -84,11 +93,12 @@ def _repair(estimate: Structured, options: RepairOptions, sparse: bool) -> Repai
             'so the diagonal was shifted instead, as with mu="inf". Check that eps suits the '
             "scale of the matrix."
         )
-    result = _apply(estimate, plan, options, sparse)
     if options.verify is False or (
-        options.verify == "auto" and not floor.proof_is_cheap(result.part)
+        options.verify == "auto" and not floor.proof_is_cheap(part, sparse)
     ):
+        result = _apply(estimate.disposable() if overwrite else estimate, plan, options, True)
         return Repaired(result, plan, eps, plan.solver)
+    result = _apply(estimate, plan, options, sparse)
     if not floor.proves_floor(result.part, eps):
         # The iteration settled on an eigenvalue that was not the smallest. Use a direct solver.
         plan = planner(Spectrum(part, max_iter=1, seed=1), eps, options.mu, margin)

@@ -17,8 +17,8 @@ def sparse_part(result: Result) -> Any:
     if loadings is None:
         return matrix
     rounding = 4 * loadings.shape[1] * xp.finfo(matrix.dtype).eps
-    noise = rounding * (xp.abs(loadings) @ xp.abs(loadings).mT)
-    residual = matrix - loadings @ loadings.mT
+    noise = rounding * (xp.abs(loadings) @ xp.abs(loadings).T)
+    residual = matrix - loadings @ loadings.T
     return xp.where(xp.abs(residual) > noise, residual, 0.0)
 
 

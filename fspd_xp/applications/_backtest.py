@@ -11,7 +11,7 @@ import numpy as np
 
 from fspd_xp._errors import warn
 from fspd_xp._frames import labelled_frame, labelled_vector
-from fspd_xp._inputs.data import as_data
+from fspd_xp._inputs.data import as_data, densified
 from fspd_xp._inputs.options import check_flag
 from fspd_xp._inputs.tables import Table, as_table
 from fspd_xp._methods import check_count, check_number
@@ -100,7 +100,10 @@ def backtest(
     if not isinstance(risk_free, numbers.Real) or not math.isfinite(risk_free):
         raise TypeError(f"risk_free must be an annual rate, such as 0.05, not {risk_free!r}.")
     table = as_table(returns, "returns")
+    with table.backend.scope():
+        table = densified(table, "returns")
     n, backend, index = table.values.shape[0], table.backend, getattr(returns, "index", None)
+    index = index.to_pandas() if hasattr(index, "to_pandas") else index  # cuDF
     first = _first_row(start, index if table.row_labels else None, window)
     end = n if periods is None else first + hold * check_count("periods", periods, 1)
     if first < window or end > n or end - first < 2:

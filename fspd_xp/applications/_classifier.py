@@ -18,6 +18,7 @@ with needs_extra("sklearn", "MinimaxClassifier"):
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_is_fitted, validate_data
 
+    from fspd_xp._validation import device_table, host_rows, host_vector
     from fspd_xp.sklearn import FSPDCovariance
 
 
@@ -61,7 +62,8 @@ class MinimaxClassifier(ClassifierMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any) -> MinimaxClassifier:
         """Estimate both classes' moments, and find the separating hyperplane."""
-        x, y = validate_data(self, X, y, dtype=np.float64)
+        there = device_table(X)
+        x, y = validate_data(self, host_rows(X), host_vector(y), dtype=np.float64)
         check_classification_targets(y)
         classes, index = np.unique(y, return_inverse=True)
         if classes.size != 2:
@@ -76,7 +78,10 @@ class MinimaxClassifier(ClassifierMixin, BaseEstimator):
         means = [group.mean(axis=0) for group in groups]
         if np.array_equal(*means):
             raise ValueError("The two classes have the same mean, so no hyperplane parts them.")
+        if there is not None:  # the estimates are made where the data came from
+            groups = [there.backend.asarray(group) for group in groups]
         tables = [as_table(estimate_with(estimator, group), "the covariance") for group in groups]
+        tables = [table.beside(there or tables[0]) for table in tables]
         backend = tables[0].backend
         with backend.scope():
             first, second = (
@@ -91,10 +96,15 @@ class MinimaxClassifier(ClassifierMixin, BaseEstimator):
         self.guaranteed_accuracy_ = kappa**2 / (1 + kappa**2)
         return self
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The share of the rows that are classed right."""
+        return float(super().score(X, host_vector(y), host_vector(sample_weight)))
+
     def decision_function(self, X: Any) -> np.ndarray:
         """Signed scores; positive ones stand for ``classes_[1]``."""
         check_is_fitted(self)
-        return np.asarray(validate_data(self, X, reset=False) @ self.coef_[0] + self.intercept_[0])
+        x = validate_data(self, host_rows(X), reset=False)
+        return np.asarray(x @ self.coef_[0] + self.intercept_[0])
 
     def predict(self, X: Any) -> np.ndarray:
         """The class of each row."""

@@ -28,8 +28,8 @@ def separate(
         )
     spread = xp.sqrt(xp.linalg.diagonal(total))
     whiten = xp.linalg.inv(lower / spread[:, None]) / spread
-    shares, axes = backend.eigh(whiten @ first @ whiten.mT)
-    share, along = backend.to_host(shares), backend.to_host(axes.mT @ (whiten @ gap))
+    shares, axes = backend.eigh(whiten @ first @ whiten.T)
+    share, along = backend.to_host(shares), backend.to_host(axes.T @ (whiten @ gap))
     if share[0] < -1e-6 or share[-1] > 1 + 1e-6:
         raise ValueError("A class's covariance estimate is indefinite. Pass it through repair.")
     share, low, high = np.clip(share, 0, 1), 1e-12, 1 - 1e-12
@@ -39,4 +39,4 @@ def separate(
         a /= a @ along
         roots = math.sqrt(a @ (share * a)), math.sqrt(a @ ((1 - share) * a))
         low, high = (t, high) if t * roots[0] < (1 - t) * roots[1] else (low, t)
-    return whiten.mT @ (axes @ backend.asarray(a)), *roots
+    return whiten.T @ (axes @ backend.asarray(a)), *roots

@@ -6,6 +6,7 @@ import copy
 from typing import Any
 
 from fspd_xp._api import fspd
+from fspd_xp._backend.choose import to_host
 from fspd_xp._methods import Method
 
 
@@ -14,7 +15,8 @@ def estimate_with(estimator: Any, x: Any) -> Any:
     if isinstance(estimator, str | Method):
         return fspd(x, estimator, precomputed=False)
     if hasattr(estimator, "fit"):
-        return copy.deepcopy(estimator).fit(x).covariance_
+        ours = type(estimator).__module__.startswith("fspd_xp.")  # others read only the host
+        return copy.deepcopy(estimator).fit(x if ours else to_host(x)).covariance_
     if callable(estimator):
         return estimator(x)
     raise TypeError(

@@ -161,7 +161,7 @@ def _solve(
     s, penalties = backend.wide(matrix.dense()), _thresholds(threshold, matrix, table)
 
     def sparsify(point: Array, step: float) -> Array:
-        mixed = (point + point.mT) / 2 + step * s
+        mixed = (point + point.T) / 2 + step * s
         return soft_threshold(xp, mixed, step * penalties) / (1 + step)
 
     def make_definite(point: Array, step: float, x: Array) -> Array:

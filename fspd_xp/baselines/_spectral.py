@@ -46,7 +46,7 @@ def ledoit_wolf(x: Any, *, backend: str | None = None) -> Result:
     with table.backend.scope():
         sample, unit = whole_sample(table, copies=4)
         xp, z, n, p = sample.backend.xp, sample.z, sample.n, sample.p
-        s = z @ z.mT / n
+        s = z @ z.T / n
         mean, squares = float(xp.linalg.trace(s)) / p, float(xp.sum(s * s))
         spread = squares - p * mean**2
         noise = (float(xp.sum(xp.sum(z * z, axis=0) ** 2)) / n - squares) / n
@@ -94,7 +94,7 @@ def condreg(
         values, axes = principal_axes(sample)
         tau = _best_tau(values, sample.p, kappa)
         rise = sample.backend.asarray((np.clip(values, tau, kappa * tau) - tau) * unit)
-        return _result((axes * rise) @ axes.mT, tau * unit, table, Named("condreg", kappa), curve)
+        return _result((axes * rise) @ axes.T, tau * unit, table, Named("condreg", kappa), curve)
 
 
 def _best_tau(values: np.ndarray, p: int, kappa: float) -> float:
@@ -112,7 +112,7 @@ def _held_out_loss(sample: Sample, splits: Splits) -> np.ndarray:
     loss = np.zeros(_KAPPAS.size)
     for train, test in held_out(sample, splits):
         values, axes = principal_axes(train)
-        along = backend.to_host(xp.mean((axes.mT @ test) ** 2, axis=1))
+        along = backend.to_host(xp.mean((axes.T @ test) ** 2, axis=1))
         rest = float(xp.sum(test * test)) / test.shape[1] - along.sum() if values.size < p else 0.0
         for i, kappa in enumerate(_KAPPAS):
             tau = _best_tau(values, p, kappa)
@@ -126,6 +126,6 @@ def _result(
     matrix: Array, shift: float, table: Table, method: Named, cv: CrossValidation | None = None
 ) -> Result:
     backend = table.backend
-    part = DenseMatrix(backend, (matrix + matrix.mT) / 2).shifted(shift)
+    part = DenseMatrix(backend, (matrix + matrix.T) / 2).shifted(shift)
     estimate = Structured(part.astype(backend.float_type(table.values.dtype)))
     return finish_unrepaired(FirstStage(estimate, method, cv), table, sparse=False)

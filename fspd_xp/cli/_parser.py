@@ -50,11 +50,14 @@ def make_parser() -> ArgumentParser:
     parser.add_argument("--version", action="version", version=f"fspd-xp {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for run, groups in (
-        (_commands.fit, (_file, _results, _first_stage, _repair, _resources, _layout)),
-        (_commands.repair, (_file, _results, _matrix, _repair, _nearest, _resources, _layout)),
-        (check, (_file, _matrix, _resources, _layout)),
+        (_commands.fit, (_file, _json, _results, _first_stage, _repair, _resources, _layout)),
+        (
+            _commands.repair,
+            (_file, _json, _results, _matrix, _repair, _nearest, _resources, _layout),
+        ),
+        (check, (_file, _json, _matrix, _resources, _layout)),
         (_commands.demo, (_size, _resources)),
-        (doctor, (_size,)),
+        (doctor, (_size, _json)),
     ):
         summary = (run.__doc__ or "").partition("\n")[0]
         command = commands.add_parser(run.__name__, help=summary, description=summary)
@@ -68,6 +71,9 @@ def make_parser() -> ArgumentParser:
 def _file(parser: ArgumentParser) -> None:
     formats = "delimited text (also gzipped), xlsx, Parquet, .npy, .npz or Matrix Market"
     parser.add_argument("file", type=Path, help=f"{formats}; - is standard input")
+
+
+def _json(parser: ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the report as JSON")
 
 

@@ -30,7 +30,7 @@ class Path:
 
     def largest_penalty(self) -> float:
         """The least penalty that leaves no edge."""
-        xp, s = self.backend.xp, (self.axes * self.values[:, 0]) @ self.axes.mT
+        xp, s = self.backend.xp, (self.axes * self.values[:, 0]) @ self.axes.T
         pull = self.diagonal[:, None] + self.diagonal if self.concord else 2.0
         return float(xp.max(xp.abs(xp.triu(s, k=1)) * pull))
 
@@ -42,17 +42,17 @@ class Path:
         def penalise(point: Array, step: float) -> Array:
             own = xp.linalg.diagonal(point)
             far = (xp.abs(own) + xp.sqrt(own * own + 4 * step * log_weight)) / 2
-            edges = soft_threshold(xp, point + point.mT, backend.zeros(()) + step * penalty) / 2
+            edges = soft_threshold(xp, point + point.T, backend.zeros(()) + step * penalty) / 2
             return backend.set_diagonal(edges, xp.where(own > 0, far, step * log_weight / far))
 
         def fit(point: Array, step: float, x: Array) -> Array:
             curvature = step * values
             if not self.concord:
                 own = xp.linalg.diagonal(x)
-                spread = xp.sum(values * (axes.mT @ x) ** 2, axis=0)
+                spread = xp.sum(values * (axes.T @ x) ** 2, axis=0)
                 pushed = xp.linalg.diagonal(point) + step * spread / (2 * own * own)
                 point, curvature = backend.set_diagonal(point, pushed), curvature / own
-            return point - axes @ ((axes.mT @ point) * (curvature / (1 + curvature)))
+            return point - axes @ ((axes.T @ point) * (curvature / (1 + curvature)))
 
         def balance(x: Array, subgradient: Array) -> float:
             return 0.2 * admm.frobenius(backend, x) / admm.frobenius(backend, subgradient)

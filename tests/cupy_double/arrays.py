@@ -2,6 +2,7 @@
 
 import threading
 from dataclasses import dataclass, field
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -21,6 +22,7 @@ class Gpu:
     free: int = 8 << 30
     largest_allocation: float = np.inf
     edit_source: object = None  # changes the kernels' text before it is compiled
+    managed: bool = False
     sanitizer: str = ""
 
     def reset(self):
@@ -123,7 +125,11 @@ class ndarray(Recorded):
 
     device = property(lambda self: Device(self._device))
     T = property(lambda self: ndarray(self._values.T, self._device))
-    mT = property(lambda self: ndarray(self._values.mT, self._device))
+    data = property(lambda self: SimpleNamespace(ptr=self._values.ctypes.data))
+
+    def set(self, values):
+        gpu.uploads.append(values.nbytes)
+        unwrap(self)[...] = values
 
     def get(self):
         gpu.syncs += 1
@@ -150,6 +156,18 @@ class ndarray(Recorded):
         unwrap(self)[unwrap(index, index=True)] = unwrap(value)
 
 
+def _defers(name):
+    """CuPy leaves an operator to an operand of higher priority, and otherwise refuses it."""
+    method = on_device(getattr(np.ndarray, name), f"cupy.ndarray.{name}")
+
+    def call(self, *others):
+        if any(getattr(other, "__array_priority__", 0) > 100 for other in others):
+            return NotImplemented
+        return method(self, *others)
+
+    return call
+
+
 def _download(name):
     return lambda self: getattr(self.get(), name)()
 
@@ -161,6 +179,12 @@ for _name in ("__bool__", "__float__", "__int__", "item", "tolist"):
 _BINARY = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or", "xor")
 _OPERATORS = [side + name for name in _BINARY for side in ("", "r", "i")]
 _OPERATORS += ["lt", "le", "gt", "ge", "eq", "ne", "neg", "abs", "invert"]
-_METHODS = ["astype", "copy", "reshape", "ravel", "sum", "max", "min", "any", "all", "argmin"]
+_METHODS = ["astype", "copy", "reshape", "ravel", "sum", "max", "min", "any", "all", "swapaxes"]
 for _name in [f"__{name}__" for name in _OPERATORS] + _METHODS:
-    setattr(ndarray, _name, on_device(getattr(np.ndarray, _name), f"cupy.ndarray.{_name}"))
+    setattr(
+        ndarray,
+        _name,
+        _defers(_name)
+        if _name == "__matmul__"
+        else on_device(getattr(np.ndarray, _name), f"cupy.ndarray.{_name}"),
+    )

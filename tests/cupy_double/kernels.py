@@ -2,6 +2,7 @@
 
 import functools
 import os
+import re
 import struct
 import subprocess
 import tempfile
@@ -12,11 +13,6 @@ import numpy as np
 from tests.cupy_double.arrays import gpu, ndarray, record, unwrap
 
 _FOLDER = tempfile.TemporaryDirectory(prefix="cupy-double-")
-_MAIN = """
-int main(int, char** argv) {
-    return std::string(argv[1]) == "bin_folds" ? launch(bin_folds) : launch(survivors);
-}
-"""
 
 
 class CompileException(Exception):
@@ -27,6 +23,15 @@ class KernelFault(BaseException):
     """A sanitizer's finding or a wrong argument, which no fallback may swallow."""
 
 
+def _main(source):
+    """A program that launches the kernel whose name it is given."""
+    names = re.findall(r"__global__ void (\w+)", source)
+    cases = "".join(
+        f'if (std::string(argv[1]) == "{name}") return launch({name});' for name in names
+    )
+    return f"int main(int, char** argv) {{ {cases} return 4; }}"
+
+
 @functools.cache
 def _build(source, options, sanitizer):
     program = Path(tempfile.mkdtemp(dir=_FOLDER.name)) / "kernels"
@@ -35,7 +40,7 @@ def _build(source, options, sanitizer):
     command = ["g++", "-std=c++20", "-O1", "-pthread", *flags, *options, "-include", header]
     built = subprocess.run(
         [*command, "-x", "c++", "-", "-o", program],
-        input=source + _MAIN,
+        input=source + _main(source),
         text=True,
         capture_output=True,
     )

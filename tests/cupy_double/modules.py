@@ -3,7 +3,7 @@
 import contextlib
 import sys
 from importlib.machinery import ModuleSpec
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
 
 import numpy as np
 import scipy.linalg
@@ -115,7 +115,7 @@ class _Pool(Recorded):
     def free_bytes(self):
         return 0
 
-    used_bytes = get_limit = free_all_blocks = free_bytes
+    used_bytes = get_limit = free_all_blocks = malloc = free_bytes
 
 
 def install():
@@ -131,10 +131,21 @@ def install():
         del linalg[name]
     _module("cupy.linalg", **linalg | {"cholesky": _cholesky})
     _module("cupy.fft", **_mirror(np.fft, "cupy.fft"))
-    _module("cupy.cuda", Device=Device)
+    _module(
+        "cupy.cuda",
+        Device=Device,
+        get_allocator=on_device(lambda: _Pool().malloc, "cupy.cuda.get_allocator"),
+    )
     _module("cupy.cuda.device", Device=Device)
     _module("cupy.cuda.memory", OutOfMemoryError=OutOfMemoryError)
-    runtime = {"getDevice": current, "getDeviceProperties": lambda _: {"name": b"Test double"}}
+    runtime = {
+        "getDevice": current,
+        "getDeviceCount": lambda: 2,
+        "getDeviceProperties": lambda _: {"name": b"Test double", "major": 8, "minor": 0},
+        "driverGetVersion": lambda: 13000,
+        "runtimeGetVersion": lambda: 13000,
+        "pointerGetAttributes": lambda _: SimpleNamespace(type=3 if gpu.managed else 2),
+    }
     _module(
         "cupy.cuda.runtime",
         **{k: on_device(f, f"cupy.cuda.runtime.{k}") for k, f in runtime.items()},
@@ -143,5 +154,5 @@ def install():
     _module("cupyx.scipy")
     solve = on_device(_solve_triangular, "cupyx.scipy.linalg.solve_triangular")
     _module("cupyx.scipy.linalg", solve_triangular=solve)
-    names = ("csr_array", "coo_array", "issparse", "triu")
+    names = ("csr_array", "csr_matrix", "coo_array", "issparse", "triu")
     _module("cupyx.scipy.sparse", **{name: getattr(sparse, name) for name in names})

@@ -32,6 +32,7 @@ class _Sparse(Recorded):
     data = property(lambda self: self._part("data"))
     shape = property(lambda self: self._matrix.shape)
     dtype = property(lambda self: self._matrix.dtype)
+    format = property(lambda self: self._matrix.format)
     ndim = property(lambda self: 2)
     nnz = property(lambda self: self._matrix.nnz)
     T = property(lambda self: _adopt(self._own().T))
@@ -49,7 +50,7 @@ class _Sparse(Recorded):
         return wrap(np.asfortranarray(self._own() @ unwrap(other)))
 
 
-for _name in ("copy", "tocoo", "toarray", "diagonal", "sum_duplicates", "eliminate_zeros"):
+for _name in ("copy", "tocoo", "toarray", "diagonal", "sum_duplicates"):
     setattr(_Sparse, _name, lambda self, _name=_name, **kwargs: self._call(_name, **kwargs))
 
 
@@ -74,6 +75,9 @@ class csr_array(_Sparse):
 
     def __sub__(self, other):
         return self._plus(-1, other)
+
+
+csr_matrix = csr_array
 
 
 class csc_array(_Sparse):

@@ -16,6 +16,7 @@ SOURCE = (ROOT / "fspd_xp/_backend/kernels.cu").read_text()
 COMPILE = """
 import sys
 from cupy_backends.cuda.libs import nvrtc
+from fspd_xp._backend.cuda import KERNELS
 
 source = sys.stdin.read()
 for architecture in (75, 80, 86, 89, 90, 100, 120):
@@ -26,7 +27,7 @@ for architecture in (75, 80, 86, 89, 90, 100, 120):
         finally:
             print(nvrtc.getProgramLog(program), end="")
         binary = nvrtc.getCUBIN(program)
-        assert b"bin_folds" in binary and b"survivors" in binary
+        assert all(name.encode() in binary for name in KERNELS)
 """
 
 
@@ -51,24 +52,31 @@ def test_nvrtc_notices_what_only_a_host_compiler_has():
 
 @pytest.mark.parametrize("sanitizer", ["address", "thread"])
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_the_sanitizers_find_nothing(gpu, sanitizer, dtype):
-    gpu.sanitizer, x = sanitizer, simulate.sample("m1", 21, 97).astype(dtype)
+def test_the_sanitizers_find_nothing(double, sanitizer, dtype):
+    double.sanitizer, x = sanitizer, simulate.sample("m1", 21, 97).astype(dtype)
     for method in ("soft", Threshold("scad", adaptive=True), Threshold(grid=[0.3, 0.07, 0.5])):
-        gpu.launches.clear()
+        double.launches.clear()
         result = fspd_xp.regularize(x, method, backend="cupy", sparse=True)
-        assert {"bin_folds", "survivors"} == set(gpu.launches)
+        assert {"bin_folds", "survivors"} == set(double.launches)
         tolerance = 1e-12 if dtype == np.float64 else 1e-5
         assert_close(result.cv.loss, fspd_xp.regularize(x, method).cv.loss, tolerance)
+    x[::5, ::3] = np.nan
+    here, there = (
+        fspd_xp.regularize(x, "adaptive", cv=2, missing="pairwise", backend=name).cv.loss
+        for name in ("numpy", "cupy")
+    )
+    assert "bin_entries" in double.launches
+    assert_close(there, here, tolerance)
 
 
 @pytest.mark.parametrize(
     ("sanitizer", "old", "new", "finding"),
     [
-        ("thread", "held_out);\n    __syncthreads();", "held_out);", "data race"),
-        ("address", "at < n_sums; at", "at <= n_sums; at", "AddressSanitizer"),
+        ("thread", "held_out);\n        __syncthreads();", "held_out);", "data race"),
+        ("address", "at < n_sums(); at", "at <= n_sums(); at", "AddressSanitizer"),
     ],
 )
-def test_the_sanitizers_find_a_planted_fault(gpu, sanitizer, old, new, finding):
-    gpu.sanitizer, gpu.edit_source = sanitizer, lambda source: source.replace(old, new)
+def test_the_sanitizers_find_a_planted_fault(double, sanitizer, old, new, finding):
+    double.sanitizer, double.edit_source = sanitizer, lambda source: source.replace(old, new)
     with pytest.raises(KernelFault, match=finding):
         fspd_xp.regularize(simulate.sample("m1", 21, 97), backend="cupy")

@@ -12,7 +12,7 @@ from fspd_xp import applications, baselines, precision, simulate
 from fspd_xp._backend.cuda import cuda_backend
 from tests import reference
 from tests.cupy_double import arrays
-from tests.support import HAS_CUPY, has_gpu, python, require, run
+from tests.support import HAS_CUPY, python, real_cupy, require, run
 
 
 def lacking(names):
@@ -39,7 +39,7 @@ def use_everything(put):
 
 
 @pytest.mark.filterwarnings("ignore::fspd_xp.FSPDWarning")
-def test_every_name_and_keyword_used_on_the_double_exists(gpu, on_cupy):
+def test_every_name_and_keyword_used_on_the_double_exists(double, on_cupy):
     use_everything(on_cupy)
     assert len(arrays.used) > 100
     assert lacking(arrays.used) == []
@@ -52,7 +52,7 @@ def test_that_check_notices_a_wrong_name_and_a_wrong_keyword():
 
 def test_without_a_gpu_cupy_fails_clearly_and_auto_takes_the_cpu():
     require(HAS_CUPY, "needs cupy-cuda13x, which installs without a GPU")
-    if has_gpu():
+    if real_cupy():
         pytest.skip("there is a GPU")
     printed = python(
         "import fspd_xp\n"

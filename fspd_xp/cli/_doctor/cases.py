@@ -1,0 +1,32 @@
+"""The calls that `doctor` makes on each backend: one for each feature."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+import fspd_xp
+from fspd_xp._methods import NAMED
+from fspd_xp._result import Result
+
+#: The size for features whose time grows faster than p².
+_SMALL = 60
+
+
+def cases(p: int) -> Iterator[tuple[str, Callable[..., Result]]]:
+    """Names, and functions that take the keyword `backend`."""
+    x = fspd_xp.simulate.sample("m1", 100, p)
+    x[:, ::2] *= -1  # so that half of the covariances are negative
+    gaps = np.where(np.random.default_rng(0).random(x.shape) < 0.05, np.nan, x)
+    fit = functools.partial(fspd_xp.fspd, precomputed=False, progress=False)
+    for name in NAMED:
+        yield name, functools.partial(fit, x, name)
+    yield "soft, sparse", functools.partial(fit, x, sparse=True)
+    yield "soft, float32", functools.partial(fit, x.astype(np.float32))
+    yield "soft, with gaps", functools.partial(fit, gaps, missing="pairwise")
+    yield "auto", functools.partial(fit, x[:, :_SMALL], "auto")
+    first = fspd_xp.regularize(x[:, :_SMALL], fspd_xp.Band(4), sparse=True, precomputed=False)
+    yield "repair, sparse", functools.partial(fspd_xp.repair, first.matrix, blockwise=True)
+    yield "nearest", functools.partial(fspd_xp.nearest, first.matrix)
