@@ -86,6 +86,8 @@ class Backend:
     negligible: ClassVar[int] = 1 << 24
     #: Bytes that work takes for each byte of the arrays that a guard counts.
     overhead: ClassVar[float] = 1.0
+    #: Bytes beyond that, for the temporaries of one chunk.
+    workspace: ClassVar[int] = 0
 
     def asarray(self, values: Any, dtype: Any = None) -> Array:
         """Put host values on the device."""
@@ -283,15 +285,18 @@ class Backend:
         """Bytes that can still be allocated."""
         return memory.available()
 
+    def _gross(self, size: float) -> float:
+        return size * self.overhead + self.workspace
+
     def fits(self, size: float) -> bool:
         """Whether arrays of `size` bytes can be allocated, with their working space."""
-        return size <= self.negligible or size * self.overhead <= self.free_memory()
+        return size <= self.negligible or self._gross(size) <= self.free_memory()
 
     def require_memory(self, size: float, what: str, advice: str) -> None:
         """Refuse work that needs `size` bytes when fewer are free."""
         if not self.fits(size):
             raise TooLargeError(
-                f"{what} needs about {memory.describe(size * self.overhead)} of memory, and "
+                f"{what} needs about {memory.describe(self._gross(size))} of memory, and "
                 f"{memory.describe(self.free_memory())} is free. {advice}"
             )
 

@@ -49,6 +49,7 @@ class CudaBackend(Backend):
     chunk: ClassVar[int] = 1 << 24
     negligible: ClassVar[int] = 1 << 20
     overhead: ClassVar[float] = 1.25
+    workspace: ClassVar[int] = 4 * 8 * _LEAST_CHUNK
 
     @contextlib.contextmanager
     def scope(self) -> Iterator[None]:
@@ -202,6 +203,7 @@ class CudaBackend(Backend):
     def tile_side(self, depth: int, n_rows: int, p: int) -> int:
         free = min(self.free_memory(), self.device.mem_info[1])  # managed memory offers more
         side = min(math.isqrt(free // (8 * _HEADROOM * max(depth, 1))), max(p // 8, _LEAST_SIDE))
+        side = min(side, free // (8 * _HEADROOM * n_rows))  # cuBLAS is given copies of its data
         return min(max(32, side // 32 * 32), _LARGEST_SIDE)
 
     def recover_memory(self) -> bool:

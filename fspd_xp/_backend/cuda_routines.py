@@ -48,7 +48,7 @@ ROUTINES: dict[str, _Trial] = {
     "cuSPARSE csr2csc": lambda _, a, s: s.T.tocsr(),
     "cuSPARSE coo2csr, csr2coo": _from_entries,
     "cuSPARSE sparseToDense": lambda _, a, s: s.toarray(),
-    "Thrust sort": lambda b, a, s: b.xp.sort(a[0, :]),
+    "Thrust sort, argsort": lambda b, a, s: b.xp.sort(a[0, :]) + b.xp.argsort(a[1, :]),
 }
 
 

@@ -40,8 +40,8 @@ def centre(
     xp, (n, p) = backend.xp, data.values.shape
     dtype = backend.float_type(data.values.dtype)
     length = n if order is None else order.size
-    backend.require_memory(
-        (2 if data.has_gaps else 1) * p * length * backend.itemsize(dtype),
+    backend.require_memory(  # with the copies that the smallest tile takes
+        ((2 if data.has_gaps else 1) * p + 3 * min(p, 32)) * length * backend.itemsize(dtype),
         f"A centred copy of the {n:,} × {p:,} data",
         "Pass float32 data, or fewer rows or columns.",
     )

@@ -39,7 +39,7 @@ def components_of(sample: Sample) -> Callable[[int | None], tuple[Array, Sample]
     by_rows = z.shape[1] < p and not isinstance(sample, PairwiseSample)
     side = z.shape[1] if by_rows else p
     backend.require_memory(
-        8 * (5 * side**2 + 2 * p * z.shape[1]), "Finding POET's factors", "Use Threshold() instead."
+        8 * (7 * side**2 + 2 * p * z.shape[1]), "Finding POET's factors", "Use Threshold() instead."
     )
     # S and the Gram matrix of the rows have the same non-zero eigenvalues; take the smaller.
     gram = z.T @ z / (n - 1) if by_rows else sample.covariance(Tile(slice(0, p), slice(0, p)))

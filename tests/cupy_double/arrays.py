@@ -179,7 +179,8 @@ for _name in ("__bool__", "__float__", "__int__", "item", "tolist"):
 _BINARY = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or", "xor")
 _OPERATORS = [side + name for name in _BINARY for side in ("", "r", "i")]
 _OPERATORS += ["lt", "le", "gt", "ge", "eq", "ne", "neg", "abs", "invert"]
-_METHODS = ["astype", "copy", "reshape", "ravel", "sum", "max", "min", "any", "all", "swapaxes"]
+_METHODS = ["astype", "copy", "reshape", "ravel", "sum", "max", "min", "any", "all", "argmin"]
+_METHODS += ["swapaxes"]
 for _name in [f"__{name}__" for name in _OPERATORS] + _METHODS:
     setattr(
         ndarray,

@@ -25,9 +25,9 @@ from tests.cupy_double.arrays import (
 from tests.cupy_double.kernels import RawKernel
 
 _MISSING = {"errstate", "geomspace", "block", "vecdot", "unstack", "matrix_transpose", "test"}
-_MISSING |= {"vector_norm", "matrix_norm", "svdvals", "__array_namespace_info__"}
+_MISSING |= {"vector_norm", "matrix_norm", "svdvals", "__array_namespace_info__", "isdtype"}
 _SYNCHRONISING = {"nonzero", "flatnonzero", "bincount", "triu_indices", "unique", "unique_values"}
-_ON_HOST = {"isdtype", "result_type", "can_cast", "promote_types", "issubdtype"}
+_ON_HOST = {"result_type", "can_cast", "promote_types", "issubdtype"}
 
 
 def _module(name, **contents):

@@ -2,7 +2,6 @@
 
 import functools
 import gc
-import warnings
 
 import numpy as np
 import pytest
@@ -14,6 +13,7 @@ from fspd_xp._backend import cuda_routines
 from fspd_xp._backend.cuda import cuda_backend
 from fspd_xp._errors import TooLargeError
 from tests import reference
+from tests.gpu.test_real_cupy import use_everything
 from tests.support import assert_close
 
 pytestmark = pytest.mark.filterwarnings("ignore::fspd_xp.FSPDWarning")
@@ -87,7 +87,7 @@ def test_every_guard_bounds_the_peak(emulator, call):
     """On ever larger devices, the call is refused until it succeeds. It never just runs out."""
     import cupy
 
-    wanted, size, refusals = call(backend="numpy"), 1.5e6, 0
+    wanted, size = call(backend="numpy"), 1.5e6
     fspd_xp.fspd(with_gaps(simulate.sample("m1", 30, 40)), backend="cupy", missing="pairwise")
     while True:
         gc.collect()
@@ -98,7 +98,7 @@ def test_every_guard_bounds_the_peak(emulator, call):
             break
         except TooLargeError as error:
             assert error.__cause__ is None, f"ran out of {size:,.0f} bytes"
-        size, refusals = 1.25 * size, refusals + 1
+        size *= 1.25
     assert_close(result, wanted, 1e-3 if wanted.matrix.dtype == np.float32 else 1e-6)
 
 
@@ -125,15 +125,12 @@ def test_the_free_memory_of_another_librarys_pool(emulator):
 
 
 def routines(seen):
-    """Without the letter of the dtype, the helpers and the queries of workspaces."""
     libraries = ("cublas.", "cusolver.", "cusparse.", "thrust.")
     return {key for key in seen if key.startswith(libraries)}
 
 
 def test_doctor_tries_every_routine_that_the_features_use(emulator, on_cupy):
-    from tests.gpu.test_real_cupy import use_everything
-
-    with emulator.measure() as used, warnings.catch_warnings():
+    with emulator.measure() as used:
         use_everything(on_cupy)
     with emulator.measure() as tried:
         for _, trial in cuda_routines.trials(cuda_backend()):

@@ -1,7 +1,10 @@
 """The real CuPy, which installs and imports without a GPU."""
 
 import json
+import os
+import re
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,10 +18,19 @@ from tests.cupy_double import arrays
 from tests.support import HAS_CUPY, python, real_cupy, require, run
 
 
-def lacking(names):
+def lacking(names, version=None):
+    """The names that the installed CuPy lacks, or an older one that `make gpu-tools` unpacked."""
     require(HAS_CUPY, "needs cupy-cuda13x, which installs without a GPU")
+    settings = dict(os.environ)
+    if version:
+        folder = Path(sys.prefix, f"cupy-{version}")
+        require(folder.is_dir(), "needs make gpu-tools")
+        settings["PYTHONPATH"] = str(folder)
+        names = {re.sub(r"(cs.|coo)_array", r"\1_matrix", name): names[name] for name in names}
     request = json.dumps({name: sorted(keywords) for name, keywords in names.items()})
-    return json.loads(run(sys.executable, "-m", "tests.gpu.real_names", input=request))
+    return json.loads(
+        run(sys.executable, "-m", "tests.gpu.real_names", input=request, env=settings)
+    )
 
 
 def use_everything(put):
@@ -35,14 +47,15 @@ def use_everything(put):
     baselines.logdet(put(a), 0.1), baselines.condreg(put(x)), baselines.ledoit_wolf(put(x))
     precision.concord(put(x), 0.3), precision.symmetric_lasso(put(x), 0.3)
     applications.backtest(put(x[:, :5]), window=20, short_sales=False)
-    cuda_backend().describe(), cuda_backend().recover_memory(), cuda_backend().synchronize()
+    cuda_backend().facts(), cuda_backend().recover_memory(), cuda_backend().synchronize()
 
 
 @pytest.mark.filterwarnings("ignore::fspd_xp.FSPDWarning")
 def test_every_name_and_keyword_used_on_the_double_exists(double, on_cupy):
     use_everything(on_cupy)
     assert len(arrays.used) > 100
-    assert lacking(arrays.used) == []
+    for version in (None, "14.0.1", "13.6.0"):
+        assert lacking(arrays.used, version) == [], version
 
 
 def test_that_check_notices_a_wrong_name_and_a_wrong_keyword():
