@@ -23,9 +23,10 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-logo
 
 bench: $(VENV)/.dev
-	$(BIN)/python -m bench.speed $(ARGS)
+	$(BIN)/python -m bench $(or $(ARGS),--help)
 
 # What the checks of the CuPy path and of the Dockerfile need. None of it takes a GPU.
 gpu-tools: $(VENV)/.dev

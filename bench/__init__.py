@@ -1,1 +1,1 @@
-"""Benchmarks. Run them from the project's root, as `python -m bench.NAME`."""
+"""Benchmarks. From the project's root, `python -m bench` lists them."""

@@ -88,11 +88,11 @@ def row(name: str, count: int) -> list[str]:
     ]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(arguments: list[str]) -> None:
+    parser = argparse.ArgumentParser("python -m bench heldout", description=__doc__)
     parser.add_argument("names", nargs="*", default=list(DATA), help=", ".join(DATA))
     parser.add_argument("--splits", type=int, default=5)
-    args = parser.parse_args()
+    args = parser.parse_args(arguments)
     warnings.simplefilter("ignore", fspd_xp.FSPDWarning)
     rows = []
     for name in args.names:
@@ -103,7 +103,3 @@ def main() -> None:
     print(machine() + "\n")
     last = ["Gain (median, worst split)", "Usual choice", "Time of auto, against soft"]
     print(markdown(["Data", *ESTIMATORS, *last], rows))
-
-
-if __name__ == "__main__":
-    main()

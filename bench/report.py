@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fspd_xp._backend.threads import usable_cores
+from fspd_xp._parallel.threads import usable_cores
 
 
 def timed(work: Callable[[], Any], wait: Callable[[], None] = lambda: None) -> tuple[float, Any]:

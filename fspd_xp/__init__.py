@@ -6,24 +6,27 @@ import importlib
 from typing import Any
 
 from fspd_xp import simulate
-from fspd_xp._api import extreme_eigenvalues, fspd, regularize, repair
+from fspd_xp._api import extreme_eigenvalues, fspd, nearest, regularize, repair
 from fspd_xp._errors import ConvergenceError, FSPDWarning
-from fspd_xp._linalg.structured import FactorMatrix
-from fspd_xp._methods import POET, Band, Taper, Threshold
-from fspd_xp._nearest import nearest
-from fspd_xp._result import Extremes, Result
+from fspd_xp._matrix import FactorMatrix
+from fspd_xp._methods import POET, Band, CrossValidation, Named, Taper, Threshold
+from fspd_xp._pickles import keep_old_paths, publish
+from fspd_xp._result import Extremes, Result, Trial
 
 __version__ = "0.1.0"
 __all__ = [
     "POET",
     "Band",
     "ConvergenceError",
+    "CrossValidation",
     "Extremes",
     "FSPDWarning",
     "FactorMatrix",
+    "Named",
     "Result",
     "Taper",
     "Threshold",
+    "Trial",
     "extreme_eigenvalues",
     "fspd",
     "nearest",
@@ -31,6 +34,9 @@ __all__ = [
     "repair",
     "simulate",
 ]
+
+publish(__name__, *(globals()[name] for name in __all__ if name != "simulate"))
+keep_old_paths()
 
 _LAZY_SUBMODULES = ("applications", "baselines", "plot", "precision", "sklearn")
 

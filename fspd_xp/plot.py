@@ -6,23 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from fspd_xp._api import extremes_of
-from fspd_xp._backend import HOST, Symmetric, is_sparse
+from fspd_xp import _limits
+from fspd_xp._backend import HOST, is_sparse, slices
 from fspd_xp._backend.choose import to_host
+from fspd_xp._checks import check_count
 from fspd_xp._errors import needs_extra
 from fspd_xp._inputs.tables import as_table
 from fspd_xp._linalg.spectrum import Spectrum
-from fspd_xp._linalg.structured import FactorMatrix
-from fspd_xp._methods import POET, Band, Taper, check_count
-from fspd_xp._repair.undo import before_and_after, sparse_part
+from fspd_xp._matrix import FactorMatrix, Symmetric
 from fspd_xp._result import Result
+from fspd_xp._result.before_repair import before_and_after, sparse_part
+from fspd_xp._result.extremes import extremes_of
 
 with needs_extra("plot", "fspd_xp.plot"):
     from matplotlib.colors import LogNorm
 
 __all__ = ["cv_curve", "sparsity", "spectrum", "summary"]
 
-_ALL_EIGENVALUES_UP_TO = 3000
 _BEFORE, _AFTER = "tab:orange", "tab:blue"
 
 
@@ -73,22 +73,17 @@ def cv_curve(result: Result, *, ax: Any = None) -> Any:
         ax.plot([best[family] for family in families], families, "o", color=_AFTER)
         ax.set(title="Cross-validation", xlabel="held-out Gaussian loss per variable")
         return ax
-    method = result.method.residual if isinstance(result.method, POET) else result.method
-    banded, order = isinstance(method, Band | Taper), np.argsort(result.cv.grid)
-    chosen = method.width if banded else method.value
-    name = "width" if banded else "threshold" if hasattr(method, "rule") else "tuning value"
+    axis, order = result.method._axis(), np.argsort(result.cv.grid)
     ax.plot(result.cv.grid[order], result.cv.loss[order], color=_AFTER)
-    ax.axvline(chosen, color="grey", linestyle=":", label=f"chosen: {chosen:.4g}")
-    ax.set(title="Cross-validation", xlabel=name, ylabel="held-out loss")
-    if not banded and not hasattr(method, "rule"):
-        ax.set_xscale("log")
+    ax.axvline(axis.chosen, color="grey", linestyle=":", label=f"chosen: {axis.chosen:.4g}")
+    ax.set(title="Cross-validation", xlabel=axis.name, ylabel="held-out loss", xscale=axis.scale)
     ax.legend()
     return ax
 
 
 def _eigenvalues(matrix: Symmetric) -> np.ndarray:
     """All of them, or only the two ends."""
-    if matrix.size <= _ALL_EIGENVALUES_UP_TO:
+    if matrix.size <= _limits.PLOT_EIGENVALUES_UP_TO:
         return matrix.backend.to_host(matrix.backend.eigvalsh(matrix.dense()))
     ends = extremes_of(Spectrum(matrix), 1e-8)
     return np.array([ends.smallest, ends.largest])
@@ -124,7 +119,7 @@ def spectrum(result: Result, *, ax: Any = None) -> Any:
         if result.min_eigenvalue < (result.eps or -np.inf):
             values = np.array([result.min_eigenvalue]) if before is None else _eigenvalues(before)
             curves = {"before repair": (values, _BEFORE), **curves}
-    ax, whole = _axes(ax), after.size <= _ALL_EIGENVALUES_UP_TO
+    ax, whole = _axes(ax), after.size <= _limits.PLOT_EIGENVALUES_UP_TO
     for place, (name, (values, colour)) in enumerate(curves.items()):
         x = np.arange(1, values.size + 1) if whole else np.full(values.size, place)
         label = f"{name}, from {values[0]:.3g}"
@@ -133,7 +128,7 @@ def spectrum(result: Result, *, ax: Any = None) -> Any:
     least = result.eps or abs(result.min_eigenvalue) or 1.0
     ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(least)))
     ax.autoscale_view()
-    part = " of the residual part" if isinstance(result.method, POET) else ""
+    part = " of the residual part" if result.method and result.method._has_factors else ""
     scale = " (correlation scale)" if result._correlation_scale else ""
     ax.set(title=f"Spectrum{part}", xlabel="rank" if whole else "", ylabel=f"eigenvalue{scale}")
     if not whole:
@@ -152,7 +147,7 @@ def _shares(matrix: Any, bins: int) -> np.ndarray:
     by_row, by_column = (pooling(size) for size in matrix.shape)
     if is_sparse(matrix):
         return np.asarray((by_row.T @ ((matrix != 0) @ by_column)).toarray())
-    chunks = HOST.slices(*matrix.shape)
+    chunks = slices(HOST, *matrix.shape)
     return np.asarray(by_row.T @ np.vstack([(matrix[rows] != 0) @ by_column for rows in chunks]))
 
 

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from fspd_xp._backend import HOST, CsrMatrix
-from fspd_xp._inputs.options import check_choice, check_flag
-from fspd_xp._methods import check_count
+from fspd_xp._backend import HOST, slices
+from fspd_xp._checks import check_choice, check_count, check_flag
+from fspd_xp._matrix import CsrMatrix
 
 __all__ = ["covariance", "sample"]
 
@@ -67,7 +67,7 @@ def covariance(model: str, p: int, *, sparse: bool = False) -> Any:
             1 - distance[inside] / _M1_WIDTH,
         )
     else:
-        HOST.require_memory(48 * p * p / _M2_BLOCKS, f"M2 with p = {p:,}", "Use a smaller p.")
+        HOST.memory.require(48 * p * p / _M2_BLOCKS, f"M2 with p = {p:,}", "Use a smaller p.")
         pairs = [np.add(np.triu_indices(b.stop - b.start, 1), b.start) for b in _m2_blocks(p)]
         rows, columns = np.concatenate(pairs, axis=1)
         values = np.full(rows.size, _M2_COVARIANCE)
@@ -101,11 +101,11 @@ def sample(
     """
     model = _check_model(model, p)
     check_choice("distribution", distribution, ("normal", "t"))
-    HOST.require_memory(8 * check_count("n", n, 1) * p, f"A {n:,} × {p:,} sample", "Draw less.")
+    HOST.memory.require(8 * check_count("n", n, 1) * p, f"A {n:,} × {p:,} sample", "Draw less.")
     rng = np.random.default_rng(check_count("seed", seed))
     x = np.empty((n, p))
     if model == "m1":  # moving sums of white noise: windows d apart share 10 − d terms
-        for rows in HOST.slices(n, p):
+        for rows in slices(HOST, n, p):
             sums = np.cumsum(rng.standard_normal((rows.stop - rows.start, p + _M1_WIDTH)), axis=1)
             x[rows] = (sums[:, _M1_WIDTH:] - sums[:, :-_M1_WIDTH]) / math.sqrt(_M1_WIDTH)
     else:  # a factor for each block, and noise that fills the variance up to 1

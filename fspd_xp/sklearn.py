@@ -9,15 +9,17 @@ from typing import Any
 import numpy as np
 
 from fspd_xp._api import fspd
+from fspd_xp._backend import cast, float_type, wide
 from fspd_xp._backend.choose import to_host
 from fspd_xp._errors import needs_extra, warn
 from fspd_xp._inputs.tables import Table
+from fspd_xp._pickles import with_defaults
 
 with needs_extra("sklearn", "fspd_xp.sklearn"):
     from sklearn.base import BaseEstimator
     from sklearn.utils.validation import check_is_fitted, validate_data
 
-    from fspd_xp._validation import host_rows, training_table
+    from fspd_xp._inputs.estimators import host_rows, training_table
 
 __all__ = ["FSPDCovariance"]
 
@@ -80,6 +82,9 @@ class FSPDCovariance(BaseEstimator):
         self.backend = backend
         self.n_jobs = n_jobs
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(with_defaults(self, state))
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self.missing != "raise"
@@ -100,13 +105,13 @@ class FSPDCovariance(BaseEstimator):
     def _fit(self, table: Table, options: dict[str, Any]) -> None:
         backend, x = table.backend, table.values
         with backend.scope():
-            xp, dtype = backend.xp, backend.float_type(x.dtype)
-            seen = ~xp.isnan(x := backend.cast(x, dtype))
+            xp, dtype = backend.xp, float_type(backend.xp, x.dtype)
+            seen = ~xp.isnan(x := cast(x, dtype))
             if self.missing == "drop":
                 seen = seen & xp.all(seen, axis=1, keepdims=True)
-            counts = backend.wide(xp.count_nonzero(seen, axis=0))
+            counts = wide(xp.count_nonzero(seen, axis=0))
             sums = xp.sum(xp.where(seen, x, 0.0), axis=0, dtype=xp.float64)
-            location = backend.to_host(backend.cast(sums / xp.maximum(counts, 1.0), dtype))
+            location = backend.to_host(cast(sums / xp.maximum(counts, 1.0), dtype))
             n = int(counts[0]) if self.missing == "drop" else x.shape[0]
         if x.shape[1] == 1:  # no pairs, so nothing to tune and no need for folds
             options["method"] = "sample"
@@ -122,7 +127,7 @@ class FSPDCovariance(BaseEstimator):
         check_is_fitted(self)
         if not self._cache:
             p = self.n_features_in_
-            self.result_._backend.require_memory(32 * p * p, "precision_", "Use result_.solve.")
+            self.result_._backend.memory.require(32 * p * p, "precision_", "Use result_.solve.")
             inverse = to_host(self.result_.solve(np.eye(p, dtype=self.location_.dtype)))
             self._cache["precision"] = (inverse + inverse.T) / 2
         return self._cache["precision"]

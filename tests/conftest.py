@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 import scipy.sparse
 
+from fspd_xp import _limits
 from fspd_xp._backend import Backend, host, memory
 from fspd_xp._backend.cuda import CudaBackend
-from fspd_xp._estimate import assemble
+from fspd_xp._methods import FAMILIES, NAMED
 from tests import cupy_double
 from tests.support import EMULATED, ROOT, real_cupy, require
 
@@ -78,7 +79,7 @@ class Target:
 
 
 def _target(name, monkeypatch):
-    monkeypatch.setattr(host, "FUSE_FROM", 0 if name == "fused" else np.inf)
+    monkeypatch.setattr(_limits, "FUSE_FROM", 0 if name == "fused" else np.inf)
     if name == "cupy" and not real_cupy():
         require(shutil.which("g++"), "the CuPy double needs g++ to run the kernels")
         cupy_double.gpu.reset()
@@ -112,7 +113,7 @@ def small_tiles(monkeypatch):
     """Several ragged tiles, and sparse assembly, on a small matrix."""
     for backend in (Backend, host.HostBackend, CudaBackend):
         monkeypatch.setattr(backend, "tile_side", lambda *_: 32)
-    monkeypatch.setattr(assemble, "_SPARSE_FROM", 0)
+    monkeypatch.setattr(_limits, "SPARSE_FROM", 0)
 
 
 @pytest.fixture(scope="session")
@@ -125,3 +126,13 @@ def authors():
 def free_memory(monkeypatch):
     """Pretend that only so many bytes are free."""
     return lambda size: monkeypatch.setattr(memory, "available", lambda: int(size))
+
+
+@pytest.fixture
+def restored_registry():
+    """Forget the families that a test registers."""
+    families, named = list(FAMILIES), dict(NAMED)
+    yield
+    FAMILIES[:] = families
+    NAMED.clear()
+    NAMED.update(named)

@@ -13,7 +13,7 @@ import numpy as np
 from tqdm import tqdm
 
 import fspd_xp
-from fspd_xp._backend.threads import blas_limit, usable_cores
+from fspd_xp._parallel.threads import blas_limit, usable_cores
 
 
 def ignore_advice() -> None:

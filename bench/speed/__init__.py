@@ -1,1 +1,1 @@
-"""Speed and memory, each as a ratio within one run: ``python -m bench.speed``."""
+"""Speed and memory, each as a ratio within one run: ``python -m bench speed``."""

@@ -13,14 +13,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from fspd_xp._backend import DenseMatrix, Factor, Symmetric
-from fspd_xp._estimate.band import Banded
-from fspd_xp._estimate.poet import components_of
-from fspd_xp._estimate.sample import PairwiseSample, Sample
-from fspd_xp._estimate.threshold import Thresholded
-from fspd_xp._estimate.tiles import Tile
+from fspd_xp._backend import zeros
 from fspd_xp._linalg.spectrum import Spectrum
-from fspd_xp._methods import NAMED, POET, Band, Method, Taper, Threshold
+from fspd_xp._matrix import DenseMatrix, Factor, Symmetric
+from fspd_xp._methods import NAMED, Method
+from fspd_xp._parallel.runner import Runner
+from fspd_xp._sample.assemble import Entries
+from fspd_xp._sample.components import components_of
+from fspd_xp._sample.problem import Problem
+from fspd_xp._sample.sample import PairwiseSample, Sample
+from fspd_xp._sample.tiles import Tile
 
 #: The shift lies well above the smallest eigenvalue's error, so a rough one will do.
 _ROUGH = 1e-4
@@ -66,17 +68,18 @@ class Candidate:
 
     def __init__(self, fold: Fold, method: Method) -> None:
         self.fold, self.backend = fold, fold.train.backend
-        count = method.n_factors if isinstance(method, POET) else 0
-        self.loadings, sample = fold.remove_factors(count)
-        inner = method.residual if isinstance(method, POET) else method
+        problem = Problem(fold.train, Runner(self.backend), fold.train.z.dtype, quiet=True)
+        tuned = method._tune(replace(problem, components=fold.remove_factors))
+        sample, given = tuned.entries.sample, tuned.loadings
+        self.loadings = zeros(self.backend, (sample.p, 0)) if given is None else given
         self.variances = sample.variances()
         self.mean_variance = float(self.backend.xp.mean(self.variances))
         self.matrix: Symmetric | None = None
         self.deficit = 0.0
-        if inner == NAMED["sample"] and type(sample) is Sample:  # no eigenvalue is negative
-            self.matrix = _first_stage(sample, inner)
-        elif inner != Band(0):
-            dense = _first_stage(sample, inner)
+        if method == NAMED["sample"] and type(sample) is Sample:  # no eigenvalue is negative
+            self.matrix = _first_stage(tuned.entries)
+        elif not tuned.entries.is_empty:
+            dense = _first_stage(tuned.entries)
             spectrum = Spectrum(dense)
             self.matrix = min(dense, spectrum.matrix, key=lambda form: form.factor_cost())
             self.deficit = max(0.0, -spectrum.rough_smallest(_ROUGH))
@@ -111,14 +114,8 @@ class Candidate:
         return np.asarray((logdet + distance) / p)
 
 
-def _first_stage(sample: Sample, method: Threshold | Band | Taper) -> DenseMatrix:
+def _first_stage(entries: Entries) -> DenseMatrix:
     """The whole matrix as one tile. It is symmetric up to rounding, which a score can bear."""
-    whole = Tile(slice(0, sample.p), slice(0, sample.p))
-    entries: Thresholded | Banded
-    if isinstance(method, Threshold):
-        entries = Thresholded(sample, method.rule, method.adaptive, method.value or 0.0)
-    else:
-        entries = Banded(sample, method.width or 0, isinstance(method, Taper))
-    return DenseMatrix(
-        sample.backend, sample.backend.set_diagonal(entries.dense(whole), sample.variances())
-    )
+    sample = entries.sample
+    whole = entries.dense(Tile(slice(0, sample.p), slice(0, sample.p)))
+    return DenseMatrix(sample.backend, sample.backend.set_diagonal(whole, sample.variances()))

@@ -3,23 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from fspd_xp import _limits
 from fspd_xp._auto.likelihood import SHARES, Candidate, Fold
-from fspd_xp._methods import NAMED, POET, Band, Method, Taper, Threshold
+from fspd_xp._methods import NAMED, Band, Method
 
 #: How far above zero the smallest eigenvalue is put, before α scales the matrix down.
 _LIFTS = 2.0 ** np.arange(-16, 7.5, 0.5)
 _FIRST_LIFT = 30
-_ALL_FOLDS_UP_TO = 350
-STAGES = 5
-_FACTORS = (1, 2, 3, 4, 6, 8, 11, 16, 22, 32, 45, 64)
-#: Thresholds in standard errors of a correlation, which is about 1/√n.
-_STANDARD_ERRORS = (0.25, 0.5, 1.0, 1.5, 2.0, 2.5, 3.0, 4.0)
+DIAGONAL = Band(0)
 
 
 @dataclass(frozen=True)
@@ -76,11 +73,14 @@ class Search:
     def __init__(self, folds: Sequence[Fold], keep_diagonal: bool) -> None:
         self.folds, self.keep_diagonal = folds, keep_diagonal
         self.n, self.p = min(fold.train.n for fold in folds), folds[0].train.p
-        self.screening = folds[: max(1, round(len(folds) * (_ALL_FOLDS_UP_TO / self.p) ** 2))]
+        self.screening = folds[
+            : max(1, round(len(folds) * (_limits.AUTO_ALL_FOLDS_UP_TO / self.p) ** 2))
+        ]
         self.tried: dict[Method, Scored] = {}
+        self.rungs: dict[str, int] = {}
         self._lift = _FIRST_LIFT
 
-    def _score(self, family: str, method: Method, final: bool = False) -> float:
+    def score(self, family: str, method: Method, final: bool = False) -> float:
         """Tune the shrinkage of one first stage, starting from that of the last."""
         if method in self.tried and not final:
             return self.tried[method].loss
@@ -99,38 +99,21 @@ class Search:
         )
         return self.tried[method].loss
 
-    def _ladder(
+    def ladder(
         self, family: str, make: Callable[[Any], Method], values: Sequence[Any], start: int
     ) -> int:
         """The position of the best of some ordered tuning values."""
-        return descend(lambda i: self._score(family, make(values[i])), start, len(values), (2, 1))
+        best = descend(lambda i: self.score(family, make(values[i])), start, len(values), (2, 1))
+        self.rungs[family] = best
+        return best
 
-    def stages(self) -> Iterator[None]:
-        """Run the search, with a pause after each of its `STAGES` parts."""
-        n, p = self.n, self.p
-        widths = [2**k for k in range(1, p.bit_length() + 1)]
-        self._score("diagonal", Band(0))
-        self._score("shrinkage", NAMED["sample"])
-        cuts = [c / math.sqrt(n) for c in _STANDARD_ERRORS]
-        self._ladder("threshold", lambda cut: Threshold("soft", cut), cuts, 3)
-        yield
-        reach = self._ladder("taper", Taper, widths, 3)
-        self._score("band", Band(widths[reach] * 3 // 4))
-        yield
-        if counts := [k for k in _FACTORS if k <= min(n - 2, p // 2)]:
-            most = int(np.argmin([self._score("poet", POET(k, Band(0))) for k in counts]))
-            # Once the residuals may be correlated, fewer factors are often enough.
-            k, name = counts[most // 2], "poet + threshold"
-            cuts = [c / math.sqrt(math.log(p)) for c in _STANDARD_ERRORS]
-            rules = [Threshold("soft", cut, adaptive=True) for cut in cuts]
-            rule = rules[self._ladder(name, lambda rule: POET(k, rule), rules, 3)]
-            self._ladder(name, lambda k: POET(k, rule), counts, most // 2)
-            yield
-            width = widths[self._ladder("poet + taper", lambda w: POET(k, Taper(w)), widths, reach)]
-            self._ladder("poet + taper", lambda k: POET(k, Taper(width)), counts, most // 2)
-        yield
+    def run(self, families: Iterable[type[Method]]) -> None:
+        """Let each family offer its candidates, then score the best of each on all folds."""
+        self.score("diagonal", DIAGONAL)
+        self.score("shrinkage", NAMED["sample"])
+        for family in families:
+            family._propose(self)
         by_loss = sorted(self.tried.values(), key=lambda scored: -scored.loss)
         for best in {scored.family: scored for scored in by_loss}.values():
             self._lift = best.lift_index
-            self._score(best.family, best.method, final=True)
-        yield
+            self.score(best.family, best.method, final=True)

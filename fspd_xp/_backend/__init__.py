@@ -1,27 +1,28 @@
-"""The only layer that knows which array library runs, and how matrices are stored."""
+"""What the Array API lacks, for generic, NumPy and CuPy arrays."""
 
-from fspd_xp._backend.base import Array, Backend, Bins, FoldData, FoldTile
-from fspd_xp._backend.choose import backend_of, choose_backend, is_sparse, wrap
-from fspd_xp._backend.csr import CsrMatrix
-from fspd_xp._backend.dense import DenseMatrix
+from fspd_xp._backend.array import Array, SparseArray, cast, float_type, itemsize, median, wide
+from fspd_xp._backend.base import Backend
+from fspd_xp._backend.choose import backend_of, choose_backend, is_sparse, to_host
 from fspd_xp._backend.host import HOST
-from fspd_xp._backend.runner import Runner
-from fspd_xp._backend.symmetric import Factor, Symmetric
+from fspd_xp._backend.placement import arange, eye, slices, where_true, zeros
 
 __all__ = [
     "HOST",
     "Array",
     "Backend",
-    "Bins",
-    "CsrMatrix",
-    "DenseMatrix",
-    "Factor",
-    "FoldData",
-    "FoldTile",
-    "Runner",
-    "Symmetric",
+    "SparseArray",
+    "arange",
     "backend_of",
+    "cast",
     "choose_backend",
+    "eye",
+    "float_type",
     "is_sparse",
-    "wrap",
+    "itemsize",
+    "median",
+    "slices",
+    "to_host",
+    "where_true",
+    "wide",
+    "zeros",
 ]

@@ -9,10 +9,7 @@ import array_api_compat
 import numpy as np
 
 from fspd_xp._backend.base import Backend
-from fspd_xp._backend.csr import CsrMatrix
-from fspd_xp._backend.dense import DenseMatrix
 from fspd_xp._backend.host import HOST
-from fspd_xp._backend.symmetric import Symmetric
 
 BACKENDS = (None, "numpy", "cupy", "auto")
 
@@ -81,11 +78,3 @@ def to_host(array: Any) -> Any:
     with backend.scope():
         host = array.get()
     return HOST.sparse.csr_array(host) if is_sparse(host) and host.format == "csr" else host
-
-
-def wrap(array: Any) -> Symmetric:
-    """View a dense or CSR array that is known to be symmetric as a `Symmetric`."""
-    backend = backend_of(array)
-    return (
-        CsrMatrix.from_sparse(backend, array) if is_sparse(array) else DenseMatrix(backend, array)
-    )

@@ -7,49 +7,51 @@ import functools
 import importlib
 import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from types import SimpleNamespace
 from typing import Any, ClassVar
 
 import numpy as np
 
+from fspd_xp import _limits
 from fspd_xp._backend import cuda_memory
-from fspd_xp._backend.base import Array, Backend, Bins, FoldData, FoldTile, Trial
+from fspd_xp._backend.array import Array, float_type
+from fspd_xp._backend.base import Backend
 from fspd_xp._backend.host import HOST
-from fspd_xp._backend.mirror import canonical
+from fspd_xp._backend.kernels.cuda import CudaKernels
+from fspd_xp._backend.memory import Memory
+from fspd_xp._backend.placement import canonical, slices
 from fspd_xp._errors import TooLargeError, warn
 
-KERNELS = ("bin_folds", "bin_entries", "survivors")
 #: Larger tiles are no faster, and the kernels count a tile's entries in 32 bits.
 _LARGEST_SIDE = 4096
 #: A tile on the diagonal is half waste, so a side of p / 8 wastes an eighth of the work. Below
 #: this side, the launches cost more than that.
 _LEAST_SIDE = 512
 #: A chunk is at most this share of its array, so that its temporaries add little to the peak.
-_CHUNKS, _LEAST_CHUNK = 32, 1 << 16
+_CHUNKS, _LEAST_CHUNK, _LARGEST_CHUNK = 32, 1 << 16, 1 << 24
 _OLDEST_CUPY = (13, 6)
 #: Free memory for each byte of a job's tiles: the generic path makes many temporaries.
 _HEADROOM = 8
-#: CuPy gives a stack of matrices to a Jacobi solver, which suits only small ones.
-_JACOBI_UP_TO = 32
 
 
 @dataclass(frozen=True)
 class CudaBackend(Backend):
-    """CuPy arrays on one device, cupyx sparse arrays, and the kernels in kernels.cu."""
+    """CuPy arrays on one device, cupyx sparse arrays, and the kernels in kernels/."""
 
     cupy: Any = field(compare=False, repr=False)
-    #: What each kernel's trial found, by name and item size: None if it passed.
-    problems: dict[tuple[str, int], str | None] = field(default_factory=dict, compare=False)
 
     name: ClassVar[str] = "cupy"
     has_sparse: ClassVar[bool] = True
-    sparse_products_from: ClassVar[float] = 3000  # below, converting takes more waits than it saves
-    chunk: ClassVar[int] = 1 << 24
-    negligible: ClassVar[int] = 1 << 20
-    overhead: ClassVar[float] = 1.25
-    workspace: ClassVar[int] = 4 * 8 * _LEAST_CHUNK
+
+    @functools.cached_property
+    def memory(self) -> Memory:
+        return cuda_memory.DeviceMemory(self.cupy, self.device)
+
+    @functools.cached_property
+    def kernels(self) -> CudaKernels:
+        return CudaKernels(self.xp, self.device)
 
     @contextlib.contextmanager
     def scope(self) -> Iterator[None]:
@@ -69,7 +71,7 @@ class CudaBackend(Backend):
         self.device.synchronize()
 
     def asarray(self, values: Any, dtype: Any = None) -> Array:
-        if not isinstance(values, np.ndarray) or values.nbytes <= cuda_memory.PIECE_BYTES:
+        if not isinstance(values, np.ndarray) or values.nbytes <= _limits.UPLOAD_PIECE:
             return super().asarray(values, dtype)
         with self.device:
             return cuda_memory.upload_in_pieces(self.cupy, values, dtype)
@@ -78,96 +80,38 @@ class CudaBackend(Backend):
         """Move a user's NumPy array or SciPy sparse array to the device."""
         dense = isinstance(values, np.ndarray)
         if not dense:
-            values = canonical(HOST, values, HOST.float_type(values.dtype))
+            values = canonical(HOST, values, float_type(HOST.xp, values.dtype))
         parts = [values] if dense else [values.data, values.indices, values.indptr]
         size = sum(part.nbytes for part in parts)
-        self.require_memory(size, "A copy of the input on the GPU", 'Use backend="numpy".')
+        self.memory.require(size, "A copy of the input on the GPU", 'Use backend="numpy".')
         with self.device:
             parts = list(map(self.asarray, parts))
             return parts[0] if dense else self.sparse.csr_array(tuple(parts), shape=values.shape)
 
     def chunk_of(self, total: int) -> int:
-        return min(self.chunk, max(_LEAST_CHUNK, total // _CHUNKS))
+        return min(_LARGEST_CHUNK, max(_LEAST_CHUNK, total // _CHUNKS))
 
     def row_squares(self, array: Array) -> Array:
         # Here vecdot would be a batch of 1 × 1 matrix products.
-        chunks = self.slices(array.shape[-2], array.size // max(array.shape[-2], 1))
+        chunks = slices(self, array.shape[-2], math.prod(array.shape) // max(array.shape[-2], 1))
         sums = [self.xp.sum(self.xp.square(array[..., rows, :]), axis=-1) for rows in chunks]
         return self.xp.concat(sums, axis=-1)
 
-    def to_host(self, array: Array) -> np.ndarray:
+    def to_host(self, array: Any) -> np.ndarray:
         return np.asarray(array.get())
 
     def assign(self, array: Array, index: Any, values: Any) -> Array:
         array[index] = values
         return array
 
-    def _trusts(self, kernel: str, dtype: Any, agrees: Callable[[], bool]) -> bool:
-        """Try a kernel once, on a tiny input, against the generic path."""
-        key = (kernel, self.itemsize(dtype))
-        if key not in self.problems:
-            try:
-                problem = None if agrees() else "disagrees with the generic path"
-            except MemoryError:
-                raise
-            except Exception as error:  # CuPy's compiler and driver errors share no other base
-                problem = f"failed to compile or run ({error!r:.300})"
-            self.problems[key] = problem
-            if problem:
-                warn(
-                    f"The CUDA kernel {kernel} {problem}. The slower generic path is used instead."
-                )
-        return self.problems[key] is None
-
-    def can_fuse(self, entries: float, sums: int, dtype: Any, trial: Callable[[], bool]) -> bool:
-        from fspd_xp._backend.cuda_kernels import SHARED_BYTES
-
-        return 8 * sums <= SHARED_BYTES and self._trusts("bin_folds", dtype, trial)
-
-    def bin_folds(
-        self, tile: FoldData, bins: Bins, table: Array, least_key: float | None = None
-    ) -> None:
-        from fspd_xp._backend import cuda_kernels
-
-        table += cuda_kernels.bin_folds(tile, bins, table.shape[1])
-
-    def bin_entries(
-        self, entries: FoldTile, on_diagonal: bool, bins: Bins, count: int, trial: Trial
-    ) -> Array | None:
-        from fspd_xp._backend.cuda_kernels import SHARED_BYTES, bin_entries
-
-        if 8 * bins.count * count > SHARED_BYTES or not self._trusts(
-            "bin_entries", entries.train.dtype, lambda: trial(bin_entries)
-        ):
-            return None
-        return bin_entries(entries, on_diagonal, bins, count)
-
-    def survivors(self, keys: Array, cutoff: float, on_diagonal: bool) -> Array:
-        from fspd_xp._backend import cuda_kernels
-
-        generic = super().survivors
-
-        def agrees() -> bool:
-            trial = self.asarray(np.random.default_rng(0).normal(size=(70, 70)), keys.dtype)
-            return all(
-                np.array_equal(
-                    np.sort(self.to_host(cuda_kernels.survivors(trial, 1.0, upper))),
-                    self.to_host(generic(trial, 1.0, upper)),
-                )
-                for upper in (False, True)
-            )
-
-        trusted = self._trusts("survivors", keys.dtype, agrees)
-        return (cuda_kernels.survivors if trusted else generic)(keys, cutoff, on_diagonal)
-
     def eigh(self, matrices: Array) -> tuple[Array, Array]:
-        if matrices.ndim == 2 or matrices.shape[-1] <= _JACOBI_UP_TO:
+        if matrices.ndim == 2 or matrices.shape[-1] <= _limits.JACOBI_UP_TO:
             return super().eigh(matrices)
         values, vectors = zip(*map(self.eigh, self.xp.unstack(matrices)), strict=True)
         return self.xp.stack(values), self.xp.stack(vectors)
 
     def eigvalsh(self, matrices: Array) -> Array:
-        if matrices.ndim == 2 or matrices.shape[-1] <= _JACOBI_UP_TO:
+        if matrices.ndim == 2 or matrices.shape[-1] <= _limits.JACOBI_UP_TO:
             return super().eigvalsh(matrices)
         return self.xp.stack([self.eigvalsh(matrix) for matrix in self.xp.unstack(matrices)])
 
@@ -196,20 +140,11 @@ class CudaBackend(Backend):
         classes = {f"{form}_array": getattr(module, f"{form}_{kind}") for form in ("csr", "coo")}
         return SimpleNamespace(**classes, triu=module.triu)
 
-    def free_memory(self) -> int:
-        with self.device:
-            return cuda_memory.available(self.cupy, self.device)
-
     def tile_side(self, depth: int, n_rows: int, p: int) -> int:
-        free = min(self.free_memory(), self.device.mem_info[1])  # managed memory offers more
+        free = min(self.memory.free(), self.device.mem_info[1])  # managed memory offers more
         side = min(math.isqrt(free // (8 * _HEADROOM * max(depth, 1))), max(p // 8, _LEAST_SIDE))
         side = min(side, free // (8 * _HEADROOM * n_rows))  # cuBLAS is given copies of its data
         return min(max(32, side // 32 * 32), _LARGEST_SIDE)
-
-    def recover_memory(self) -> bool:
-        with self.device:
-            self.cupy.get_default_memory_pool().free_all_blocks()
-        return True
 
     def facts(self) -> dict[str, Any]:
         """What a bug report needs to say of the device."""
@@ -221,7 +156,7 @@ class CudaBackend(Backend):
                 "device": self.device.id,
                 "devices": runtime.getDeviceCount(),
                 "compute_capability": f"{properties['major']}.{properties['minor']}",
-                "free_bytes": self.free_memory(),
+                "free_bytes": self.memory.free(),
                 "total_bytes": self.device.mem_info[1],
                 "driver": runtime.driverGetVersion(),
                 "runtime": runtime.runtimeGetVersion(),

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from fspd_xp import _limits
 from fspd_xp._backend import memory
+from fspd_xp._backend.memory import Memory
 
-#: CuPy stages an upload through pinned host memory of its own size, and keeps that for reuse.
-PIECE_BYTES = 1 << 24
 _MANAGED = 3  # cudaMemoryTypeManaged
 #: Trial allocations find what another library's pool can give to within this factor.
 _PRECISION = 1.05
@@ -23,7 +23,7 @@ def upload_in_pieces(cupy: Any, values: np.ndarray, dtype: Any) -> Any:
     target = cupy.empty(values.shape, values.dtype if dtype is None else dtype)
 
     def fill(part: Any, source: np.ndarray) -> None:
-        step = PIECE_BYTES * len(source) // source.nbytes
+        step = _limits.UPLOAD_PIECE * len(source) // source.nbytes
         if step == 0:
             for row in range(len(source)):
                 fill(part[row], source[row])
@@ -53,7 +53,7 @@ def is_managed(cupy: Any) -> bool:
     return bool(cupy.cuda.runtime.pointerGetAttributes(probe.data.ptr).type == _MANAGED)
 
 
-def available(cupy: Any, device: Any) -> int:
+def _available(cupy: Any, device: Any) -> int:
     """Bytes that can still be allocated on `device`, which must be the current one."""
     try:
         pool, spill = pool_in_use(cupy), memory.available() if is_managed(cupy) else 0
@@ -81,3 +81,21 @@ def _largest_allocation(cupy: Any, free: int, total: int) -> float:
         else:
             low = size
     return low
+
+
+class DeviceMemory(Memory):
+    """The memory of one GPU."""
+
+    negligible, overhead, workspace = 1 << 20, 1.25, 1 << 21
+
+    def __init__(self, cupy: Any, device: Any) -> None:
+        self._cupy, self._device = cupy, device
+
+    def free(self) -> int:
+        with self._device:
+            return _available(self._cupy, self._device)
+
+    def recover(self) -> bool:
+        with self._device:
+            self._cupy.get_default_memory_pool().free_all_blocks()
+        return True

@@ -36,7 +36,7 @@ def _from_entries(backend: Backend, _: Any, sparse: Any) -> Any:
 ROUTINES: dict[str, _Trial] = {
     "cuBLAS gemm": lambda _, a, s: a[:5, :] @ a,
     "cuBLAS gemm, batched": lambda b, a, s: b.cross(_stack(b, a), _stack(b, a + 1)),
-    "cuBLAS trsm": lambda b, a, s: b.cholesky_solve(b.cholesky(a), a[:, :3] + 1),
+    "cuBLAS trsm": lambda b, a, s: b.cholesky_solve(b.xp.tril(a), a[:, :3] + 1),
     "cuSOLVER potrf": lambda b, a, s: b.cholesky(a),
     "cuSOLVER syevd": lambda b, a, s: _rebuilt(b, a),
     "cuSOLVER syevjBatched": lambda b, a, s: _rebuilt(b, _stack(b, a)),

@@ -5,6 +5,8 @@ from __future__ import annotations
 import contextlib
 from pathlib import Path
 
+from fspd_xp._errors import TooLargeError
+
 _CGROUP = Path("/sys/fs/cgroup")
 # The limit, the usage, the statistics and their key for reclaimable cache: cgroup v2, then v1.
 _CGROUP_FILES = (
@@ -39,3 +41,37 @@ def available() -> int:
 def describe(size: float) -> str:
     """A number of bytes, for people."""
     return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:,.{int(size < 1e7)}f} MB"
+
+
+class Memory:
+    """The host's memory, and the guard that refuses work which cannot fit."""
+
+    #: Requests below this many bytes are granted without asking the system.
+    negligible = 1 << 24
+    #: Bytes that work takes for each byte of the arrays that a guard counts.
+    overhead = 1.0
+    #: Bytes beyond that, for the temporaries of one chunk.
+    workspace = 0
+
+    def free(self) -> int:
+        """Bytes that can still be allocated."""
+        return available()
+
+    def _gross(self, size: float) -> float:
+        return size * self.overhead + self.workspace
+
+    def fits(self, size: float) -> bool:
+        """Whether arrays of `size` bytes can be allocated, with their working space."""
+        return size <= self.negligible or self._gross(size) <= self.free()
+
+    def require(self, size: float, what: str, advice: str) -> None:
+        """Refuse work that needs `size` bytes when fewer are free."""
+        if not self.fits(size):
+            raise TooLargeError(
+                f"{what} needs about {describe(self._gross(size))} of memory, and "
+                f"{describe(self.free())} is free. {advice}"
+            )
+
+    def recover(self) -> bool:
+        """Release caches after running out of memory; True if smaller tiles are worth a try."""
+        return False

@@ -7,7 +7,8 @@ from typing import Any
 import array_api_compat
 import numpy as np
 
-from fspd_xp._backend.base import Array, Backend
+from fspd_xp._backend.array import Array, cast, float_type
+from fspd_xp._backend.base import Backend
 from fspd_xp._backend.choose import backend_of, is_sparse, to_host
 
 
@@ -67,7 +68,7 @@ def operand(backend: Backend, values: Any, p: int, dtype: Any, name: str) -> Arr
     if values.ndim not in (1, 2) or values.shape[0] != p:
         raise ValueError(f"{name} must have shape ({p},) or ({p}, k), not {tuple(values.shape)}.")
     values = moved(backend, values)
-    return backend.cast(values, backend.xp.result_type(backend.float_type(values.dtype), dtype))
+    return cast(values, backend.xp.result_type(float_type(backend.xp, values.dtype), dtype))
 
 
 def from_the_left(symmetric: Any, other: Any) -> Any:

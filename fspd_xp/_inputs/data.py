@@ -2,29 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
-from fspd_xp._backend import Array, is_sparse
+from fspd_xp._backend import is_sparse, wide
 from fspd_xp._errors import name_columns, warn
 from fspd_xp._inputs.tables import Table, first_bad_cell
-
-
-@dataclass(frozen=True)
-class Data:
-    """Dense observations, finite except for NaN in the gaps if `has_gaps`."""
-
-    values: Array
-    labels: tuple[Any, ...] | None = None
-    has_gaps: bool = False
-    kept: np.ndarray | None = None  # which of the user's rows these are, if some were dropped
-
-    @property
-    def rows_dropped(self) -> int:
-        """How many of the user's rows were dropped."""
-        return 0 if self.kept is None else int(np.sum(~self.kept))
+from fspd_xp._parallel.runner import Runner
+from fspd_xp._sample.centre import centre
+from fspd_xp._sample.data import Data
+from fspd_xp._sample.sample import Sample
 
 
 def densified(table: Table, name: str) -> Table:
@@ -32,7 +20,7 @@ def densified(table: Table, name: str) -> Table:
     if not is_sparse(table.values):
         return table
     n, p = table.values.shape
-    table.backend.require_memory(
+    table.backend.memory.require(
         n * p * table.values.dtype.itemsize,
         f"A dense copy of {name} ({n:,} × {p:,})",
         "Pass fewer rows or columns.",
@@ -90,3 +78,15 @@ def as_data(table: Table, missing: str | None = None, name: str = "x") -> Data:
     return Data(
         xp.take(values, backend.asarray(np.flatnonzero(kept)), axis=0), table.labels, kept=kept
     )
+
+
+def complete_sample(table: Table, copies: int, needs_spread: str = "") -> tuple[Sample, float]:
+    """Complete data, centred and in float64, and the unit of its covariances.
+
+    The caller will hold `copies` p × p arrays.
+    """
+    backend, p = table.backend, table.values.shape[1]
+    what = f"This estimator works on dense {p:,} × {p:,} matrices, and"
+    backend.memory.require(8 * copies * p * p, what, "Use fspd with sparse=True.")
+    centred = centre(as_data(table), None, Runner(backend), needs_spread=needs_spread)
+    return Sample(backend, wide(centred.sample.z), centred.sample.n), centred.unit

@@ -9,11 +9,24 @@ from typing import Any
 
 import numpy as np
 
-from fspd_xp._backend import Array, Backend, CsrMatrix, DenseMatrix, Symmetric, is_sparse
-from fspd_xp._backend.mirror import canonical, mirrored_entries, transposed
+from fspd_xp._backend import (
+    Array,
+    Backend,
+    arange,
+    cast,
+    float_type,
+    is_sparse,
+    itemsize,
+    wide,
+    zeros,
+)
+from fspd_xp._backend.placement import canonical
+from fspd_xp._checks import check_choice
 from fspd_xp._errors import name_of
-from fspd_xp._inputs.options import check_choice
 from fspd_xp._inputs.tables import Table, first_bad_cell, is_counter
+from fspd_xp._matrix import CsrMatrix, DenseMatrix, Symmetric
+from fspd_xp._matrix.transpose import mirrored_entries, transposed
+from fspd_xp._parallel.chunks import map_chunks
 
 SYMMETRIZE = (None, "average", "min", "upper", "lower")
 
@@ -58,13 +71,13 @@ def as_symmetric(table: Table, name: str, symmetrize: str | None = None) -> tupl
         )
     table = aligned(table, name)
     backend, xp = table.backend, table.backend.xp
-    dtype = backend.float_type(table.values.dtype)
+    dtype = float_type(backend.xp, table.values.dtype)
     if sparse := is_sparse(table.values):
         values = canonical(backend, table.values, dtype)
     else:
-        size = 2 * table.values.shape[0] ** 2 * backend.itemsize(dtype)
-        backend.require_memory(size, f"Working on the dense {name}", "Pass it as a sparse array.")
-        values = backend.cast(table.values, dtype)
+        size = 2 * table.values.shape[0] ** 2 * itemsize(backend.xp, dtype)
+        backend.memory.require(size, f"Working on the dense {name}", "Pass it as a sparse array.")
+        values = cast(table.values, dtype)
 
     if symmetrize in ("upper", "lower"):
         values = _from_triangle(backend, values, symmetrize)
@@ -101,7 +114,7 @@ def _exactly_symmetric(backend: Backend, values: Array, finite: bool = False) ->
     first, *others = _block_pairs(backend, values.shape[0])
     if not agrees(first):
         return False
-    return not others or bool(xp.all(xp.stack(backend.map(agrees, others))))
+    return not others or bool(xp.all(xp.stack(map_chunks(backend, agrees, others))))
 
 
 def _from_triangle(backend: Backend, values: Array, side: str) -> Array:
@@ -118,14 +131,14 @@ def _merged(table: Table, name: str, rule: str | None) -> Array:
     """Make each pair of mirrored entries equal: by `rule`, or if they differ only by rounding."""
     backend, xp, values = table.backend, table.backend.xp, table.values
     diagonal = values.diagonal() if is_sparse(values) else xp.linalg.diagonal(values)
-    root = xp.sqrt(xp.abs(backend.wide(diagonal)))
+    root = xp.sqrt(xp.abs(wide(diagonal)))
 
     def merge(a: Array, b: Array, rows: Array, cols: Array) -> Array:
         if rule is None:
             scale = xp.reshape(xp.take(root, xp.reshape(rows, (-1,))), rows.shape) * xp.take(
                 root, cols
             )
-            wrong = ~_within_rounding(xp, backend.wide(a), backend.wide(b), scale)
+            wrong = ~_within_rounding(xp, wide(a), wide(b), scale)
             if xp.any(wrong):
                 at = tuple(int(index[0]) for index in xp.nonzero(wrong))
                 i, j = (int(xp.broadcast_to(index, a.shape)[at]) for index in (rows, cols))
@@ -139,19 +152,20 @@ def _merged(table: Table, name: str, rule: str | None) -> Array:
         pairs = mirrored_entries(backend, values)
         if pairs is None:
             return values
-        rows, cols, a, b = pairs
-        return backend.sparse.coo_array(
-            (merge(a, b, rows, cols), (rows, cols)), shape=values.shape
-        ).tocsr()
-    result = backend.zeros(values.shape, values.dtype)
+        merged = merge(*pairs[2:], *pairs[:2])
+        return backend.sparse.coo_array((merged, pairs[:2]), shape=values.shape).tocsr()
+    result = zeros(backend, values.shape, values.dtype)
     for rows, cols in _block_pairs(backend, values.shape[0]):
-        i, j = backend.arange(rows.start, rows.stop)[:, None], backend.arange(cols.start, cols.stop)
+        i, j = (
+            arange(backend, rows.start, rows.stop)[:, None],
+            arange(backend, cols.start, cols.stop),
+        )
         block = merge(values[rows, cols], values[cols, rows].T, i, j)
         result = backend.assign(backend.assign(result, (rows, cols), block), (cols, rows), block.T)
     return result
 
 
-def _within_rounding(xp: Any, a: Array, b: Array, scale: Array) -> Array:
+def _within_rounding(xp: Any, a: Array, b: Array, scale: Array) -> Any:
     gap, scale = xp.abs(a - b), xp.maximum(scale, xp.maximum(xp.abs(a), xp.abs(b)))
     tiny = gap <= _SIX_DIGITS * scale
     if xp.all(tiny):
@@ -176,23 +190,23 @@ def is_ready_matrix(table: Table) -> bool:
     if n != p:
         return False
     values = aligned(table, "x", strict=False).values
-    dtype = backend.float_type(values.dtype)
+    dtype = float_type(backend.xp, values.dtype)
     if is_sparse(values):
         values = canonical(backend, values, dtype)
         pairs = mirrored_entries(backend, values)
         if pairs is None:
             return True
         rows, cols, a, b = pairs
-        a, b = backend.wide(a), backend.wide(b)
+        a, b = wide(a), wide(b)
         above, below = (float(xp.sum(xp.abs(a[side]))) for side in (rows < cols, rows > cols))
         gap, spread = xp.abs(a - b), xp.abs(a)
     else:
         if _exactly_symmetric(backend, values):
             return True
-        backend.require_memory(
+        backend.memory.require(
             40 * p * p, "Telling data from a matrix", "Pass precomputed=True or False."
         )
-        a = backend.wide(values)
+        a = wide(values)
         a = xp.where(xp.isfinite(a), a, 0.0)
         above, below = (float(xp.sum(xp.abs(side))) for side in (xp.triu(a, k=1), xp.tril(a, k=-1)))
         gap, spread = xp.abs(a - a.T), xp.abs(a - xp.mean(a, axis=0))

@@ -11,11 +11,11 @@ from typing import Any
 import array_api_compat
 import numpy as np
 
-from fspd_xp._backend import Array, Backend, backend_of, choose_backend, is_sparse
+from fspd_xp._backend import Backend, backend_of, choose_backend, is_sparse, slices
 from fspd_xp._backend.choose import to_host
 from fspd_xp._backend.operands import is_device_array, stacked
 from fspd_xp._errors import name_columns, name_of
-from fspd_xp._linalg.structured import FactorMatrix
+from fspd_xp._matrix import FactorMatrix
 from fspd_xp._result import Result
 
 _FRAME_LIBRARIES = ("pandas", "polars", "pyarrow", "modin")
@@ -25,7 +25,7 @@ _FRAME_LIBRARIES = ("pandas", "polars", "pyarrow", "modin")
 class Table:
     """A dense or sparse 2-D array of real numbers, in which NaN marks a gap."""
 
-    values: Array
+    values: Any  # an `Array` or a `SparseArray`
     labels: tuple[Any, ...] | None = None
     row_labels: tuple[Any, ...] | None = None
     library: str = "pandas"  # of the frames that are given back
@@ -220,7 +220,7 @@ def first_bad_cell(table: Table, test: Any) -> tuple[int, int, float] | None:
         )
     if not xp.isdtype(values.dtype, "real floating"):
         return None
-    for rows in backend.slices(*values.shape):
+    for rows in slices(backend, *values.shape):
         good = test(values[rows, :])
         if not xp.all(good):
             row, column = (int(index[0]) for index in xp.nonzero(~good))

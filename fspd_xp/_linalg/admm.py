@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fspd_xp._backend import Array, Backend
+from fspd_xp._backend import Array, Backend, zeros
 
 _HISTORY = 6
 #: Arrays of the solution's size that a run holds, temporaries included.
@@ -23,7 +23,7 @@ _DIVERGED = 1e150
 
 
 @dataclass(frozen=True)
-class Problem:
+class Splitting:
     """The two proximal maps. Each takes a point and the step; `second` also gets the solution."""
 
     first: Callable[[Array, float], Array]
@@ -47,7 +47,7 @@ class _Anderson:
 
     def __init__(self, backend: Backend, size: int) -> None:
         self.backend = backend
-        self.residuals, self.images = (backend.zeros((_HISTORY, size)) for _ in range(2))
+        self.residuals, self.images = (zeros(backend, (_HISTORY, size)) for _ in range(2))
         self.gram = np.zeros((_HISTORY, _HISTORY))
         self.count = 0
 
@@ -75,7 +75,7 @@ def frobenius(backend: Backend, array: Array) -> float:
 
 
 def minimise(
-    backend: Backend, problem: Problem, state: Array, step: float, tol: float, max_iter: int
+    backend: Backend, problem: Splitting, state: Array, step: float, tol: float, max_iter: int
 ) -> Solution:
     """Iterate until the two proximal points differ by `tol` times the solution's norm."""
     mixer = _Anderson(backend, math.prod(state.shape))

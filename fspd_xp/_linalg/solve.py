@@ -6,9 +6,10 @@ import functools
 import math
 from collections.abc import Callable
 
-from fspd_xp._backend import Array, DenseMatrix, Factor, Symmetric
+from fspd_xp import _limits
+from fspd_xp._backend import Array, eye, wide
 from fspd_xp._errors import ConvergenceError
-from fspd_xp._linalg.structured import Structured
+from fspd_xp._matrix import DenseMatrix, Factor, Structured, Symmetric
 
 _TOLERANCE = 1e-12
 _MAX_ITERATIONS = 50_000
@@ -58,11 +59,12 @@ def _conjugate_gradients(matrix: Symmetric, rhs: Array) -> Array:
 
 def _woodbury(estimate: Structured, solve_part: Callable[[Array], Array]) -> tuple[Array, Factor]:
     """R⁻¹L, and the factored capacitance matrix I + LᵀR⁻¹L."""
+    assert estimate.loadings is not None
     backend = estimate.part.backend
-    loadings = backend.wide(estimate.loadings)
+    loadings = wide(estimate.loadings)
     solved = solve_part(loadings)
     return solved, _factor(
-        DenseMatrix(backend, backend.eye(loadings.shape[1]) + loadings.T @ solved)
+        DenseMatrix(backend, eye(backend, loadings.shape[1]) + loadings.T @ solved)
     )
 
 
@@ -73,7 +75,7 @@ def _has_factors(estimate: Structured) -> bool:
 def solve(estimate: Structured, rhs: Array) -> Array:
     """Σ⁻¹ rhs for a float64 (p, k) array: by a factorisation unless that would fill in badly."""
     part = estimate.part.astype(estimate.part.backend.xp.float64)
-    budget = max(3e9, _ITERATIVE_COST * part.nonzeros * rhs.shape[1])
+    budget = max(_limits.ALWAYS_FACTOR_OPERATIONS, _ITERATIVE_COST * part.nonzeros * rhs.shape[1])
     solve_part: Callable[[Array], Array]
     if isinstance(part, DenseMatrix) or part.factor_cost() <= budget:
         solve_part = _factor(part).solve

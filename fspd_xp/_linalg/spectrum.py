@@ -8,18 +8,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fspd_xp._backend import Array, DenseMatrix, Symmetric
+from fspd_xp import _limits
+from fspd_xp._backend import Array, wide
 from fspd_xp._linalg import lanczos
 from fspd_xp._linalg.lobpcg import lowest
+from fspd_xp._matrix import DenseMatrix, Symmetric, for_products
 
-#: Up to this size a dense solver is faster than LOBPCG.
-DENSE_UP_TO = 600
 #: The smallest residual, relative to the norm, that float64 can be trusted to reach.
 FINEST_TOLERANCE = 2e-14
 
 _SPARSE_ITERATIONS = 2000
 _LAST_ITERATIONS = 20_000
-_FALLBACK_OPERATIONS = 1e13
 _BISECTIONS = 45
 _MOST_KEPT = 12
 
@@ -45,7 +44,7 @@ class Spectrum:
     def __init__(self, matrix: Symmetric, max_iter: int | None = None, seed: int = 0) -> None:
         self._given, self._max_iter, self._seed = matrix, max_iter, seed
         self.backend = matrix.backend
-        self.matrix = matrix.for_products() if matrix.size > DENSE_UP_TO else matrix
+        self.matrix = for_products(matrix) if matrix.size > _limits.EIGVALSH_UP_TO else matrix
 
     def of(self, matrix: Symmetric) -> Spectrum:
         """The spectrum of another matrix, found with the same settings."""
@@ -63,19 +62,19 @@ class Spectrum:
     def rough_smallest(self, tol: float) -> float:
         """The smallest eigenvalue with no bound on its error, and with few waits for a device."""
         matrix = self.matrix
-        if matrix.size <= DENSE_UP_TO:
+        if matrix.size <= _limits.EIGVALSH_UP_TO:
             return self._dense(1.0).value
         with matrix.products() as times:
             return lanczos.rough_smallest(self.backend, times, matrix.size, tol * matrix.norm)
 
     def gershgorin(self, sign: float = 1.0) -> float:
         """A lower bound on the eigenvalues of `sign` times the matrix."""
-        diagonal = sign * self.backend.wide(self.matrix.diagonal)
+        diagonal = sign * wide(self.matrix.diagonal)
         return float(self.backend.xp.min(diagonal - self.matrix.off_diagonal.radius))
 
     @functools.cached_property
     def _all_eigenvalues(self) -> Array:
-        return self.backend.eigvalsh(self.backend.wide(self._given.dense()))
+        return self.backend.eigvalsh(wide(self._given.dense()))
 
     def _dense(self, sign: float, iterations: int = 0) -> End:
         return End(
@@ -84,7 +83,7 @@ class Spectrum:
 
     def _lowest(self, sign: float, tol: float) -> End:
         backend, xp, matrix = self.backend, self.backend.xp, self.matrix
-        if matrix.size <= DENSE_UP_TO:
+        if matrix.size <= _limits.EIGVALSH_UP_TO:
             return self._dense(sign)
         # An isolated variable is an eigenvector already. Left out of the start vector, it
         # stays out of the iteration, so that thousands of them cannot hide a small block.
@@ -121,11 +120,11 @@ class Spectrum:
         end = run(self._max_iter or (max(p // 2, 400) if is_dense else _SPARSE_ITERATIONS))
         if end.converged:
             return end
-        dense_fits = p**3 < _FALLBACK_OPERATIONS and self.backend.fits(24 * p * p)
+        dense_fits = p**3 < _limits.FALLBACK_OPERATIONS and self.backend.memory.fits(24 * p * p)
         bisection = _BISECTIONS * matrix.factor_cost()
         if dense_fits and p**3 < bisection:
             return self._dense(sign, end.iterations)
-        if bisection < _FALLBACK_OPERATIONS:
+        if bisection < _limits.FALLBACK_OPERATIONS:
             return self._bisect(sign, end, tol * norm)
         if self._max_iter is None:
             end = run(_LAST_ITERATIONS)

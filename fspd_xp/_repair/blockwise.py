@@ -6,11 +6,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fspd_xp._backend import Symmetric
-from fspd_xp._linalg.spectrum import DENSE_UP_TO, Spectrum
+from fspd_xp import _limits
+from fspd_xp._backend import wide
+from fspd_xp._linalg.spectrum import Spectrum
+from fspd_xp._matrix import Symmetric
 from fspd_xp._repair import shrinkage as formulas
 from fspd_xp._repair.floor import SLACK
-from fspd_xp._repair.whole import Plan, plan_whole, smallest_end
+from fspd_xp._repair.plan import Plan, plan_whole, smallest_end
 
 _BATCH_ELEMENTS = 1 << 22
 
@@ -35,9 +37,9 @@ def _extremes(spectrum: Spectrum, component: np.ndarray, eps: float) -> tuple[np
     """Rows γ₁, γₚ and the error of γ₁, with a column for each component; and the weakest solver."""
     matrix, backend = spectrum.matrix, spectrum.backend
     table, solver = np.zeros((3, component.max() + 1)), "eigvalsh"
-    for numbers, members in equal_sized(component, DENSE_UP_TO):
-        if members.shape[1] <= DENSE_UP_TO:
-            values = backend.eigvalsh(backend.wide(matrix.blocks(members)))
+    for numbers, members in equal_sized(component, _limits.EIGVALSH_UP_TO):
+        if members.shape[1] <= _limits.EIGVALSH_UP_TO:
+            values = backend.eigvalsh(wide(matrix.blocks(members)))
             table[:2, numbers] = backend.to_host(backend.xp.stack([values[:, 0], values[:, -1]]))
         else:
             block = spectrum.of(matrix.submatrix(members[0]))
@@ -50,9 +52,7 @@ def _extremes(spectrum: Spectrum, component: np.ndarray, eps: float) -> tuple[np
 def _moments(matrix: Symmetric, component: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the variance of each component's eigenvalues."""
     backend, sizes = matrix.backend, np.bincount(component)
-    diagonal, squares = map(
-        backend.to_host, (backend.wide(matrix.diagonal), matrix.off_diagonal.squares)
-    )
+    diagonal, squares = map(backend.to_host, (wide(matrix.diagonal), matrix.off_diagonal.squares))
     mean = np.bincount(component, diagonal) / sizes
     return mean, np.bincount(component, (diagonal - mean[component]) ** 2 + squares) / sizes
 

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 
-from fspd_xp._backend import Array, Backend, DenseMatrix, Symmetric
-from fspd_xp._linalg.structured import Structured
+from fspd_xp import _limits
+from fspd_xp._backend import Array, Backend, itemsize, median, wide
+from fspd_xp._matrix import DenseMatrix, Structured, Symmetric
 
 #: A matrix within this share of the floor is left alone, and the eigensolver aims this close.
 SLACK = 1e-7
 _PROVED_SLACK = 5e-7
 _DEFAULT_SHARE = 0.01
-_CHEAP_SIZE = 2000
 
 
 def default_eps(backend: Backend, diagonal: Array) -> float:
@@ -20,17 +20,17 @@ def default_eps(backend: Backend, diagonal: Array) -> float:
     Without one, the magnitudes of the negative ones serve, and for a zero diagonal, 1.
     """
     for candidates in (diagonal, -diagonal):
-        positive = backend.wide(candidates[candidates > 0])
+        positive = wide(candidates[candidates > 0])
         if positive.shape[0]:
-            return _DEFAULT_SHARE * backend.median(positive)
+            return _DEFAULT_SHARE * median(positive)
     return _DEFAULT_SHARE
 
 
 def rounding_margin(estimate: Structured, norm: float, eps: float) -> float:
     """How far rounding may move an eigenvalue: in the solver, and in the stored entries."""
-    backend, xp = estimate.part.backend, estimate.part.backend.xp
+    xp = estimate.part.backend.xp
     if estimate.loadings is not None:
-        norm += float(xp.sum(backend.wide(estimate.loadings) ** 2))
+        norm += float(xp.sum(wide(estimate.loadings) ** 2))
     return 4 * float(xp.finfo(estimate.part.dtype).eps + xp.finfo(xp.float64).eps) * max(norm, eps)
 
 
@@ -49,13 +49,17 @@ def proof_is_cheap(matrix: Symmetric, sparse: bool) -> bool:
     """Whether `proves_floor` fits, and costs little beside the rest, for a repair of `matrix`."""
     if isinstance(matrix, DenseMatrix) or not sparse:
         # The result, its shifted copy and the factor; for float32, also a copy in float64.
-        copies = 3 if matrix.backend.itemsize(matrix.dtype) == 8 else 3.5
-        return matrix.size <= _CHEAP_SIZE and matrix.backend.fits(copies * 8 * matrix.size**2)
+        copies = 3 if itemsize(matrix.backend.xp, matrix.dtype) == 8 else 3.5
+        return matrix.size <= _limits.CHEAP_PROOF_UP_TO and matrix.backend.memory.fits(
+            copies * 8 * matrix.size**2
+        )
     spare = 3 * matrix.bytes
-    if matrix.backend.itemsize(matrix.dtype) < 8:  # the proof is in float64
+    if itemsize(matrix.backend.xp, matrix.dtype) < 8:  # the proof is in float64
         spare += matrix.bytes + matrix.factor_bytes
     cost = matrix.factor_cost(spare)
-    return cost < math.inf and (matrix.size <= _CHEAP_SIZE or cost <= _CHEAP_SIZE**3 / 3)
+    return cost < math.inf and (
+        matrix.size <= _limits.CHEAP_PROOF_UP_TO or cost <= _limits.CHEAP_PROOF_UP_TO**3 / 3
+    )
 
 
 def proves_floor(matrix: Symmetric, eps: float) -> bool:

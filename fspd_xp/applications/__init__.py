@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from fspd_xp._pickles import publish
 from fspd_xp.applications._backtest import Backtest, backtest
 from fspd_xp.applications._portfolio import min_variance_portfolio
 
@@ -11,6 +12,8 @@ if TYPE_CHECKING:
     from fspd_xp.applications._classifier import MinimaxClassifier
 
 __all__ = ["Backtest", "MinimaxClassifier", "backtest", "min_variance_portfolio"]
+
+publish(__name__, Backtest, backtest, min_variance_portfolio)
 
 
 def __getattr__(name: str) -> Any:

@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
+from fspd_xp._checks import check_count, check_flag, check_number
 from fspd_xp._errors import warn
-from fspd_xp._frames import labelled_frame, labelled_vector
 from fspd_xp._inputs.data import as_data, densified
-from fspd_xp._inputs.options import check_flag
 from fspd_xp._inputs.tables import Table, as_table
-from fspd_xp._methods import check_count, check_number
+from fspd_xp._pickles import Restorable
+from fspd_xp._result.frames import labelled_frame, labelled_vector
 from fspd_xp.applications._plug_in import estimate_with
 from fspd_xp.applications._portfolio import optimal_weights
 
 
 @dataclass(frozen=True, eq=False)
-class Backtest:
+class Backtest(Restorable):
     """What a strategy earned out of sample. Rates are annual, and 0.05 is 5%.
 
     Attributes

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from fspd_xp._backend import wide
 from fspd_xp._errors import needs_extra
 from fspd_xp._inputs.matrix import as_symmetric
 from fspd_xp._inputs.tables import as_table
 from fspd_xp._methods import Method
+from fspd_xp._pickles import publish, with_defaults
 from fspd_xp.applications._minimax import separate
 from fspd_xp.applications._plug_in import estimate_with
 
@@ -18,7 +20,7 @@ with needs_extra("sklearn", "MinimaxClassifier"):
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_is_fitted, validate_data
 
-    from fspd_xp._validation import device_table, host_rows, host_vector
+    from fspd_xp._inputs.estimators import device_table, host_rows, host_vector
     from fspd_xp.sklearn import FSPDCovariance
 
 
@@ -55,6 +57,9 @@ class MinimaxClassifier(ClassifierMixin, BaseEstimator):
     def __init__(self, covariance_estimator: Any = None) -> None:
         self.covariance_estimator = covariance_estimator
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(with_defaults(self, state))
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_class = False
@@ -84,9 +89,7 @@ class MinimaxClassifier(ClassifierMixin, BaseEstimator):
         tables = [table.beside(there or tables[0]) for table in tables]
         backend = tables[0].backend
         with backend.scope():
-            first, second = (
-                backend.wide(as_symmetric(t, "the covariance")[0].dense()) for t in tables
-            )
+            first, second = (wide(as_symmetric(t, "the covariance")[0].dense()) for t in tables)
             direction, *roots = separate(
                 backend, backend.asarray(means[1] - means[0]), first, second
             )
@@ -110,3 +113,6 @@ class MinimaxClassifier(ClassifierMixin, BaseEstimator):
         """The class of each row."""
         positive = self.decision_function(X) > 0
         return np.asarray(self.classes_[positive.astype(int)])
+
+
+publish("fspd_xp.applications", MinimaxClassifier)

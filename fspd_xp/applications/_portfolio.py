@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from fspd_xp._backend import Array, DenseMatrix
+from fspd_xp._backend import Array, cast, wide, zeros
+from fspd_xp._checks import check_flag
 from fspd_xp._errors import ConvergenceError
-from fspd_xp._frames import labelled_vector
 from fspd_xp._inputs.matrix import as_symmetric
-from fspd_xp._inputs.options import check_flag
 from fspd_xp._inputs.tables import Table, as_table
 from fspd_xp._linalg import solve as linear
-from fspd_xp._linalg.structured import FactorMatrix, Structured
+from fspd_xp._matrix import DenseMatrix, FactorMatrix, Structured
+from fspd_xp._result.frames import labelled_vector
 
 _PATIENCE = 3
 _SLACK = 1e-10
@@ -63,10 +63,10 @@ def optimal_weights(covariance: Any, short_sales: bool) -> tuple[Array, Table]:
             matrix, factored.loadings if isinstance(factored, FactorMatrix) else None
         )
         if short_sales:
-            weights = linear.solve(estimate, backend.zeros((matrix.size, 1)) + 1)[:, 0]
+            weights = linear.solve(estimate, zeros(backend, (matrix.size, 1)) + 1)[:, 0]
         else:
-            weights = _long_only(DenseMatrix(backend, backend.wide(estimate.export(sparse=False))))
-        return backend.cast(weights / backend.xp.sum(weights), matrix.dtype), table
+            weights = _long_only(DenseMatrix(backend, wide(estimate.export(sparse=False))))
+        return cast(weights / backend.xp.sum(weights), matrix.dtype), table
 
 
 def _long_only(matrix: DenseMatrix) -> Array:
@@ -80,7 +80,7 @@ def _long_only(matrix: DenseMatrix) -> Array:
     for _ in range(100 + 20 * p):
         members, weights = np.flatnonzero(held), np.zeros(p)
         if members.size:
-            ones = backend.zeros((members.size, 1)) + 1
+            ones = zeros(backend, (members.size, 1)) + 1
             weights[members] = backend.to_host(
                 linear.solve(Structured(matrix.submatrix(members)), ones)
             )[:, 0]

@@ -7,19 +7,22 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from fspd_xp._backend import Array, DenseMatrix, Symmetric
+from fspd_xp._api.steps import repair_and_report
+from fspd_xp._backend import Array, cast, eye, wide
+from fspd_xp._checks import check_count, check_number
 from fspd_xp._errors import warn_unconverged
-from fspd_xp._estimate.first_stage import FirstStage
-from fspd_xp._estimate.rules import soft_threshold
-from fspd_xp._finish import finish, finish_unrepaired
 from fspd_xp._inputs.matrix import as_symmetric
-from fspd_xp._inputs.options import RepairOptions
+from fspd_xp._inputs.options import repair_options
 from fspd_xp._inputs.tables import Table, as_table
 from fspd_xp._linalg import admm
-from fspd_xp._linalg.structured import Structured
-from fspd_xp._methods import Named, check_count, check_number
+from fspd_xp._matrix import DenseMatrix, Structured, Symmetric
+from fspd_xp._methods import Named
+from fspd_xp._methods.first_stage import FirstStage
+from fspd_xp._methods.threshold.rules import soft_threshold
 from fspd_xp._repair.floor import default_eps
+from fspd_xp._repair.options import RepairOptions
 from fspd_xp._result import Result
+from fspd_xp._result.report import report_unrepaired
 
 _STEP = 1.0  # the inverse of the quadratic term's curvature
 
@@ -64,7 +67,7 @@ def eigcon(
     >>> round(float(np.linalg.eigvalsh(result.matrix)[0]), 6)
     0.01
     """
-    options = RepairOptions.checked(eps, "inf", False, False, "auto")
+    options = repair_options(eps, "inf", False, False, "auto")
     table = as_table(s, "s").on(backend)
     with table.backend.scope():
         matrix, table = as_symmetric(table, "s")
@@ -72,7 +75,9 @@ def eigcon(
         stage, solution = _solve(
             "eigcon", matrix, table, threshold, lambda e, _: xp.maximum(e, floor), tol, max_iter
         )
-        result = finish(stage, replace(options, eps=floor, quiet=True), table, sparse=False)
+        result = repair_and_report(
+            stage, replace(options, eps=floor, quiet=True), table, sparse=False
+        )
     return replace(result, mu=None, converged=solution.converged, iterations=solution.iterations)
 
 
@@ -120,12 +125,12 @@ def logdet(
             return xp.where(values > 0, far, step * tau / far)
 
         stage, solution = _solve("logdet", matrix, table, threshold, barrier, tol, max_iter)
-        result = finish_unrepaired(stage, table, sparse=False)
+        result = report_unrepaired(stage, table, sparse=False)
         if result.min_eigenvalue <= 0:
             options = RepairOptions(mu="inf", quiet=True)
             warn_unconverged("logdet", solution.iterations, "reach a positive-definite matrix")
             result, solution = (
-                finish(stage, options, table, False),
+                repair_and_report(stage, options, table, False),
                 solution._replace(converged=False),
             )
     return replace(result, converged=solution.converged, iterations=solution.iterations)
@@ -135,11 +140,11 @@ def _thresholds(threshold: Any, matrix: Symmetric, table: Table) -> Array:
     """The (p, p) thresholds on the matrix's device, with zeros on the diagonal."""
     backend, size = matrix.backend, matrix.size
     if isinstance(threshold, numbers.Real) or getattr(threshold, "ndim", None) == 0:
-        return check_number("threshold", threshold) * (1 - backend.eye(size))
+        return check_number("threshold", threshold) * (1 - eye(backend, size))
     given, labelled = as_symmetric(as_table(threshold, "threshold").beside(table), "threshold")
     if given.size != size or (labelled.labels and table.labels and labelled.labels != table.labels):
         raise ValueError(f"threshold must be a number, or {size} × {size} with the labels of s.")
-    values = backend.wide(given.dense()) * (1 - backend.eye(size))
+    values = wide(given.dense()) * (1 - eye(backend, size))
     if backend.xp.any(values < 0):
         raise ValueError("threshold has negative entries. Thresholds must be zero or more.")
     return values
@@ -157,8 +162,8 @@ def _solve(
     """Alternate between thresholding the entries and applying `lift` to the eigenvalues."""
     tol, max_iter = check_number("tol", tol, positive=True), check_count("max_iter", max_iter, 1)
     backend, xp = matrix.backend, matrix.backend.xp
-    backend.require_memory(8 * admm.COPIES * matrix.size**2, name, "Use fspd instead.")
-    s, penalties = backend.wide(matrix.dense()), _thresholds(threshold, matrix, table)
+    backend.memory.require(8 * admm.COPIES * matrix.size**2, name, "Use fspd instead.")
+    s, penalties = wide(matrix.dense()), _thresholds(threshold, matrix, table)
 
     def sparsify(point: Array, step: float) -> Array:
         mixed = (point + point.T) / 2 + step * s
@@ -167,10 +172,10 @@ def _solve(
     def make_definite(point: Array, step: float, x: Array) -> Array:
         return admm.map_eigenvalues(backend, point, lambda values: lift(values, step))
 
-    problem, start = admm.Problem(sparsify, make_definite), soft_threshold(xp, s, penalties)
+    problem, start = admm.Splitting(sparsify, make_definite), soft_threshold(xp, s, penalties)
     solution = admm.minimise(backend, problem, start, _STEP, tol, max_iter)
     if not solution.converged:
         warn_unconverged(name, max_iter)
-    estimate = Structured(DenseMatrix(backend, backend.cast(solution.x, matrix.dtype)))
+    estimate = Structured(DenseMatrix(backend, cast(solution.x, matrix.dtype)))
     value = float(threshold) if isinstance(threshold, numbers.Real) else None
     return FirstStage(estimate, Named(name, value)), solution

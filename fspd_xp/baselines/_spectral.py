@@ -6,16 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from fspd_xp._backend import Array, DenseMatrix
-from fspd_xp._estimate.first_stage import FirstStage
-from fspd_xp._estimate.sample import Sample
-from fspd_xp._estimate.splits import Splits, make_splits
-from fspd_xp._estimate.whole import held_out, principal_axes, whole_sample
-from fspd_xp._finish import finish_unrepaired
+from fspd_xp._backend import Array, float_type
+from fspd_xp._checks import check_count, check_number
+from fspd_xp._inputs.data import complete_sample
+from fspd_xp._inputs.folds import make_splits
 from fspd_xp._inputs.tables import Table, as_table
-from fspd_xp._linalg.structured import Structured
-from fspd_xp._methods import Named, check_count, check_number
-from fspd_xp._result import CrossValidation, Result
+from fspd_xp._matrix import DenseMatrix, Structured
+from fspd_xp._methods import CrossValidation, Named
+from fspd_xp._methods.first_stage import FirstStage
+from fspd_xp._result import Result
+from fspd_xp._result.report import report_unrepaired
+from fspd_xp._sample.principal_axes import held_out, principal_axes
+from fspd_xp._sample.sample import Sample
+from fspd_xp._sample.splits import Splits
 
 _KAPPAS = np.geomspace(1, 1e6, 61)
 
@@ -44,7 +47,7 @@ def ledoit_wolf(x: Any, *, backend: str | None = None) -> Result:
     """
     table = as_table(x, "x").on(backend)
     with table.backend.scope():
-        sample, unit = whole_sample(table, copies=4)
+        sample, unit = complete_sample(table, copies=4)
         xp, z, n, p = sample.backend.xp, sample.z, sample.n, sample.p
         s = z @ z.T / n
         mean, squares = float(xp.linalg.trace(s)) / p, float(xp.sum(s * s))
@@ -87,7 +90,7 @@ def condreg(
         raise ValueError(f"kappa is a condition number, so it must be at least 1, not {kappa:g}.")
     table, curve = as_table(x, "x").on(backend), None
     with table.backend.scope():
-        sample, unit = whole_sample(table, copies=4)
+        sample, unit = complete_sample(table, copies=4)
         if kappa is None:
             loss = _held_out_loss(sample, make_splits(cv, check_count("seed", seed), sample.n))
             kappa, curve = float(_KAPPAS[np.argmin(loss)]), CrossValidation(_KAPPAS.copy(), loss)
@@ -127,5 +130,5 @@ def _result(
 ) -> Result:
     backend = table.backend
     part = DenseMatrix(backend, (matrix + matrix.T) / 2).shifted(shift)
-    estimate = Structured(part.astype(backend.float_type(table.values.dtype)))
-    return finish_unrepaired(FirstStage(estimate, method, cv), table, sparse=False)
+    estimate = Structured(part.astype(float_type(backend.xp, table.values.dtype)))
+    return report_unrepaired(FirstStage(estimate, method, cv), table, sparse=False)

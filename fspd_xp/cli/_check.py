@@ -5,13 +5,14 @@ from __future__ import annotations
 import json
 from argparse import Namespace
 
-from fspd_xp._api import extremes_of, runner_for
-from fspd_xp._backend import Symmetric
+from fspd_xp._api.steps import runner_for
+from fspd_xp._backend import wide
 from fspd_xp._inputs.matrix import as_symmetric
 from fspd_xp._linalg.spectrum import Spectrum
-from fspd_xp._linalg.structured import Structured
+from fspd_xp._matrix import Structured, Symmetric
 from fspd_xp._repair.floor import rounding_margin
 from fspd_xp._result import Extremes
+from fspd_xp._result.extremes import extremes_of
 from fspd_xp.cli._commands import load
 
 _TOLERANCE = 1e-12
@@ -32,7 +33,7 @@ def check(args: Namespace) -> int:
         sign, rescaled = _sign(matrix, ends), False
         if sign == 0 and xp.all(matrix.diagonal > 0):
             # Unequal variances can hide it, and scaling them away changes no eigenvalue's sign.
-            scale = 1 / xp.sqrt(matrix.backend.wide(matrix.diagonal))
+            scale = 1 / xp.sqrt(wide(matrix.diagonal))
             unit = matrix.rescaled(scale, xp.ones_like(scale))
             unit_ends = extremes_of(Spectrum(unit), _TOLERANCE)
             if sign := _sign(unit, unit_ends):

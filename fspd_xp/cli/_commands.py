@@ -9,15 +9,16 @@ import math
 import time
 from argparse import Namespace
 from collections.abc import Callable
-from dataclasses import asdict, fields, replace
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
 import fspd_xp
+from fspd_xp import _limits
 from fspd_xp._errors import needs_extra
 from fspd_xp._inputs.tables import Table
-from fspd_xp._methods import NAMED, POET, Method
+from fspd_xp._methods import NAMED, Method
 from fspd_xp._result import Result
 from fspd_xp.cli._files import Layout, Outputs, read_table
 from fspd_xp.cli._messages import say
@@ -45,17 +46,19 @@ def _given(args: Namespace, *names: str) -> dict[str, Any]:
 
 def _method(args: Namespace) -> Method | str:
     """The method that the flags spell. A flag that it has no use for is an error."""
-    poet, tuning = args.method == "poet", _given(args, *_TUNING_FLAGS)
-    name = (args.residual or "adaptive") if poet else args.method
-    known = () if name in ("auto", "sample") else vars(NAMED[name])
-    unused = [flag for flag in tuning if flag not in known]
-    unused += [] if poet else _given(args, "n_factors", "residual", "loadings")
-    if unused:
-        raise ValueError(f"{_flag(unused[0])} does not apply to the method {name}. Drop it.")
-    if name == "auto":
-        return "auto"
-    inner = replace(NAMED[name], **tuning)
-    return POET(args.n_factors, inner) if poet else inner
+    method = NAMED.get(args.method)
+    flags = _given(args, *_TUNING_FLAGS, "n_factors", "residual")
+    factors = method is not None and method._has_factors
+    name = (args.residual or "adaptive") if factors else args.method
+    unused = [*_given(args, *_TUNING_FLAGS)] if name in ("auto", "sample") else []
+    unused += [] if factors else _given(args, "n_factors", "residual", "loadings")
+    try:
+        if unused:
+            raise KeyError(unused[0])
+        return "auto" if method is None else method._with_flags(flags)
+    except KeyError as error:
+        flag = _flag(error.args[0])
+        raise ValueError(f"{flag} does not apply to the method {name}. Drop it.") from None
 
 
 def _repair_options(args: Namespace) -> dict[str, Any]:
@@ -132,19 +135,12 @@ def _deliver(work: Callable[[], Result], outputs: Outputs, as_json: bool) -> int
     return 0
 
 
-def _described(method: Any) -> dict[str, Any] | None:
-    if method is None:
-        return None
-    inner = {"residual": _described(method.residual)} if isinstance(method, POET) else {}
-    return {"name": type(method).__name__, **asdict(method), **inner}
-
-
 def _report(result: Result) -> dict[str, Any]:
     public = {f.name: getattr(result, f.name) for f in fields(result) if f.name[0] != "_"}
     return {"shape": public.pop("matrix").shape, **public} | {
-        "method": _described(result.method),
+        "method": result.method and result.method._as_dict(),
         "cv": result.cv and result.cv._asdict(),
-        "trials": [t._asdict() | {"method": _described(t.method)} for t in result.trials],
+        "trials": [t._asdict() | {"method": t.method._as_dict()} for t in result.trials],
     }
 
 
@@ -162,7 +158,11 @@ def _plain(value: Any) -> Any:
 def demo(args: Namespace) -> int:
     """Show an indefinite first stage and its repair, on simulated data."""
     x = fspd_xp.simulate.sample("m1", 100, args.p)
-    options = {"backend": args.backend, "n_jobs": args.n_jobs, "sparse": args.p > 2000}
+    options = {
+        "backend": args.backend,
+        "n_jobs": args.n_jobs,
+        "sparse": args.p > _limits.DEMO_DENSE_UP_TO,
+    }
     print(f"Simulated 100 rows of {args.p:,} variables, with a banded covariance.\n")
     first = fspd_xp.regularize(x, **options)
     verdict = "is not" if first.min_eigenvalue <= 0 else "happens to be"

@@ -93,7 +93,7 @@ def _first_stage(parser: ArgumentParser) -> None:
     add("--width", type=count, help="a fixed width, for band and taper")
     add("--max-width", type=count, help="the widest to try")
     add("--n-factors", type=count, help="for poet; by default Bai and Ng's criterion chooses")
-    residuals = [name for name in NAMED if name != "poet"]
+    residuals = [name for name in NAMED if not NAMED[name]._has_factors]
     add("--residual", choices=residuals, help="for poet, the residuals' method")
     add("--standardize", action="store_true", help="work on the correlation scale")
     add("--cv", type=int, default=5, help="the number of folds (default: 5)")

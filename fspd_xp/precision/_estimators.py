@@ -7,19 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from fspd_xp._backend import DenseMatrix
+from fspd_xp._api.steps import repair_and_report
+from fspd_xp._backend import float_type
+from fspd_xp._checks import check_count, check_flag, check_number
 from fspd_xp._errors import warn, warn_unconverged
-from fspd_xp._estimate.first_stage import FirstStage
-from fspd_xp._estimate.sample import Sample
-from fspd_xp._estimate.splits import Splits, make_splits
-from fspd_xp._estimate.whole import held_out, whole_sample
-from fspd_xp._finish import finish, finish_unrepaired
-from fspd_xp._inputs.options import RepairOptions, check_flag
+from fspd_xp._inputs.data import complete_sample
+from fspd_xp._inputs.folds import make_splits
+from fspd_xp._inputs.options import repair_options
 from fspd_xp._inputs.tables import as_table
 from fspd_xp._linalg import admm
-from fspd_xp._linalg.structured import Structured
-from fspd_xp._methods import Named, check_count, check_number
-from fspd_xp._result import CrossValidation, Result
+from fspd_xp._matrix import DenseMatrix, Structured
+from fspd_xp._methods import CrossValidation, Named
+from fspd_xp._methods.first_stage import FirstStage
+from fspd_xp._result import Result
+from fspd_xp._result.report import report_unrepaired
+from fspd_xp._sample.principal_axes import held_out
+from fspd_xp._sample.sample import Sample
+from fspd_xp._sample.splits import Splits
 from fspd_xp.precision._solver import Path
 
 #: Candidates, as shares of the penalty that leaves no edge. The search ends once the loss rises.
@@ -126,14 +130,14 @@ def _fit(
     backend: str | None,
 ) -> Result:
     options, repair = (
-        RepairOptions.checked(eps, "sf", False, False, "auto"),
+        repair_options(eps, "sf", False, False, "auto"),
         check_flag("repair", repair),
     )
     penalty = None if penalty is None else check_number("penalty", penalty, positive=True)
     tol, max_iter = check_number("tol", tol, positive=True), check_count("max_iter", max_iter, 1)
     table, curve, is_concord = as_table(x, "x").on(backend), None, name == "concord"
     with table.backend.scope():
-        sample, unit = whole_sample(table, copies=admm.COPIES + 10, needs_spread=name)
+        sample, unit = complete_sample(table, copies=admm.COPIES + 10, needs_spread=name)
         scale = unit**0.5 if is_concord else unit  # of λ, and of 1/Ω
         path = Path(sample, is_concord)
         grid = path.largest_penalty() * _SHARES
@@ -148,12 +152,12 @@ def _fit(
         if not solution.converged:
             warn_unconverged(name, max_iter)
         matrix = DenseMatrix(sample.backend, solution.x / scale)
-        estimate = Structured(matrix.astype(sample.backend.float_type(table.values.dtype)))
+        estimate = Structured(matrix.astype(float_type(sample.backend.xp, table.values.dtype)))
         stage = FirstStage(estimate, Named(name, penalty), curve)
         if repair:
-            result = finish(stage, replace(options, quiet=True), table, sparse=False)
+            result = repair_and_report(stage, replace(options, quiet=True), table, sparse=False)
         else:
-            result = finish_unrepaired(stage, table, sparse=False)
+            result = report_unrepaired(stage, table, sparse=False)
     return replace(result, converged=solution.converged, iterations=solution.iterations)
 
 

@@ -8,11 +8,11 @@ eigenvectors of S, so a few huge eigenvalues do not slow the iteration down.
 
 from __future__ import annotations
 
-from fspd_xp._backend import Array
-from fspd_xp._estimate.rules import soft_threshold
-from fspd_xp._estimate.sample import Sample
-from fspd_xp._estimate.whole import principal_axes
+from fspd_xp._backend import Array, eye, zeros
 from fspd_xp._linalg import admm
+from fspd_xp._methods.threshold.rules import soft_threshold
+from fspd_xp._sample.principal_axes import principal_axes
+from fspd_xp._sample.sample import Sample
 
 
 class Path:
@@ -25,7 +25,7 @@ class Path:
         xp, variances = self.backend.xp, sample.variances()
         variances = xp.where(variances > 0, variances, xp.mean(variances))
         self.diagonal = variances ** (-0.5 if concord else -1.0)  # the solution without edges
-        self.state = self.backend.eye(sample.p) * self.diagonal
+        self.state = eye(self.backend, sample.p) * self.diagonal
         self.step = float(xp.mean(variances)) ** (-1 if concord else -2)
 
     def largest_penalty(self) -> float:
@@ -42,7 +42,7 @@ class Path:
         def penalise(point: Array, step: float) -> Array:
             own = xp.linalg.diagonal(point)
             far = (xp.abs(own) + xp.sqrt(own * own + 4 * step * log_weight)) / 2
-            edges = soft_threshold(xp, point + point.T, backend.zeros(()) + step * penalty) / 2
+            edges = soft_threshold(xp, point + point.T, zeros(backend, ()) + step * penalty) / 2
             return backend.set_diagonal(edges, xp.where(own > 0, far, step * log_weight / far))
 
         def fit(point: Array, step: float, x: Array) -> Array:
@@ -57,7 +57,7 @@ class Path:
         def balance(x: Array, subgradient: Array) -> float:
             return 0.2 * admm.frobenius(backend, x) / admm.frobenius(backend, subgradient)
 
-        problem = admm.Problem(penalise, fit, balance)
+        problem = admm.Splitting(penalise, fit, balance)
         solution = admm.minimise(backend, problem, self.state, self.step, tol, max_iter)
         self.state, self.step = solution.state, solution.step
         return solution

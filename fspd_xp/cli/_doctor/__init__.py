@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fspd_xp._backend import cuda_routines
-from fspd_xp._backend.cuda import KERNELS, cuda_backend
+from fspd_xp._backend.cuda import cuda_backend
+from fspd_xp._backend.kernels.cuda import KERNELS
 from fspd_xp._errors import FSPDWarning
 from fspd_xp._result import Result
 from fspd_xp.cli._commands import timed
@@ -79,7 +80,7 @@ def _checks(p: int, has_gpu: bool, traceback: bool) -> Iterator[_Check]:
         return
     backend = cuda_backend()
     for kernel in KERNELS:  # each had its trial before its first use, in the calls above
-        problems = {text for (name, _), text in backend.problems.items() if name == kernel}
+        problems = {text for (name, _), text in backend.kernels.problems.items() if name == kernel}
         faults = sorted(filter(None, problems)) if problems else ["was never launched"]
         yield _Check("kernel", f"kernel {kernel}", {}, [f"cupy {text}" for text in faults])
     for name, trial in cuda_routines.trials(backend):

@@ -11,8 +11,9 @@ from typing import Any
 from threadpoolctl import threadpool_info
 
 import fspd_xp
-from fspd_xp._backend import memory, threads
+from fspd_xp._backend import memory
 from fspd_xp._backend.cuda import cuda_backend
+from fspd_xp._parallel import threads
 from fspd_xp.cli._messages import explain
 
 _PACKAGES = ("numpy", "scipy", "numba", "array-api-compat", "cupy", "cupy-cuda12x", "cupy-cuda13x")

@@ -20,7 +20,7 @@ class FileError(ValueError):
 
 def require_memory(size: float) -> None:
     """Refuse a file whose contents would take `size` bytes."""
-    HOST.require_memory(size, "Reading it", "Check that it is the right file, or take a part.")
+    HOST.memory.require(size, "Reading it", "Check that it is the right file, or take a part.")
 
 
 @dataclass(frozen=True)

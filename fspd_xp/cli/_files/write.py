@@ -19,9 +19,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from fspd_xp._backend import HOST, is_sparse
+from fspd_xp._backend import HOST, is_sparse, slices
 from fspd_xp._backend.choose import to_host
-from fspd_xp._linalg.structured import FactorMatrix
+from fspd_xp._matrix import FactorMatrix
 from fspd_xp._result import Result
 from fspd_xp.cli._files.layout import FileError
 
@@ -84,7 +84,7 @@ class Outputs:
         if self.matrix:
             if isinstance(matrix, FactorMatrix):
                 advice = "Pass --loadings FILE to write POET's two parts."
-                HOST.require_memory(24 * matrix.shape[0] ** 2, "The dense sum", advice)
+                HOST.memory.require(24 * matrix.shape[0] ** 2, "The dense sum", advice)
                 matrix = matrix.toarray()
             writers[self.matrix] = _writer(self.matrix, matrix, labels, True)
         if self.plot:
@@ -149,7 +149,7 @@ def _writer(path: Path, matrix: Any, labels: Sequence[Any] | None, symmetric: bo
 def _csr(matrix: Any) -> Any:
     if not is_sparse(matrix):
         advice = "Write .npy or .csv instead."
-        HOST.require_memory(
+        HOST.memory.require(
             40 * int(np.count_nonzero(matrix)), "A sparse copy of the result", advice
         )
     return HOST.sparse.csr_array(matrix)
@@ -158,7 +158,7 @@ def _csr(matrix: Any) -> Any:
 def _write_npy(stream: IO[bytes], matrix: Any) -> None:
     if is_sparse(matrix):
         size = matrix.shape[0] ** 2 * matrix.dtype.itemsize
-        HOST.require_memory(size, "A dense .npy file", "Write .npz or .mtx instead.")
+        HOST.memory.require(size, "A dense .npy file", "Write .npz or .mtx instead.")
         matrix = matrix.toarray()
     np.save(stream, matrix, allow_pickle=False)
 
@@ -179,7 +179,7 @@ def _write_text(
     if names:
         factors = [f"factor{k + 1}" for k in range(0 if symmetric else matrix.shape[1])]
         writer.writerow(["", *(factors or names)])
-    for rows in HOST.slices(*matrix.shape):
+    for rows in slices(HOST, *matrix.shape):
         block = matrix[rows].toarray() if is_sparse(matrix) else matrix[rows]
         for i, row in enumerate(block.tolist(), rows.start):  # Python prints floats losslessly
             writer.writerow([names[i], *row] if names else row)

@@ -1,0 +1,44 @@
+"""Measure speed and memory against the targets. Without names, everything runs."""
+
+from __future__ import annotations
+
+import argparse
+import warnings
+
+import fspd_xp
+from bench.data import MissingDataError
+from bench.report import machine, markdown
+from bench.speed import fits, repairs, scaling, usage
+from bench.speed.measure import Bench
+
+CASES = {
+    case.__name__: case
+    for case in (
+        *(fits.script, fits.methods, fits.tall, fits.auto, scaling.soft, scaling.banded),
+        *(repairs.genotypes, repairs.invalid, repairs.blockwise, repairs.nearest),
+        *(usage.startup, usage.interrupt, usage.csv),
+    )
+}
+
+
+def main(arguments: list[str]) -> None:
+    parser = argparse.ArgumentParser("python -m bench speed", description=__doc__)
+    parser.add_argument("names", nargs="*", help=", ".join(CASES))
+    parser.add_argument("--backend", choices=["numpy", "cupy"], default="numpy")
+    parser.add_argument("--quick", action="store_true", help="small sizes, to see that it runs")
+    parser.add_argument("--plot", metavar="FILE", help="draw time and memory against p")
+    args = parser.parse_args(arguments)
+    if unknown := set(args.names) - set(CASES):
+        parser.error(f"unknown names: {', '.join(unknown)}")
+    warnings.simplefilter("ignore", fspd_xp.FSPDWarning)
+    bench = Bench(args.backend, args.quick)
+    print(machine() + (f", {bench.device.describe()}" if args.backend == "cupy" else ""))
+    print("\n" + markdown(["Work", "Measured", "Ratio", "Target"], []), end="")
+    for name in args.names or CASES:
+        try:
+            for row in CASES[name](bench):
+                print("| " + " | ".join(row) + " |", flush=True)
+        except MissingDataError as error:
+            print(f"| {name} | skipped: it {error} | | |")
+    if args.plot:
+        scaling.draw(bench, args.plot)

@@ -1,0 +1,59 @@
+"""`extreme_eigenvalues`: the ends of a spectrum."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from fspd_xp._checks import check_count, check_number
+from fspd_xp._inputs.matrix import as_symmetric
+from fspd_xp._inputs.tables import as_table
+from fspd_xp._linalg.spectrum import Spectrum
+from fspd_xp._result import Extremes
+from fspd_xp._result.extremes import extremes_of
+
+
+def extreme_eigenvalues(
+    matrix: Any,
+    *,
+    tol: float = 1e-10,
+    max_iter: int | None = None,
+    seed: int = 0,
+    backend: str | None = None,
+) -> Extremes:
+    """Find the smallest and the largest eigenvalue of a symmetric matrix, on its device.
+
+    LOBPCG does the work above p = 600, and a dense solver below. If LOBPCG stalls, a direct
+    method takes over.
+
+    Parameters
+    ----------
+    matrix : array, sparse array, data frame, nested list or Result, of shape (p, p)
+    tol : float
+        The residual to reach, relative to the matrix's norm.
+    max_iter : int, optional
+        LOBPCG iterations for each end, before a direct method is tried.
+    seed : int
+        Draws the start vector.
+    backend : {None, "numpy", "cupy", "auto"}
+
+    Returns
+    -------
+    Extremes
+
+    Raises
+    ------
+    ConvergenceError
+        If LOBPCG stalls on a matrix that is too large for a direct method.
+
+    Examples
+    --------
+    >>> import fspd_xp
+    >>> ends = fspd_xp.extreme_eigenvalues([[1.0, 2.0], [2.0, 1.0]])
+    >>> ends.smallest, ends.largest
+    (-1.0, 3.0)
+    """
+    tol, seed = check_number("tol", tol, positive=True), check_count("seed", seed)
+    max_iter = None if max_iter is None else check_count("max_iter", max_iter, 1)
+    table = as_table(matrix, "matrix").on(backend)
+    with table.backend.scope():
+        return extremes_of(Spectrum(as_symmetric(table, "matrix")[0], max_iter, seed), tol)

@@ -1,0 +1,150 @@
+"""`fspd`: check, centre, tune, build, repair, report."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+from fspd_xp._api.steps import (
+    check_call,
+    check_output,
+    ready_stage,
+    repair_and_report,
+    repaired,
+    splits_for,
+)
+from fspd_xp._auto.choice import choose, tuned_repair
+from fspd_xp._backend import is_sparse
+from fspd_xp._checks import check_flag
+from fspd_xp._errors import warn
+from fspd_xp._inputs.data import as_data
+from fspd_xp._inputs.matrix import is_ready_matrix
+from fspd_xp._inputs.options import repair_options
+from fspd_xp._inputs.tables import Table
+from fspd_xp._methods import NAMED, Method, as_method
+from fspd_xp._methods.first_stage import build
+from fspd_xp._repair.options import RepairOptions
+from fspd_xp._result import Result
+from fspd_xp._result.report import report
+from fspd_xp._sample.centre import centre
+
+
+def fspd(
+    x: Any,
+    method: str | Method = "soft",
+    *,
+    eps: float | None = None,
+    mu: str | float = "sf",
+    keep_diagonal: bool = False,
+    blockwise: bool = False,
+    standardize: bool = False,
+    cv: Any = 5,
+    seed: int = 0,
+    missing: str = "raise",
+    sparse: bool = False,
+    precomputed: bool | str = "auto",
+    verify: bool | str = "auto",
+    backend: str | None = None,
+    progress: bool | str = "auto",
+    n_jobs: int | None = None,
+    client: Any = None,
+) -> Result:
+    """Estimate a sparse, positive-definite covariance matrix.
+
+    The first stage makes the sample covariance sparse, tuned by cross-validation. The repair
+    then lifts its smallest eigenvalue to `eps`, and keeps every zero.
+
+    Parameters
+    ----------
+    x : array, data frame or nested list of shape (n, p)
+        Observations in rows. It is never modified.
+    method : str, Threshold, Band, Taper or POET
+        "soft", "hard", "scad", "adaptive", "band", "taper", "poet" and "sample" stand for the
+        defaults. "auto" chooses the family and the shrinkage by held-out likelihood.
+    eps : float, optional
+        The floor on the eigenvalues; by default 0.01 × the median variance. With `standardize`
+        or `keep_diagonal` it applies on the correlation scale.
+    mu : {"sf", "spectral", "frobenius", "inf"} or float
+        The shrinkage target. "sf" moves least in Frobenius norm among the targets that move
+        least in spectral norm; "inf" only adds to the diagonal.
+    keep_diagonal : bool
+        Keep the variances, and shrink only the correlations.
+    blockwise : bool
+        Repair each connected component by itself, and leave healthy ones untouched.
+    standardize : bool
+        Estimate and repair on the correlation scale. The result is in the data's units.
+    cv : int, integer array or scikit-learn splitter
+        The number of folds, or each row's fold.
+    seed : int
+        Draws the folds, the same on every backend.
+    missing : {"raise", "drop", "pairwise"}
+        What to do about NaN: refuse it, drop its rows, or use for each pair the rows that it has.
+    sparse : bool
+        Return a CSR array (for POET, a `FactorMatrix`), in memory that follows the non-zeros.
+    precomputed : bool or "auto"
+        Whether `x` is a ready estimate that only needs repair. "auto" says so if it is symmetric.
+    verify : bool or "auto"
+        Prove the floor by a Cholesky factorisation. "auto" does where that is cheap.
+    backend : {None, "numpy", "cupy", "auto"}
+        None follows `x`. "cupy" fails without a GPU, and "auto" takes one if it works.
+    progress : bool or "auto"
+        Show a progress bar. "auto" does for long work on a terminal or in a notebook.
+    n_jobs : int, optional
+        The most threads to use. None or -1 takes the cores that the process may run on.
+    client : dask.distributed.Client, optional
+        Spread the tiles over a cluster's workers. The result is on the host.
+
+    Returns
+    -------
+    Result
+
+    Examples
+    --------
+    >>> import numpy as np, fspd_xp
+    >>> x = fspd_xp.simulate.sample("m1", n=100, p=400)
+    >>> result = fspd_xp.fspd(x)
+    >>> result.min_eigenvalue < 0
+    True
+    >>> bool(np.linalg.eigvalsh(result.matrix)[0] >= result.eps)
+    True
+    """
+    # Check
+    options = repair_options(eps, mu, keep_diagonal, blockwise, verify)
+    chosen = None if isinstance(method, str) and method == "auto" else as_method(method)
+    standardize, sparse = check_flag("standardize", standardize), check_flag("sparse", sparse)
+    table, runner = check_call(x, seed, missing, precomputed, backend, progress, n_jobs, client)
+    with runner.scope():
+        if is_ready_matrix(table) if precomputed == "auto" else precomputed:
+            return _only_repair(table, chosen, options, standardize, sparse)
+        data = as_data(table, missing)
+        check_output(runner, data.values, sparse, copies=3 if options.verify is True else 1)
+        splits, choice = splits_for(chosen, data, cv, seed), None
+        if chosen is None:
+            assert splits is not None
+            choice = choose(data, splits, options, runner)
+            chosen, splits, standardize = choice.best.method, None, True
+
+        # Centre, tune and build
+        option = "keep_diagonal=True" if options.keep_diagonal and not standardize else ""
+        problem = centre(
+            data, splits, runner, standardize=standardize, sparse=sparse, needs_spread=option
+        )
+        stage = build(chosen._tune(problem), problem)
+        del problem  # the centred data leaves memory before the repair
+
+        # Repair and report
+        options = options if choice is None else tuned_repair(stage, choice.best, options)
+        result = report(stage, repaired(stage, options, table, sparse), options, table, sparse)
+    return replace(result, rows_dropped=data.rows_dropped, trials=choice.trials if choice else ())
+
+
+def _only_repair(
+    table: Table, method: Method | None, options: RepairOptions, standardize: bool, sparse: bool
+) -> Result:
+    if method != NAMED["soft"]:
+        warn(
+            "x is a ready matrix, so it is only repaired and method is not applied. To apply a "
+            "method with a fixed value first, call repair(regularize(x, method))."
+        )
+    stage, table = ready_stage(table, "x", None, standardize)
+    return repair_and_report(stage, options, table, sparse or is_sparse(table.values))

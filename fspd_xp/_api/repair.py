@@ -1,0 +1,55 @@
+"""`repair`: the closed-form repair alone."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from fspd_xp._api.steps import ready_stage, repair_and_report, runner_for
+from fspd_xp._backend import is_sparse
+from fspd_xp._inputs.options import repair_options
+from fspd_xp._inputs.tables import as_table
+from fspd_xp._result import Result
+
+
+def repair(
+    matrix: Any,
+    *,
+    eps: float | None = None,
+    mu: str | float = "sf",
+    keep_diagonal: bool = False,
+    blockwise: bool = False,
+    symmetrize: str | None = None,
+    verify: bool | str = "auto",
+    backend: str | None = None,
+    n_jobs: int | None = None,
+) -> Result:
+    """Make a symmetric matrix positive definite, and keep its zeros.
+
+    Parameters
+    ----------
+    matrix : array, sparse array, data frame, nested list or Result, of shape (p, p)
+        A covariance, correlation or precision estimate. Dense gives dense, and sparse gives CSR.
+    eps, mu, keep_diagonal, blockwise, verify, backend, n_jobs
+        As in `fspd`.
+    symmetrize : {None, "upper", "lower", "average", "min"}
+        None accepts only the asymmetry of rounding. "upper" and "lower" read one triangle.
+        "average" and "min" take the mean of mirrored entries, or the one nearer zero.
+
+    Returns
+    -------
+    Result
+
+    Examples
+    --------
+    >>> import fspd_xp
+    >>> invalid = [[1.0, 0.9, 0.0], [0.9, 1.0, 0.9], [0.0, 0.9, 1.0]]
+    >>> fspd_xp.repair(invalid, keep_diagonal=True).matrix.round(3)
+    array([[1. , 0.7, 0. ],
+           [0.7, 1. , 0.7],
+           [0. , 0.7, 1. ]])
+    """
+    options = repair_options(eps, mu, keep_diagonal, blockwise, verify)
+    table = as_table(matrix, "matrix").on(backend)
+    with runner_for(table, n_jobs).scope():
+        stage, table = ready_stage(table, "matrix", symmetrize, standardize=False)
+        return repair_and_report(stage, options, table, is_sparse(table.values))

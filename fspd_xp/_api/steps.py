@@ -1,0 +1,94 @@
+"""The steps that the public functions share."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from fspd_xp._backend import float_type, itemsize
+from fspd_xp._backend.choose import check_backend_name
+from fspd_xp._checks import check_choice, check_count, check_flag
+from fspd_xp._inputs.folds import make_splits
+from fspd_xp._inputs.matrix import as_symmetric
+from fspd_xp._inputs.options import MISSING, check_n_jobs
+from fspd_xp._inputs.tables import Table, as_table
+from fspd_xp._matrix import Structured
+from fspd_xp._methods import Method
+from fspd_xp._methods.first_stage import FirstStage
+from fspd_xp._parallel.cluster import Cluster
+from fspd_xp._parallel.runner import Runner
+from fspd_xp._repair.linear import Repaired, repair_estimate, standard_deviations
+from fspd_xp._repair.options import RepairOptions
+from fspd_xp._result import Result
+from fspd_xp._result.report import report
+from fspd_xp._sample.data import Data
+from fspd_xp._sample.splits import Splits
+
+
+def runner_for(table: Table, n_jobs: Any) -> Runner:
+    """The resources for work on a ready matrix."""
+    return Runner(table.backend, check_n_jobs(n_jobs))
+
+
+def check_call(
+    x: Any,
+    seed: Any,
+    missing: Any,
+    precomputed: Any,
+    backend: Any,
+    progress: Any,
+    n_jobs: Any,
+    client: Any,
+) -> tuple[Table, Runner]:
+    """Check the arguments that `fspd` and `regularize` share, and put `x` on its backend."""
+    check_count("seed", seed)
+    check_choice("missing", missing, MISSING)
+    check_flag("precomputed", precomputed, auto=True)
+    check_backend_name(backend)
+    progress, n_jobs = check_flag("progress", progress, auto=True), check_n_jobs(n_jobs)
+    table, cluster = as_table(x, "x"), None
+    if client is not None:
+        cluster = Cluster(client, backend or table.backend.name)
+    table = table.on(backend if cluster is None else "numpy")
+    return table, Runner(table.backend, n_jobs, progress, cluster)
+
+
+def splits_for(method: Method | None, data: Data, cv: Any, seed: int) -> Splits | None:
+    if method is not None and not method._needs_folds:
+        return None
+    return make_splits(cv, seed, data.values.shape[0], data.kept)
+
+
+def check_output(runner: Runner, values: Any, sparse: bool, copies: int = 1) -> None:
+    """Refuse an impossible form of result before the work starts."""
+    backend, p = runner.backend, values.shape[1]
+    if sparse:
+        backend.sparse  # noqa: B018 (raises where there are no sparse arrays)
+    else:
+        size = copies * p * p * itemsize(backend.xp, float_type(backend.xp, values.dtype))
+        what = f"A dense {p:,} × {p:,} result" + (", with its proof," if copies > 1 else "")
+        backend.memory.require(size, what, "Pass sparse=True.")
+
+
+def ready_stage(
+    table: Table, name: str, symmetrize: str | None, standardize: bool
+) -> tuple[FirstStage, Table]:
+    matrix, table = as_symmetric(table, name, symmetrize)
+    estimate, scale = Structured(matrix), None
+    if standardize:
+        scale = standard_deviations(estimate, table.labels, "standardize")
+        estimate = estimate.rescaled(1 / scale, matrix.backend.xp.ones_like(scale))
+    return FirstStage(estimate, scale=scale), table
+
+
+def repaired(stage: FirstStage, options: RepairOptions, table: Table, sparse: bool) -> Repaired:
+    """Lift the first stage to the floor, in its own memory unless that is the user's."""
+    stage.estimate.part.nonzeros  # noqa: B018 (counted now, as the repair may overwrite them)
+    ours = stage.method is not None
+    return repair_estimate(stage.estimate, options, table.labels, sparse=sparse, overwrite=ours)
+
+
+def repair_and_report(
+    stage: FirstStage, options: RepairOptions, table: Table, sparse: bool
+) -> Result:
+    """The last two steps, for a first stage that is at hand."""
+    return report(stage, repaired(stage, options, table, sparse), options, table, sparse)

@@ -1,0 +1,1 @@
+"""Fused loops. Each Numba kernel, NAME.py, stands beside its CUDA twin, NAME.cu."""

@@ -1,0 +1,46 @@
+"""Make arrays on a backend's device, and walk them in chunks that suit it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from fspd_xp._backend.array import Array, SparseArray
+from fspd_xp._backend.base import Backend
+
+
+def zeros(backend: Backend, shape: int | tuple[int, ...], dtype: Any = None) -> Array:
+    """Zeros on the device, in float64 by default."""
+    dtype = backend.xp.float64 if dtype is None else dtype
+    return backend.xp.zeros(shape, dtype=dtype, device=backend.device)
+
+
+def eye(backend: Backend, size: int, dtype: Any = None) -> Array:
+    """An identity matrix on the device, in float64 by default."""
+    dtype = backend.xp.float64 if dtype is None else dtype
+    return backend.xp.eye(size, dtype=dtype, device=backend.device)
+
+
+def arange(backend: Backend, start: int, stop: int) -> Array:
+    """Consecutive int64 values on the device."""
+    return backend.xp.arange(start, stop, dtype=backend.xp.int64, device=backend.device)
+
+
+def slices(backend: Backend, length: int, width: int) -> Iterator[slice]:
+    """Cut `length` items of `width` elements each into chunks."""
+    step = max(1, backend.chunk_of(length * width) // max(width, 1))
+    return (slice(start, min(start + step, length)) for start in range(0, length, step))
+
+
+def canonical(backend: Backend, matrix: SparseArray, dtype: Any) -> SparseArray:
+    """A CSR copy in `dtype` with sorted, distinct indices. The input is not even re-sorted."""
+    copy = backend.sparse.csr_array(matrix.copy().tocsr(), dtype=dtype)
+    copy.sum_duplicates()
+    return copy
+
+
+def where_true(backend: Backend, mask: Array) -> np.ndarray:
+    """Positions of the true entries of a vector, on the host."""
+    return backend.to_host(backend.xp.nonzero(mask)[0])

@@ -1,1 +1,0 @@
-"""The first stage: from data to a sparse, possibly indefinite estimate."""

@@ -1,0 +1,58 @@
+"""Turn the `cv` argument into training and test rows."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from fspd_xp._backend import to_host
+from fspd_xp._backend.operands import dense_values
+from fspd_xp._sample.splits import Splits
+
+
+def make_splits(cv: Any, seed: int, n: int, kept: np.ndarray | None = None) -> Splits:
+    """Split `n` rows. `kept` marks which of the user's rows they are, if some were dropped."""
+    if isinstance(cv, numbers.Integral) and not isinstance(cv, bool):
+        n_folds = int(cv)
+        if n_folds < 2:
+            raise ValueError(f"cv must be at least 2 folds, not {cv}.")
+        if n < 2 * n_folds:
+            fewer = f"cv={n // 2}, or " if n >= 4 else ""
+            raise ValueError(
+                f"cv={cv} needs at least {2 * n_folds} rows, two in each fold, and x has {n}. "
+                f"Use {fewer}a method that needs no tuning, such as Threshold(value=...)."
+            )
+        return Splits.random(n, n_folds, seed)
+    if hasattr(cv, "split") and not isinstance(cv, str | bytes):
+        return _checked(n, list(cv.split(np.zeros((n, 1)))))
+    labels = (
+        np.asarray(cv.to_numpy()) if hasattr(cv, "to_cupy") else to_host(dense_values(cv, "cv"))
+    )
+    if labels.ndim != 1 or labels.dtype.kind not in "iu":
+        raise TypeError(
+            "cv must be a number of folds, an integer array with each row's fold, or a "
+            f"scikit-learn splitter, not {cv!r:.60}."
+        )
+    if kept is not None and labels.size == kept.size:
+        labels = labels[kept]
+    if labels.size != n:
+        raise ValueError(f"cv gives the folds of {labels.size} rows, but x has {n} rows.")
+    splits = Splits.of_labels(labels)
+    return _checked(n, list(zip(splits.train, splits.test, strict=True)))
+
+
+def _checked(n: int, pairs: list[tuple[Any, Any]]) -> Splits:
+    if not pairs:
+        raise ValueError("cv gave no folds.")
+    rows = np.arange(n)
+    train, test = (tuple(rows[pair[side]] for pair in pairs) for side in (0, 1))
+    for fold, sides in enumerate(zip(train, test, strict=True)):
+        if min(side.size for side in sides) < 2:
+            raise ValueError(
+                f"Fold {fold} of cv has {sides[0].size} training and {sides[1].size} test rows, "
+                "and a covariance needs two of each. Use at least two folds, with more rows in "
+                "each."
+            )
+    return Splits(n, train, test)

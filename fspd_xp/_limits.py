@@ -1,0 +1,75 @@
+"""Every size at which the code changes path, with its reason.
+
+None of them changes an answer beyond rounding, unless its comment says so. Read them as
+``_limits.NAME``, so that a test can lower one and reach a large-p path on a small input.
+"""
+
+# Storage
+
+#: Products are faster in CSR form below this density, and in dense form above the next.
+SPARSE_BELOW = 0.15
+DENSE_ABOVE = 0.5
+#: Below this p a dense first stage is built and repaired faster than a sparse one.
+SPARSE_FROM = 600
+#: Below this p, converting a matrix on a GPU to CSR takes more waits than its products save.
+GPU_SPARSE_FROM = 3000
+#: Up to this p, a dense copy to factor is no larger than the tiles that built the matrix.
+DENSE_FACTOR_UP_TO = 400
+#: Below this width, BLAS's band product costs more in calls than CSR does in indices.
+BAND_PRODUCTS_FROM = 16
+
+# Passes over the matrix
+
+#: Entries, over all folds, from which the Numba kernel is used: about p = 1,000.
+FUSE_FROM = 2.5e6
+#: Up to this p, the kernel's largest tiles would be too few to share among threads.
+FEW_TILES_UP_TO = 6000
+#: From this p, listing the largest entries while tuning saves more than it costs.
+SHORTLIST_FROM = 960
+#: Above this p, the most variable columns give a bound that can spare the search for max |sᵢⱼ|.
+PILOT_ABOVE = 1024
+#: From this n a tile's product dominates, and large tiles beat those that fit the L2 cache.
+LARGE_TILES_FROM_ROWS = 1000
+#: Up to this many multiplications, OpenBLAS has a kernel that skips packing.
+SMALL_PRODUCT_UP_TO = 1e6
+#: With gaps, POET's factors need a dense matrix, which ``sparse=True`` refuses above this p.
+DENSE_GAPS_UP_TO = 2000
+
+# Threads and transfers
+
+#: Chunks, and non-zeros, for each thread, below which waking it costs more than it saves.
+CHUNKS_PER_THREAD = 8
+NONZEROS_PER_THREAD = 200_000
+#: Bytes in one upload. CuPy stages it through pinned host memory, which it keeps for reuse.
+UPLOAD_PIECE = 1 << 24
+
+# Solvers
+
+#: Up to this p, `eigvalsh` is faster than LOBPCG.
+EIGVALSH_UP_TO = 600
+#: Below this p, NumPy's Cholesky is done before SciPy's faster one could be imported.
+LAPACK_FROM = 700
+#: CuPy gives a stack of matrices to a Jacobi solver, which suits them only up to this side.
+JACOBI_UP_TO = 32
+#: The most operations for a direct solver that takes over from a stalled LOBPCG: minutes.
+FALLBACK_OPERATIONS = 1e13
+#: `solve` always factors within this many operations, which take about a tenth of a second.
+ALWAYS_FACTOR_OPERATIONS = 3e9
+#: ``verify="auto"`` proves the floor where that costs no more than a dense factor of this size.
+CHEAP_PROOF_UP_TO = 2000
+#: `nearest` takes all eigenvectors of a component in each step: half a minute at this size.
+LARGEST_COMPONENT = 5000
+
+# method="auto"
+
+#: The search takes several hundred Cholesky factorisations: minutes at this p.
+AUTO_UP_TO = 5000
+#: Above this p, fewer folds rank a family's candidates. This can change the choice.
+AUTO_ALL_FOLDS_UP_TO = 350
+
+# Display
+
+#: Above this p a plot shows only the ends of a spectrum, as all of it takes too long.
+PLOT_EIGENVALUES_UP_TO = 3000
+#: Above this p the demo asks for sparse results.
+DEMO_DENSE_UP_TO = 2000

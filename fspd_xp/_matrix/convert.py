@@ -1,0 +1,39 @@
+"""Choose between the dense and the CSR form."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from fspd_xp import _limits
+from fspd_xp._backend import HOST, backend_of, is_sparse
+from fspd_xp._matrix.csr import CsrMatrix
+from fspd_xp._matrix.dense import DenseMatrix
+from fspd_xp._matrix.symmetric import Symmetric
+
+#: Peak bytes for each non-zero on the way to CSR.
+_CONVERSION_BYTES = 80
+
+
+def wrap(array: Any) -> Symmetric:
+    """View a dense or CSR array that is known to be symmetric as a `Symmetric`."""
+    backend = backend_of(array)
+    return (
+        CsrMatrix.from_sparse(backend, array) if is_sparse(array) else DenseMatrix(backend, array)
+    )
+
+
+def for_products(matrix: Symmetric) -> Symmetric:
+    """The matrix in float64, in the form that multiplies vectors fastest."""
+    backend, p = matrix.backend, matrix.size
+    if isinstance(matrix, CsrMatrix):
+        matrix = matrix.astype(backend.xp.float64)
+        fill = matrix.density > _limits.DENSE_ABOVE and backend.memory.fits(16 * p * p)
+        return DenseMatrix(backend, matrix.dense()) if fill else matrix
+    if (
+        backend.has_sparse
+        and (backend is HOST or p >= _limits.GPU_SPARSE_FROM)
+        and matrix.density < _limits.SPARSE_BELOW
+        and backend.memory.fits(matrix.nonzeros * _CONVERSION_BYTES)
+    ):
+        matrix = CsrMatrix.from_sparse(backend, matrix.csr())
+    return matrix.astype(backend.xp.float64)

@@ -1,0 +1,173 @@
+"""A symmetric matrix held as a dense array of any backend."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from typing import Any
+
+import numpy as np
+
+from fspd_xp._backend import Array, cast, itemsize, slices, wide, zeros
+from fspd_xp._backend.base import Backend
+from fspd_xp._matrix.products import vector_products
+from fspd_xp._matrix.symmetric import Factor, OffDiagonal, Symmetric
+from fspd_xp._parallel.chunks import from_rows, map_chunks
+
+
+class DenseMatrix(Symmetric):
+    """Works through the rows in chunks, so that no temporary is as large as the matrix."""
+
+    def __init__(self, backend: Backend, array: Array, overwrite: bool = False) -> None:
+        self.backend, self._overwrite = backend, overwrite
+        self.array = array
+        self.diagonal = backend.xp.asarray(backend.xp.linalg.diagonal(array), copy=True)
+
+    @functools.cached_property
+    def _survey(self) -> tuple[int, OffDiagonal]:
+        backend, xp = self.backend, self.backend.xp
+        array, ones = backend.by_rows(self.array), zeros(backend, self.size) + 1
+
+        def survey(rows: slice) -> tuple[Array, Array, Array]:
+            sizes = wide(xp.abs(array[rows, :]))
+            count = xp.count_nonzero(sizes > 0)
+            sizes = backend.set_diagonal(sizes, 0.0, rows.start)
+            return count, sizes @ ones, backend.row_squares(sizes)
+
+        counts, radius, squares = zip(
+            *map_chunks(backend, survey, slices(backend, *array.shape)), strict=True
+        )
+        return int(xp.sum(xp.stack(counts))), OffDiagonal(xp.concat(radius), xp.concat(squares))
+
+    @property
+    def nonzeros(self) -> int:
+        return self._survey[0]
+
+    @property
+    def off_diagonal(self) -> OffDiagonal:
+        return self._survey[1]
+
+    def __matmul__(self, other: Array) -> Array:
+        return self.array @ other
+
+    def products(self) -> AbstractContextManager[Callable[[Array], Array]]:
+        return vector_products(self.backend, self.array)
+
+    def rebuilt(self, factor: Any, diagonal: Array) -> DenseMatrix:
+        array = self.array if self._overwrite else self.backend.by_rows(self.array)
+        if not isinstance(factor, float):
+            factor = cast(factor, self.dtype)
+        return self._by_rows(lambda rows: array[rows, :] * factor, diagonal)
+
+    def rescaled(self, scale: Array, diagonal: Array) -> DenseMatrix:
+        # The scales are multiplied first, which keeps the result exactly symmetric.
+        return self._by_rows(
+            lambda rows: self.array[rows, :] * (scale[rows, None] * scale), diagonal
+        )
+
+    def plus_outer(self, loadings: Array) -> DenseMatrix:
+        """The matrix plus ``loadings @ loadings.T``."""
+        xp = self.backend.xp
+
+        def rows_of_sum(rows: slice) -> Array:
+            block = self.array[rows, :]
+            # One factor at a time, since a matrix product need not round (i, j) like (j, i).
+            for column in xp.unstack(loadings, axis=1):
+                block = block + column[rows, None] * column
+            return block
+
+        return self._by_rows(rows_of_sum, self.diagonal + xp.sum(loadings**2, axis=1))
+
+    def disposable(self) -> DenseMatrix:
+        return DenseMatrix(self.backend, self.array, overwrite=True)
+
+    def _by_rows(self, compute: Callable[[slice], Array], diagonal: Array) -> DenseMatrix:
+        """A matrix whose rows `compute` makes, each from the same row of this one."""
+        backend, shape = self.backend, (self.size, self.size)
+        if not self._overwrite:
+            self._require_copy(self.bytes)
+        out = self.array if self._overwrite else None
+        array = from_rows(backend, shape, self.dtype, slices(backend, *shape), compute, out)
+        return DenseMatrix(backend, backend.set_diagonal(array, cast(diagonal, self.dtype)))
+
+    def _require_copy(self, size: float) -> None:
+        what = f"Another dense {self.size:,} × {self.size:,} matrix"
+        self.backend.memory.require(size, what, "Work with a sparse matrix: pass sparse=True.")
+
+    def astype(self, dtype: Any) -> DenseMatrix:
+        if dtype == self.dtype:
+            return self
+        self._require_copy(self.size**2 * itemsize(self.backend.xp, dtype))
+        return DenseMatrix(self.backend, cast(self.array, dtype))
+
+    def dense(self) -> Array:
+        return self.array
+
+    def csr(self) -> Any:
+        backend, xp = self.backend, self.backend.xp
+        rows, columns, values = [], [], []
+        for chunk in slices(backend, self.size, self.size):
+            flat = xp.reshape(self.array[chunk, :], (-1,))
+            positions = xp.nonzero(flat != 0)[0]
+            rows.append(cast(positions // self.size + chunk.start, xp.int32))
+            columns.append(cast(positions % self.size, xp.int32))
+            values.append(xp.take(flat, positions))
+        entries = (xp.concat(values), (xp.concat(rows), xp.concat(columns)))
+        return backend.sparse.coo_array(entries, shape=self.array.shape).tocsr()
+
+    def factor(self) -> Factor | None:
+        backend, xp = self.backend, self.backend.xp
+        backend.memory.require(
+            self.bytes, "A Cholesky factorisation", "Free some memory, or do without it."
+        )
+        lower = backend.cholesky(self.array)
+        if lower is None:
+            return None
+        logdet = 2 * float(xp.sum(xp.log(wide(xp.linalg.diagonal(lower)))))
+        return Factor(functools.partial(backend.cholesky_solve, lower), logdet)
+
+    @property
+    def bytes(self) -> float:
+        return self.size**2 * itemsize(self.backend.xp, self.dtype)
+
+    def factor_cost(self, spare: float = 0) -> float:
+        return self.size**3 / 3 if self.backend.memory.fits(self.bytes + spare) else math.inf
+
+    def components(self) -> np.ndarray:
+        from scipy.sparse import csr_array, vstack
+        from scipy.sparse.csgraph import connected_components
+
+        backend = self.backend
+        chunks = slices(backend, self.size, self.size)
+        support = vstack([csr_array(backend.to_host(self.array[rows, :] != 0)) for rows in chunks])
+        return np.asarray(connected_components(support, directed=False)[1])
+
+    def blocks(self, members: np.ndarray) -> Array:
+        xp, index = self.backend.xp, self.backend.asarray(members, self.backend.xp.int64)
+        positions = index[:, :, None] * self.size + index[:, None, :]
+        entries = xp.take(xp.reshape(self.array, (-1,)), xp.reshape(positions, (-1,)))
+        return xp.reshape(entries, positions.shape)
+
+    def with_blocks(self, blocks: Sequence[tuple[np.ndarray, Array]]) -> DenseMatrix:
+        if not blocks:
+            return self
+        xp, (values, start, place) = self.backend.xp, self._block_table(blocks)
+
+        def replaced(old: Array, wanted: Array, positions: Array) -> Array:
+            new = xp.take(values, xp.reshape(xp.where(wanted, positions, 0), (-1,)))
+            return xp.where(wanted, xp.reshape(new, old.shape), old)
+
+        def rows_of(rows: slice) -> Array:
+            old, first = self.array[rows, :], start[rows, None]
+            return replaced(old, (first >= 0) & (old != 0), first + place)
+
+        return self._by_rows(rows_of, replaced(self.diagonal, start >= 0, start + place))
+
+    def differences(self, other: DenseMatrix) -> Array:
+        return self.array - other.array
+
+    def submatrix(self, members: np.ndarray) -> Symmetric:
+        xp, index = self.backend.xp, self.backend.asarray(members, self.backend.xp.int64)
+        return DenseMatrix(self.backend, xp.take(xp.take(self.array, index, axis=0), index, axis=1))

@@ -1,0 +1,140 @@
+"""An estimate as a symmetric part plus, for POET, a low-rank part."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fspd_xp._backend import Array, backend_of, cast, is_sparse
+from fspd_xp._backend.choose import to_host
+from fspd_xp._backend.operands import dispatch_ufunc, from_the_left, operand
+from fspd_xp._matrix.convert import wrap
+from fspd_xp._matrix.dense import DenseMatrix
+from fspd_xp._matrix.symmetric import Symmetric
+from fspd_xp._pickles import Restorable
+
+
+@dataclass(frozen=True, eq=False)
+class FactorMatrix(Restorable):
+    """The matrix ``loadings @ loadings.T + residual``, which POET returns with ``sparse=True``.
+
+    Attributes
+    ----------
+    loadings : array of shape (p, k)
+    residual : CSR array of shape (p, p)
+
+    Examples
+    --------
+    >>> import numpy as np, fspd_xp
+    >>> x = fspd_xp.simulate.sample("m2", n=60, p=100)
+    >>> matrix = fspd_xp.fspd(x, fspd_xp.POET(2), sparse=True).matrix
+    >>> np.allclose(matrix @ np.ones(100), matrix.toarray().sum(axis=1))
+    True
+    """
+
+    loadings: Any
+    residual: Any
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape, (p, p)."""
+        return (self.loadings.shape[0],) * 2
+
+    @property
+    def dtype(self) -> Any:
+        """The dtype of the entries."""
+        return self.loadings.dtype
+
+    __array_priority__ = 1000  # so that a CuPy array leaves ``v @ matrix`` to this class
+
+    def __matmul__(self, other: Any) -> Any:
+        backend = backend_of(self.loadings)
+        with backend.scope():
+            other = operand(backend, other, self.shape[0], self.dtype, "the operand")
+            return self.residual @ other + self.loadings @ (self.loadings.T @ other)
+
+    def __rmatmul__(self, other: Any) -> Any:
+        return from_the_left(self, other)
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        return dispatch_ufunc(self, ufunc, method, inputs, options)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        if copy is False:
+            raise ValueError("A FactorMatrix is not stored densely, so an array needs a copy.")
+        return np.asarray(dense_on_host(self), dtype)
+
+    def diagonal(self) -> Any:
+        """The variances."""
+        with backend_of(self.loadings).scope():
+            return Structured.of(self).diagonal
+
+    def toarray(self) -> Any:
+        """The dense matrix, on the same device."""
+        with backend_of(self.loadings).scope():
+            return Structured.of(self).export(sparse=False)
+
+
+@dataclass(frozen=True)
+class Structured:
+    """``part + loadings @ loadings.T``. Only `part` can be indefinite, so only it is repaired."""
+
+    part: Symmetric
+    loadings: Array | None = None
+
+    @classmethod
+    def of(cls, matrix: Any) -> Structured:
+        """View what `export` returned."""
+        if isinstance(matrix, FactorMatrix):
+            return cls(wrap(matrix.residual), matrix.loadings)
+        return cls(wrap(matrix))
+
+    @property
+    def diagonal(self) -> Array:
+        """The diagonal of the sum."""
+        if self.loadings is None:
+            return self.part.diagonal
+        return self.part.diagonal + self.part.backend.xp.sum(self.loadings**2, axis=1)
+
+    def disposable(self) -> Structured:
+        """The same estimate, for a last use: the next operation may overwrite it."""
+        return Structured(self.part.disposable(), self.loadings)
+
+    def rescaled(self, scale: Array, diagonal: Array | None = None) -> Structured:
+        """Multiply entry (i, j) by ``scale[i] * scale[j]``.
+
+        A `diagonal` that the caller knows exactly replaces the rounded one.
+        """
+        if diagonal is None or self.loadings is not None:
+            diagonal = self.part.diagonal * scale * scale
+        return Structured(self.part.rescaled(scale, diagonal), self.scaled_loadings(scale))
+
+    def scaled_loadings(self, scale: Any) -> Array | None:
+        """The loadings times a number, or with each row times its own."""
+        if self.loadings is None:
+            return None
+        factor = scale if isinstance(scale, float) else scale[:, None]
+        return cast(self.loadings * factor, self.loadings.dtype)
+
+    def export(self, sparse: bool) -> Any:
+        """The matrix as users get it."""
+        if sparse:
+            csr = self.part.csr()
+            return csr if self.loadings is None else FactorMatrix(self.loadings, csr)
+        if self.loadings is None:
+            return self.part.dense()
+        part = self.part
+        if not isinstance(part, DenseMatrix):
+            part = DenseMatrix(part.backend, part.dense(), overwrite=True)
+        return part.plus_outer(self.loadings).array
+
+
+def dense_on_host(matrix: Any) -> np.ndarray:
+    """What `Structured.export` returned, as a NumPy array. It moves before it is made dense."""
+    if isinstance(matrix, FactorMatrix):
+        matrix = FactorMatrix(to_host(matrix.loadings), to_host(matrix.residual))
+    elif not is_sparse(matrix := to_host(matrix)):
+        return np.asarray(matrix)
+    return np.asarray(Structured.of(matrix).export(sparse=False))

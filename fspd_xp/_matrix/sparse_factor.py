@@ -1,0 +1,92 @@
+"""Cholesky-type factorisations of SciPy sparse matrices, with their cost known in advance."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import splu
+
+from fspd_xp._backend import Array
+from fspd_xp._backend.host import HOST
+from fspd_xp._matrix.band_storage import band_storage, reach_of
+from fspd_xp._matrix.symmetric import Factor
+
+_SUPERLU_BYTES = 36  # for each entry of the envelope: L, U and the copy of U that gives the pivots
+_SUPERLU_SLOWDOWN = 10  # an operation in SuperLU against one in LAPACK
+
+
+@dataclass(frozen=True)
+class Ordering:
+    """An order of the variables that keeps the non-zeros near the diagonal.
+
+    Fill stays inside the envelope of the ordered matrix. An even envelope goes to LAPACK's band
+    Cholesky. A ragged one goes to SuperLU, whose minimum-degree order in practice fills less still.
+    """
+
+    order: np.ndarray | None  # None for the order as given
+    width: int
+    banded: bool
+    bytes: float
+    operations: float
+
+    @classmethod
+    def of(cls, off: Any) -> Ordering:
+        """Plan for the matrix with the off-diagonal part `off`."""
+        size, order = off.shape[0], None
+        reach = reach_of(off)
+        if reach.max() * size > 2 * off.nnz:
+            candidate = reverse_cuthill_mckee(off, symmetric_mode=True)
+            reordered = reach_of(off, np.argsort(candidate))
+            if reordered.sum() < reach.sum():
+                order, reach = candidate, reordered
+        width = int(reach.max())
+        band_work = size * (width + 1.0) ** 2
+        ragged_work = _SUPERLU_SLOWDOWN * float(np.sum((reach + 1.0) ** 2))
+        if band_work <= ragged_work:
+            return cls(order, width, True, 8.0 * size * (width + 1) + 24.0 * off.nnz, band_work)
+        return cls(order, width, False, _SUPERLU_BYTES * float(reach.sum() + size), ragged_work)
+
+    def factor(self, off: Any, diagonal: np.ndarray) -> Factor | None:
+        """Factor ``off + diag(diagonal)``; None if it is not positive definite."""
+        HOST.memory.require(
+            self.bytes,
+            "Factorising this sparse matrix, whose factor fills in,",
+            "A sparser estimate fills less: try Threshold(max_density=...) or Band().",
+        )
+        return self._band_cholesky(off, diagonal) if self.banded else _superlu(off, diagonal)
+
+    def _band_cholesky(self, off: Any, diagonal: np.ndarray) -> Factor | None:
+        position = None if self.order is None else np.argsort(self.order)
+        order, back = (slice(None),) * 2 if position is None else (self.order, position)
+        band = band_storage(off, self.width, position)
+        band[0] = diagonal[order]
+        try:
+            lower = scipy.linalg.cholesky_banded(band, True, lower=True, check_finite=False)
+        except np.linalg.LinAlgError:
+            return None
+
+        def solve(rhs: Array) -> np.ndarray:
+            solution = scipy.linalg.cho_solve_banded((lower, True), rhs[order], check_finite=False)
+            return np.asarray(solution[back])
+
+        return Factor(solve, 2 * float(np.log(lower[0], dtype=np.float64).sum()))
+
+
+def _superlu(off: Any, diagonal: np.ndarray) -> Factor | None:
+    """LU without pivoting. By Sylvester's criterion, positive pivots mean positive definite."""
+    matrix = (off + scipy.sparse.diags_array(diagonal)).tocsc()
+    try:
+        lu = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    except RuntimeError as error:
+        if "singular" not in str(error):
+            raise
+        return None
+    pivots = lu.U.diagonal()
+    if not (np.array_equal(lu.perm_r, lu.perm_c) and np.all(pivots > 0)):
+        return None
+    return Factor(lu.solve, float(np.log(pivots, dtype=np.float64).sum()))

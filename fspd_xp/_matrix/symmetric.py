@@ -1,0 +1,163 @@
+"""What the statistics may ask of a symmetric matrix, however it is stored."""
+
+from __future__ import annotations
+
+import functools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fspd_xp._backend import Array, cast, wide
+from fspd_xp._backend.base import Backend
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A factorisation of a positive-definite matrix."""
+
+    solve: Callable[[Array], Array]  # takes and returns (p, k) arrays
+    logdet: float
+
+
+@dataclass(frozen=True)
+class OffDiagonal:
+    """Row summaries of the off-diagonal entries, in float64."""
+
+    radius: Array  # sums of absolute values, as in Gershgorin's theorem
+    squares: Array  # sums of squares
+
+
+class Symmetric(ABC):
+    """An exactly symmetric matrix on a backend. No operation changes it."""
+
+    backend: Backend
+    diagonal: Array
+
+    @property
+    def size(self) -> int:
+        """The number of rows."""
+        return int(self.diagonal.shape[0])
+
+    @property
+    def dtype(self) -> Any:
+        """The dtype of the entries."""
+        return self.diagonal.dtype
+
+    @property
+    def density(self) -> float:
+        """The share of the entries that are not zero."""
+        return self.nonzeros / self.size**2
+
+    @functools.cached_property
+    def norm(self) -> float:
+        """An upper bound on the spectral norm, also of the matrix of absolute values."""
+        xp, diagonal = self.backend.xp, wide(self.diagonal)
+        by_rows = float(xp.max(xp.abs(diagonal) + self.off_diagonal.radius))
+        if not 1e-140 < by_rows < 1e140:  # squares would leave the range of float64
+            return by_rows
+        return min(by_rows, math.sqrt(float(xp.sum(diagonal**2 + self.off_diagonal.squares))))
+
+    @property
+    def factor_bytes(self) -> float:
+        """The memory that `factor` takes."""
+        return self.bytes
+
+    def shifted(self, shift: float) -> Symmetric:
+        """The matrix plus ``shift * I``."""
+        return self.rebuilt(1.0, self.diagonal + shift)
+
+    def disposable(self) -> Symmetric:
+        """The same matrix, for a last use: the next operation may overwrite it."""
+        return self
+
+    def _block_table(self, blocks: Sequence[tuple[np.ndarray, Array]]) -> tuple[Array, ...]:
+        """Blocks as one vector, in which entry (i, j) is at ``start[i] + place[j]``.
+
+        `start` is -1 for the variables that are in none of the blocks.
+        """
+        backend, filled = self.backend, 0
+        start, place = np.full(self.size, -1), np.zeros(self.size, np.int64)
+        for members, _ in blocks:
+            side = members.shape[1]
+            start[members.ravel()] = filled + side * np.arange(members.size)
+            place[members], filled = np.arange(side), filled + side * members.size
+        values = backend.xp.concat([backend.xp.reshape(block, (-1,)) for _, block in blocks])
+        return cast(values, self.dtype), backend.asarray(start), backend.asarray(place)
+
+    @property
+    @abstractmethod
+    def bytes(self) -> float:
+        """The memory that a copy takes."""
+
+    @property
+    @abstractmethod
+    def nonzeros(self) -> int:
+        """The number of entries that are not zero."""
+
+    @property
+    @abstractmethod
+    def off_diagonal(self) -> OffDiagonal:
+        """Row summaries of the off-diagonal entries."""
+
+    @abstractmethod
+    def __matmul__(self, other: Array) -> Array: ...
+
+    @abstractmethod
+    def products(self) -> AbstractContextManager[Callable[[Array], Array]]:
+        """A context for many products of what `for_products` returned with single vectors."""
+
+    @abstractmethod
+    def rebuilt(self, factor: Any, diagonal: Array) -> Symmetric:
+        """Multiply the off-diagonal entries by `factor`, and replace the diagonal.
+
+        `factor` is a number, or a vector that is constant on each connected component.
+        """
+
+    @abstractmethod
+    def rescaled(self, scale: Array, diagonal: Array) -> Symmetric:
+        """Multiply entry (i, j) by ``scale[i] * scale[j]``, and replace the diagonal."""
+
+    @abstractmethod
+    def astype(self, dtype: Any) -> Symmetric:
+        """The matrix in another floating dtype."""
+
+    @abstractmethod
+    def dense(self) -> Array:
+        """A dense array on the backend, which may be the stored one."""
+
+    @abstractmethod
+    def csr(self) -> Any:
+        """A CSR array on the backend."""
+
+    @abstractmethod
+    def factor(self) -> Factor | None:
+        """A Cholesky factorisation, or None if the matrix is not positive definite."""
+
+    @abstractmethod
+    def factor_cost(self, spare: float = 0) -> float:
+        """Operations that `factor` would take; infinite if it cannot leave `spare` bytes free."""
+
+    @abstractmethod
+    def components(self) -> np.ndarray:
+        """The connected component of each variable, numbered from 0, on the host."""
+
+    @abstractmethod
+    def blocks(self, members: np.ndarray) -> Array:
+        """The dense diagonal blocks (m, k, k) of whole components, listed as rows of `members`."""
+
+    @abstractmethod
+    def with_blocks(self, blocks: Sequence[tuple[np.ndarray, Array]]) -> Symmetric:
+        """Replace whole components, given as pairs of `members` and blocks with the same zeros."""
+
+    @abstractmethod
+    def differences(self, other: Any) -> Array:
+        """The entries of this matrix less another of its kind, in any shape."""
+
+    @abstractmethod
+    def submatrix(self, members: np.ndarray) -> Symmetric:
+        """The matrix of one whole component, given its variables in increasing order."""

@@ -1,0 +1,25 @@
+"""The first stage. A family owns its value class, its tuning, its entries and its candidates."""
+
+from fspd_xp._methods.band import Band, Taper
+from fspd_xp._methods.base import CrossValidation, Method, Named
+from fspd_xp._methods.poet import POET
+from fspd_xp._methods.registry import FAMILIES, NAMED, as_method, register
+from fspd_xp._methods.threshold import Threshold
+
+register(Threshold)
+register(Taper)
+register(Band)
+register(POET)
+
+__all__ = [
+    "FAMILIES",
+    "NAMED",
+    "POET",
+    "Band",
+    "CrossValidation",
+    "Method",
+    "Named",
+    "Taper",
+    "Threshold",
+    "as_method",
+]

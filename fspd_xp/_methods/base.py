@@ -1,0 +1,162 @@
+"""What a family of first-stage estimators provides. docs/development.md shows how to add one."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+import numpy as np
+
+from fspd_xp._backend import Array
+from fspd_xp._pickles import Restorable
+from fspd_xp._sample.assemble import Entries, Pieces
+from fspd_xp._sample.problem import Problem
+
+
+class CrossValidation(NamedTuple):
+    """The candidates and their held-out losses, as NumPy arrays.
+
+    Examples
+    --------
+    >>> import fspd_xp
+    >>> grid, loss = fspd_xp.fspd(fspd_xp.simulate.sample("m1", n=60, p=40), "band").cv
+    >>> grid[:3]
+    array([0, 1, 2])
+    """
+
+    grid: np.ndarray
+    loss: np.ndarray
+
+
+def curve(grid: np.ndarray, loss: np.ndarray, unit: float) -> CrossValidation:
+    """A curve of squared errors, from covariances in units of `unit`."""
+    with np.errstate(over="ignore", under="ignore"):
+        return CrossValidation(grid, loss * unit * unit)
+
+
+class Tuned(NamedTuple):
+    """The chosen candidate, ready to be built. Its numbers are in the problem's `unit`."""
+
+    method: Method  # with its values filled in
+    entries: Entries
+    cv: CrossValidation | None = None
+    listed: Pieces | None = None  # the non-zeros, if tuning has come across all of them
+    loadings: Array | None = None
+
+
+class Axis(NamedTuple):
+    """How to draw a cross-validation curve."""
+
+    name: str
+    chosen: float
+    scale: str = "linear"
+
+
+class Search(Protocol):
+    """The search of ``method="auto"``, to which a family offers its candidates."""
+
+    n: int
+    p: int
+    #: Where each ladder so far ended, by the name of its family of candidates.
+    rungs: dict[str, int]
+
+    def score(self, family: str, method: Method) -> float:
+        """The held-out loss of a method that has nothing left to tune."""
+
+    def ladder(
+        self, family: str, make: Callable[[Any], Method], values: Sequence[Any], start: int
+    ) -> int:
+        """The position of the best of some ordered tuning values."""
+
+
+class Described(Restorable):
+    """Whatever `Result.method` may hold."""
+
+    #: Whether the estimate is loadings plus a residual part, which alone is repaired.
+    _has_factors: ClassVar[bool] = False
+
+    def _axis(self) -> Axis:
+        """What was tuned."""
+        return Axis("tuning value", vars(self)["value"])
+
+    def _as_dict(self) -> dict[str, Any]:
+        """The class and the fields, for a report."""
+        items = {k: v._as_dict() if isinstance(v, Described) else v for k, v in vars(self).items()}
+        return {"name": type(self).__name__, **items}
+
+
+class Method(Described, ABC):
+    """A small frozen dataclass that describes an estimator, and knows how to tune it."""
+
+    @classmethod
+    def _named(cls) -> dict[str, Method]:
+        """The strings that stand for some of the family's values."""
+        return {}
+
+    @classmethod
+    def _propose(cls, search: Search) -> None:
+        """Offer candidates to ``method="auto"``."""
+
+    @property
+    @abstractmethod
+    def _needs_folds(self) -> bool:
+        """Whether something is left to be tuned by cross-validation."""
+
+    @property
+    def _needs_data(self) -> bool:
+        """Whether a ready covariance matrix is too little to go on."""
+        return self._needs_folds
+
+    @abstractmethod
+    def _tune(self, problem: Problem) -> Tuned:
+        """Choose among the candidates; if nothing is left to tune, there is only one."""
+
+    def _with_flags(self, flags: dict[str, Any]) -> Method:
+        """The method with some fields changed. KeyError names one that it lacks."""
+        if unknown := [name for name in flags if name not in vars(self)]:
+            raise KeyError(unknown[0])
+        return type(self)(**vars(self) | flags)
+
+    def __repr__(self) -> str:
+        """Only the fields that say something."""
+        shown = []
+        for name, value in vars(self).items():
+            if isinstance(value, tuple):
+                shown.append(f"{name}=<{len(value)} values>")
+            elif value is not None and value is not False:
+                shown.append(
+                    f"{name}={value:.6g}" if isinstance(value, float) else f"{name}={value!r}"
+                )
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _set(self, name: str, value: Any) -> None:
+        object.__setattr__(self, name, value)
+
+
+@dataclass(frozen=True)
+class Named(Described):
+    """A baseline or a precision estimator, as `Result.method` reports it.
+
+    Attributes
+    ----------
+    name : str
+    value : float or None
+        Its tuning value.
+
+    Examples
+    --------
+    >>> import fspd_xp
+    >>> fspd_xp.baselines.condreg(fspd_xp.simulate.sample("m1", n=30, p=40), kappa=10).method
+    condreg(10)
+    """
+
+    name: str
+    value: float | None = None
+
+    def _axis(self) -> Axis:
+        return super()._axis()._replace(scale="log")
+
+    def __repr__(self) -> str:
+        return self.name if self.value is None else f"{self.name}({self.value:.6g})"

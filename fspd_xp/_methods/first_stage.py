@@ -1,0 +1,53 @@
+"""Build the estimate that a method was tuned for."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+from fspd_xp._backend import Array, cast, zeros
+from fspd_xp._matrix import Structured
+from fspd_xp._methods.base import CrossValidation, Described, Method, Tuned
+from fspd_xp._parallel.runner import Runner
+from fspd_xp._sample.assemble import assemble
+from fspd_xp._sample.problem import Problem
+from fspd_xp._sample.sample import ReadySample
+
+
+@dataclass(frozen=True)
+class FirstStage:
+    """An estimate on the working scale, and how it came about."""
+
+    estimate: Structured
+    method: Described | None = None
+    cv: CrossValidation | None = None
+    scale: Array | None = None  # standard deviations, if the working scale is the correlation's
+    thin_pairs: int = 0
+
+
+def build(tuned: Tuned, problem: Problem) -> FirstStage:
+    """Assemble the entries, in the result's dtype and on the working scale."""
+    runner, unit, loadings = problem.runner, problem.unit, tuned.loadings
+    matrix = assemble(tuned.entries, unit, problem.sparse, runner, tuned.listed).astype(
+        problem.dtype
+    )
+    if loadings is not None:
+        loadings = cast(loadings * math.sqrt(unit), problem.dtype)
+    elif problem.scale is not None:
+        matrix = matrix.disposable().rebuilt(1.0, zeros(runner.backend, matrix.size) + 1)
+    estimate = Structured(matrix, loadings)
+    return FirstStage(estimate, tuned.method, tuned.cv, problem.scale, problem.thin_pairs)
+
+
+def on_ready_matrix(stage: FirstStage, method: Method, sparse: bool, runner: Runner) -> FirstStage:
+    """Apply a method to a covariance matrix whose data is not at hand."""
+    if method._needs_data:
+        raise ValueError(
+            f"x is a ready matrix, and {method} needs the data. Pass the observations, or a method "
+            "with nothing to estimate, such as Threshold(value=0.1) or Band(10)."
+        )
+    part = stage.estimate.part
+    problem = Problem(
+        ReadySample(runner.backend, part.dense(), n=1), runner, part.dtype, sparse=sparse
+    )
+    return replace(build(method._tune(problem), problem), scale=stage.scale)

@@ -1,0 +1,105 @@
+"""POET: principal components, and another method on what they leave."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from fspd_xp import _limits
+from fspd_xp._checks import check_count
+from fspd_xp._methods.band import Band, Taper, widths
+from fspd_xp._methods.base import Axis, Method, Search, Tuned
+from fspd_xp._methods.registry import as_method
+from fspd_xp._methods.threshold import STANDARD_ERRORS, Threshold
+from fspd_xp._sample.components import components_of
+from fspd_xp._sample.problem import Problem
+from fspd_xp._sample.sample import PairwiseSample
+
+_ADAPTIVE = Threshold(adaptive=True)
+_FACTORS = (1, 2, 3, 4, 6, 8, 11, 16, 22, 32, 45, 64)
+
+
+@dataclass(frozen=True, repr=False)
+class POET(Method):
+    """A few principal components, plus a sparse covariance of what they leave.
+
+    Parameters
+    ----------
+    n_factors : int, optional
+        None chooses it by Bai and Ng's information criterion.
+    residual : Threshold, Band, Taper or str
+        The estimator for the residuals; adaptive soft thresholding by default.
+
+    Examples
+    --------
+    >>> import fspd_xp
+    >>> x = fspd_xp.simulate.sample("m2", n=60, p=100)
+    >>> fspd_xp.fspd(x, fspd_xp.POET(n_factors=2), sparse=True).matrix.loadings.shape
+    (100, 2)
+    """
+
+    n_factors: int | None = None
+    residual: Any = _ADAPTIVE
+
+    _has_factors: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        if self.n_factors is not None:
+            self._set("n_factors", check_count("n_factors", self.n_factors))
+        self._set("residual", as_method(self.residual, "residual"))
+        if self.residual._has_factors:
+            raise ValueError("residual must be a Threshold, a Band or a Taper, not another POET.")
+
+    @classmethod
+    def _named(cls) -> dict[str, Method]:
+        return {"poet": cls()}
+
+    @classmethod
+    def _propose(cls, search: Search) -> None:
+        if not (counts := [k for k in _FACTORS if k <= min(search.n - 2, search.p // 2)]):
+            return
+        most = int(np.argmin([search.score("poet", cls(k, Band(0))) for k in counts]))
+        # Once the residuals may be correlated, fewer factors are often enough.
+        fewer, scale = most // 2, math.sqrt(math.log(search.p))
+        rules = [Threshold("soft", count / scale, adaptive=True) for count in STANDARD_ERRORS]
+        tapers = [Taper(width) for width in widths(search.p)]
+
+        def climb(family: str, residuals: Sequence[Method], start: int) -> None:
+            best = search.ladder(family, lambda inner: cls(counts[fewer], inner), residuals, start)
+            search.ladder(family, lambda k: cls(k, residuals[best]), counts, fewer)
+
+        climb("poet + threshold", rules, 3)
+        climb("poet + taper", tapers, search.rungs["taper"])
+
+    @property
+    def _needs_folds(self) -> bool:
+        return bool(self.residual._needs_folds)
+
+    @property
+    def _needs_data(self) -> bool:
+        return True
+
+    def _axis(self) -> Axis:
+        return Axis(*self.residual._axis())
+
+    def _with_flags(self, flags: dict[str, Any]) -> Method:
+        own = super()._with_flags({name: flags[name] for name in flags if name in vars(self)})
+        others = {name: flags[name] for name in flags if name not in vars(self)}
+        return replace(self, **vars(own) | {"residual": vars(own)["residual"]._with_flags(others)})
+
+    def _tune(self, problem: Problem) -> Tuned:
+        gaps = isinstance(problem.sample, PairwiseSample)
+        if problem.sparse and gaps and problem.sample.p > _limits.DENSE_GAPS_UP_TO:
+            raise ValueError(
+                'POET with missing="pairwise" needs a dense matrix to find its factors, which '
+                'sparse=True rules out at this size. Pass sparse=False or missing="drop".'
+            )
+        loadings, problem.sample = (problem.components or components_of(problem.sample))(
+            self.n_factors
+        )
+        inner: Tuned = self.residual._tune(problem)
+        return inner._replace(method=POET(loadings.shape[1], inner.method), loadings=loadings)

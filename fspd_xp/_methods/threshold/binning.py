@@ -1,0 +1,94 @@
+"""The cross-validation loss of every threshold, exactly, from one pass over the matrix.
+
+For a training entry s with test entry t and weight w (1 unless adaptive), put a = |s| and
+b = t·sign(s). On a piece of a rule, |T(s)| = slope·a − shrink·λw, so (T(s) − t)² is a
+polynomial in λ. Its coefficients are w², w(a − b), a(a − 2b) and t², and where the slope is not 1
+also wa and a². The piece depends only on where the key a/w lies among the multiples of λ. Those
+moments, summed in bins between all the candidates' break points, give every candidate's loss.
+Of t² only the total counts, so a kernel may put it in any bin.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fspd_xp._backend import Array, Backend, wide
+from fspd_xp._backend.kernels.base import Bins, FoldTile
+from fspd_xp._methods.threshold.rules import PIECES
+
+_MOST_CELLS = 8192
+
+
+def moment_count(rule: str) -> int:
+    """How many of the moments a rule needs, in the order above."""
+    return 4 if all(piece.slope == 1 for piece in PIECES[rule]) else 6
+
+
+def break_points(rule: str, grid: np.ndarray) -> np.ndarray:
+    """Where each piece of each candidate starts, (pieces, candidates)."""
+    return np.array([piece.start * grid for piece in PIECES[rule]])
+
+
+def make_bins(backend: Backend, edges: np.ndarray) -> Bins:
+    """Bins between sorted, distinct edges, with a lookup table if they lie on a lattice."""
+    lookup, per_step = np.zeros(0, np.int32), 0.0
+    positive = edges[edges > 0]
+    # An even grid steps by its first value, and SCAD's break points by a tenth of that.
+    for steps in (1, 10) if positive.size and positive[-1] / _MOST_CELLS < positive[0] else ():
+        cells = edges / positive[0] * steps
+        if cells[-1] < _MOST_CELLS and np.allclose(cells, np.round(cells), rtol=2e-15, atol=0):
+            cells, per_step = np.round(cells), float(steps / positive[0])
+            lookup = np.searchsorted(cells, np.arange(cells[-1] + 1), "right").astype(np.int32)
+            break
+    return Bins(backend.asarray(edges), backend.asarray(lookup), per_step)
+
+
+def bin_index(backend: Backend, keys: Array, bins: Bins) -> Array:
+    """The bin of each key in a vector."""
+    xp, keys = backend.xp, wide(keys)
+    if not bins.lookup.shape[0]:
+        return xp.searchsorted(bins.edges, keys, side="right")
+    cells = xp.minimum(keys * bins.per_step, float(bins.lookup.shape[0] - 1))
+    return xp.take(bins.lookup, xp.astype(cells, xp.int64))
+
+
+def moments(backend: Backend, tile: FoldTile, on_diagonal: bool, bins: Bins, count: int) -> Array:
+    """The (bins, count) table of one tile, in plain Array API: the fused kernels' reference."""
+    xp = backend.xp
+
+    def flat(array: Array) -> Array:
+        return wide(xp.reshape(array, (-1,)))
+
+    s, t, w = (
+        tile.train,
+        tile.test,
+        xp.ones_like(tile.train) if tile.weight is None else tile.weight,
+    )
+    keys = xp.abs(flat(s)) if tile.weight is None else xp.abs(flat(s)) / flat(w)
+    s, t, w = (flat(xp.triu(array, k=1) if on_diagonal else array) for array in (s, t, w))
+    error = s - t
+    columns = [w * w, xp.copysign(w, s) * error, s * (error - t), t * t]
+    if count > len(columns):
+        columns += [w * xp.abs(s), s * s]
+    return backend.kernels.bin_sums(bin_index(backend, keys, bins), columns, bins.count)
+
+
+def tail_sums(table: np.ndarray, edges: np.ndarray, cutoffs: np.ndarray) -> np.ndarray:
+    """Totals over the keys at or above each cutoff, which must be one of the edges."""
+    return np.cumsum(table[::-1], axis=0)[::-1][np.searchsorted(edges, cutoffs, "right")]
+
+
+def loss_curve(
+    rule: str, grid: np.ndarray, table: np.ndarray, edges: np.ndarray, cutoffs: np.ndarray
+) -> np.ndarray:
+    """Σ (T(s) − t)² for each candidate, whose break points are the columns of `cutoffs`."""
+    tails = tail_sums(table, edges, cutoffs)
+    within = tails - np.concatenate([tails[1:], np.zeros_like(tails[:1])])
+    loss = np.full(grid.size, table[:, 3].sum())
+    for (_, slope, shrink), sums in zip(PIECES[rule], within.mT, strict=True):
+        weights, linear, constant = sums[:3]
+        if slope != 1:
+            linear = linear + (slope - 1) * sums[4]
+            constant = slope * (constant + (slope - 1) * sums[5])
+        loss += constant - shrink * grid * (2 * linear - shrink * grid * weights)
+    return loss

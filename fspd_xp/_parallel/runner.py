@@ -1,0 +1,101 @@
+"""Where the pieces of a pass over the matrix run: threads, one device, or a Dask cluster."""
+
+from __future__ import annotations
+
+import contextlib
+import sys
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+from fspd_xp._backend.base import Backend
+from fspd_xp._errors import TooLargeError
+from fspd_xp._parallel import threads
+from fspd_xp._parallel.cluster import Cluster
+
+T = TypeVar("T")
+_SMALLEST_SIDE = 32
+
+
+class Job(Protocol):
+    """Work to be done on each batch of tiles. A dataclass, so that it can move to a worker."""
+
+    @property
+    def depth(self) -> int:
+        """How many tile-sized arrays it holds at once."""
+
+    def __call__(self, batch: Any, /) -> Any: ...
+
+
+class Region(Protocol):
+    """The part of a p × p matrix that a pass covers, for data with `n_rows` rows."""
+
+    @property
+    def p(self) -> int: ...
+
+    @property
+    def n_rows(self) -> int: ...
+
+    def strips(self, side: int) -> Sequence[Any]:
+        """Its batches of tiles."""
+
+
+@dataclass(frozen=True)
+class Runner:
+    """The resources of one call."""
+
+    backend: Backend
+    n_jobs: int | None = None
+    progress: bool | str = False
+    cluster: Cluster | None = None
+
+    @contextlib.contextmanager
+    def scope(self) -> Iterator[None]:
+        """The context of the whole call."""
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(self.backend.scope())
+            if self.n_jobs is not None:
+                stack.enter_context(threads.blas_limit(self.n_jobs))
+            if self.cluster is not None:
+                stack.callback(self.cluster.release)
+            yield
+
+    def map(self, function: Callable[[Any], T], items: Sequence[Any]) -> Generator[T, None, None]:
+        """Apply `function` to each item in this process, and yield the results in order."""
+        n_threads = (self.n_jobs or threads.usable_cores()) if self.backend.threaded else 1
+        return threads.ordered_map(function, items, n_threads)
+
+    def sweep(
+        self, job: Job, region: Region, collect: Callable[[Iterable[Any]], T], label: str
+    ) -> T:
+        """Run `job` on each batch of the tiles of `region`, and `collect` its results, in order.
+
+        A device that runs out of memory starts the pass again with smaller tiles.
+        """
+        side = (self.cluster or self.backend).tile_side(job.depth, region.n_rows, region.p)
+        while True:
+            batches = region.strips(side)
+            results = (self.cluster or self).map(job, batches)
+            try:
+                with contextlib.closing(results), self.bar(results, len(batches), label) as shown:
+                    return collect(shown)
+            except TooLargeError:
+                raise
+            except MemoryError:
+                if side <= _SMALLEST_SIDE or not (self.cluster or self.backend.memory).recover():
+                    raise
+            side = max(_SMALLEST_SIDE, side // 2)
+
+    def bar(self, items: Iterable[T], total: int, label: str) -> Any:
+        """A context that gives `items` back, behind a progress bar if one is wanted."""
+        if not (_interactive() if self.progress == "auto" else self.progress):
+            return contextlib.nullcontext(items)
+        from tqdm.auto import tqdm
+
+        delay = 1 if self.progress == "auto" else 0
+        return tqdm(items, total=total, desc=label, delay=delay, leave=False, unit="step")
+
+
+def _interactive() -> bool:
+    """Whether output goes to a terminal or a notebook."""
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())

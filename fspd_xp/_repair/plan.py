@@ -1,0 +1,73 @@
+"""Plan one shrinkage for the whole matrix."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fspd_xp._backend import wide
+from fspd_xp._errors import warn
+from fspd_xp._linalg.spectrum import End, Spectrum
+from fspd_xp._repair import shrinkage as formulas
+from fspd_xp._repair.floor import SLACK
+
+_TOLERANCE = 1e-10
+#: γₚ only places μ, and no value of μ is unsafe. Its error goes as the square of this residual.
+_LARGEST_TOLERANCE = 1e-7
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A repair, ready to apply. `factor` and `shift` are numbers, or have one entry a variable."""
+
+    smallest: float
+    solver: str
+    factor: Any = None  # None if the matrix needs no repair
+    shift: Any = None
+    alpha: float = 1.0
+    mu: float | None = None
+
+
+def smallest_end(spectrum: Spectrum, eps: float) -> End:
+    """γ₁, with an error that is small beside both the norm and the floor."""
+    end = spectrum.smallest(min(_TOLERANCE, SLACK * eps / max(spectrum.matrix.norm, eps)))
+    if not end.converged and end.value - end.error < eps:
+        warn(
+            f"LOBPCG did not converge in {end.iterations:,} iterations, and the matrix is too "
+            f"large for a direct solver. The repair uses the bound {end.value - end.error:.4g} for "
+            f"the smallest eigenvalue, which is about {end.value:.4g}: safe, but it may shrink "
+            "more than needed."
+        )
+    return end
+
+
+def summarise(spectrum: Spectrum, end: End, mu: str | float, margin: float) -> formulas.Summary:
+    """The numbers that `mu` needs. γₚ is only computed if it can matter."""
+    matrix, xp = spectrum.matrix, spectrum.backend.xp
+    diagonal = wide(matrix.diagonal)
+    mean = float(xp.mean(diagonal))
+    variance = float(xp.mean((diagonal - mean) ** 2 + matrix.off_diagonal.squares))
+
+    def with_largest(largest: float) -> formulas.Summary:
+        numbers = (end.value, largest, mean, variance, end.value - end.error - margin)
+        return formulas.Summary(*(np.array([number]) for number in numbers))
+
+    bounded = with_largest(-spectrum.gershgorin(-1.0))
+    if mu == "spectral" or (
+        mu == "sf" and formulas.spectral_mu(bounded, 0) > formulas.frobenius_mu(bounded)
+    ):
+        return with_largest(spectrum.largest(_LARGEST_TOLERANCE).value)
+    return bounded
+
+
+def plan_whole(spectrum: Spectrum, eps: float, mu: str | float, margin: float) -> Plan:
+    """The paper's repair."""
+    end = smallest_end(spectrum, eps)
+    if end.value - end.error >= eps * (1 - SLACK):
+        return Plan(end.value, end.solver)
+    summary = summarise(spectrum, end, mu, margin)
+    step = formulas.shrinkage(formulas.choose_mu(mu, summary, eps), summary.safe_smallest, eps)
+    alpha, value = step.alpha.item(), step.mu.item()
+    return Plan(end.value, end.solver, alpha, step.shift.item(), alpha, value)

@@ -1,0 +1,46 @@
+"""A result in a few lines: what was done, and what it cost."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+from fspd_xp._backend import is_sparse
+from fspd_xp._matrix import FactorMatrix
+
+
+def describe(result: Any) -> str:
+    """The text of ``repr(result)``."""
+    matrix, p = result.matrix, result.matrix.shape[0]
+    form = "sparse" if is_sparse(matrix) else "dense"
+    form = "factors + sparse" if isinstance(matrix, FactorMatrix) else form
+    head = f"Result: {p:,} x {p:,}, {form}, {str(matrix.dtype).rpartition('.')[2]}"
+    return "\n".join([head, *(f"  {key:<21} {text}" for key, text in _lines(result))])
+
+
+def _lines(result: Any) -> Iterator[tuple[str, str]]:
+    part = " (residual part)" if result.method and result.method._has_factors else ""
+    scale = " (correlation scale)" if result._correlation_scale else ""
+    if result.method is not None:
+        tried = len(result.trials) or (len(result.cv.grid) if result.cv else 0)
+        yield "method", f"{result.method}" + (f", of {tried} cross-validated" if tried else "")
+    yield "density", f"{100 * result.density:.3g}%{part}"
+    before = f"{result.min_eigenvalue:.4g}{part}"
+    if result.eps is None:
+        yield "smallest eigenvalue", f"{before}{scale}, not repaired"
+    else:
+        verb = "already above" if result.min_eigenvalue >= result.eps else "raised to"
+        yield "smallest eigenvalue", f"{before}, {verb} eps = {result.eps:.4g}{scale}"
+        yield "floor established by", str(result.verified)
+    if result.mu is not None:
+        growth = f"typical variance x {result.variance_growth:.3g}"
+        yield "shrinkage", f"alpha = {result.alpha:.4g}, mu = {result.mu:.4g}; {growth}"
+    if result.iterations:
+        yield "iterations", f"{result.iterations}{'' if result.converged else ', NOT converged'}"
+    if result.rows_dropped:
+        yield "missing values", f"{result.rows_dropped:,} rows dropped"
+    if result.thin_pairs:
+        yield "missing values", f"{result.thin_pairs:,} pairs with too little overlap"
+    for rank, family in enumerate(dict.fromkeys(trial.family for trial in result.trials)):
+        best = next(trial for trial in result.trials if trial.family == family)
+        yield "" if rank else "held-out loss", f"{best.loss:8.4f}  {family}"

@@ -1,0 +1,54 @@
+"""The two ends of a spectrum, as users get them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from fspd_xp._errors import ConvergenceError
+from fspd_xp._linalg.spectrum import Spectrum
+from fspd_xp._pickles import Restorable
+
+
+@dataclass(frozen=True)
+class Extremes(Restorable):
+    """The ends of a spectrum.
+
+    Attributes
+    ----------
+    smallest, largest : float
+    smallest_residual, largest_residual : float
+        ‖Ax − θx‖ for each end's unit vector: the eigenvalue lies at most this much further out.
+        They are 0 where a direct solver answered.
+    iterations : int
+        LOBPCG iterations, for both ends together.
+    solver : str
+        What found the smallest: "lobpcg", "eigvalsh", "bisection" or "diagonal".
+
+    Examples
+    --------
+    >>> import fspd_xp
+    >>> fspd_xp.extreme_eigenvalues([[1.0, 2.0], [2.0, 1.0]]).largest
+    3.0
+    """
+
+    smallest: float
+    largest: float
+    smallest_residual: float
+    largest_residual: float
+    iterations: int
+    solver: str
+
+
+def extremes_of(spectrum: Spectrum, tol: float) -> Extremes:
+    """Both ends of a spectrum, or an error."""
+    low, high = spectrum.smallest(tol), spectrum.largest(tol)
+    for name, end in (("smallest", low), ("largest", high)):
+        if not end.converged:
+            raise ConvergenceError(
+                f"LOBPCG did not converge on the {name} eigenvalue (about {end.value:.6g}) in "
+                f"{end.iterations:,} iterations, and the matrix is too large for a direct solver. "
+                "Raise max_iter or tol."
+            )
+    return Extremes(
+        low.value, high.value, low.error, high.error, low.iterations + high.iterations, low.solver
+    )

@@ -1,0 +1,228 @@
+"""What the public functions return."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fspd_xp._backend import Array, Backend, backend_of, cast, is_sparse, wide
+from fspd_xp._backend.operands import dispatch_ufunc, from_the_left, operand
+from fspd_xp._linalg import solve as linear
+from fspd_xp._matrix import FactorMatrix, Structured
+from fspd_xp._matrix.low_rank import dense_on_host
+from fspd_xp._methods import CrossValidation
+from fspd_xp._pickles import Restorable
+from fspd_xp._result.describe import describe
+from fspd_xp._result.frames import labelled_frame
+
+
+class Trial(NamedTuple):
+    """One candidate of ``method="auto"``, with its held-out Gaussian loss per variable.
+
+    Examples
+    --------
+    >>> import fspd_xp
+    >>> fspd_xp.fspd(fspd_xp.simulate.sample("m1", n=40, p=20), "auto").trials[0].folds
+    5
+    """
+
+    family: str
+    method: Any
+    loss: float
+    folds: int  # only losses from the same number of folds compare
+
+
+class Steps(NamedTuple):
+    """What led from the first stage A to ``scale * (factor * A + shift * I) * scale + LLᵀ``."""
+
+    factor: Any = None
+    shift: Any = None
+    scale: Array | None = None  # standard deviations, if A is on the correlation scale
+    loadings: Array | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result(Restorable):
+    """An estimate, and the account of how it was made.
+
+    Attributes
+    ----------
+    matrix : array, CSR array or FactorMatrix
+        The estimate, on the backend's device.
+    method : Threshold, Band, Taper, POET or None
+        The first stage, with the tuned values filled in. None for a ready matrix. For the
+        baselines and the precision estimators, an object with a `name` and a tuned `value`.
+    cv : (grid, loss) or None
+        The cross-validation curve, if anything was tuned.
+    eps : float or None
+        The floor on the eigenvalues. None if there was no repair step.
+    alpha, mu : float
+        The repair was ``alpha * A + (1 - alpha) * mu * I``. `mu` is None if nothing needed
+        repair, and infinite for a pure shift. Blockwise, they belong to the most shrunk block.
+    min_eigenvalue : float
+        The smallest eigenvalue before the repair; for POET, that of the residual part.
+    verified : str or None
+        How the floor was established: "cholesky" is a proof on the finished matrix, and
+        otherwise this names the eigensolver.
+    labels : tuple or None
+        The names of the variables.
+    density : float
+        The share of non-zeros; for POET, in the residual part.
+    variance_growth : float
+        The median factor by which the repair multiplied the variances.
+    rows_dropped, thin_pairs : int
+        Rows lost to ``missing="drop"``, and pairs with under two shared rows in "pairwise".
+    trials : tuple
+        With ``method="auto"``, every candidate as (family, method, loss, folds): first those
+        scored on all folds, and the best first.
+    converged : bool
+        False if an iterative estimator stopped at its limit. The floor holds even then.
+    iterations : int
+        The steps of an iterative estimator, and otherwise 0.
+
+    Examples
+    --------
+    >>> import numpy as np, fspd_xp
+    >>> result = fspd_xp.fspd(fspd_xp.simulate.sample("m1", n=60, p=100))
+    >>> np.allclose(result @ result.solve(np.ones(100)), 1)
+    True
+    """
+
+    matrix: Any
+    method: Any = None
+    cv: CrossValidation | None = None
+    eps: float | None = None
+    alpha: float = 1.0
+    mu: float | None = None
+    min_eigenvalue: float
+    verified: str | None = None
+    labels: tuple[Any, ...] | None = None
+    density: float
+    variance_growth: float = 1.0
+    rows_dropped: int = 0
+    thin_pairs: int = 0
+    trials: tuple[Trial, ...] = ()
+    converged: bool = True
+    iterations: int = 0
+    _library: str = field(default="pandas")
+    _steps: Steps = field(default_factory=Steps)
+
+    @property
+    def _correlation_scale(self) -> bool:
+        return self._steps.scale is not None
+
+    @property
+    def _backend(self) -> Backend:
+        matrix = self.matrix
+        return backend_of(matrix.loadings if isinstance(matrix, FactorMatrix) else matrix)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        host = dense_on_host(self.matrix)
+        if copy is False and host is not self.matrix:
+            raise ValueError(
+                "This result is sparse or on a device, so a dense host array needs a copy."
+            )
+        return np.array(host, dtype=dtype, copy=copy if host is self.matrix else None)
+
+    def to_frame(self) -> Any:
+        """The dense matrix as a labelled data frame: polars if the input was, and otherwise pandas.
+
+        Examples
+        --------
+        >>> import pandas as pd, fspd_xp
+        >>> frame = pd.DataFrame([[2.0, 1.0], [1.0, 2.0]], index=["a", "b"], columns=["a", "b"])
+        >>> fspd_xp.repair(frame).to_frame()
+             a    b
+        a  2.0  1.0
+        b  1.0  2.0
+        """
+        return labelled_frame(np.array(self), self.labels, self.labels, self._library)
+
+    def _operand(self, values: Any, name: str) -> Array:
+        """A vector or matrix on the result's device. A pandas object is aligned by its labels."""
+        if hasattr(values, "to_cupy") and hasattr(values, "to_pandas"):  # cuDF
+            values = values.to_pandas()
+        if (
+            self.labels is not None
+            and hasattr(values, "loc")
+            and tuple(values.index) != self.labels
+        ):
+            if values.index.has_duplicates or set(values.index) != set(self.labels):
+                raise ValueError(
+                    f"The index of {name} does not match the result's labels. Pass "
+                    f"{name}.to_numpy() to go by position."
+                )
+            values = values.loc[list(self.labels)]
+        return operand(self._backend, values, self.matrix.shape[0], self.matrix.dtype, name)
+
+    __array_priority__ = 1000  # so that a CuPy array leaves ``v @ result`` to this class
+
+    def __matmul__(self, other: Any) -> Any:
+        with self._backend.scope():
+            other, matrix = self._operand(other, "the right operand"), self.matrix
+            if not (isinstance(matrix, FactorMatrix) or is_sparse(matrix)):
+                matrix = cast(matrix, other.dtype)
+            return matrix @ other
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        return dispatch_ufunc(self, ufunc, method, inputs, options)
+
+    def __rmatmul__(self, other: Any) -> Any:
+        return from_the_left(self, other)
+
+    def solve(self, b: Any) -> Any:
+        """Solve ``matrix @ x = b``, without densifying a large sparse or POET result.
+
+        Each call factors the matrix, so pass many right-hand sides as the columns of one `b`.
+
+        Parameters
+        ----------
+        b : array of shape (p,) or (p, k)
+
+        Returns
+        -------
+        array
+            Of the shape of `b`, on the result's device.
+
+        Examples
+        --------
+        >>> import fspd_xp
+        >>> fspd_xp.repair([[4.0, 0.0], [0.0, 1.0]]).solve([2.0, 3.0])
+        array([0.5, 3. ])
+        """
+        backend = self._backend
+        with backend.scope():
+            xp, rhs = backend.xp, self._operand(b, "b")
+            if not xp.all(xp.isfinite(rhs)):
+                raise ValueError("b has NaN or infinite values.")
+            columns = wide(xp.reshape(rhs, (rhs.shape[0], -1)))
+            solution = linear.solve(Structured.of(self.matrix), columns)
+            return cast(xp.reshape(solution, rhs.shape), rhs.dtype)
+
+    def logdet(self) -> float:
+        """The logarithm of the determinant, from a Cholesky factorisation.
+
+        Raises
+        ------
+        MemoryError
+            If the factor of a sparse result would fill in beyond the free memory.
+
+        Examples
+        --------
+        >>> import fspd_xp
+        >>> round(fspd_xp.repair([[4.0, 0.0], [0.0, 1.0]]).logdet(), 4)
+        1.3863
+        """
+        with self._backend.scope():
+            return linear.logdet(Structured.of(self.matrix))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_steps": tuple(self._steps)}  # a pickle names no private class
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"_steps": Steps(*state.get("_steps", ()))})
+
+    def __repr__(self) -> str:
+        return describe(self)

@@ -1,0 +1,1 @@
+"""Centred data, its folds and its gaps, and the tiles of its covariance."""

@@ -1,0 +1,163 @@
+"""Build the first stage from its tiles, in whichever form suits its density."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from fspd_xp import _limits
+from fspd_xp._backend import Array, itemsize, zeros
+from fspd_xp._matrix import CsrMatrix, DenseMatrix, Symmetric
+from fspd_xp._matrix.csr import BYTES_PER_NONZERO, FEWER_ENTRIES
+from fspd_xp._parallel.runner import Region, Runner
+from fspd_xp._sample.sample import Sample
+from fspd_xp._sample.tiles import Strip, Tile, Triangle, add_up
+
+
+class Entries(ABC):
+    """The off-diagonal entries of a first stage, a tile at a time."""
+
+    sample: Sample
+
+    @property
+    def region(self) -> Region:
+        """Where the non-zeros may lie."""
+        return Triangle(self.sample.p, self.sample.n)
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether all of them are known to be zero."""
+        return False
+
+    @abstractmethod
+    def dense(self, tile: Tile) -> Array:
+        """A whole tile. Its diagonal entries are ignored."""
+
+    def sparse(self, tile: Tile) -> tuple[Array, Array]:
+        """Flat positions and values of a tile's non-zeros above the diagonal."""
+        backend, entries = self.sample.backend, self.dense(tile)
+        tiny = float(backend.xp.finfo(entries.dtype).smallest_normal)
+        positions = backend.kernels.survivors(entries, tiny, tile.on_diagonal)
+        return positions, backend.xp.take(backend.xp.reshape(entries, (-1,)), positions)
+
+
+#: Rows, columns and values of all the non-zeros above the diagonal, in pieces.
+Pieces: TypeAlias = Iterable[tuple[Array, Array, Array]]
+
+
+@dataclass(frozen=True)
+class _DenseTiles:
+    entries: Entries
+    depth = 4
+
+    def __call__(self, strip: Strip) -> list[tuple[Tile, Array]]:
+        return [(tile, self.entries.dense(tile)) for tile in strip]
+
+
+@dataclass(frozen=True)
+class _NonZeros:
+    entries: Entries
+    depth = 2
+
+    def __call__(self, strip: Strip) -> tuple[Array, Array, Array]:
+        xp = self.entries.sample.backend.xp
+        rows, cols, values = [], [], []
+        for tile in strip:
+            positions, kept = self.entries.sparse(tile)
+            width = tile.cols.stop - tile.cols.start
+            rows.append(positions // width)
+            cols.append(positions % width + tile.cols.start)
+            values.append(kept)
+        row_index = xp.astype(xp.concat(rows) + strip.rows.start, xp.int32)
+        return row_index, xp.astype(xp.concat(cols), xp.int32), xp.concat(values)
+
+
+@dataclass(frozen=True)
+class _CountNonZeros:
+    entries: Entries
+    depth = 2
+
+    def __call__(self, strip: Strip) -> int:
+        return sum(int(self.entries.sparse(tile)[0].shape[0]) for tile in strip)
+
+
+def assemble(
+    entries: Entries, unit: float, sparse: bool, runner: Runner, listed: Pieces | None = None
+) -> Symmetric:
+    """The first stage times `unit`. Without `sparse`, it is dense unless nearly all zeros.
+
+    Non-zeros that tuning has `listed` already spare the pass over the matrix.
+    """
+    sample, backend = entries.sample, entries.sample.backend
+    diagonal = sample.variances() * unit
+    if not sparse and (not backend.has_sparse or sample.p < _limits.SPARSE_FROM):
+        return _dense(entries, diagonal, unit, runner)
+
+    if listed is not None:
+        rows, cols, values = (backend.xp.concat(column) for column in zip(*listed, strict=True))
+        return CsrMatrix.from_upper(backend, rows, cols, values * unit, diagonal)
+
+    # One pass is enough while the non-zeros stay within a small part of the free memory.
+    budget = backend.memory.free() / (8 * BYTES_PER_NONZERO)
+    limit = budget if sparse else min(budget, _limits.SPARSE_BELOW * sample.p**2)
+    matrix = _sparse(entries, diagonal, unit, limit, runner)
+    if matrix is None and sparse:
+        job = _CountNonZeros(entries)
+        count = 2 * runner.sweep(job, entries.region, add_up, "counting non-zeros")
+        backend.memory.require(
+            count * BYTES_PER_NONZERO,
+            f"The result has {count + sample.p:,} non-zeros ({count / sample.p**2:.1%} of the "
+            "entries) and",
+            FEWER_ENTRIES,
+        )
+        matrix = _sparse(entries, diagonal, unit, float("inf"), runner)
+    return matrix or _dense(entries, diagonal, unit, runner)
+
+
+def _sparse(
+    entries: Entries, diagonal: Array, unit: float, limit: float, runner: Runner
+) -> CsrMatrix | None:
+    """The matrix in sparse form, or None as soon as it has more than `limit` non-zeros."""
+    sample, xp = entries.sample, entries.sample.backend.xp
+
+    def collect(batches: Iterable[tuple[Array, Array, Array]]) -> list[Array] | None:
+        pieces, count = [], 0
+        for batch in batches:
+            pieces.append(batch)
+            count += 2 * batch[0].shape[0]
+            if count > limit:
+                return None
+        return [xp.concat(list(column)) for column in zip(*pieces, strict=True)]
+
+    found = runner.sweep(_NonZeros(entries), entries.region, collect, "first stage")
+    if found is None:
+        return None
+    rows, cols, values = found
+    values *= unit
+    return CsrMatrix.from_upper(sample.backend, rows, cols, values, diagonal)
+
+
+def _dense(entries: Entries, diagonal: Array, unit: float, runner: Runner) -> DenseMatrix:
+    sample, backend, xp = entries.sample, entries.sample.backend, entries.sample.backend.xp
+    backend.memory.require(
+        sample.p**2 * itemsize(backend.xp, diagonal.dtype),
+        f"A dense {sample.p:,} × {sample.p:,} matrix",
+        "Pass sparse=True, with Threshold(max_density=...) if it has too many non-zeros.",
+    )
+
+    def collect(batches: Iterable[list[tuple[Tile, Array]]]) -> Array:
+        matrix = zeros(backend, (sample.p, sample.p), diagonal.dtype)
+        for batch in batches:
+            for tile, block in batch:
+                block = block * unit
+                if tile.on_diagonal:
+                    block = xp.triu(block, k=1)
+                    block = block + block.T
+                matrix = backend.assign(matrix, (tile.rows, tile.cols), block)
+                matrix = backend.assign(matrix, (tile.cols, tile.rows), block.T)
+        return backend.set_diagonal(matrix, diagonal)
+
+    job = _DenseTiles(entries)
+    return DenseMatrix(backend, runner.sweep(job, entries.region, collect, "first stage"))

@@ -1,0 +1,28 @@
+"""Folds and eigenvectors, for the estimators that hold whole matrices instead of tiles."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fspd_xp._backend import Array
+from fspd_xp._sample.sample import Sample
+from fspd_xp._sample.splits import Splits
+
+
+def held_out(sample: Sample, splits: Splits) -> Iterator[tuple[Sample, Array]]:
+    """Each fold's training sample, and its (p, rows) test data less the training mean."""
+    backend, xp = sample.backend, sample.backend.xp
+    for train, test in zip(splits.train, splits.test, strict=True):
+        rows = backend.asarray(train)
+        yield (
+            sample.subset(rows),
+            xp.take(sample.z, backend.asarray(test), axis=1) - sample.means(rows),
+        )
+
+
+def principal_axes(sample: Sample) -> tuple[np.ndarray, Array]:
+    """The first min(n, p) eigenvalues of the covariance, on the host, and their eigenvectors."""
+    axes, singular, _ = sample.backend.xp.linalg.svd(sample.z, full_matrices=False)
+    return sample.backend.to_host(singular) ** 2 / (sample.n - 1), axes

@@ -1,0 +1,90 @@
+"""The eigenvalues and the repair, on the matrices that break iterative solvers."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse
+
+import fspd_xp
+from fspd_xp import ConvergenceError, FSPDWarning, _limits
+from fspd_xp._linalg import spectrum
+from tests import reference
+from tests.support import assert_promises
+
+pytestmark = pytest.mark.filterwarnings("ignore::fspd_xp.FSPDWarning")
+
+
+def rotated(values):
+    q = np.linalg.qr(np.random.default_rng(0).normal(size=(len(values),) * 2))[0]
+    a = (q * values) @ q.T
+    return (a + a.T) / 2
+
+
+def scattered(p):
+    return reference.indefinite(p, density=min(1, 8 / p))
+
+
+HARD = {
+    "identity": np.eye,
+    "zero": lambda p: np.zeros((p, p)),
+    "diagonal": lambda p: np.diag(np.linspace(-1, 3, p)),
+    "negative definite": lambda p: scattered(p) - 9 * np.eye(p),
+    "rank-deficient": lambda p: rotated(np.maximum(np.arange(p) - (p - 30), 0.0)),
+    "rank one": lambda p: np.ones((p, p)),
+    "cluster": lambda p: rotated(np.r_[-1 + 1e-7 * np.arange(20), np.linspace(0, 4, p)][:p]),
+    "no gap": lambda p: np.eye(p) + np.eye(p, k=1) + np.eye(p, k=-1),
+    "wide band": lambda p: reference.band(reference.indefinite(p, density=0.9), 20, False),
+    "repeated blocks": lambda p: np.kron(np.eye(p), [[1, 2], [2, 1.0]])[:p, :p],
+    "tiny": lambda p: 1e-12 * scattered(p),
+    "huge": lambda p: 1e12 * scattered(p),
+    "float32": lambda p: scattered(p).astype(np.float32),
+}
+
+
+@pytest.mark.parametrize("p", [1, 2, 3, _limits.EIGVALSH_UP_TO + 20])
+@pytest.mark.parametrize("name", HARD)
+def test_hard_matrices(on, name, p):
+    a = HARD[name](p)
+    values = np.linalg.eigvalsh(a.astype(float))
+    tolerance = 1e-9 * np.abs(values).max()
+    for given in (a, scipy.sparse.csr_array(a))[: 1 + on.has_sparse]:
+        ends = fspd_xp.extreme_eigenvalues(on(given))
+        assert (ends.smallest, ends.largest) == pytest.approx(values[[0, -1]], rel=0, abs=tolerance)
+        assert ends.smallest - ends.smallest_residual <= values[0] + 1e-4 * tolerance
+        result = fspd_xp.repair(on(given), verify=False)
+        assert_promises(result, a)
+        if values[0] < result.eps and name != "float32":
+            assert np.linalg.eigvalsh(result)[0] == pytest.approx(result.eps, rel=1e-5)
+
+
+def test_lobpcg_does_the_work_above_the_dense_limit(on):
+    ends = fspd_xp.extreme_eigenvalues(on(scattered(700)))
+    assert ends.solver == "lobpcg" and ends.iterations > 20
+
+
+@pytest.mark.parametrize("isolated", [np.ones(5000), np.linspace(0.02, 50, 5000)])
+def test_a_small_block_among_thousands_of_isolated_variables(on_sparse, isolated):
+    block = np.array([[1, 0.9, 0], [0.9, 1, 0.9], [0, 0.9, 1]])
+    a = scipy.sparse.block_diag([scipy.sparse.diags_array(isolated), block], format="csr")
+    order = np.random.default_rng(0).permutation(5003)
+    result = fspd_xp.repair(on_sparse(a[order][:, order]), eps=0.01, verify=False)
+    assert result.min_eigenvalue == pytest.approx(1 - 0.9 * np.sqrt(2), abs=1e-9)
+    assert fspd_xp.extreme_eigenvalues(result).smallest == pytest.approx(0.01, rel=1e-5)
+
+
+@pytest.mark.parametrize(("name", "solver"), [("cluster", "eigvalsh"), ("no gap", "bisection")])
+def test_a_stalled_iteration_hands_over_to_a_direct_method(name, solver):
+    a = HARD[name](700)
+    ends = fspd_xp.extreme_eigenvalues(a, max_iter=3)
+    assert ends.solver == solver
+    assert ends.smallest == pytest.approx(scipy.linalg.eigvalsh(a)[0], abs=1e-9)
+
+
+def test_a_stall_without_a_fallback_is_loud_and_safe(monkeypatch):
+    for name in ("FALLBACK_OPERATIONS", "_SPARSE_ITERATIONS", "_LAST_ITERATIONS"):
+        monkeypatch.setattr(spectrum if name[0] == "_" else _limits, name, 3)
+    a = scattered(700)
+    with pytest.raises(ConvergenceError, match="Raise max_iter"):
+        fspd_xp.extreme_eigenvalues(a)
+    with pytest.warns(FSPDWarning, match="LOBPCG did not converge"):
+        assert_promises(fspd_xp.repair(a, verify=False), a)

@@ -1,0 +1,23 @@
+"""mypy sees what an array is."""
+
+import subprocess
+import sys
+
+from tests.support import ROOT
+
+
+def test_a_misspelt_attribute_is_an_error():
+    program = (
+        "from fspd_xp._backend import Array, wide\ndef f(a: Array) -> None: (wide(a) @ a).shpae"
+    )
+    command = [
+        sys.executable,
+        "-m",
+        "mypy",
+        "--config-file=",
+        "--follow-imports=silent",
+        "-c",
+        program,
+    ]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert '"Array" has no attribute "shpae"' in done.stdout
