@@ -11,12 +11,13 @@ from fspd_xp._errors import ConvergenceError, FSPDWarning
 from fspd_xp._matrix import FactorMatrix
 from fspd_xp._methods import POET, Band, CrossValidation, Named, Taper, Threshold
 from fspd_xp._pickles import keep_old_paths, publish
-from fspd_xp._result import Extremes, Result, Trial
+from fspd_xp._result import Change, Extremes, Result, Trial
 
 __version__ = "0.1.0"
 __all__ = [
     "POET",
     "Band",
+    "Change",
     "ConvergenceError",
     "CrossValidation",
     "Extremes",

@@ -51,14 +51,30 @@ EIGVALSH_UP_TO = 600
 LAPACK_FROM = 700
 #: CuPy gives a stack of matrices to a Jacobi solver, which suits them only up to this side.
 JACOBI_UP_TO = 32
-#: The most operations for a direct solver that takes over from a stalled LOBPCG: minutes.
+#: The most operations for a direct solver that takes over from a stalled LOBPCG: seconds. Beyond
+#: them Lanczos does, unless the user bounded the iterations; then it may take minutes.
+QUICK_OPERATIONS = 2e11
 FALLBACK_OPERATIONS = 1e13
 #: `solve` always factors within this many operations, which take about a tenth of a second.
 ALWAYS_FACTOR_OPERATIONS = 3e9
 #: ``verify="auto"`` proves the floor where that costs no more than a dense factor of this size.
 CHEAP_PROOF_UP_TO = 2000
-#: `nearest` takes all eigenvectors of a component in each step: half a minute at this size.
-LARGEST_COMPONENT = 5000
+
+# The nearest matrix
+
+#: Up to this many variables, a component is solved to `tol` by eigendecompositions. Above, the
+#: low-rank dual stops at `gap`, which changes the answer by that much.
+NEAREST_DENSE_UP_TO = 300
+#: The same limit where the user gave `tol`. A step takes half a minute at this size.
+NEAREST_TOL_UP_TO = 5000
+#: Fixed entries that link up to this many variables are completed first, by Newton's method.
+#: Above, only the search itself shows whether they admit an answer.
+COMPLETE_FIXED_UP_TO = 400
+#: Unknown entries that touch up to this many variables are completed before any search. Above,
+#: the search first shows whether the known ones must move, as that is then the cheaper step.
+COMPLETE_FIRST_UP_TO = 1000
+#: Non-zeros times rank, from which the Numba kernel repays its import.
+MASKED_FUSE_FROM = 1e6
 
 # method="auto"
 
@@ -69,6 +85,9 @@ AUTO_ALL_FOLDS_UP_TO = 350
 
 # Display
 
+#: Above this p, `Change.largest` of a result with factors searches only the likeliest rows for
+#: pairs outside the residual's non-zeros, as all of them take O(p²). This can change the list.
+CHANGE_EXACT_UP_TO = 2000
 #: Above this p a plot shows only the ends of a spectrum, as all of it takes too long.
 PLOT_EIGENVALUES_UP_TO = 3000
 #: Above this p the demo asks for sparse results.

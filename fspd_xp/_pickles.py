@@ -42,7 +42,7 @@ def publish(module: str, *things: Any) -> None:
     """Make pickles, and `help`, name these classes and functions by their public path."""
     for thing in things:
         members = vars(thing).values() if inspect.isclass(thing) else ()
-        for named in (thing, *filter(inspect.isfunction, members)):
+        for named in (thing, *(m for m in members if inspect.isfunction(m) or inspect.isclass(m))):
             named.__module__ = module
 
 

@@ -194,8 +194,27 @@ def sparsity(matrix: Any, *, bins: int = 200, ax: Any = None) -> Any:
     return ax
 
 
+def _correlations(result: Result, *, ax: Any) -> None:
+    """A sample of the correlations, before against after, with the most moved one named."""
+    assert result.change is not None and result._steps.correlations is not None
+    before, after = result._steps.correlations.T
+    ax.axline((0, 0), slope=1, color="grey", linewidth=0.8)
+    ax.plot(before, after, ".", color=_AFTER, markersize=3, alpha=0.6)
+    if largest := result.change.largest:
+        label = f"most moved: {largest[0].row}, {largest[0].column}".replace("$", r"\$")
+        ax.plot(
+            *zip(*(entry[2:] for entry in largest), strict=True), ".", color=_BEFORE, label=label
+        )
+        ax.legend(loc="upper left")
+    title = f"Correlations: {result.change.correlations_kept:.0%} kept"
+    ax.set(title=title, xlabel="before repair", ylabel="after repair")
+
+
 def summary(result: Result, *, figure: Any = None) -> Any:
-    """Draw the cross-validation curve, if there is one, the spectrum and the non-zeros.
+    """Draw the cross-validation curve, the spectrum, the non-zeros and the repair's effect.
+
+    The first is drawn if anything was tuned. The last, correlations before against after, is
+    drawn if anything was repaired.
 
     Parameters
     ----------
@@ -211,11 +230,12 @@ def summary(result: Result, *, figure: Any = None) -> Any:
     --------
     >>> import fspd_xp
     >>> result = fspd_xp.fspd(fspd_xp.simulate.sample("m1", n=60, p=100))
-    >>> [ax.get_title() for ax in fspd_xp.plot.summary(result).axes]
+    >>> [ax.get_title() for ax in fspd_xp.plot.summary(result).axes][:3]
     ['Cross-validation', 'Spectrum', 'Non-zeros']
     """
     _check_result(result)
     panels: list[Any] = [cv_curve] * bool(result.cv or result.trials) + [spectrum, sparsity]
+    panels += [_correlations] * bool(result.change and result.change.distance)
     figure = _pyplot().figure() if figure is None else figure
     figure.set(size_inches=(4.6 * len(panels), 4), layout_engine="constrained")
     for draw, ax in zip(panels, figure.subplots(1, len(panels)), strict=True):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fspd_xp._api import fspd
-from fspd_xp._backend import cast, float_type, wide
+from fspd_xp._backend import HOST, cast, float_type, wide
 from fspd_xp._backend.choose import to_host
 from fspd_xp._errors import needs_extra, warn
 from fspd_xp._inputs.tables import Table
@@ -30,6 +30,8 @@ class FSPDCovariance(BaseEstimator):
     Parameters
     ----------
     method, eps, mu, keep_diagonal, blockwise, standardize, missing, sparse, backend, n_jobs
+        As in `fspd`.
+    repair
         As in `fspd`.
     cv, seed
         As in `fspd`. If there are too few rows for `cv` folds, fewer are used, with a warning.
@@ -57,6 +59,7 @@ class FSPDCovariance(BaseEstimator):
         self,
         method: Any = "soft",
         *,
+        repair: str = "linear",
         eps: float | None = None,
         mu: str | float = "sf",
         keep_diagonal: bool = False,
@@ -70,6 +73,7 @@ class FSPDCovariance(BaseEstimator):
         n_jobs: int | None = None,
     ) -> None:
         self.method = method
+        self.repair = repair
         self.eps = eps
         self.mu = mu
         self.keep_diagonal = keep_diagonal
@@ -136,14 +140,45 @@ class FSPDCovariance(BaseEstimator):
         """Return `precision_`, as scikit-learn's covariance estimators do."""
         return self.precision_
 
-    def mahalanobis(self, X: Any) -> np.ndarray:
-        """The squared Mahalanobis distance of each row from `location_`."""
+    def __dir__(self) -> list[str]:
+        # A notebook's display reads every attribute that is listed, and must build no inverse.
+        lazy = () if getattr(self, "_cache", None) else ("precision_",)
+        return [name for name in super().__dir__() if name not in lazy]
+
+    def _marginals(self, X: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each row's distance, log-determinant less that of all variables, and count of values.
+
+        With P the precision matrix and m a row's gaps, both follow from the small block Pₘₘ.
+        """
         check_is_fitted(self)
-        x = validate_data(self, host_rows(X), reset=False, dtype=np.float64)
-        deviations = (x - self.location_).T
-        return np.asarray(np.sum(deviations * to_host(self.result_.solve(deviations)), axis=0))
+        finite = True if self.missing == "raise" else "allow-nan"
+        x = validate_data(
+            self, host_rows(X), reset=False, dtype=np.float64, ensure_all_finite=finite
+        )
+        gaps, p = np.isnan(x), x.shape[1]
+        deviations = np.where(gaps, 0.0, x - self.location_).T
+        solved = to_host(self.result_.solve(deviations))
+        distances, logdets = np.sum(deviations * solved, axis=0), np.zeros(len(x))
+        if (lacking := np.flatnonzero(gaps.any(axis=0))).size:
+            HOST.memory.require(32 * p * lacking.size, "Scoring rows with gaps", "Pass fewer rows.")
+            block = to_host(self.result_.solve(np.arange(p)[:, None] == lacking * 1.0))[lacking]
+            for row in np.flatnonzero(gaps.any(axis=1)):
+                own, pull = gaps[row, lacking], solved[gaps[row], row]
+                distances[row] -= pull @ np.linalg.solve(block[np.ix_(own, own)], pull)
+                logdets[row] = np.linalg.slogdet(block[np.ix_(own, own)])[1]
+        return distances, logdets, p - gaps.sum(axis=1)
+
+    def mahalanobis(self, X: Any) -> np.ndarray:
+        """The squared Mahalanobis distance of each row from `location_`, on the values it has."""
+        return self._marginals(X)[0]
 
     def score(self, X: Any, y: Any = None) -> float:
-        """The mean Gaussian log-likelihood of the rows of `X`; `y` is ignored."""
-        distance = float(self.mahalanobis(X).mean())
-        return -(distance + self.result_.logdet() + self.n_features_in_ * math.log(2 * math.pi)) / 2
+        """The mean Gaussian log-likelihood of the rows of `X`, each on the values that it has."""
+        distances, logdets, counts = self._marginals(X)
+        return (
+            -(
+                float(np.mean(distances + logdets + counts * math.log(2 * math.pi)))
+                + self.result_.logdet()
+            )
+            / 2
+        )

@@ -11,7 +11,7 @@ from tests import reference
 from tests.support import assert_close
 
 X = simulate.sample("m1", 30, 60) * np.linspace(1, 2, 60)
-pytestmark = pytest.mark.filterwarnings("ignore:The repair (made|swamped)")
+pytestmark = pytest.mark.filterwarnings("ignore:The repair deserves")
 
 
 @pytest.fixture(autouse=True)

@@ -18,7 +18,7 @@ from fspd_xp._parallel.threads import blas_limit, usable_cores
 
 def ignore_advice() -> None:
     """Hide the advice on inflated variances. A solver that stops short is still reported."""
-    warnings.filterwarnings("ignore", "The repair (made|swamped)", fspd_xp.FSPDWarning)
+    warnings.filterwarnings("ignore", "The repair deserves", fspd_xp.FSPDWarning)
 
 
 def _on_one_thread(function: Callable, arguments: tuple) -> Any:

@@ -10,7 +10,6 @@ from fspd_xp._api.steps import (
     check_output,
     ready_stage,
     repair_and_report,
-    repaired,
     splits_for,
 )
 from fspd_xp._auto.choice import choose, tuned_repair
@@ -23,9 +22,9 @@ from fspd_xp._inputs.options import repair_options
 from fspd_xp._inputs.tables import Table
 from fspd_xp._methods import NAMED, Method, as_method
 from fspd_xp._methods.first_stage import build
+from fspd_xp._parallel.runner import Runner
 from fspd_xp._repair.options import RepairOptions
 from fspd_xp._result import Result
-from fspd_xp._result.report import report
 from fspd_xp._sample.centre import centre
 
 
@@ -33,6 +32,7 @@ def fspd(
     x: Any,
     method: str | Method = "soft",
     *,
+    repair: str = "linear",
     eps: float | None = None,
     mu: str | float = "sf",
     keep_diagonal: bool = False,
@@ -61,6 +61,8 @@ def fspd(
     method : str, Threshold, Band, Taper or POET
         "soft", "hard", "scad", "adaptive", "band", "taper", "poet" and "sample" stand for the
         defaults. "auto" chooses the family and the shrinkage by held-out likelihood.
+    repair : {"linear", "nearest"}
+        The paper's closed form, or the matrix of `nearest`, which moves least and takes longer.
     eps : float, optional
         The floor on the eigenvalues; by default 0.01 × the median variance. With `standardize`
         or `keep_diagonal` it applies on the correlation scale.
@@ -109,13 +111,13 @@ def fspd(
     True
     """
     # Check
-    options = repair_options(eps, mu, keep_diagonal, blockwise, verify)
+    options = repair_options(eps, mu, keep_diagonal, blockwise, verify, repair)
     chosen = None if isinstance(method, str) and method == "auto" else as_method(method)
     standardize, sparse = check_flag("standardize", standardize), check_flag("sparse", sparse)
     table, runner = check_call(x, seed, missing, precomputed, backend, progress, n_jobs, client)
     with runner.scope():
         if is_ready_matrix(table) if precomputed == "auto" else precomputed:
-            return _only_repair(table, chosen, options, standardize, sparse)
+            return _only_repair(table, chosen, options, runner, standardize, sparse)
         data = as_data(table, missing)
         check_output(runner, data.values, sparse, copies=3 if options.verify is True else 1)
         splits, choice = splits_for(chosen, data, cv, seed), None
@@ -134,12 +136,17 @@ def fspd(
 
         # Repair and report
         options = options if choice is None else tuned_repair(stage, choice.best, options)
-        result = report(stage, repaired(stage, options, table, sparse), options, table, sparse)
+        result = repair_and_report(stage, options, table, sparse, runner)
     return replace(result, rows_dropped=data.rows_dropped, trials=choice.trials if choice else ())
 
 
 def _only_repair(
-    table: Table, method: Method | None, options: RepairOptions, standardize: bool, sparse: bool
+    table: Table,
+    method: Method | None,
+    options: RepairOptions,
+    runner: Runner,
+    standardize: bool,
+    sparse: bool,
 ) -> Result:
     if method != NAMED["soft"]:
         warn(
@@ -147,4 +154,4 @@ def _only_repair(
             "method with a fixed value first, call repair(regularize(x, method))."
         )
     stage, table = ready_stage(table, "x", None, standardize)
-    return repair_and_report(stage, options, table, sparse or is_sparse(table.values))
+    return repair_and_report(stage, options, table, sparse or is_sparse(table.values), runner)

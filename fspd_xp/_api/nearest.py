@@ -6,19 +6,25 @@ from dataclasses import replace
 from typing import Any
 
 from fspd_xp._api.steps import runner_for
-from fspd_xp._backend import Array, is_sparse, wide
-from fspd_xp._checks import check_count, check_number
-from fspd_xp._errors import warn
+from fspd_xp._backend import is_sparse
+from fspd_xp._checks import check_choice, check_count, check_flag, check_number
+from fspd_xp._inputs.constraints import as_constraints, with_unknowns
 from fspd_xp._inputs.matrix import as_symmetric
 from fspd_xp._inputs.options import repair_options
 from fspd_xp._inputs.tables import as_table
-from fspd_xp._matrix import Structured, Symmetric
+from fspd_xp._matrix import Structured
 from fspd_xp._methods.first_stage import FirstStage
-from fspd_xp._repair import floor
-from fspd_xp._repair.linear import repair_estimate, standard_deviations
-from fspd_xp._repair.projection import project
+from fspd_xp._repair.nearest.repair import nearest_estimate
+from fspd_xp._repair.options import Stopping
 from fspd_xp._result import Result
 from fspd_xp._result.report import report
+
+
+class _Default(float):
+    """A default that can be told from the same number passed by the user."""
+
+
+_TOL = _Default(1e-8)
 
 
 def nearest(
@@ -26,17 +32,22 @@ def nearest(
     *,
     eps: float | None = None,
     keep_diagonal: bool = False,
+    fixed: Any = None,
+    weights: Any = None,
+    missing: str = "raise",
     symmetrize: str | None = None,
-    tol: float = 1e-8,
+    gap: float = 0.01,
+    tol: float = _TOL,
     max_iter: int | None = None,
     backend: str | None = None,
+    progress: bool | str = "auto",
     n_jobs: int | None = None,
 ) -> Result:
     """Find the Frobenius-nearest matrix with the same zeros and eigenvalues of at least `eps`.
 
-    It moves less than `repair` and costs far more: each iteration takes an eigendecomposition
-    of each connected component, which may have up to 5,000 variables. The closed-form repair
-    finishes the work, so the zeros and the floor hold however early the iteration stops.
+    It moves less than `repair`, and takes longer. ``result.change.least_distance`` is a proven
+    bound on how near any valid matrix can be. The zeros, the fixed entries and the floor hold
+    however early the search stops.
 
     Parameters
     ----------
@@ -47,17 +58,36 @@ def nearest(
     keep_diagonal : bool
         Keep the diagonal too; `eps` then applies on the correlation scale. For a unit diagonal
         and no zeros, the result is the nearest correlation matrix.
+    fixed : boolean array, sparse array or data frame of shape (p, p), optional
+        True where an entry must come back bit for bit. Marking either of a mirrored pair fixes
+        both. A frame is aligned by its labels.
+    weights : array, sparse array, frame or series of shape (p, p) or (p,), optional
+        Confidence: each entry's squared change counts times its weight, or times wᵢwⱼ.
+    missing : {"raise", "free"}
+        "free" takes NaN entries as unknown, and sets them at no cost. If the known entries need
+        not move, the unknown ones get the values that make det(X − eps·I) greatest.
+    gap : float
+        Connected components of over 300 variables stop at most this share above the bound.
     tol : float
-        The residual at which to stop, relative to the matrix's Frobenius norm.
+        Where smaller components stop: the residual, relative to the Frobenius norm. If you pass
+        it, it applies to components of up to 5,000 variables, at a far higher cost.
     max_iter : int, optional
-        The most iterations. Stopping there gives a warning, and ``converged=False``. The default
-        is 500, and falls to 50 as a component grows from about 900 to 2,000 variables.
+        The most iterations. Stopping there gives a warning, and ``converged=False``.
+    progress : bool or "auto"
+        As in `fspd`.
     symmetrize, backend, n_jobs
         As in `repair`.
 
     Returns
     -------
     Result
+
+    Raises
+    ------
+    ValueError
+        If the fixed entries admit no valid matrix. It names the variables in conflict.
+    ConvergenceError
+        If the search stops before it has found any valid matrix with the fixed entries.
 
     Examples
     --------
@@ -67,47 +97,36 @@ def nearest(
     array([[1.   , 0.824, 0.   ],
            [0.824, 1.   , 0.549],
            [0.   , 0.549, 1.   ]])
+    >>> held = [[0, 1, 0], [1, 0, 0], [0, 0, 0]]
+    >>> fspd_xp.nearest(invalid, keep_diagonal=True, fixed=held).matrix.round(3)
+    array([[1.   , 0.9  , 0.   ],
+           [0.9  , 1.   , 0.412],
+           [0.   , 0.412, 1.   ]])
     """
-    mu = "sf" if keep_diagonal is True else "frobenius"
-    options = repair_options(eps, mu, keep_diagonal, blockwise=True, verify="auto")
-    tol = check_number("tol", tol, positive=True)
-    max_iter = None if max_iter is None else check_count("max_iter", max_iter, 1)
-    table = as_table(matrix, "matrix").on(backend)
-    with runner_for(table, n_jobs).scope():
-        given, table = as_symmetric(table, "matrix", symmetrize)
-        xp, sparse, working, scale = given.backend.xp, is_sparse(table.values), given, None
-        if options.keep_diagonal:
-            scale = standard_deviations(Structured(given), table.labels, "keep_diagonal")
-            working = given.astype(xp.float64).rescaled(1 / scale, xp.ones_like(scale))
-        eps = options.eps or floor.default_eps(given.backend, working.diagonal)
-        found = project(working, eps, scale, tol, max_iter)
-        if not found.converged:
-            warn(
-                f"nearest did not converge in {found.iterations:,} iterations. The zeros and the "
-                "floor hold, but a nearer matrix exists. Raise max_iter to get closer."
-            )
-        start = found.matrix if found.iterations else given
-        if scale is not None and found.iterations:
-            start = start.rescaled(scale, given.diagonal).astype(given.dtype)
-
-        options = replace(options, eps=eps, quiet=True)
-        candidates = [start] if found.converged else [start, given]
-        repairs = [
-            repair_estimate(Structured(m), options, table.labels, sparse=sparse) for m in candidates
-        ]
-        done = min(repairs, key=lambda repaired: _distance(repaired.estimate.part, given))
-        result = report(FirstStage(Structured(given)), done, options, table, sparse)
-    return replace(
-        result,
-        alpha=1.0,
-        mu=None,
-        min_eigenvalue=found.smallest,
-        converged=found.converged,
-        iterations=found.iterations,
-        _steps=result._steps._replace(factor=None),
+    stopping = Stopping(
+        check_number("gap", gap, positive=True),
+        None if tol is _TOL else check_number("tol", tol, positive=True),
+        None if max_iter is None else check_count("max_iter", max_iter, 1),
     )
-
-
-def _distance(matrix: Symmetric, other: Symmetric) -> float:
-    gap: Array = matrix.differences(other)
-    return float(matrix.backend.xp.sum(wide(gap) ** 2))
+    options = repair_options(eps, "sf", keep_diagonal, blockwise=True, verify="auto")
+    options = replace(options, nearest=stopping, caller="nearest")
+    check_choice("missing", missing, ("raise", "free"))
+    table, unknown = as_table(matrix, "matrix").on(backend), None
+    runner = runner_for(table, n_jobs, check_flag("progress", progress, auto=True))
+    with runner.scope():
+        if missing == "free":
+            table, unknown = with_unknowns(table, symmetrize)
+        given, table = as_symmetric(table, "matrix", symmetrize)
+        asked, sparse = (
+            as_constraints(fixed, weights, unknown, given, table),
+            is_sparse(table.values),
+        )
+        done = nearest_estimate(
+            Structured(given), options, table.labels, runner, sparse=sparse, asked=asked
+        )
+        if asked is not None and asked.unknown is not None:  # filling them in is no change
+            xp, filled = given.backend.xp, done.estimate.part.values
+            given = given.with_values(
+                xp.where(given.values == unknown, filled, given.values), given.diagonal
+            )
+        return report(FirstStage(Structured(given)), done, options, table, sparse)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from fspd_xp._api.steps import ready_stage, repair_and_report, runner_for
@@ -48,7 +49,7 @@ def repair(
            [0.7, 1. , 0.7],
            [0. , 0.7, 1. ]])
     """
-    options = repair_options(eps, mu, keep_diagonal, blockwise, verify)
+    options = replace(repair_options(eps, mu, keep_diagonal, blockwise, verify), caller="repair")
     table = as_table(matrix, "matrix").on(backend)
     with runner_for(table, n_jobs).scope():
         stage, table = ready_stage(table, "matrix", symmetrize, standardize=False)

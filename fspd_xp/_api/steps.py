@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from fspd_xp._backend import float_type, itemsize
@@ -16,17 +17,19 @@ from fspd_xp._methods import Method
 from fspd_xp._methods.first_stage import FirstStage
 from fspd_xp._parallel.cluster import Cluster
 from fspd_xp._parallel.runner import Runner
-from fspd_xp._repair.linear import Repaired, repair_estimate, standard_deviations
+from fspd_xp._repair.linear import repair_estimate, standard_deviations
+from fspd_xp._repair.nearest.repair import nearest_estimate
 from fspd_xp._repair.options import RepairOptions
+from fspd_xp._repair.thin_pairs import damp
 from fspd_xp._result import Result
 from fspd_xp._result.report import report
 from fspd_xp._sample.data import Data
 from fspd_xp._sample.splits import Splits
 
 
-def runner_for(table: Table, n_jobs: Any) -> Runner:
+def runner_for(table: Table, n_jobs: Any, progress: bool | str = False) -> Runner:
     """The resources for work on a ready matrix."""
-    return Runner(table.backend, check_n_jobs(n_jobs))
+    return Runner(table.backend, check_n_jobs(n_jobs), progress)
 
 
 def check_call(
@@ -80,15 +83,22 @@ def ready_stage(
     return FirstStage(estimate, scale=scale), table
 
 
-def repaired(stage: FirstStage, options: RepairOptions, table: Table, sparse: bool) -> Repaired:
+def repair_and_report(
+    stage: FirstStage,
+    options: RepairOptions,
+    table: Table,
+    sparse: bool,
+    runner: Runner | None = None,
+) -> Result:
     """Lift the first stage to the floor, in its own memory unless that is the user's."""
     stage.estimate.part.nonzeros  # noqa: B018 (counted now, as the repair may overwrite them)
-    ours = stage.method is not None
-    return repair_estimate(stage.estimate, options, table.labels, sparse=sparse, overwrite=ours)
-
-
-def repair_and_report(
-    stage: FirstStage, options: RepairOptions, table: Table, sparse: bool
-) -> Result:
-    """The last two steps, for a first stage that is at hand."""
-    return report(stage, repaired(stage, options, table, sparse), options, table, sparse)
+    estimate, ours = stage.estimate, stage.method is not None
+    if stage.overlaps is not None:
+        estimate = replace(estimate, part=damp(estimate.part, stage.overlaps))
+    if options.nearest is None:
+        done = repair_estimate(estimate, options, table.labels, sparse=sparse, overwrite=ours)
+    else:
+        runner = runner or Runner(table.backend)
+        done = nearest_estimate(estimate, options, table.labels, runner, sparse=sparse)
+    done = replace(done, damped=estimate.part is not stage.estimate.part)
+    return report(stage, done, options, table, sparse)

@@ -89,7 +89,7 @@ class Backend:
         """The eigenvalues alone."""
         return self.xp.linalg.eigvalsh(matrices)
 
-    def cholesky(self, matrix: Array) -> Array | None:
+    def cholesky(self, matrix: Array, overwrite: bool = False) -> Array | None:
         """The lower Cholesky factor, or None if the matrix is not positive definite."""
         try:
             lower = self.xp.linalg.cholesky(matrix)

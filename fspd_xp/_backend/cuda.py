@@ -115,7 +115,7 @@ class CudaBackend(Backend):
             return super().eigvalsh(matrices)
         return self.xp.stack([self.eigvalsh(matrix) for matrix in self.xp.unstack(matrices)])
 
-    def cholesky(self, matrix: Array) -> Array | None:
+    def cholesky(self, matrix: Array, overwrite: bool = False) -> Array | None:
         try:
             with self.scope():
                 lower = self.cupy.linalg.cholesky(matrix)

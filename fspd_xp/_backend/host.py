@@ -56,13 +56,16 @@ class HostBackend(Backend):
         small = left.shape[-2] * right.shape[-2] * right.shape[-1] <= _limits.SMALL_PRODUCT_UP_TO
         return left @ (np.ascontiguousarray(right.mT) if small else right.mT)
 
-    def cholesky(self, matrix: Array) -> Array | None:
-        if matrix.shape[0] < _limits.LAPACK_FROM:
+    def cholesky(self, matrix: Array, overwrite: bool = False) -> Array | None:
+        # NumPy would factor float32 in float64, and so pass what fails in its own dtype.
+        if matrix.shape[0] < _limits.LAPACK_FROM and matrix.dtype == np.float64:
             return super().cholesky(matrix)
         from scipy.linalg import get_lapack_funcs
 
         # The transpose is the same matrix in LAPACK's order, which saves a transposing copy.
-        lower, info = get_lapack_funcs("potrf", (matrix,))(matrix.T, lower=True)
+        lower, info = get_lapack_funcs("potrf", (matrix,))(
+            matrix.T, lower=True, overwrite_a=overwrite
+        )
         return lower if info == 0 and np.all(np.diagonal(lower) > 0) else None
 
     def cholesky_solve(self, lower: Array, rhs: Array) -> Array:

@@ -3,33 +3,40 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Iterator
 from pathlib import Path
 
 from fspd_xp._errors import TooLargeError
 
-_CGROUP = Path("/sys/fs/cgroup")
-# The limit, the usage, the statistics and their key for reclaimable cache: cgroup v2, then v1.
-_CGROUP_FILES = (
-    ("memory.max", "memory.current", "memory.stat", "inactive_file"),
-    (
-        "memory/memory.limit_in_bytes",
-        "memory/memory.usage_in_bytes",
-        "memory/memory.stat",
-        "total_inactive_file",
-    ),
-)
+_CGROUP, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+# By controller, for cgroup v2 and v1: the limit, the usage, and the key of reclaimable cache.
+_CGROUP_FILES = {
+    "": ("memory.max", "memory.current", "inactive_file"),
+    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+}
+
+
+def _cgroup_room() -> Iterator[int]:
+    """What each limit leaves, from the root down to the groups that Slurm or systemd made."""
+    own: dict[str, Path] = {}
+    with contextlib.suppress(OSError, ValueError):
+        for line in _MEMBERSHIP.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            own |= dict.fromkeys(controllers.split(","), Path(path.lstrip("/")))
+    for controller, (limit, usage, cache_key) in _CGROUP_FILES.items():
+        group = own.get(controller, Path())
+        for folder in (_CGROUP / controller / level for level in (group, *group.parents)):
+            with contextlib.suppress(OSError, ValueError):  # no such cgroup, or a limit of "max"
+                left = int((folder / limit).read_text()) - int((folder / usage).read_text())
+                counters = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+                yield left + int(counters.get(cache_key, 0))
 
 
 def available() -> int:
     """Free bytes, within the limits of the container and of ``ulimit -v``."""
     import psutil
 
-    room = [int(psutil.virtual_memory().available)]
-    for limit, usage, statistics, cache_key in _CGROUP_FILES:
-        with contextlib.suppress(OSError, ValueError):  # no such cgroup, or a limit of "max"
-            left = int((_CGROUP / limit).read_text()) - int((_CGROUP / usage).read_text())
-            counters = dict(map(str.split, (_CGROUP / statistics).read_text().splitlines()))
-            room.append(left + int(counters.get(cache_key, 0)))
+    room = [int(psutil.virtual_memory().available), *_cgroup_room()]
     if hasattr(psutil, "RLIMIT_AS"):
         process = psutil.Process()
         address_space = process.rlimit(psutil.RLIMIT_AS)[0]

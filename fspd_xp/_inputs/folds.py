@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -26,13 +27,20 @@ def make_splits(cv: Any, seed: int, n: int, kept: np.ndarray | None = None) -> S
             )
         return Splits.random(n, n_folds, seed)
     if hasattr(cv, "split") and not isinstance(cv, str | bytes):
-        return _checked(n, list(cv.split(np.zeros((n, 1)))))
+        # A splitter with folds of its own speaks of the user's rows, before any were dropped.
+        own = kept if len(getattr(cv, "test_fold", ())) > n else None
+        return _checked(n, list(cv.split(np.zeros((n if own is None else own.size, 1)))), own)
+    if isinstance(cv, Iterator):
+        cv = list(cv)
+    if isinstance(cv, list | tuple) and cv and isinstance(cv[0], list | tuple) and len(cv[0]) == 2:
+        return _checked(n, list(cv), kept)
     labels = (
         np.asarray(cv.to_numpy()) if hasattr(cv, "to_cupy") else to_host(dense_values(cv, "cv"))
     )
     if labels.ndim != 1 or labels.dtype.kind not in "iu":
         raise TypeError(
-            "cv must be a number of folds, an integer array with each row's fold, or a "
+            "cv must be a number of folds, an integer array with each row's fold, (train, test) "
+            "pairs, or a "
             f"scikit-learn splitter, not {cv!r:.60}."
         )
     if kept is not None and labels.size == kept.size:
@@ -43,11 +51,15 @@ def make_splits(cv: Any, seed: int, n: int, kept: np.ndarray | None = None) -> S
     return _checked(n, list(zip(splits.train, splits.test, strict=True)))
 
 
-def _checked(n: int, pairs: list[tuple[Any, Any]]) -> Splits:
+def _checked(n: int, pairs: list[Any], kept: np.ndarray | None = None) -> Splits:
     if not pairs:
         raise ValueError("cv gave no folds.")
-    rows = np.arange(n)
-    train, test = (tuple(rows[pair[side]] for pair in pairs) for side in (0, 1))
+    rows = np.arange(n) if kept is None else np.where(kept, np.cumsum(kept) - 1, -1)
+    try:
+        chosen = [[rows[to_host(dense_values(side, "cv"))] for side in pair] for pair in pairs]
+    except IndexError as error:
+        raise ValueError(f"cv must name rows of x, which has {rows.size}: {error}.") from None
+    train, test = (tuple(pair[side][pair[side] >= 0] for pair in chosen) for side in (0, 1))
     for fold, sides in enumerate(zip(train, test, strict=True)):
         if min(side.size for side in sides) < 2:
             raise ValueError(

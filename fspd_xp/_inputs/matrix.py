@@ -17,13 +17,16 @@ from fspd_xp._backend import (
     float_type,
     is_sparse,
     itemsize,
+    median,
+    to_host,
     wide,
     zeros,
 )
 from fspd_xp._backend.placement import canonical
 from fspd_xp._checks import check_choice
-from fspd_xp._errors import name_of
-from fspd_xp._inputs.tables import Table, first_bad_cell, is_counter
+from fspd_xp._errors import name_columns, name_of
+from fspd_xp._inputs.labels import aligned
+from fspd_xp._inputs.tables import Table, first_bad_cell
 from fspd_xp._matrix import CsrMatrix, DenseMatrix, Symmetric
 from fspd_xp._matrix.transpose import mirrored_entries, transposed
 from fspd_xp._parallel.chunks import map_chunks
@@ -35,30 +38,6 @@ _SIX_DIGITS = 1e-5
 _LAST_DECIMAL = 1.01e-3
 #: Asymmetry relative to the spread within columns, below which a square array is not data.
 _NEARLY = 0.3
-
-
-def aligned(table: Table, name: str, strict: bool = True) -> Table:
-    """Put the rows of a labelled square matrix in the order of its columns."""
-    rows, columns = table.row_labels, table.labels
-    if rows is None or columns is None or rows == columns:
-        return table
-    keys, wanted = [str(label) for label in rows], [str(label) for label in columns]
-    if set(keys) == set(wanted) and len(set(keys)) == len(keys):
-        position = {key: i for i, key in enumerate(keys)}
-        order = table.backend.asarray([position[key] for key in wanted])
-        return replace(
-            table, values=table.backend.xp.take(table.values, order, axis=0), row_labels=columns
-        )
-    if is_counter(columns) and not is_counter(rows):
-        return replace(table, labels=rows) if strict else table
-    if keys == wanted or is_counter(rows) or not strict:
-        return table
-    odd = sorted(set(keys) ^ set(wanted))
-    finding = f"{odd[0]!r} labels only one of them" if odd else "a label repeats, in another order"
-    raise ValueError(
-        f"The rows and columns of {name} cannot be matched: {finding}. Give both the same labels, "
-        "or pass the values without labels."
-    )
 
 
 def as_symmetric(table: Table, name: str, symmetrize: str | None = None) -> tuple[Symmetric, Table]:
@@ -84,16 +63,40 @@ def as_symmetric(table: Table, name: str, symmetrize: str | None = None) -> tupl
     elif not sparse and _exactly_symmetric(backend, values, finite=True):
         return DenseMatrix(backend, values), table
     if bad := first_bad_cell(replace(table, values=values), xp.isfinite):
-        raise ValueError(
-            f"{name} has {'NaN' if math.isnan(bad[2]) else 'an infinite value'} at "
-            f"{table.cell(*bad[:2])}. Every entry must be finite. If only one triangle is filled "
-            'in, pass symmetrize="upper" or "lower".'
-        )
+        raise ValueError(_not_finite_message(replace(table, values=values), name, *bad))
     if symmetrize not in ("upper", "lower"):
         values = _merged(replace(table, values=values), name, symmetrize)
     return (
         CsrMatrix.from_sparse(backend, values) if sparse else DenseMatrix(backend, values)
     ), table
+
+
+def _not_finite_message(table: Table, name: str, row: int, column: int, value: float) -> str:
+    if not math.isnan(value):
+        return f"{name} has an infinite value at {table.cell(row, column)}. Correct that entry."
+    values = to_host(table.values)
+    if is_sparse(values):
+        rows, cols = (side[np.isnan(values.data)] for side in values.tocoo().coords)
+    else:
+        rows, cols = np.nonzero(np.isnan(values))
+    p, off = values.shape[0], rows != cols
+    # A variable is empty if its whole row is, or its variance.
+    empty = np.union1d(rows[~off], np.flatnonzero(np.bincount(rows[off], minlength=p) == p - 1))
+    sides = {"upper": np.all(rows > cols), "lower": np.all(rows < cols)}
+    if filled := [side for side, is_filled in sides.items() if is_filled]:
+        return (
+            f"{name} has NaN at {table.cell(row, column)}, and only on that side of the diagonal. "
+            f'To read the other triangle, pass symmetrize="{filled[0]}".'
+        )
+    if empty.size and (p > 2 or not off.all()):
+        return (
+            f"{name} is NaN for {name_columns(empty, table.labels)}, as for constant or empty "
+            "variables. Drop those rows and columns."
+        )
+    return (
+        f"{name} has NaN at {table.cell(row, column)}. Fill it in, or have it estimated by "
+        'fspd_xp.nearest(matrix, missing="free").'
+    )
 
 
 def _block_pairs(backend: Backend, size: int) -> Iterator[tuple[slice, slice]]:
@@ -132,6 +135,10 @@ def _merged(table: Table, name: str, rule: str | None) -> Array:
     backend, xp, values = table.backend, table.backend.xp, table.values
     diagonal = values.diagonal() if is_sparse(values) else xp.linalg.diagonal(values)
     root = xp.sqrt(xp.abs(wide(diagonal)))
+    # Conditioning on a variable leaves only rounding in its row, on the scale of the others.
+    typical, rounding = median(root) or float(xp.max(root)), float(xp.finfo(values.dtype).eps)
+    residue = math.sqrt(100 * rounding / _SIX_DIGITS) * typical
+    root = xp.where(root**2 <= 100 * rounding * typical**2, min(residue, typical), root)
 
     def merge(a: Array, b: Array, rows: Array, cols: Array) -> Array:
         if rule is None:

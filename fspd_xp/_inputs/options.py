@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from typing import Any
 
-from fspd_xp._checks import check_count, check_flag, check_number
-from fspd_xp._repair.options import RepairOptions
+from fspd_xp._checks import check_choice, check_count, check_flag, check_number
+from fspd_xp._repair.options import RepairOptions, Stopping
 
 MISSING = ("raise", "drop", "pairwise")
+REPAIRS = ("linear", "nearest")
 MU_NAMES = ("sf", "spectral", "frobenius", "inf")
 
 
 def repair_options(
-    eps: Any, mu: Any, keep_diagonal: Any, blockwise: Any, verify: Any
+    eps: Any, mu: Any, keep_diagonal: Any, blockwise: Any, verify: Any, repair: Any = "linear"
 ) -> RepairOptions:
     """Validate what the user passed."""
     eps = None if eps is None else check_number("eps", eps, positive=True)
@@ -35,12 +36,16 @@ def repair_options(
                 "With keep_diagonal=True, eps applies on the correlation scale and must be "
                 f"below 1, not {eps:g}."
             )
+    nearest = check_choice("repair", repair, REPAIRS) == "nearest"
+    if nearest and mu != "sf":
+        raise ValueError(f'repair="nearest" has no shrinkage target. Drop mu={mu!r}.')
     options = RepairOptions(
         eps,
         mu,
         keep_diagonal,
         check_flag("blockwise", blockwise),
         check_flag("verify", verify, auto=True),
+        nearest=Stopping() if nearest else None,
     )
     if eps is not None:
         options.check_mu_above(eps)

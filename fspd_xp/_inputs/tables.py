@@ -84,7 +84,9 @@ def as_table(x: Any, name: str) -> Table:
     xp = np if is_sparse(values) else array_api_compat.array_namespace(values)
     if xp.isdtype(values.dtype, "complex floating"):
         raise TypeError(
-            f"{name} is complex, and only real values are supported. Pass its real part."
+            f"{name} is complex, and only real values are supported. For data, pass "
+            "np.hstack([x.real, x.imag]); for a Hermitian matrix, np.block([[a.real, -a.imag], "
+            "[a.imag, a.real]]), which has the same eigenvalues."
         )
     return table
 
@@ -130,6 +132,13 @@ class _DuplicateLabels:
 def _from_frame(frame: Any, name: str) -> Table:
     import narwhals as nw
 
+    if not isinstance(frame, _DuplicateLabels) and not frame.implementation.is_pandas_like():
+        # Arrow keeps a pandas index as columns, which are no variables.
+        notes = getattr(frame.to_native().schema, "pandas_metadata", None) or {}
+        index = notes.get("index_columns", [])
+        frame = frame.drop(
+            [c for c in frame.columns if c in index or c.startswith("__index_level_")]
+        )
     if isinstance(frame, _DuplicateLabels):
         labels = tuple(frame.native.columns)
         frame = nw.from_native(frame.native.set_axis(range(len(labels)), axis=1))

@@ -1,52 +1,95 @@
-"""Lanczos runs that need no synchronisation until their coefficients are read."""
+"""Lanczos runs that need no synchronisation until their coefficients are read.
+
+Nothing is reorthogonalised. That repeats converged Ritz values, which harms neither the ends of
+the spectrum nor a quadrature rule.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from fspd_xp._backend import Array, Backend
+from fspd_xp._backend import Array, Backend, wide
 
-_STEPS_BETWEEN_READS = 24
-_MOST_STEPS = 480
+Operator: TypeAlias = Callable[[Array], Array]
+
+#: The chance, over the random start, that `Ends.lower_bound` is wrong.
+_RISK = 1e-6
 
 
-def coefficients(
-    backend: Backend, apply: Callable[[Array], Array], start: Array
-) -> Iterator[Array]:
-    """Yield each step's diagonal and off-diagonal entry, stacked, for each column of `start`.
+class Ends(NamedTuple):
+    """The extreme Ritz values of a run from a random vector."""
 
-    Nothing is reorthogonalised. That repeats converged Ritz values, which harms neither the
-    ends of the spectrum nor a quadrature rule.
-    """
-    xp, tiny = backend.xp, np.finfo(float).tiny
+    smallest: float
+    largest: float
+    residual: float  # of the smallest
+    steps: int
+    size: int
+
+    @property
+    def lower_bound(self) -> float:
+        """Below the whole spectrum, however it clusters (Kuczyński and Woźniakowski 1992)."""
+        share = (math.log(1.648 * math.sqrt(self.size) / _RISK) / (2 * self.steps - 1)) ** 2
+        if share > 0.25:
+            return -math.inf
+        return self.smallest - share / (1 - 2 * share) * (self.largest - self.smallest)
+
+
+def _coefficients(backend: Backend, apply: Operator, start: Array) -> Iterator[Array]:
+    """Yield each step's diagonal and off-diagonal entry, stacked, for each column of `start`."""
+    xp = backend.xp
+
+    def dots(left: Array, right: Array) -> Array:
+        return left @ right if left.ndim == 1 else xp.sum(left * right, axis=0)
 
     def normalised(vectors: Array) -> tuple[Array, Array]:
-        length = xp.sqrt(xp.sum(vectors * vectors, axis=0))
-        return vectors / xp.maximum(length, float(tiny)), length
+        length = xp.sqrt(dots(vectors, vectors))
+        return vectors * (
+            1 / xp.maximum(length, float(xp.finfo(start.dtype).smallest_normal))
+        ), length
 
     (current, beta), previous = normalised(start), xp.zeros_like(start)
     while True:
-        image = apply(current) - beta * previous
-        alpha = xp.sum(image * current, axis=0)
-        previous, (current, beta) = current, normalised(image - alpha * current)
+        image = apply(current)
+        previous *= beta
+        image -= previous
+        alpha = dots(image, current)
+        image -= alpha * current
+        previous, (current, beta) = current, normalised(image)
         yield xp.stack([alpha, beta])
 
 
-def rough_smallest(
-    backend: Backend, apply: Callable[[Array], Array], size: int, tol: float
-) -> float:
-    """The smallest Ritz value, once its residual is at most `tol`."""
+def _read(backend: Backend, steps: Iterator[Array], count: int) -> np.ndarray:
+    return backend.to_host(wide(backend.xp.stack([next(steps) for _ in range(count)])))
+
+
+def converging_ends(
+    backend: Backend, apply: Operator, size: int, dtype: Any = None, seed: int = 0
+) -> Iterator[Ends]:
+    """Ever better estimates, a fifth more steps apart. `apply` must return a new array."""
     from scipy.linalg import eigh_tridiagonal
 
-    start = backend.asarray(np.random.default_rng(0).standard_normal(size))
-    steps, table = coefficients(backend, apply, start), np.zeros((0, 2))
+    start = backend.asarray(np.random.default_rng(seed).standard_normal(size), dtype)
+    steps, table = _coefficients(backend, apply, start), np.zeros((0, 2))
     while True:
-        batch = [next(steps) for _ in range(_STEPS_BETWEEN_READS)]
-        table = np.concatenate([table, backend.to_host(backend.xp.stack(batch))])
-        values, vectors = eigh_tridiagonal(
-            table[:, 0], table[:-1, 1], select="i", select_range=(0, 0)
+        table = np.concatenate([table, _read(backend, steps, max(24, len(table) // 5))])
+        (low, vector), (high, _) = (
+            eigh_tridiagonal(table[:, 0], table[:-1, 1], select="i", select_range=(at, at))
+            for at in (0, len(table) - 1)
         )
-        if abs(table[-1, 1] * vectors[-1, 0]) <= tol or len(table) >= _MOST_STEPS:
-            return float(values[0])
+        residual = abs(float(table[-1, 1] * vector[-1, 0]))
+        yield Ends(float(low[0]), float(high[0]), residual, len(table), size)
+
+
+def quadrature(
+    backend: Backend, apply: Operator, start: Array, steps: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights, (columns, steps), such that vᵀf(A)v ≈ ‖v‖² Σ weights · f(nodes)."""
+    table = _read(backend, _coefficients(backend, apply, start), steps).reshape(steps, 2, -1)
+    index, matrices = np.arange(steps), np.zeros((table.shape[2], steps, steps))
+    matrices[:, index, index], matrices[:, index[1:], index[:-1]] = table[:, 0].T, table[:-1, 1].T
+    nodes, vectors = np.linalg.eigh(matrices)
+    return nodes, vectors[:, 0, :] ** 2

@@ -17,8 +17,11 @@ from fspd_xp._matrix import DenseMatrix, Symmetric, for_products
 #: The smallest residual, relative to the norm, that float64 can be trusted to reach.
 FINEST_TOLERANCE = 2e-14
 
-_SPARSE_ITERATIONS = 2000
-_LAST_ITERATIONS = 20_000
+#: Below this share of the norm, rounding may hide an eigenvalue's leading digits.
+_HIDDEN = 1e-9
+_SPARSE_ITERATIONS = 1000
+_LANCZOS_STEPS = 5000
+_QUADRATURE_STEPS = 30
 _BISECTIONS = 45
 _MOST_KEPT = 12
 
@@ -50,9 +53,38 @@ class Spectrum:
         """The spectrum of another matrix, found with the same settings."""
         return Spectrum(matrix, self._max_iter, self._seed)
 
-    def smallest(self, tol: float) -> End:
-        """The smallest eigenvalue, to a residual of `tol` times the norm."""
-        return self._lowest(1.0, tol)
+    def smallest(self, tol: float, enough: float = math.inf) -> End:
+        """The smallest eigenvalue, to a residual of `tol` times the norm.
+
+        If it lies in a cluster, showing that it is above `enough` will do.
+        """
+        end = self._lowest(1.0, tol, enough)
+        return self._graded(end) if abs(end.value) < _HIDDEN * self.matrix.norm else end
+
+    def share_below(self, level: float) -> float:
+        """The share of the eigenvalues that lie below `level`; for a large matrix, roughly."""
+        matrix, xp = self.matrix, self.backend.xp
+        if matrix.size <= _limits.EIGVALSH_UP_TO:
+            return int(xp.count_nonzero(self._all_eigenvalues < level)) / matrix.size
+        signs = self.backend.asarray(np.random.default_rng(0).choice([-1.0, 1.0], matrix.size))
+        with matrix.products() as times:
+            nodes, weights = lanczos.quadrature(self.backend, times, signs, _QUADRATURE_STEPS)
+        return float(weights[nodes < level].sum())
+
+    def _graded(self, end: End) -> End:
+        """Where large variances drown it in rounding, ask Cholesky, which is blind to scales."""
+        xp, matrix = self.backend.xp, self.matrix.astype(self.backend.xp.float64)
+        least, noise = float(xp.min(matrix.diagonal)), end.error + 1e-14 * matrix.norm
+        graded = 0 < least < 1e-4 * float(xp.max(matrix.diagonal))
+        if not graded or 100 * matrix.factor_cost() > _limits.QUICK_OPERATIONS:
+            return end
+        low, high = end.value - noise, min(least, end.value + noise)
+        while high - low > max(1e-8 * abs(high), 1e-15 * least):
+            middle = (low + high) / 2
+            low, high = (
+                (low, middle) if matrix.shifted(-middle).factor() is None else (middle, high)
+            )
+        return End(high, max(high - low, 0.0), "bisection", end.iterations)
 
     def largest(self, tol: float) -> End:
         """The largest eigenvalue, to a residual of `tol` times the norm."""
@@ -65,7 +97,10 @@ class Spectrum:
         if matrix.size <= _limits.EIGVALSH_UP_TO:
             return self._dense(1.0).value
         with matrix.products() as times:
-            return lanczos.rough_smallest(self.backend, times, matrix.size, tol * matrix.norm)
+            runs = lanczos.converging_ends(self.backend, times, matrix.size)
+            return next(
+                e.smallest for e in runs if e.residual <= tol * matrix.norm or e.steps > 450
+            )
 
     def gershgorin(self, sign: float = 1.0) -> float:
         """A lower bound on the eigenvalues of `sign` times the matrix."""
@@ -81,7 +116,7 @@ class Spectrum:
             sign * float(self._all_eigenvalues[0 if sign > 0 else -1]), 0.0, "eigvalsh", iterations
         )
 
-    def _lowest(self, sign: float, tol: float) -> End:
+    def _lowest(self, sign: float, tol: float, enough: float = math.inf) -> End:
         backend, xp, matrix = self.backend, self.backend.xp, self.matrix
         if matrix.size <= _limits.EIGVALSH_UP_TO:
             return self._dense(sign)
@@ -92,7 +127,7 @@ class Spectrum:
         if not xp.any(linked):
             return End(isolated, 0.0, "diagonal")
         noise = backend.asarray(np.random.default_rng(self._seed).standard_normal(matrix.size))
-        end = self._iterate(sign, xp.where(linked, noise, 0.0), max(tol, FINEST_TOLERANCE))
+        end = self._iterate(sign, xp.where(linked, noise, 0.0), max(tol, FINEST_TOLERANCE), enough)
         if isolated <= end.value - end.error:
             return replace(
                 end, value=isolated, error=0.0, solver=end.solver if end.converged else "diagonal"
@@ -103,7 +138,7 @@ class Spectrum:
             else replace(end, value=isolated, error=isolated - end.value + end.error)
         )
 
-    def _iterate(self, sign: float, start: Array, tol: float) -> End:
+    def _iterate(self, sign: float, start: Array, tol: float, enough: float) -> End:
         """LOBPCG, and then the cheapest safe way on if it stalls."""
         matrix, p, norm = self.matrix, self.matrix.size, self.matrix.norm
         # The dearer a product is, the more work on the basis pays to avoid one.
@@ -120,15 +155,30 @@ class Spectrum:
         end = run(self._max_iter or (max(p // 2, 400) if is_dense else _SPARSE_ITERATIONS))
         if end.converged:
             return end
-        dense_fits = p**3 < _limits.FALLBACK_OPERATIONS and self.backend.memory.fits(24 * p * p)
+        dense = p**3 if self.backend.memory.fits(24 * p * p) else math.inf
         bisection = _BISECTIONS * matrix.factor_cost()
-        if dense_fits and p**3 < bisection:
-            return self._dense(sign, end.iterations)
-        if bisection < _limits.FALLBACK_OPERATIONS:
+        limit = _limits.QUICK_OPERATIONS if self._max_iter is None else _limits.FALLBACK_OPERATIONS
+        if min(dense, bisection) < limit:
+            if dense < bisection:
+                return self._dense(sign, end.iterations)
             return self._bisect(sign, end, tol * norm)
         if self._max_iter is None:
-            end = run(_LAST_ITERATIONS)
-        return end if end.converged else replace(end, error=end.value - self.gershgorin(sign))
+            return self._through_cluster(sign, end, tol * norm, enough)
+        return replace(end, error=end.value - self.gershgorin(sign))
+
+    def _through_cluster(self, sign: float, ritz: End, tolerance: float, enough: float) -> End:
+        """Lanczos, whose error has a bound even where no eigenvector can be told from the next."""
+        with self.matrix.products() as times:
+            runs = lanczos.converging_ends(
+                self.backend, lambda v: times(v) * sign, self.matrix.size
+            )
+            for ends in runs:
+                value, steps = min(ends.smallest, ritz.value), ritz.iterations + ends.steps
+                if ends.residual <= tolerance and ends.smallest <= ritz.value + tolerance:
+                    return End(value, ends.residual, "lanczos", steps)
+                if ends.lower_bound >= enough or ends.steps >= _LANCZOS_STEPS:
+                    break
+        return End(value, value - max(ends.lower_bound, self.gershgorin(sign)), "lanczos", steps)
 
     def _bisect(self, sign: float, ritz: End, tolerance: float) -> End:
         """Close in on the largest shift that leaves a Cholesky factorisation possible."""

@@ -36,4 +36,6 @@ def for_products(matrix: Symmetric) -> Symmetric:
         and backend.memory.fits(matrix.nonzeros * _CONVERSION_BYTES)
     ):
         matrix = CsrMatrix.from_sparse(backend, matrix.csr())
+    elif (rows := backend.by_rows(matrix.dense())) is not matrix.dense():
+        matrix = DenseMatrix(backend, rows)
     return matrix.astype(backend.xp.float64)

@@ -17,7 +17,8 @@ from fspd_xp._backend.host import HOST
 from fspd_xp._matrix.band_storage import filled_band
 from fspd_xp._matrix.dense import DenseMatrix
 from fspd_xp._matrix.products import band_products, vector_products
-from fspd_xp._matrix.symmetric import Factor, OffDiagonal, Symmetric
+from fspd_xp._matrix.symmetric import Factor, OffDiagonal, Pairs, Symmetric
+from fspd_xp._parallel.chunks import map_chunks
 
 if TYPE_CHECKING:
     from fspd_xp._matrix.sparse_factor import Ordering
@@ -154,6 +155,8 @@ class CsrMatrix(Symmetric):
 
     def factor(self) -> Factor | None:
         if self._factors_sparsely:
+            if not HOST.memory.fits(self._ordering.bytes):
+                self._ordering = self._ordering.by_minimum_degree(self.off)
             return self._ordering.factor(self.off, np.asarray(self.diagonal))
         return DenseMatrix(self.backend, self.dense()).factor()
 
@@ -206,11 +209,82 @@ class CsrMatrix(Symmetric):
         off = replaced(old, start[rows], place[columns])
         return self._from_parts(off, replaced(self.diagonal, start, place))
 
-    def differences(self, other: CsrMatrix) -> Array:
-        off = self.off - other.off if other.off.nnz else self.off
-        return self.backend.xp.concat([off.data, self.diagonal - other.diagonal])
+    @property
+    def values(self) -> Any:
+        return self.off.data
+
+    def with_values(self, values: Array, diagonal: Array) -> CsrMatrix:
+        return CsrMatrix(self.backend, self._with_values(values), cast(diagonal, values.dtype))
+
+    def values_of(self, other: Symmetric) -> Any:
+        xp = self.backend.xp
+        if not isinstance(other, CsrMatrix):
+            return other.dense()[self.entries()[:2]]
+        ours, theirs = self.off, other.off
+        if ours.nnz == theirs.nnz and xp.all(ours.indices == theirs.indices) & xp.all(
+            ours.indptr == theirs.indptr
+        ):
+            return theirs.data
+        if not theirs.nnz:
+            return xp.zeros_like(ours.data, dtype=other.dtype)
+        wanted, keys = (
+            cast(m.entries()[0], xp.int64) * self.size + m.off.indices for m in (self, other)
+        )
+        order = xp.argsort(keys)
+        at = order[xp.minimum(xp.searchsorted(keys[order], wanted), theirs.nnz - 1)]
+        return xp.where(keys[at] == wanted, theirs.data[at], 0.0)
+
+    def outer(self, factors: Array) -> Array:
+        xp, (rows, columns, values) = self.backend.xp, self.entries()
+
+        def dots(part: slice) -> Array:
+            return xp.sum(factors[rows[part]] * factors[columns[part]], axis=1)
+
+        sums = map_chunks(
+            self.backend, dots, slices(self.backend, values.shape[0], factors.shape[1])
+        )
+        return xp.concat([factors[:0, 0], *sums])
+
+    def total(self, function: Callable[..., Array], *values: Array) -> float:
+        xp, parts = self.backend.xp, slices(self.backend, self.off.nnz, 1)
+        return float(
+            sum(xp.sum(function(*(wide(array[part]) for array in values))) for part in parts)
+        )
+
+    def pairs(self, other: Symmetric) -> Iterator[Pairs]:
+        everything = (*self.entries(), self.values_of(other))
+        for part in slices(self.backend, self.off.nnz, 1):
+            above = self.backend.xp.nonzero(everything[0][part] < everything[1][part])[0]
+            if above.shape[0]:
+                yield Pairs(*(array[part][above] for array in everything))
+
+    def block(self, members: np.ndarray) -> Array:
+        (rows, columns, values), (inside, place) = self.entries(), self._places(members)
+        both, block = (
+            inside[rows] & inside[columns],
+            zeros(self.backend, (members.size,) * 2, self.dtype),
+        )
+        block[place[rows[both]], place[columns[both]]] = values[both]
+        return self.backend.set_diagonal(block, self.diagonal[inside])
+
+    def plus_block(self, members: np.ndarray, block: Array) -> CsrMatrix:
+        (rows, columns, values), (inside, place) = self.entries(), self._places(members)
+        added = self.backend.xp.where(
+            inside[rows] & inside[columns], block[place[rows], place[columns]], 0.0
+        )
+        return self.with_values(values + added, self.diagonal)
+
+    def with_submatrix(self, members: np.ndarray, block: Symmetric) -> Symmetric:
+        if members.size == self.size:
+            return block
+        chosen = self._places(members)[0]
+        values, diagonal = self.values.copy(), self.backend.xp.asarray(self.diagonal, copy=True)
+        values[chosen[self.entries()[0]]], diagonal[chosen] = block.values, block.diagonal
+        return self.with_values(values, diagonal)
 
     def submatrix(self, members: np.ndarray) -> Symmetric:
+        if members.size == self.size:
+            return self
         index = self.backend.asarray(members, self.backend.xp.int64)
         rows, columns, values = self._rows_of(index)
         entries = (values, (rows, cast(columns, rows.dtype)))

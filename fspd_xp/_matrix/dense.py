@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
 
-from fspd_xp._backend import Array, cast, itemsize, slices, wide, zeros
+from fspd_xp._backend import HOST, Array, arange, cast, itemsize, slices, wide, zeros
 from fspd_xp._backend.base import Backend
 from fspd_xp._matrix.products import vector_products
-from fspd_xp._matrix.symmetric import Factor, OffDiagonal, Symmetric
+from fspd_xp._matrix.symmetric import Factor, OffDiagonal, Pairs, Symmetric
 from fspd_xp._parallel.chunks import from_rows, map_chunks
 
 
@@ -120,9 +120,11 @@ class DenseMatrix(Symmetric):
     def factor(self) -> Factor | None:
         backend, xp = self.backend, self.backend.xp
         backend.memory.require(
-            self.bytes, "A Cholesky factorisation", "Free some memory, or do without it."
+            0 if self._overwrite and backend is HOST else self.bytes,
+            "A Cholesky factorisation",
+            "Free some memory, or do without it.",
         )
-        lower = backend.cholesky(self.array)
+        lower = backend.cholesky(self.array, self._overwrite)
         if lower is None:
             return None
         logdet = 2 * float(xp.sum(xp.log(wide(xp.linalg.diagonal(lower)))))
@@ -139,8 +141,11 @@ class DenseMatrix(Symmetric):
         from scipy.sparse import csr_array, vstack
         from scipy.sparse.csgraph import connected_components
 
-        backend = self.backend
-        chunks = slices(backend, self.size, self.size)
+        backend, xp, linked = self.backend, self.backend.xp, self.array[0, :] != 0
+        chunks = list(slices(backend, self.size, self.size))
+        # Most full matrices have every variable within two steps of the first.
+        if xp.all(xp.concat([xp.any((self.array[r, :] != 0) & linked, axis=1) for r in chunks])):
+            return np.zeros(self.size, int)
         support = vstack([csr_array(backend.to_host(self.array[rows, :] != 0)) for rows in chunks])
         return np.asarray(connected_components(support, directed=False)[1])
 
@@ -165,9 +170,67 @@ class DenseMatrix(Symmetric):
 
         return self._by_rows(rows_of, replaced(self.diagonal, start >= 0, start + place))
 
-    def differences(self, other: DenseMatrix) -> Array:
-        return self.array - other.array
+    @property
+    def values(self) -> Array:
+        return self.array
+
+    def with_values(self, values: Array, diagonal: Array) -> DenseMatrix:
+        return DenseMatrix(
+            self.backend, self.backend.set_diagonal(values, cast(diagonal, values.dtype))
+        )
+
+    def values_of(self, other: Symmetric) -> Array:
+        return other.dense()
+
+    def outer(self, factors: Array) -> Array:
+        backend, xp, p = self.backend, self.backend.xp, self.size
+        product = zeros(backend, (p, p), factors.dtype)
+        for rows in slices(backend, p, p):  # mirrored, as a product need not be exactly symmetric
+            block = xp.triu(factors[rows, :] @ factors[rows.start :, :].T, k=1)
+            product = backend.assign(product, (rows, slice(rows.start, p)), block)
+            place = (slice(rows.start, p), rows)
+            product = backend.assign(product, place, product[place] + block.T)
+        return product
+
+    def total(self, function: Callable[..., Array], *values: Array) -> float:
+        backend, xp = self.backend, self.backend.xp
+
+        def of_rows(rows: slice) -> Array:
+            terms = function(*(wide(array[rows, :]) for array in values))
+            return xp.sum(backend.set_diagonal(terms, 0.0, rows.start))
+
+        return float(
+            xp.sum(xp.stack(map_chunks(backend, of_rows, slices(backend, self.size, self.size))))
+        )
+
+    def pairs(self, other: Symmetric) -> Iterator[Pairs]:
+        backend, p = self.backend, self.size
+        first, second, index = (
+            backend.by_rows(self.array),
+            backend.by_rows(other.dense()),
+            arange(backend, 0, p),
+        )
+        for rows in slices(backend, p, p):
+            blocks = (backend.xp.triu(array[rows, rows.start :], k=1) for array in (first, second))
+            yield Pairs(index[rows, None], index[None, rows.start :], *blocks)
+
+    def block(self, members: np.ndarray) -> Array:
+        return self.submatrix(members).dense()
+
+    def plus_block(self, members: np.ndarray, block: Array) -> DenseMatrix:
+        xp, (inside, place) = self.backend.xp, self._places(members)
+        spread = xp.take(xp.take(block, place, axis=0), place, axis=1)
+        return self.with_values(
+            self.array + xp.where(inside[:, None] & inside, spread, 0.0), self.diagonal
+        )
+
+    def with_submatrix(self, members: np.ndarray, block: Symmetric) -> Symmetric:
+        if members.size == self.size:
+            return block
+        return self.with_blocks([(members[None, :], block.dense()[None, ...])])
 
     def submatrix(self, members: np.ndarray) -> Symmetric:
+        if members.size == self.size:
+            return self
         xp, index = self.backend.xp, self.backend.asarray(members, self.backend.xp.int64)
         return DenseMatrix(self.backend, xp.take(xp.take(self.array, index, axis=0), index, axis=1))

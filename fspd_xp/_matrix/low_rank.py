@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fspd_xp._backend import Array, backend_of, cast, is_sparse
+from fspd_xp._backend import Array, backend_of, cast, is_sparse, wide
 from fspd_xp._backend.choose import to_host
 from fspd_xp._backend.operands import dispatch_ufunc, from_the_left, operand
 from fspd_xp._matrix.convert import wrap
@@ -97,6 +97,19 @@ class Structured:
         if self.loadings is None:
             return self.part.diagonal
         return self.part.diagonal + self.part.backend.xp.sum(self.loadings**2, axis=1)
+
+    def __matmul__(self, other: Array) -> Array:
+        product = self.part @ other
+        return (
+            product
+            if self.loadings is None
+            else product + self.loadings @ (self.loadings.T @ other)
+        )
+
+    def wide(self) -> Structured:
+        """The estimate in float64."""
+        loadings = None if self.loadings is None else wide(self.loadings)
+        return Structured(self.part.astype(self.part.backend.xp.float64), loadings)
 
     def disposable(self) -> Structured:
         """The same estimate, for a last use: the next operation may overwrite it."""

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import spilu, splu
 
 from fspd_xp._backend import Array
 from fspd_xp._backend.host import HOST
@@ -50,6 +50,24 @@ class Ordering:
         if band_work <= ragged_work:
             return cls(order, width, True, 8.0 * size * (width + 1) + 24.0 * off.nnz, band_work)
         return cls(order, width, False, _SUPERLU_BYTES * float(reach.sum() + size), ragged_work)
+
+    def by_minimum_degree(self, off: Any) -> Ordering:
+        """SuperLU's true needs, which for a tree or a hub lie far below any envelope's.
+
+        Finding them takes seconds, so it is for a factor that would otherwise be refused.
+        """
+        from fspd_xp._backend.kernels.fill_in import count_fill
+
+        dominant = abs(off).astype(float)
+        dominant = (dominant + scipy.sparse.diags_array(dominant.sum(axis=1) + 1)).tocsc()
+        options = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
+        place = spilu(dominant, 1.0, 1, diag_pivot_thresh=0, **options).perm_c  # keeps no fill
+        order, most = np.argsort(place), int(HOST.memory.free() / _SUPERLU_BYTES)
+        permuted = off[order]
+        entries = count_fill(permuted.indptr, place[permuted.indices], most)
+        if entries > most:
+            return self
+        return replace(self, banded=False, bytes=_SUPERLU_BYTES * float(entries))
 
     def factor(self, off: Any, diagonal: np.ndarray) -> Factor | None:
         """Factor ``off + diag(diagonal)``; None if it is not positive definite."""

@@ -5,10 +5,10 @@ from __future__ import annotations
 import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,6 +30,15 @@ class OffDiagonal:
 
     radius: Array  # sums of absolute values, as in Gershgorin's theorem
     squares: Array  # sums of squares
+
+
+class Pairs(NamedTuple):
+    """Some entries of two matrices, with rows and columns that broadcast to their shape."""
+
+    rows: Array
+    cols: Array
+    first: Array
+    second: Array
 
 
 class Symmetric(ABC):
@@ -67,13 +76,19 @@ class Symmetric(ABC):
         """The memory that `factor` takes."""
         return self.bytes
 
-    def shifted(self, shift: float) -> Symmetric:
-        """The matrix plus ``shift * I``."""
+    def shifted(self, shift: float | Array) -> Symmetric:
+        """The matrix with a number, or a vector, added to its diagonal."""
         return self.rebuilt(1.0, self.diagonal + shift)
 
     def disposable(self) -> Symmetric:
         """The same matrix, for a last use: the next operation may overwrite it."""
         return self
+
+    def _places(self, members: np.ndarray) -> tuple[Any, Array]:
+        """Whether each variable is one of `members`, and if so which."""
+        place = np.full(self.size, -1)
+        place[members] = np.arange(members.size)
+        return self.backend.asarray(place >= 0), self.backend.asarray(np.maximum(place, 0))
 
     def _block_table(self, blocks: Sequence[tuple[np.ndarray, Array]]) -> tuple[Array, ...]:
         """Blocks as one vector, in which entry (i, j) is at ``start[i] + place[j]``.
@@ -154,10 +169,46 @@ class Symmetric(ABC):
     def with_blocks(self, blocks: Sequence[tuple[np.ndarray, Array]]) -> Symmetric:
         """Replace whole components, given as pairs of `members` and blocks with the same zeros."""
 
+    @property
     @abstractmethod
-    def differences(self, other: Any) -> Array:
-        """The entries of this matrix less another of its kind, in any shape."""
+    def values(self) -> Array:
+        """The stored entries, in any shape. Those on the diagonal, if any, mean nothing."""
+
+    @abstractmethod
+    def with_values(self, values: Array, diagonal: Array) -> Symmetric:
+        """A matrix of the same form with other `values`, which it takes over, in their dtype."""
+
+    @abstractmethod
+    def values_of(self, other: Symmetric) -> Array:
+        """The entries of `other` in the places of `values`."""
+
+    @abstractmethod
+    def outer(self, factors: Array) -> Array:
+        """The entries of ``factors @ factors.T`` in the places of `values`."""
+
+    @abstractmethod
+    def total(self, function: Callable[..., Array], *values: Array) -> float:
+        """Σ of an entrywise function off the diagonal, for arrays shaped like `values`."""
+
+    @abstractmethod
+    def pairs(self, other: Symmetric) -> Iterator[Pairs]:
+        """The entries above the diagonal, beside those of a matrix that has no others.
+
+        They come in chunks, in which any other places hold zeros.
+        """
+
+    @abstractmethod
+    def block(self, members: np.ndarray) -> Array:
+        """The dense matrix of any variables, given in increasing order."""
+
+    @abstractmethod
+    def plus_block(self, members: np.ndarray, block: Array) -> Symmetric:
+        """Add a dense matrix to the `values` of some variables."""
+
+    @abstractmethod
+    def with_submatrix(self, members: np.ndarray, block: Symmetric) -> Symmetric:
+        """Replace what `submatrix` returned by a matrix of the same form and zeros."""
 
     @abstractmethod
     def submatrix(self, members: np.ndarray) -> Symmetric:
-        """The matrix of one whole component, given its variables in increasing order."""
+        """The matrix of whole components, given their variables in increasing order."""

@@ -11,7 +11,7 @@ from fspd_xp._methods.base import CrossValidation, Described, Method, Tuned
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.assemble import assemble
 from fspd_xp._sample.problem import Problem
-from fspd_xp._sample.sample import ReadySample
+from fspd_xp._sample.sample import PairwiseSample, ReadySample
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,9 @@ class FirstStage:
     cv: CrossValidation | None = None
     scale: Array | None = None  # standard deviations, if the working scale is the correlation's
     thin_pairs: int = 0
+    #: For data with gaps, F such that FFᵀ is each pair's overlap as a share of what is enough.
+    overlaps: Array | None = None
+    n_rows: int | None = None
 
 
 def build(tuned: Tuned, problem: Problem) -> FirstStage:
@@ -35,8 +38,13 @@ def build(tuned: Tuned, problem: Problem) -> FirstStage:
         loadings = cast(loadings * math.sqrt(unit), problem.dtype)
     elif problem.scale is not None:
         matrix = matrix.disposable().rebuilt(1.0, zeros(runner.backend, matrix.size) + 1)
-    estimate = Structured(matrix, loadings)
-    return FirstStage(estimate, tuned.method, tuned.cv, problem.scale, problem.thin_pairs)
+    sample, overlaps = problem.sample, None
+    if isinstance(sample, PairwiseSample):
+        fewest = float(runner.backend.xp.min(sample.counts()))
+        if 2 * fewest - sample.n < sample.enough:
+            overlaps = sample.seen / math.sqrt(sample.enough or 1.0)
+    estimate, account = Structured(matrix, loadings), (problem.thin_pairs, overlaps, sample.n)
+    return FirstStage(estimate, tuned.method, tuned.cv, problem.scale, *account)
 
 
 def on_ready_matrix(stage: FirstStage, method: Method, sparse: bool, runner: Runner) -> FirstStage:
@@ -50,4 +58,4 @@ def on_ready_matrix(stage: FirstStage, method: Method, sparse: bool, runner: Run
     problem = Problem(
         ReadySample(runner.backend, part.dense(), n=1), runner, part.dtype, sparse=sparse
     )
-    return replace(build(method._tune(problem), problem), scale=stage.scale)
+    return replace(build(method._tune(problem), problem), scale=stage.scale, n_rows=None)

@@ -86,7 +86,7 @@ class Runner:
                     raise
             side = max(_SMALLEST_SIDE, side // 2)
 
-    def bar(self, items: Iterable[T], total: int, label: str) -> Any:
+    def bar(self, items: Iterable[T], total: int | None, label: str) -> Any:
         """A context that gives `items` back, behind a progress bar if one is wanted."""
         if not (_interactive() if self.progress == "auto" else self.progress):
             return contextlib.nullcontext(items)

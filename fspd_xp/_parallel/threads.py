@@ -44,7 +44,10 @@ def _apply_requests() -> None:
             _original.setdefault(library.filepath, (library, library.num_threads))
     for library, count in _original.values():
         limits = [limit for limit, word in _requests if word in library.filepath]
-        library.set_num_threads(min([count, *limits]))
+        # From 3.8, threadpoolctl gives OpenBLAS for good to the first thread that sets a limit.
+        # Ours are counted and undone here, and must neither take that right nor need it.
+        setter = getattr(library, "_real_set_num_threads", library.set_num_threads)
+        setter(min([count, *limits]))
     if not _requests:
         _original.clear()
 

@@ -11,7 +11,7 @@ from fspd_xp._matrix import DenseMatrix, Structured, Symmetric
 #: A matrix within this share of the floor is left alone, and the eigensolver aims this close.
 SLACK = 1e-7
 _PROVED_SLACK = 5e-7
-_DEFAULT_SHARE = 0.01
+DEFAULT_SHARE = 0.01
 
 
 def default_eps(backend: Backend, diagonal: Array) -> float:
@@ -22,13 +22,15 @@ def default_eps(backend: Backend, diagonal: Array) -> float:
     for candidates in (diagonal, -diagonal):
         positive = wide(candidates[candidates > 0])
         if positive.shape[0]:
-            return _DEFAULT_SHARE * median(positive)
-    return _DEFAULT_SHARE
+            return DEFAULT_SHARE * median(positive)
+    return DEFAULT_SHARE
 
 
 def rounding_margin(estimate: Structured, norm: float, eps: float) -> float:
     """How far rounding may move an eigenvalue: in the solver, and in the stored entries."""
     xp = estimate.part.backend.xp
+    if not norm < 1e150:
+        raise ValueError("The entries are so large that their squares overflow. Change the units.")
     if estimate.loadings is not None:
         norm += float(xp.sum(wide(estimate.loadings) ** 2))
     return 4 * float(xp.finfo(estimate.part.dtype).eps + xp.finfo(xp.float64).eps) * max(norm, eps)
@@ -62,9 +64,17 @@ def proof_is_cheap(matrix: Symmetric, sparse: bool) -> bool:
     )
 
 
-def proves_floor(matrix: Symmetric, eps: float) -> bool:
-    """Whether A − εI has a Cholesky factor, and A has one in its own dtype."""
+def proves_floor(matrix: Symmetric, eps: float | Array) -> bool:
+    """Whether A − diag(ε) has a Cholesky factor, and A has one in its own dtype."""
     wide = matrix.astype(matrix.backend.xp.float64)
-    if wide.shifted(-eps * (1 - _PROVED_SLACK)).factor() is None:
+    if wide.shifted(-eps * (1 - _PROVED_SLACK)).disposable().factor() is None:
         return False
     return wide is matrix or matrix.factor() is not None
+
+
+def survives_rounding(matrix: Symmetric) -> bool:
+    """Whether Cholesky passes in the matrix's dtype in whatever order it adds, not by luck."""
+    xp = matrix.backend.xp
+    slack = 4 * float(xp.finfo(matrix.dtype).eps) * math.sqrt(matrix.size)
+    exact = matrix.astype(xp.float64)
+    return exact.rebuilt(1.0, exact.diagonal * (1 - slack)).factor() is not None

@@ -25,6 +25,11 @@ class Repaired:
     plan: Plan
     eps: float
     verified: str
+    converged: bool = True
+    iterations: int = 0
+    least_distance: float | None = None
+    weighted_distance: float | None = None
+    damped: bool = False  # whether thin pairs gave way first
 
 
 def standard_deviations(estimate: Structured, labels: Sequence[Any] | None, option: str) -> Array:
@@ -69,13 +74,15 @@ def _repair(
     eps = floor.default_eps(backend, estimate.diagonal) if options.eps is None else options.eps
     options.check_mu_above(eps)
     spectrum = Spectrum(part)
-    if not spectrum.matrix.norm < 1e150:
-        raise ValueError("The entries are so large that their squares overflow. Change the units.")
     margin = floor.rounding_margin(estimate, spectrum.matrix.norm, eps)
+    if sparse and margin > eps / 2:  # a FactorMatrix never rounds its sum
+        margin = floor.rounding_margin(Structured(part), spectrum.matrix.norm, eps)
     if margin > eps:
         # No eigensolver can resolve the floor, but Cholesky is blind to the variables' scales.
         if estimate.loadings is not None or not (
-            floor.proof_is_cheap(part, True) and floor.proves_floor(part, eps)
+            floor.proof_is_cheap(part, True)
+            and floor.proves_floor(part, eps)
+            and floor.survives_rounding(part)
         ):
             raise floor.unresolvable(part, eps, margin)
         return Repaired(

@@ -6,6 +6,15 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
+class Stopping:
+    """Where the search for the nearest matrix stops."""
+
+    gap: float = 0.01
+    tol: float | None = None
+    max_iter: int | None = None
+
+
+@dataclass(frozen=True)
 class RepairOptions:
     """The checked arguments of the repair."""
 
@@ -15,6 +24,8 @@ class RepairOptions:
     blockwise: bool = False
     verify: bool | str = "auto"
     quiet: bool = False  # no advice on the shrinkage, where the user did not choose it
+    nearest: Stopping | None = None  # None for the closed form
+    caller: str = "fspd"  # the public function, whose keywords the advice must fit
 
     def check_mu_above(self, eps: float) -> None:
         """Refuse a numeric μ that cannot lift the spectrum to `eps`."""

@@ -32,8 +32,9 @@ class Plan:
 
 def smallest_end(spectrum: Spectrum, eps: float) -> End:
     """γ₁, with an error that is small beside both the norm and the floor."""
-    end = spectrum.smallest(min(_TOLERANCE, SLACK * eps / max(spectrum.matrix.norm, eps)))
-    if not end.converged and end.value - end.error < eps:
+    end = spectrum.smallest(min(_TOLERANCE, SLACK * eps / max(spectrum.matrix.norm, eps)), eps)
+    loose = not end.converged or end.error > 0.1 * max(eps, eps - end.value)
+    if loose and end.value - end.error < eps:
         warn(
             f"LOBPCG did not converge in {end.iterations:,} iterations, and the matrix is too "
             f"large for a direct solver. The repair uses the bound {end.value - end.error:.4g} for "

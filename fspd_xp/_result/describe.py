@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -32,9 +33,19 @@ def _lines(result: Any) -> Iterator[tuple[str, str]]:
         verb = "already above" if result.min_eigenvalue >= result.eps else "raised to"
         yield "smallest eigenvalue", f"{before}, {verb} eps = {result.eps:.4g}{scale}"
         yield "floor established by", str(result.verified)
-    if result.mu is not None:
+    if result.mu is not None and not math.isnan(result.mu):
         growth = f"typical variance x {result.variance_growth:.3g}"
         yield "shrinkage", f"alpha = {result.alpha:.4g}, mu = {result.mu:.4g}; {growth}"
+    if (change := result.change) and change.distance:
+        least, kept = (
+            change.least_distance,
+            f"{change.correlations_kept:.1%} of the correlations kept",
+        )
+        bound = "" if least is None else f" (none is nearer than {least:.4g})"
+        yield "moved by", f"{change.distance:.4g}{bound}; {kept}"
+        for row, column, before, after in change.largest[:1]:
+            pair = f"correlation of {row!r} and {column!r}"
+            yield "largest change", f"{pair}, from {before:.3g} to {after:.3g}"
     if result.iterations:
         yield "iterations", f"{result.iterations}{'' if result.converged else ', NOT converged'}"
     if result.rows_dropped:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from fspd_xp._errors import ConvergenceError
+from fspd_xp._errors import ConvergenceError, warn
 from fspd_xp._linalg.spectrum import Spectrum
 from fspd_xp._pickles import Restorable
 
@@ -22,7 +22,7 @@ class Extremes(Restorable):
     iterations : int
         LOBPCG iterations, for both ends together.
     solver : str
-        What found the smallest: "lobpcg", "eigvalsh", "bisection" or "diagonal".
+        What found the smallest: "lobpcg", "lanczos", "eigvalsh", "bisection" or "diagonal".
 
     Examples
     --------
@@ -49,6 +49,8 @@ def extremes_of(spectrum: Spectrum, tol: float) -> Extremes:
                 f"{end.iterations:,} iterations, and the matrix is too large for a direct solver. "
                 "Raise max_iter or tol."
             )
+    if (error := max(low.error, high.error)) > 1e3 * tol * spectrum.matrix.norm:
+        warn(f"The eigenvalues cluster at an end, so it was found only to within {error:.2g}.")
     return Extremes(
         low.value, high.value, low.error, high.error, low.iterations + high.iterations, low.solver
     )

@@ -9,11 +9,13 @@ from fspd_xp._errors import warn
 from fspd_xp._linalg.spectrum import Spectrum
 from fspd_xp._matrix import DenseMatrix, Structured
 from fspd_xp._methods.first_stage import FirstStage
+from fspd_xp._repair.change import UNCHANGED, measure
 from fspd_xp._repair.linear import Repaired
 from fspd_xp._repair.options import RepairOptions
 from fspd_xp._result import Result
+from fspd_xp._result.change import Change, labelled_entries
 from fspd_xp._result.result import Steps
-from fspd_xp._result.warnings import variance_growth
+from fspd_xp._result.warnings import Outcome, warn_of_damage
 
 
 class Labelled(Protocol):
@@ -29,25 +31,38 @@ class Labelled(Protocol):
 def report(
     stage: FirstStage, done: Repaired, options: RepairOptions, table: Labelled, sparse: bool
 ) -> Result:
-    """The result of a repair, with a warning if it inflated the variances."""
-    backend = stage.estimate.part.backend
-    before, after = stage.estimate.diagonal, done.estimate.diagonal
-    growth = variance_growth(backend, before, after, table.labels, options.quiet)
+    """The result of a repair, with a warning if it no longer says what the data said."""
+    before, plan, measured = stage.estimate, done.plan, UNCHANGED
+    if plan.mu is not None or done.damped:
+        overwritten = before.part.values is done.estimate.part.values
+        measured = measure(before, done.estimate, stage.scale, plan.factor if overwritten else None)
+    outcome = Outcome(stage, done, measured, options, table.labels)
+    if not options.quiet:
+        warn_of_damage(outcome)
     scale = stage.scale
     if options.keep_diagonal:
-        scale = backend.xp.sqrt(wide(before)) * (1.0 if scale is None else scale)
+        scale = wide(before.diagonal) ** 0.5 * (1.0 if scale is None else scale)
+    largest = labelled_entries(measured.largest, table.labels)
+    distance = measured.distance if done.weighted_distance is None else done.weighted_distance
+    # The bound is on the repair's own step, which is not the whole change after these.
+    least = None if done.damped or stage.scale is not None else done.least_distance
     return _result(
         stage,
         done.estimate,
         table,
         sparse,
-        Steps(done.plan.factor, done.plan.shift, scale),
+        Steps(plan.factor, plan.shift, scale, correlations=measured.sample),
         eps=done.eps,
-        alpha=done.plan.alpha,
-        mu=done.plan.mu,
-        min_eigenvalue=done.plan.smallest,
+        alpha=plan.alpha,
+        mu=plan.mu,
+        min_eigenvalue=plan.smallest,
         verified=done.verified,
-        variance_growth=growth,
+        variance_growth=outcome.typical_growth,
+        converged=done.converged,
+        iterations=done.iterations,
+        change=Change(
+            distance, measured.correlations_kept, largest, least and min(least, distance)
+        ),
     )
 
 

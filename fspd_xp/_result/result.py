@@ -9,11 +9,13 @@ import numpy as np
 
 from fspd_xp._backend import Array, Backend, backend_of, cast, is_sparse, wide
 from fspd_xp._backend.operands import dispatch_ufunc, from_the_left, operand
+from fspd_xp._errors import warn
 from fspd_xp._linalg import solve as linear
 from fspd_xp._matrix import FactorMatrix, Structured
 from fspd_xp._matrix.low_rank import dense_on_host
 from fspd_xp._methods import CrossValidation
 from fspd_xp._pickles import Restorable
+from fspd_xp._result.change import Change
 from fspd_xp._result.describe import describe
 from fspd_xp._result.frames import labelled_frame
 
@@ -41,6 +43,7 @@ class Steps(NamedTuple):
     shift: Any = None
     scale: Array | None = None  # standard deviations, if A is on the correlation scale
     loadings: Array | None = None
+    correlations: np.ndarray | None = None  # a sample of them, before and after
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -61,6 +64,9 @@ class Result(Restorable):
     alpha, mu : float
         The repair was ``alpha * A + (1 - alpha) * mu * I``. `mu` is None if nothing needed
         repair, and infinite for a pure shift. Blockwise, they belong to the most shrunk block.
+        Both are NaN if the nearest repair moved something, since it has no such form.
+    change : Change or None
+        What the repair did. None if there was no repair step.
     min_eigenvalue : float
         The smallest eigenvalue before the repair; for POET, that of the residual part.
     verified : str or None
@@ -106,6 +112,7 @@ class Result(Restorable):
     trials: tuple[Trial, ...] = ()
     converged: bool = True
     iterations: int = 0
+    change: Change | None = None
     _library: str = field(default="pandas")
     _steps: Steps = field(default_factory=Steps)
 
@@ -154,6 +161,11 @@ class Result(Restorable):
                     f"The index of {name} does not match the result's labels. Pass "
                     f"{name}.to_numpy() to go by position."
                 )
+            warn(
+                f"The index of {name} is in another order than the result's labels. It was "
+                "aligned, and the answer is a bare array in the order of result.labels. To keep "
+                "the labels, work with result.to_frame()."
+            )
             values = values.loc[list(self.labels)]
         return operand(self._backend, values, self.matrix.shape[0], self.matrix.dtype, name)
 

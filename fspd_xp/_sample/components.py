@@ -42,7 +42,10 @@ def components_of(sample: Sample) -> Callable[[int | None], tuple[Array, Sample]
         8 * (7 * side**2 + 2 * p * z.shape[1]), "Finding POET's factors", "Use Threshold() instead."
     )
     # S and the Gram matrix of the rows have the same non-zero eigenvalues; take the smaller.
-    gram = z.T @ z / (n - 1) if by_rows else sample.covariance(Tile(slice(0, p), slice(0, p)))
+    whole = Tile(slice(0, p), slice(0, p))
+    gram = z.T @ z / (n - 1) if by_rows else sample.covariance(whole)
+    if isinstance(sample, PairwiseSample):  # a few thin pairs must not make a factor
+        gram = backend.set_diagonal(gram * sample.reliability(whole), sample.variances())
     values, axes = backend.eigh(wide(gram))
     values = xp.maximum(xp.flip(values), 0.0)
 
@@ -61,7 +64,7 @@ def components_of(sample: Sample) -> Callable[[int | None], tuple[Array, Sample]
             return scores / math.sqrt(n - 1), replace(sample, z=z - scores @ vectors.T)
         loadings = vectors * cast(xp.sqrt(values[:k]), z.dtype)
         if isinstance(sample, PairwiseSample):
-            return loadings, _regress_out(sample, vectors)
+            return _with_own_variances(sample, loadings, _regress_out(sample, vectors))
         return loadings, replace(sample, z=z - vectors @ (vectors.T @ z))
 
     return remove
@@ -74,3 +77,11 @@ def _regress_out(sample: PairwiseSample, directions: Array) -> PairwiseSample:
     normal = xp.reshape(sample.seen.T @ outer, (-1, k, k))
     scores = xp.linalg.pinv(normal, rtol=1e-6) @ (sample.z.T @ directions)[:, :, None]
     return replace(sample, z=(sample.z - directions @ scores[:, :, 0].T) * sample.seen).centred()
+
+
+def _with_own_variances(sample: Sample, loadings: Array, residuals: Sample) -> tuple[Array, Sample]:
+    """With gaps the two parts do not add up to the variances, so scale each variable to its own."""
+    xp = sample.backend.xp
+    total = xp.sum(loadings * loadings, axis=1) + residuals.variances()
+    scale = xp.sqrt(sample.variances() / xp.where(total > 0, total, 1.0))[:, None]
+    return loadings * scale, replace(residuals, z=residuals.z * scale)

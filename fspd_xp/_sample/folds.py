@@ -131,14 +131,19 @@ class SeparateFolds:
         return 2
 
     def covariances(self, tile: Tile) -> Iterator[FoldTile]:
-        """Each fold's covariances in turn. Pairs that it cannot score are 0 on both sides."""
+        """Each fold's covariances in turn.
+
+        Pairs that it cannot score are 0 on both sides. So are thin ones, whose noise would
+        otherwise choose the tuning value for all the rest.
+        """
         xp = self.sample.backend.xp
         rate = self.sample.rate_on(tile) if self.adaptive else None
+        thick = isinstance(self.sample, PairwiseSample) and self.sample.reliability(tile) >= 1
         for train, test in zip(self.train, self.test, strict=True):
             s, t = train.covariance(tile), test.covariance(tile)
             weight = train.weight(tile, s, rate)[None, ...] if self.adaptive else None
             if isinstance(train, PairwiseSample) and isinstance(test, PairwiseSample):
-                scored = (train.overlap(tile) >= 2) & (test.overlap(tile) >= 2)
+                scored = (train.overlap(tile) >= 2) & (test.overlap(tile) >= 2) & thick
                 s, t = xp.where(scored, s, 0.0), xp.where(scored, t, 0.0)
             yield FoldTile(s[None, ...], t[None, ...], weight)
 

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass, replace
 from typing import Any
 
-from fspd_xp._backend import Array, Backend
+import numpy as np
+
+from fspd_xp._backend import Array, Backend, median, wide
 from fspd_xp._sample.tiles import Tile
 
 
@@ -103,6 +106,17 @@ class PairwiseSample(Sample):
     def overlap(self, tile: Tile) -> Array:
         """The number of rows that each pair shares."""
         return self.seen[tile.rows, :] @ self.seen[tile.cols, :].T
+
+    @functools.cached_property
+    def enough(self) -> float:
+        """Half of the typical overlap. A pair that shares fewer rows is thin."""
+        xp, spread = self.backend.xp, np.unique(np.linspace(0, self.p - 1, 128).astype(int))
+        some = xp.take(self.seen, self.backend.asarray(spread), axis=0)
+        return median(wide(xp.reshape(some @ some.T, (-1,)))) / 2
+
+    def reliability(self, tile: Tile) -> Array:
+        """1 for most pairs, and for a thin one its overlap as a share of `enough`."""
+        return self.backend.xp.minimum(self.overlap(tile) / max(self.enough, 1.0), 1.0)
 
     def counts(self) -> Array:
         """The number of values in each column."""

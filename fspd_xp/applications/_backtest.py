@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 import numbers
+import warnings
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from fspd_xp._checks import check_count, check_flag, check_number
-from fspd_xp._errors import warn
+from fspd_xp._errors import name_columns, name_of, warn
 from fspd_xp._inputs.data import as_data, densified
 from fspd_xp._inputs.tables import Table, as_table
 from fspd_xp._pickles import Restorable
@@ -63,7 +64,9 @@ def backtest(
     """Estimate on the last `window` rows, hold the portfolio for the next `hold`, and repeat.
 
     The estimator sees only rows before the first one held. The weights stay constant through a
-    holding period, and there are no trading costs.
+    holding period, and there are no trading costs. An asset with a gap in the window, such as
+    one that is not listed yet, is not held. A gap while it is held counts as a return of 0, with
+    a warning.
 
     Parameters
     ----------
@@ -114,19 +117,32 @@ def backtest(
     with backend.scope():
         used = slice(first - window, end)
         rows = table.row_labels or tuple(range(n))
-        values = as_data(
-            replace(table, values=table.values[used, :], row_labels=rows[used]), name="returns"
-        ).values
-        if values.shape[0] > 20 and backend.xp.all(values > 0):
-            warn("Every return is positive. If these are prices, pass their relative changes.")
-        chosen, earned = [], []
-        for at in range(window, values.shape[0], hold):
-            past = backend.xp.asarray(values[at - window : at, :], copy=True)
-            weights, where = optimal_weights(estimate_with(estimator, past), short_sales)
-            chosen.append(where.backend.to_host(weights))
-            earned.append(
-                backend.to_host(values[at : min(at + hold, values.shape[0]), :]) @ chosen[-1]
+        values = backend.to_host(table.values[used, :])
+    if np.isinf(values).any():
+        as_data(replace(table, values=values, row_labels=rows[used]), name="returns")  # raises
+    if values.shape[0] > 20 and not np.any(values <= 0):
+        warn("Every return is positive. If these are prices, pass their relative changes.")
+    chosen, earned, unknown = [], [], np.zeros(values.shape[1], bool)
+    for at in range(window, len(values), hold):
+        past, held = values[at - window : at], values[at : at + hold]
+        if not (listed := ~np.isnan(past).any(axis=0)).any():
+            raise ValueError(
+                f"Every column of returns has a missing value (NaN) in the {window} rows before "
+                f"row {name_of(first - window + at, table.row_labels)}. Drop the empty rows."
             )
+        with backend.scope():
+            estimate = estimate_with(estimator, backend.asarray(past[:, listed]))
+            weights, where = optimal_weights(estimate, short_sales)
+            weights = where.backend.to_host(weights)
+        chosen.append(np.zeros(listed.size, weights.dtype))
+        chosen[-1][listed] = weights
+        unknown |= np.isnan(held).any(axis=0) & (chosen[-1] != 0)
+        earned.append(np.nan_to_num(held) @ chosen[-1])
+    if unknown.any():
+        names = name_columns(np.flatnonzero(unknown), table.labels)
+        warn(
+            f"returns has gaps while {names} is held. They count as 0, which flatters a delisting."
+        )
     daily = np.concatenate(earned)
     mean, risk = year * float(daily.mean()), math.sqrt(year) * float(daily.std(ddof=1))
     sharpe = (mean - risk_free) / risk if risk else math.nan
@@ -135,9 +151,32 @@ def backtest(
     )
 
 
+def _in_order_of_time(index: Any) -> bool:
+    """False only if a pandas index holds dates, in any spelling, that do not rise."""
+    import pandas as pd
+
+    if index.dtype.kind == "M" or index.inferred_type in ("period", "date", "datetime"):
+        return bool(index.is_monotonic_increasing)
+    if index.dtype.kind in "iu":  # such as 20200131 or 202001
+        digits = {len(str(index.min())), len(str(index.max()))}
+        dated = digits in ({6}, {8}) and {str(index.min())[:2], str(index.max())[:2]} <= {
+            "19",
+            "20",
+        }
+        return not dated or bool(index.is_monotonic_increasing)
+    if index.inferred_type != "string":
+        return True
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        readings = [
+            pd.to_datetime(index, errors="coerce", dayfirst=day, utc=True) for day in (False, True)
+        ]
+    dates = [reading for reading in readings if not reading.hasnans]
+    return not dates or any(reading.is_monotonic_increasing for reading in dates)
+
+
 def _first_row(start: Any, index: Any, window: int) -> int:
-    dated = index is not None and index.dtype.kind == "M"
-    if dated and not index.is_monotonic_increasing:
+    if index is not None and not _in_order_of_time(index):
         raise ValueError("The dates of returns are not in rising order. Sort them, oldest first.")
     if start is None or isinstance(start, numbers.Integral):
         return window if start is None else check_count("start", start)

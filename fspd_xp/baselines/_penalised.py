@@ -78,7 +78,9 @@ def eigcon(
         result = repair_and_report(
             stage, replace(options, eps=floor, quiet=True), table, sparse=False
         )
-    return replace(result, mu=None, converged=solution.converged, iterations=solution.iterations)
+    return replace(
+        result, mu=None, change=None, converged=solution.converged, iterations=solution.iterations
+    )
 
 
 def logdet(

@@ -139,6 +139,8 @@ def _report(result: Result) -> dict[str, Any]:
     public = {f.name: getattr(result, f.name) for f in fields(result) if f.name[0] != "_"}
     return {"shape": public.pop("matrix").shape, **public} | {
         "method": result.method and result.method._as_dict(),
+        "change": result.change
+        and vars(result.change) | {"largest": [entry._asdict() for entry in result.change.largest]},
         "cv": result.cv and result.cv._asdict(),
         "trials": [t._asdict() | {"method": t.method._as_dict()} for t in result.trials],
     }

@@ -36,6 +36,7 @@ def concord(
     x: Any,
     penalty: float | None = None,
     *,
+    rescale: bool = False,
     repair: bool = True,
     eps: float | None = None,
     cv: Any = 5,
@@ -48,13 +49,17 @@ def concord(
 
     Minimises −Σ log ωᵢᵢ + ½ tr(ΩSΩ) + (λ/2) Σ|ωᵢⱼ| over i ≠ j. The penalty treats all columns
     alike, so standardise columns of unlike scale first. CONCORD estimates the zeros and the
-    regression coefficients −ωᵢⱼ/ωⱼⱼ; its diagonal is not on the scale of Σ⁻¹.
+    regression coefficients −ωᵢⱼ/ωⱼⱼ. Its Ω is not on the scale of Σ⁻¹: ωⱼⱼ is about the root of
+    (Σ⁻¹)ⱼⱼ, so data in units c times as large give an Ω that is c times as small, not c².
 
     Parameters
     ----------
     x : array, data frame or nested list of shape (n, p)
     penalty : float, optional
         λ. None tunes it by the held-out error of predicting each variable from the others.
+    rescale : bool
+        Give an estimate of Σ⁻¹: keep the partial correlations, and put on the diagonal the
+        inverse of the variance that each variable's regression leaves.
     repair : bool
         Lift the smallest eigenvalue to `eps` by FSPD. Without it the result may be indefinite.
     eps : float, optional
@@ -78,7 +83,8 @@ def concord(
     >>> fspd_xp.precision.concord(x).density < 0.5
     True
     """
-    return _fit("concord", x, penalty, repair, eps, cv, seed, tol, max_iter, backend)
+    rescale = check_flag("rescale", rescale)
+    return _fit("concord", x, penalty, repair, eps, cv, seed, tol, max_iter, backend, rescale)
 
 
 def symmetric_lasso(
@@ -128,6 +134,7 @@ def _fit(
     tol: float,
     max_iter: int,
     backend: str | None,
+    rescale: bool = False,
 ) -> Result:
     options, repair = (
         repair_options(eps, "sf", False, False, "auto"),
@@ -152,6 +159,12 @@ def _fit(
         if not solution.converged:
             warn_unconverged(name, max_iter)
         matrix = DenseMatrix(sample.backend, solution.x / scale)
+        if rescale:
+            residuals = (solution.x @ sample.z) / sample.backend.xp.linalg.diagonal(solution.x)[
+                :, None
+            ]
+            precisions = (sample.n - 1) / (unit * sample.backend.row_squares(residuals))
+            matrix = matrix.rescaled((precisions / matrix.diagonal) ** 0.5, precisions)
         estimate = Structured(matrix.astype(float_type(sample.backend.xp, table.values.dtype)))
         stage = FirstStage(estimate, Named(name, penalty), curve)
         if repair:

@@ -7,7 +7,7 @@ import fspd_xp
 from fspd_xp import POET, simulate
 from tests.support import assert_close, assert_promises, host
 
-pytestmark = pytest.mark.filterwarnings("ignore:The repair (made|swamped)")
+pytestmark = pytest.mark.filterwarnings("ignore:The repair deserves")
 NAMES = ["soft", "hard", "scad", "adaptive", "band", "taper", POET(2), "sample"]
 every_method = pytest.mark.parametrize("method", NAMES, ids=str)
 

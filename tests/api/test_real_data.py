@@ -12,7 +12,7 @@ from bench.data import banded_correlation
 from fspd_xp.cli import main
 from tests.support import assert_close, assert_promises, data_file
 
-quiet = pytest.mark.filterwarnings("ignore:The repair (made|swamped)")
+quiet = pytest.mark.filterwarnings("ignore:The repair deserves")
 
 
 def test_the_small_invalid_correlation_matrix(on):

@@ -19,7 +19,7 @@ from tests.support import assert_close, run
 
 X, A = simulate.sample("m1", 30, 20), reference.indefinite(12)
 NAMES = [f"v{i}" for i in range(20)]
-pytestmark = pytest.mark.filterwarnings("ignore:The repair (made|swamped)")
+pytestmark = pytest.mark.filterwarnings("ignore:The repair deserves")
 
 
 @pytest.fixture(autouse=True)

@@ -21,7 +21,7 @@ struct Dim { unsigned x; };
 thread_local Dim threadIdx, blockIdx;
 Dim blockDim, gridDim;
 std::barrier<>* block_barrier;
-extern "C" { double histogram[48 * 1024 / sizeof(double)]; }
+extern "C" { double shared_memory[48 * 1024 / sizeof(double)]; }
 
 using std::sqrt;
 inline void __syncthreads() { block_barrier->arrive_and_wait(); }
@@ -64,12 +64,12 @@ template <class... T> int launch(void (*kernel)(T...)) {
     gridDim.x = next<long>();
     blockDim.x = next<long>();
     const size_t shared = next<long>();
-    require(gridDim.x > 0 && blockDim.x <= 1024 && shared <= sizeof histogram, "invalid launch");
-    ASAN_POISON_MEMORY_REGION(reinterpret_cast<char*>(histogram) + shared, sizeof histogram - shared);
+    require(gridDim.x > 0 && blockDim.x <= 1024 && shared <= sizeof shared_memory, "invalid launch");
+    ASAN_POISON_MEMORY_REGION(reinterpret_cast<char*>(shared_memory) + shared, sizeof shared_memory - shared);
     const std::tuple<Argument<T>...> arguments{Argument<T>()...};
     require(std::getchar() == EOF, "too many arguments");
 
-    auto spoil = [shared]() noexcept { std::memset(histogram, 0xff, shared); };
+    auto spoil = [shared]() noexcept { std::memset(shared_memory, 0xff, shared); };
     std::barrier between_blocks(blockDim.x, spoil);
     std::barrier<> within_block(blockDim.x);
     block_barrier = &within_block;

@@ -8,7 +8,7 @@ from fspd_xp import FSPDWarning, simulate
 from tests import reference
 from tests.support import assert_close, assert_promises
 
-pytestmark = pytest.mark.filterwarnings("ignore:The repair (made|swamped)")
+pytestmark = pytest.mark.filterwarnings("ignore:The repair deserves")
 
 
 def with_gaps(n, p, share=0.15):

@@ -19,7 +19,7 @@ PAGES = {
     path.name: path.read_text("utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
 }
 MODULES = ["fspd_xp"] + [f"fspd_xp.{name}" for name in ("simulate", *fspd_xp._LAZY_SUBMODULES)]
-pytestmark = pytest.mark.filterwarnings("ignore:The repair (made|swamped)")
+pytestmark = pytest.mark.filterwarnings("ignore:The repair deserves")
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from fspd_xp._linalg.lobpcg import Ritz
 from tests import reference
 from tests.support import assert_close, assert_promises, host
 
-pytestmark = pytest.mark.filterwarnings("ignore:The repair (made|swamped)")
+pytestmark = pytest.mark.filterwarnings("ignore:The repair deserves")
 
 
 @pytest.mark.parametrize("mu", ["sf", "spectral", "frobenius", "inf", 7.5])

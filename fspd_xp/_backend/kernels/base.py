@@ -55,7 +55,7 @@ class FoldTile(NamedTuple):
 
 
 #: Says whether a kernel, given as a function, matches the generic path on a tiny input.
-KernelTrial: TypeAlias = Callable[[Callable[..., Array]], bool]
+KernelTrial: TypeAlias = Callable[[Callable[..., Any]], bool]
 
 
 @dataclass(frozen=True)
@@ -114,3 +114,7 @@ class Kernels:
         if on_diagonal:
             keep = self.xp.triu(keep, k=1)
         return self.xp.nonzero(self.xp.reshape(keep, (-1,)))[0]
+
+    def masked_rows(self, work: float, dtype: Any, trial: KernelTrial) -> Callable[..., Any] | None:
+        """The loop of kernels/masked.py, if there is one that pays for `work` multiplications."""
+        return None

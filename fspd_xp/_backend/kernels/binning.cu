@@ -74,8 +74,9 @@ extern "C" __global__ void bin_folds(
     const double* edges, const int* lookup,
     double* tables,        // (blocks, bins, moments)
     int n_edges, int n_cells, int n_moments, int n_copies, double per_step) {
-    extern __shared__ double histogram[];
-    Histogram bins = {histogram, edges, lookup, n_edges, n_cells, n_moments, n_copies, per_step, 0};
+    extern __shared__ double shared_memory[];
+    Histogram bins = {shared_memory, edges, lookup, n_edges,
+                      n_cells, n_moments, n_copies, per_step, 0};
     bins.clear();
     const int size = n_rows * n_cols;
     for (int at = blockIdx.x * blockDim.x + threadIdx.x; at < size; at += gridDim.x * blockDim.x) {
@@ -110,8 +111,9 @@ extern "C" __global__ void bin_entries(
     int n_folds, int n_rows, int n_cols, int on_diagonal, int adaptive,
     const double* edges, const int* lookup, double* tables,
     int n_edges, int n_cells, int n_moments, int n_copies, double per_step) {
-    extern __shared__ double histogram[];
-    Histogram bins = {histogram, edges, lookup, n_edges, n_cells, n_moments, n_copies, per_step, 0};
+    extern __shared__ double shared_memory[];
+    Histogram bins = {shared_memory, edges, lookup, n_edges,
+                      n_cells, n_moments, n_copies, per_step, 0};
     bins.clear();
     const int size = n_rows * n_cols;
     for (int at = blockIdx.x * blockDim.x + threadIdx.x; at < size; at += gridDim.x * blockDim.x) {

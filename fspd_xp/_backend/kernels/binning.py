@@ -9,15 +9,12 @@ references; and reassociation is off, since it moves the divisions back into the
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, TypeAlias
-
-import numba
 import numpy as np
 import scipy.linalg  # noqa: F401 (Numba calls SciPy's BLAS, which must be loaded to be limited)
 from numba import uint64
 
 from fspd_xp._backend.kernels.base import Bins, FoldData
+from fspd_xp._backend.kernels.jit import Block, compiled, inlined
 from fspd_xp._backend.kernels.numba_vectors import (
     UNROLL,
     add_pair,
@@ -27,28 +24,17 @@ from fspd_xp._backend.kernels.numba_vectors import (
     prefer_wide_vectors,
 )
 
-Block: TypeAlias = Any  # an array as Numba sees it
-
 _LANES = 8  # a bin takes one cache line
 _HEIGHT, _WIDTH = 24, 224  # of a block; BLAS's small kernel works in sixes and 32s
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nsz", "nnan"}}
-_inlined = numba.njit(inline="always", **_OPTIONS)
 
 
-def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # nowhere to write the cache: compile in each process
-        return numba.njit(**_OPTIONS)(function)
-
-
-@_inlined
+@inlined
 def _aligned_zeros(size: int) -> Block:
     padded = np.zeros(size + _LANES)
     return padded[(-np.int64(padded.ctypes.data) % 64) // 8 :]
 
 
-@_inlined
+@inlined
 def _aligned_stack(count: int, height: int, width: int, like: Block) -> Block:
     size = count * height * width
     padded = np.empty(size + 16, like.dtype)
@@ -56,7 +42,7 @@ def _aligned_stack(count: int, height: int, width: int, like: Block) -> Block:
     return padded[start : start + size].reshape(count, height, width)
 
 
-@_inlined
+@inlined
 def _inverse_root(value: float) -> float:
     """1/√value to two ulps, by Newton's method: several times faster than the divider."""
     root = np.int64(0x5FE6EB50C7B537A9 - (np.float64(value).view(np.int64) >> 1)).view(np.float64)
@@ -66,7 +52,7 @@ def _inverse_root(value: float) -> float:
     return root + root * (0.5 - 0.5 * (value * root) * root)
 
 
-@_inlined
+@inlined
 def _count_at_most(edges: Block, key: float) -> int:
     low, high = 0, edges.size
     while low < high:
@@ -78,7 +64,7 @@ def _count_at_most(edges: Block, key: float) -> int:
     return low
 
 
-@_compiled
+@compiled
 def _bin_block(
     products: tuple[Block, Block],
     height: int,
@@ -97,7 +83,9 @@ def _bin_block(
     n_folds, n_cols = grams.shape[0], grams.shape[2]
     adaptive, searched = fourth.size > 0, lookup.size == 0
     plain = not (adaptive or scad or searched)
-    cells_are_bins = lookup.size == edges.size  # an even grid from 0: cell c is bin c + 1
+    cells_are_bins = not searched  # an even grid from 0: cell c is bin c + 1
+    for c in range(lookup.size):
+        cells_are_bins &= lookup[c] == c + 1
     cell_scale, cell_shift = (_LANES, _LANES) if cells_are_bins else (1, 0)
     last_cell = float(lookup.size - 1)
 
@@ -171,7 +159,7 @@ def _bin_block(
                     sums[at[j] + uint64(5)] += weight[j] * weight[j]
 
 
-@_inlined
+@inlined
 def _transposed(stack: Block, start: int, stop: int) -> Block:
     """Some variables of a (folds, variables, rows) stack, as (folds, rows, variables)."""
     count, length = stack.shape[0], stack.shape[2]
@@ -183,7 +171,7 @@ def _transposed(stack: Block, start: int, stop: int) -> Block:
     return result
 
 
-@_compiled
+@compiled
 def _bin_tile(
     data: tuple[Block, Block],
     squares: tuple[Block, Block],

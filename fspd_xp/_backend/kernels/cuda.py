@@ -12,7 +12,7 @@ from fspd_xp._backend.array import Array, itemsize
 from fspd_xp._backend.kernels.base import Bins, FoldData, FoldTile, Kernels, KernelTrial
 from fspd_xp._errors import warn
 
-KERNELS = ("bin_folds", "bin_entries", "survivors")
+KERNELS = ("bin_folds", "bin_entries", "survivors", "masked_rows")
 
 
 @dataclass(frozen=True)
@@ -81,3 +81,10 @@ class CudaKernels(Kernels):
 
         trusted = self._trusts("survivors", keys.dtype, agrees)
         return (cuda_launch.survivors if trusted else generic)(keys, cutoff, on_diagonal)
+
+    def masked_rows(self, work: float, dtype: Any, trial: KernelTrial) -> Callable[..., Any] | None:
+        from fspd_xp._backend.kernels.cuda_launch import masked_rows
+
+        return (
+            masked_rows if self._trusts("masked_rows", dtype, lambda: trial(masked_rows)) else None
+        )

@@ -24,7 +24,8 @@ _MOST_COPIES = 16
 
 @functools.cache
 def _kernel(name: str, itemsize: int) -> Any:
-    source = files(__package__).joinpath("binning.cu").read_text(encoding="ascii")
+    file = "masked.cu" if name == "masked_rows" else "binning.cu"
+    source = files(__package__).joinpath(file).read_text(encoding="ascii")
     real = "float" if itemsize == 4 else "double"
     return cupy.RawKernel(source, name, options=(f"-DREAL={real}",))
 
@@ -85,3 +86,15 @@ def survivors(keys: DeviceArray, cutoff: float, on_diagonal: bool) -> DeviceArra
     arguments = (keys, positions, count, *map(np.int32, (*keys.shape, on_diagonal)), least)
     _kernel("survivors", keys.dtype.itemsize)((_blocks(keys.size),), (_THREADS,), arguments)
     return positions[: int(count[0])]
+
+
+def masked_rows(*arguments: Any) -> None:
+    """See masked.py. A block takes a row at a time."""
+    *arrays, start, stop = arguments
+    indptr, indices, *others = arrays
+    factors, threads = others[2], 64
+    places = (index.astype(np.int32, copy=False) for index in (indptr, indices))
+    launch = _kernel("masked_rows", factors.dtype.itemsize)
+    scalars = map(np.int32, (factors.shape[1], start, stop))
+    blocks = min(stop - start, 16 * _MOST_BLOCKS)
+    launch((blocks,), (threads,), (*places, *others, *scalars), shared_mem=8 * threads)

@@ -15,7 +15,7 @@ from fspd_xp._methods.threshold.entries import Thresholded
 from fspd_xp._methods.threshold.shortlist import Shortlist
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.folds import Folds
-from fspd_xp._sample.sample import Sample
+from fspd_xp._sample.sample import PairwiseSample, Sample
 from fspd_xp._sample.tiles import Strip, Triangle, add_up
 
 _STEPS = np.arange(101) / 100
@@ -32,6 +32,8 @@ class _LargestEntry:
         xp, extremes = self.sample.backend.xp, []
         for tile in strip:
             entries = self.sample.covariance(tile)
+            if isinstance(self.sample, PairwiseSample):  # thin pairs must not stretch the grid
+                entries = xp.where(self.sample.reliability(tile) >= 1, entries, 0.0)
             entries = xp.triu(entries, k=1) if tile.on_diagonal else entries
             extremes += [xp.max(entries), -xp.min(entries)]
         return xp.max(xp.stack(extremes))

@@ -13,7 +13,7 @@ from tests import reference
 from tests.support import assert_close
 
 X = simulate.sample("m1", 30, 650)
-pytestmark = pytest.mark.filterwarnings("ignore:The repair (made|swamped)")
+pytestmark = pytest.mark.filterwarnings("ignore:The repair deserves")
 
 
 @pytest.mark.parametrize("backend", ["cupy", "auto"])

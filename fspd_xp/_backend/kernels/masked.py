@@ -1,0 +1,59 @@
+"""The fused step of the nearest matrix: X = A + g ∘ VVᵀ on a sparse support, and XV."""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+from numba import uint64
+
+from fspd_xp._backend.kernels.jit import Block, compiled
+
+
+@functools.partial(compiled, reorder_sums=True)
+def masked_rows(
+    indptr: Block,
+    indices: Block,
+    target: Block,
+    give: Block,
+    factors: Block,
+    entries: Block,
+    product: Block,
+    squares: Block,
+    start: int,
+    stop: int,
+) -> None:
+    """For some rows: write X's `entries`, add XV to `product`, and Σ g(VVᵀ)² to `squares`.
+
+    Four entries go together, so that a row's own factors and sums are read once for them all.
+    """
+    rank, zero = uint64(factors.shape[1]), factors.dtype.type(0)
+    for i in range(uint64(start), uint64(stop)):
+        at, end, moved = np.int64(indptr[i]), np.int64(indptr[i + uint64(1)]), 0.0
+        while at + 4 <= end:
+            a, b = uint64(indices[at]), uint64(indices[at + 1])
+            c, d = uint64(indices[at + 2]), uint64(indices[at + 3])
+            za = zb = zc = zd = zero
+            for k in range(rank):
+                za += factors[i, k] * factors[a, k]
+                zb += factors[i, k] * factors[b, k]
+                zc += factors[i, k] * factors[c, k]
+                zd += factors[i, k] * factors[d, k]
+            ga, gb, gc, gd = give[at] * za, give[at + 1] * zb, give[at + 2] * zc, give[at + 3] * zd
+            moved += ga * za + gb * zb + gc * zc + gd * zd
+            xa, xb = target[at] + ga, target[at + 1] + gb
+            xc, xd = target[at + 2] + gc, target[at + 3] + gd
+            entries[at], entries[at + 1], entries[at + 2], entries[at + 3] = xa, xb, xc, xd
+            for k in range(rank):
+                pair = xa * factors[a, k] + xb * factors[b, k]
+                product[i, k] += pair + xc * factors[c, k] + xd * factors[d, k]
+            at += 4
+        for rest in range(at, end):
+            a, za = uint64(indices[rest]), zero
+            for k in range(rank):
+                za += factors[i, k] * factors[a, k]
+            moved += give[rest] * za * za
+            entries[rest] = xa = target[rest] + give[rest] * za
+            for k in range(rank):
+                product[i, k] += xa * factors[a, k]
+        squares[i] += moved

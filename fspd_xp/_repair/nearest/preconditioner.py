@@ -1,0 +1,51 @@
+"""A change of variables under which the dual objective curves about alike in all directions."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fspd_xp._backend import Array, wide
+from fspd_xp._matrix import Symmetric
+
+#: Common factors give X a few large eigenvalues. Up to this many of them are evened out.
+_FACTORS = 16
+_PASSES = 3
+
+
+class Preconditioner:
+    """V = S(I − UDUᵀ)W, for a diagonal S and the leading eigenvectors U of SXS."""
+
+    def __init__(self, matrix: Symmetric, curvature: Array) -> None:
+        backend, xp, p = matrix.backend, matrix.backend.xp, matrix.size
+        self._scale, self._axes = (2 * curvature[:, None]) ** -0.5, None
+        image = backend.asarray(
+            np.random.default_rng(0).standard_normal((p, min(_FACTORS, p))), matrix.dtype
+        )
+        for _ in range(_PASSES):
+            axes = xp.linalg.qr(image)[0]
+            image = (matrix @ (axes * self._scale)) * self._scale
+        values, rotation = np.linalg.eigh(backend.to_host(wide(axes.T @ image)))
+        level = max(float(np.abs(values).min()), 2.0)
+        if values[-1] > 4 * level:
+            self._axes = axes @ backend.asarray(rotation, matrix.dtype)
+            self._kept = backend.asarray(
+                np.sqrt(level / np.maximum(values, level))[:, None], matrix.dtype
+            )
+
+    def _evened(self, block: Array, power: int) -> Array:
+        if self._axes is None:
+            return block
+        return block + self._axes @ ((self._kept**power - 1) * (self._axes.T @ block))
+
+    def factors(self, point: Array) -> Array:
+        """V from W."""
+        return self._evened(point, 1) * self._scale
+
+    def point(self, factors: Array) -> Array:
+        """W from V."""
+        return self._evened(factors / self._scale, -1)
+
+    def gradient(self, half: Array) -> Array:
+        """The gradient in W, from half of that in V, which is overwritten."""
+        half *= 2 * self._scale
+        return self._evened(half, 1)
