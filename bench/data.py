@@ -41,3 +41,15 @@ def stock_returns(prices: Path) -> pd.DataFrame:
     """Simple daily returns of the stocks that have every price."""
     complete = pd.read_csv(prices, index_col=0, parse_dates=True).dropna(axis=1)
     return complete.pct_change().iloc[1:]
+
+
+def linked_genotypes(n: int, p: int) -> np.ndarray:
+    """Simulated allele counts, in which each haplotype copies long runs of eight ancestors."""
+    rng = np.random.default_rng(0)
+    ancestors = np.argsort(rng.random((p, 8)), axis=1) < 3
+    copied, counts = rng.integers(0, 8, (2, n)), np.zeros((p, n))
+    for place in range(p):
+        switch = rng.random((2, n)) < 0.012
+        copied[switch] = rng.integers(0, 8, np.count_nonzero(switch))
+        counts[place] = ancestors[place, copied].sum(axis=0)
+    return counts.T

@@ -67,6 +67,9 @@ CHEAP_PROOF_UP_TO = 2000
 NEAREST_DENSE_UP_TO = 300
 #: The same limit where the user gave `tol`. A step takes half a minute at this size.
 NEAREST_TOL_UP_TO = 5000
+#: Up to this many free entries, a barrier method takes over from a slow ADMM. Its step then takes
+#: a fifth of a second.
+BARRIER_UP_TO = 2600
 #: Fixed entries that link up to this many variables are completed first, by Newton's method.
 #: Above, only the search itself shows whether they admit an answer.
 COMPLETE_FIXED_UP_TO = 400

@@ -143,7 +143,7 @@ class FSPDCovariance(BaseEstimator):
     def __dir__(self) -> list[str]:
         # A notebook's display reads every attribute that is listed, and must build no inverse.
         lazy = () if getattr(self, "_cache", None) else ("precision_",)
-        return [name for name in super().__dir__() if name not in lazy]
+        return [name for name in object.__dir__(self) if name not in lazy and hasattr(self, name)]
 
     def _marginals(self, X: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each row's distance, log-determinant less that of all variables, and count of values.

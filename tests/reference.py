@@ -2,6 +2,9 @@
 
 import numpy as np
 import pandas as pd
+import scipy.sparse
+
+from bench.data import linked_genotypes
 
 
 def covariance(x):
@@ -80,3 +83,15 @@ def indefinite(p, seed=0, density=0.3):
     rng = np.random.default_rng(seed)
     upper = np.triu(rng.uniform(-1, 1, (p, p)) * (rng.random((p, p)) < density), 1)
     return upper + upper.T + np.diag(rng.uniform(0.8, 1.6, p))
+
+
+def linked_band(p, width):
+    """Correlations that reach far, cut off at `width`, which makes them very indefinite."""
+    r = np.corrcoef(linked_genotypes(200, p).T)
+    return scipy.sparse.csr_array(band(np.triu(r, 1) + np.triu(r, 1).T + np.eye(p), width, False))
+
+
+def returns(n, p, seed=0):
+    """Daily returns with one common factor."""
+    rng = np.random.default_rng(seed)
+    return 0.01 * (rng.normal(size=(n, 1)) * rng.uniform(0.5, 1.2, p) + rng.normal(size=(n, p)))

@@ -84,10 +84,16 @@ def test_backtest_refuses_what_it_cannot_do():
         (RETURNS, {"window": 200}, "needs rows"),
         (RETURNS, {"window": 40, "periods": 9}, "needs rows"),
         (RETURNS[::-1], {"window": 40}, "oldest first"),
-        (gap, {"window": 40}, "2020-03-11.*column 'c'"),
+        (
+            RETURNS.set_axis(RETURNS.index.strftime("%Y-%m-%d"))[::-1],
+            {"window": 40},
+            "oldest first",
+        ),
     ):
         with pytest.raises(ValueError, match=message):
             backtest(returns, **options)
+    with pytest.warns(fspd_xp.FSPDWarning, match="gaps while column 'c' is held"):
+        backtest(gap, sample, window=40)
     with pytest.warns(fspd_xp.FSPDWarning, match="prices"):
         backtest((1 + RETURNS).cumprod(), sample, window=40)
 
@@ -115,3 +121,12 @@ def test_the_minimax_classifier_solves_its_cone_programme(on, seed):
     assert -model.intercept_[0] == pytest.approx(offset, abs=1e-6)
     assert model.guaranteed_accuracy_ == pytest.approx(kappa**2 / (1 + kappa**2))
     assert list(model.predict(np.array(means))) == ["ill", "well"]
+
+
+def test_a_stock_is_bought_only_once_it_has_a_history():
+    late = RETURNS.copy()
+    late.iloc[:45, -1] = np.nan
+    weights = np.asarray(backtest(late, sample, window=30, hold=25).weights)
+    without = np.asarray(backtest(late.iloc[:, :-1], sample, window=30, hold=25).weights)
+    assert_close(weights[0], np.r_[without[0], 0])
+    assert_close(weights[2], np.asarray(backtest(RETURNS, sample, window=30, hold=25).weights)[2])

@@ -1,4 +1,4 @@
-"""Measure speed and memory against the targets. Without names, everything runs."""
+"""Measure speed and memory. Without names, everything runs."""
 
 from __future__ import annotations
 
@@ -8,14 +8,16 @@ import warnings
 import fspd_xp
 from bench.data import MissingDataError
 from bench.report import machine, markdown
-from bench.speed import fits, repairs, scaling, usage
+from bench.speed import fits, nearest, repairs, scaling, usage
 from bench.speed.measure import Bench
 
 CASES = {
     case.__name__: case
     for case in (
         *(fits.script, fits.methods, fits.tall, fits.auto, scaling.soft, scaling.banded),
-        *(repairs.genotypes, repairs.invalid, repairs.blockwise, repairs.nearest),
+        *(repairs.genotypes, repairs.invalid, repairs.blockwise),
+        *(nearest.linkage, nearest.cluster, nearest.high_rank, nearest.dense),
+        *(nearest.long_band, nearest.statsmodels),
         *(usage.startup, usage.interrupt, usage.csv),
     )
 }
@@ -33,12 +35,12 @@ def main(arguments: list[str]) -> None:
     warnings.simplefilter("ignore", fspd_xp.FSPDWarning)
     bench = Bench(args.backend, args.quick)
     print(machine() + (f", {bench.device.describe()}" if args.backend == "cupy" else ""))
-    print("\n" + markdown(["Work", "Measured", "Ratio", "Target"], []), end="")
+    print("\n" + markdown(["Work", "Measured", "Ratio"], []), end="")
     for name in args.names or CASES:
         try:
             for row in CASES[name](bench):
                 print("| " + " | ".join(row) + " |", flush=True)
         except MissingDataError as error:
-            print(f"| {name} | skipped: it {error} | | |")
+            print(f"| {name} | skipped: it {error} | |")
     if args.plot:
         scaling.draw(bench, args.plot)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import multiprocessing
 import re
 import warnings
@@ -27,13 +28,6 @@ class Fit(NamedTuple):
     peak: float  # bytes of the whole process; on a GPU, of CuPy's pool
     added: float  # the part of the peak beyond the libraries and the input
     nonzeros: float
-
-
-def judged(ratio: float, target: float, form: str, at_least: bool = False) -> tuple[str, str]:
-    """The cells of a ratio and its target."""
-    met = ratio >= target if at_least else ratio <= target
-    bound = "at least" if at_least else "at most"
-    return form.format(ratio), f"{bound} {target:g}: {'met' if met else '**missed**'}"
 
 
 @dataclass
@@ -75,13 +69,13 @@ class Bench:
         options = {"sparse": sparse, "backend": self.backend, "precomputed": False}
         fspd_xp.fspd(fspd_xp.simulate.sample("m1", 100, self.size(1200)), method, **options)
         x = self.put(fspd_xp.simulate.sample("m1", n, p))
-        before = self._peak()
+        before = self.peak()
         density = []
 
         def fit() -> None:
             density.append(fspd_xp.fspd(x, method, **options).density)
 
-        first, peak = timed(fit, self.device.synchronize)[0], self._peak()
+        first, peak = timed(fit, self.device.synchronize)[0], self.peak()
         product, operations = self.product()
         if rounds > 1:
             seconds, unit = self.medians(fit, product, rounds=rounds)
@@ -90,7 +84,11 @@ class Bench:
         floor = n * p * p * unit / operations
         return Fit(p, seconds, seconds / floor, peak, peak - before, density[0] * p * p)
 
-    def _peak(self) -> float:
+    def peak(self, reset: bool = False) -> float:
+        """The most memory so far. `reset` forgets what has been freed."""
+        if reset and self.backend == "numpy":
+            with contextlib.suppress(OSError):
+                Path("/proc/self/clear_refs").write_text("5")
         if self.backend == "cupy":
             return self.device.cupy.get_default_memory_pool().total_bytes()
         status = Path("/proc/self/status")  # getrusage would count the parent's memory

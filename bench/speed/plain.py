@@ -1,4 +1,4 @@
-"""The script that a user would write, for NumPy or for CuPy."""
+"""The script that a capable user would write, for NumPy or for CuPy."""
 
 from __future__ import annotations
 
@@ -8,20 +8,18 @@ import numpy as np
 
 
 def plain_fspd(xp: Any, x: Any, folds: np.ndarray) -> Any:
-    """A loop over folds and thresholds, then all the eigenvalues."""
-
-    def soft(s: Any, threshold: float) -> Any:
-        estimate = xp.sign(s) * xp.maximum(xp.abs(s) - threshold, 0)
-        xp.fill_diagonal(estimate, xp.diag(s))
-        return estimate
-
-    s = xp.cov(x.T)
-    grid, loss = np.linspace(0, float(xp.abs(xp.triu(s, 1)).max()), 101), xp.zeros(101)
+    """Each fold's upper triangle once, a dot product for each threshold, and all eigenvalues."""
+    s, upper = xp.cov(x.T), xp.triu_indices(x.shape[1], 1)
+    grid, loss = np.linspace(0, float(xp.abs(s[upper]).max()), 101), xp.zeros(101)
     for fold in np.unique(folds):
-        train, test = xp.cov(x[folds != fold].T), xp.cov(x[folds == fold].T)
+        train = xp.cov(x[folds != fold].T)[upper]
+        difference, error = train - xp.cov(x[folds == fold].T)[upper], xp.empty_like(train)
         for k, threshold in enumerate(grid):
-            loss[k] += xp.sum((soft(train, threshold) - test) ** 2)
-    estimate = soft(s, grid[int(loss.argmin())])
+            xp.subtract(difference, xp.clip(train, -threshold, threshold, out=error), out=error)
+            loss[k] += error @ error
+    best = grid[int(loss.argmin())]
+    estimate = s - xp.clip(s, -best, best)
+    xp.fill_diagonal(estimate, xp.diag(s))
     values, eps = xp.linalg.eigvalsh(estimate), 0.01 * xp.median(xp.diag(s))
     if values[0] >= eps:
         return estimate

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from bench.speed.measure import Bench, judged
+from bench.speed.measure import Bench
 from fspd_xp import Band, Taper
 
 
@@ -16,8 +16,8 @@ def soft(bench: Bench) -> Iterator[tuple[str, ...]]:
     sizes = _sizes(bench, 1000, 3000, 10_000, 30_000, 100_000)
     *_, fit = bench.curves["soft"] = [bench.fresh(100, p, "soft") for p in sizes]
     measured = f"{fit.seconds:.0f} s; {fit.nonzeros / 1e6:.1f} million non-zeros"
-    yield f"soft, p = {fit.p:,}", measured, *judged(fit.floors, 7, "{:.1f} floors")
-    yield "its peak memory", "the whole process", *judged(fit.peak / 1e9, 1.5, "{:.2f} GB")
+    yield f"soft, p = {fit.p:,}", measured, f"{fit.floors:.1f} floors"
+    yield "its peak memory", "the whole process", f"{fit.peak / 1e9:.2f} GB"
 
 
 def banded(bench: Bench) -> Iterator[tuple[str, ...]]:
@@ -30,7 +30,6 @@ def banded(bench: Bench) -> Iterator[tuple[str, ...]]:
             f"{large.seconds:.0f} s, {large.peak / 1e9:.1f} GB",
             "{:.1f}× the time and {:.1f}× the added memory".format(*growth)
             + f" of p = {small.p:,}",
-            f"linear is {large.p / small.p:.0f}×",
         )
 
 

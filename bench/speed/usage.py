@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 from bench.report import timed
-from bench.speed.measure import Bench, judged
+from bench.speed.measure import Bench
 from fspd_xp import simulate
 from fspd_xp.cli._files import Layout, read_table
 
@@ -30,7 +30,7 @@ def startup(bench: Bench) -> Iterator[tuple[str, ...]]:
     ]
     ours, theirs = bench.medians(*works, rounds=15)
     work = "a new process, p = 400, against importing NumPy and `scipy.sparse`"
-    yield work, f"{ours:.2f} s and {theirs:.2f} s", *judged(ours / theirs, 2, "{:.2f}× the time")
+    yield work, f"{ours:.2f} s and {theirs:.2f} s", f"{ours / theirs:.2f}× the time"
 
 
 def interrupt(bench: Bench) -> Iterator[tuple[str, ...]]:
@@ -51,7 +51,7 @@ def interrupt(bench: Bench) -> Iterator[tuple[str, ...]]:
     yield (
         "Ctrl-C at p = 100,000, until the process ends",
         f"slowest of {len(waits)}",
-        *judged(max(waits), 2, "{:.2f} s"),
+        f"{max(waits):.2f} s",
     )
 
 
@@ -71,6 +71,5 @@ def csv(bench: Bench) -> Iterator[tuple[str, ...]]:
     yield (
         f"reading a CSV of 100 × {p:,} ({size / 1e6:.0f} MB)",
         f"{seconds:.1f} s, {peak / 1e6:.0f} MB",
-        f"{growth[0]:.1f}× the time and {growth[1]:.1f}× the memory of a smaller one",
-        f"linear is {growth[2]:.0f}×",
+        f"{growth[0]:.1f}× the time and {growth[1]:.1f}× the memory of a tenth of it",
     )

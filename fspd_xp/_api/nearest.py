@@ -69,8 +69,9 @@ def nearest(
     gap : float
         Connected components of over 300 variables stop at most this share above the bound.
     tol : float
-        Where smaller components stop: the residual, relative to the Frobenius norm. If you pass
-        it, it applies to components of up to 5,000 variables, at a far higher cost.
+        Where smaller components stop: the residual, relative to the Frobenius norm; or at `gap`,
+        if 500 iterations fall short. If you pass it, it alone applies, and to components of up to
+        5,000 variables, at a far higher cost.
     max_iter : int, optional
         The most iterations. Stopping there gives a warning, and ``converged=False``.
     progress : bool or "auto"

@@ -61,10 +61,14 @@ class Lbfgs:
     def step(self) -> bool:
         """Move downhill. False if rounding leaves no way down."""
         (move, slope), length = self._direction(), 1.0
+        noise = 10 * float(self.backend.xp.finfo(move.dtype).eps) * abs(self.value)
         for _ in range(_MOST_TRIALS if slope < 0 else 0):
             point = self.point + move
             (value, gradient), self.evaluations = self._objective(point), self.evaluations + 1
-            if value <= self.value + _SUFFICIENT * length * slope:
+            # Where rounding hides the gain, the slope still shows it (Hager and Zhang 2005).
+            if value <= self.value + _SUFFICIENT * length * slope or (
+                value <= self.value + noise and float(gradient @ move) < -0.8 * length * slope
+            ):
                 self._remember(move, gradient, length * slope)
                 self.point, self.value = point, value
                 return True

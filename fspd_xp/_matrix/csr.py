@@ -79,6 +79,11 @@ class CsrMatrix(Symmetric):
         sizes *= sizes
         return OffDiagonal(radius, self._with_values(sizes) @ ones)
 
+    @functools.cached_property
+    def reach(self) -> int:
+        rows, columns, _ = self.entries()
+        return int(self.backend.xp.max(columns - rows)) if self.off.nnz else 0
+
     def __matmul__(self, other: Array) -> Array:
         product = self.off @ other
         product += (self.diagonal if other.ndim == 1 else self.diagonal[:, None]) * other

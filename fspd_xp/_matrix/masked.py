@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -38,9 +39,9 @@ class Masked:
             target.off.nnz * factors.shape[1], target.dtype, trial
         )
 
-    def matrix(self, factors: Array) -> Symmetric:
-        """X itself. With a kernel, it is symmetric only up to rounding."""
-        if kernel := self._kernel(factors):
+    def matrix(self, factors: Array, exactly: bool = False) -> Symmetric:
+        """X itself. Without `exactly`, it may be symmetric only up to rounding."""
+        if not exactly and (kernel := self._kernel(factors)):
             entries = _fused(kernel, self, factors)[0]
         else:
             entries = self.target.outer(factors)
@@ -77,6 +78,15 @@ class Masked:
         return self._diagonal(factors)[:, None] * factors, wide(self.give.diagonal) * own * own
 
 
+def block_products(matrix: Symmetric) -> Callable[[Array], Array]:
+    """Products with many columns. The threaded kernel beats SciPy's, even with nothing to add."""
+    if not (isinstance(matrix, CsrMatrix) and matrix.backend.threaded):
+        return matrix.__matmul__
+    nothing = map(matrix.backend.xp.zeros_like, (matrix.values, matrix.diagonal))
+    masked = Masked(matrix, matrix.with_values(*nothing))
+    return lambda block: masked.step(block)[0] if masked._kernel(block) else matrix @ block
+
+
 def _unfused(masked: Masked, factors: Array) -> tuple[Array, Array, Array]:
     """A sparse X's entries, and its `step`: the reference of the kernels."""
     target, (product, squares) = masked.target, masked._on_diagonal(factors)
@@ -101,6 +111,12 @@ def _fused(
         cuts[1:1] = np.searchsorted(target.off.indptr, shares[1:-1].astype(int)).tolist()
     map_chunks(backend, lambda ends: kernel(*inputs, *outputs, *ends), itertools.pairwise(cuts))
     return outputs
+
+
+def try_kernel(backend: Backend) -> None:
+    """Give the kernel its trial now, which is otherwise due before its first use."""
+    dtype = backend.xp.float32
+    backend.kernels.masked_rows(math.inf, dtype, functools.partial(_agrees, backend, dtype))
 
 
 def _agrees(backend: Backend, dtype: Any, kernel: Callable[..., Any]) -> bool:

@@ -72,6 +72,11 @@ class Symmetric(ABC):
         return min(by_rows, math.sqrt(float(xp.sum(diagonal**2 + self.off_diagonal.squares))))
 
     @property
+    def reach(self) -> int:
+        """No non-zero lies further than this from the diagonal."""
+        return self.size - 1
+
+    @property
     def factor_bytes(self) -> float:
         """The memory that `factor` takes."""
         return self.bytes

@@ -76,6 +76,11 @@ def favour_scipy() -> contextlib.AbstractContextManager[None]:
     return blas_limit(1, only="numpy.libs")
 
 
+def favour_ours() -> contextlib.AbstractContextManager[None]:
+    """Leave the cores to our own threads: hold every BLAS to one, and change nothing else."""
+    return blas_limit(1, only=os.sep)
+
+
 def ordered_map(
     function: Callable[[Any], Any], items: Sequence[Any], n_threads: int
 ) -> Generator[Any, None, None]:

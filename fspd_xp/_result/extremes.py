@@ -43,7 +43,7 @@ def extremes_of(spectrum: Spectrum, tol: float) -> Extremes:
     """Both ends of a spectrum, or an error."""
     low, high = spectrum.smallest(tol), spectrum.largest(tol)
     for name, end in (("smallest", low), ("largest", high)):
-        if not end.converged:
+        if not end.converged or end.error > max(1e3 * tol, 1e-3) * spectrum.matrix.norm:
             raise ConvergenceError(
                 f"LOBPCG did not converge on the {name} eigenvalue (about {end.value:.6g}) in "
                 f"{end.iterations:,} iterations, and the matrix is too large for a direct solver. "

@@ -10,6 +10,7 @@ import time
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import fields
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,14 @@ def load(args: Namespace, *, matrix: bool) -> Table:
     table, notes = read_table(args.file, Layout(**flags, matrix=matrix))
     for note in notes:
         say("note", note)
+    return table
+
+
+def load_beside(path: Path) -> Table:
+    """Read a file with a row for each variable. The flags of the layout are the input's alone."""
+    table, notes = read_table(path, Layout(matrix=True))
+    for note in notes:
+        say("note", f"{path}: {note}")
     return table
 
 
@@ -80,13 +89,14 @@ def _client(address: str | None) -> contextlib.AbstractContextManager[Any]:
 
 def fit(args: Namespace) -> int:
     """Estimate a sparse, positive-definite covariance matrix from data."""
-    method, outputs = _method(args), Outputs(args.file, args.output, args.loadings, args.plot)
+    method, outputs = _method(args), Outputs([args.file], args.output, args.loadings, args.plot)
     table = load(args, matrix=bool(args.precomputed))
     with _client(args.scheduler) as client:
         work = functools.partial(
             fspd_xp.fspd,
             table,
             method,
+            repair=args.repair,
             standardize=args.standardize,
             cv=args.cv,
             seed=args.seed,
@@ -102,17 +112,21 @@ def fit(args: Namespace) -> int:
 
 def repair(args: Namespace) -> int:
     """Make a matrix positive definite, and keep its zeros."""
-    solver = _given(args, "tol", "max_iter")
-    if solver and not args.nearest:
-        raise ValueError(f"{_flag(next(iter(solver)))} needs --nearest.")
+    solver = _given(args, "tol", "max_iter", "gap", "missing")
+    files = _given(args, "fixed", "weights")
+    if args.progress is not None:
+        solver["progress"] = args.progress
+    if (solver or files) and not args.nearest:
+        raise ValueError(f"{_flag(next(iter(solver | files)))} needs --nearest.")
     if args.nearest and (args.mu != "sf" or args.verify is not None):
         raise ValueError("--nearest has no use for --mu and --verify. Drop them.")
-    outputs = Outputs(args.file, args.output, None, args.plot)
+    outputs = Outputs([args.file, *files.values()], args.output, None, args.plot)
     options = _repair_options(args) | {"symmetrize": args.symmetrize}
     if args.nearest:
         options = {k: v for k, v in options.items() if k not in ("mu", "blockwise", "verify")}
     function: Any = fspd_xp.nearest if args.nearest else fspd_xp.repair
     table = load(args, matrix=True)
+    solver |= {name: load_beside(path) for name, path in files.items()}
     return _deliver(lambda: function(table, **options, **solver), outputs, args.json)
 
 

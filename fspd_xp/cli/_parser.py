@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 from fspd_xp import __version__
 from fspd_xp._backend.choose import BACKENDS
 from fspd_xp._inputs.matrix import SYMMETRIZE
-from fspd_xp._inputs.options import MISSING
+from fspd_xp._inputs.options import MISSING, REPAIRS
 from fspd_xp._methods import NAMED
 from fspd_xp.cli import _commands
 from fspd_xp.cli._check import check
@@ -95,6 +95,7 @@ def _first_stage(parser: ArgumentParser) -> None:
     add("--n-factors", type=count, help="for poet; by default Bai and Ng's criterion chooses")
     residuals = [name for name in NAMED if not NAMED[name]._has_factors]
     add("--residual", choices=residuals, help="for poet, the residuals' method")
+    add("--repair", default="linear", choices=REPAIRS, help="nearest moves least, and takes longer")
     add("--standardize", action="store_true", help="work on the correlation scale")
     add("--cv", type=int, default=5, help="the number of folds (default: 5)")
     add("--seed", type=count, default=0, help="draws the folds")
@@ -128,6 +129,11 @@ def _nearest(parser: ArgumentParser) -> None:
     add("--nearest", action="store_true", help="find the nearest matrix with the same zeros")
     add("--tol", type=float, help="its relative residual")
     add("--max-iter", type=count, help="its most iterations")
+    add("--gap", type=float, help="how far above the proven bound it may stop (default: 0.01)")
+    add("--fixed", type=Path, metavar="FILE", help="a matrix with 1 where an entry must stay")
+    add("--weights", type=Path, metavar="FILE", help="a matrix, or a column, of confidences")
+    add("--missing", choices=["raise", "free"], help="free: empty entries are unknown")
+    add("--progress", action=BooleanOptionalAction, help="by default, only on a terminal")
 
 
 def _resources(parser: ArgumentParser) -> None:

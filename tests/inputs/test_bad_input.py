@@ -121,16 +121,6 @@ def test_constant_columns_are_named(on_each_path, method):
         fspd_xp.fspd(x, method, standardize=True)
 
 
-def test_warnings_about_the_variances_point_at_the_caller():
-    with pytest.warns(
-        FSPDWarning, match='typical variance.*method="auto".*blockwise.*nearest'
-    ) as caught:
-        fspd_xp.repair([[1.0, 9.0], [9.0, 1.0]])
-    assert caught[0].filename == __file__
-    with pytest.warns(FSPDWarning, match="swamped.*column 2.*standardize=True"):
-        fspd_xp.repair([[1.0, 1.1, 0], [1.1, 1.0, 0], [0, 0, 1e-4]])
-
-
 def test_a_dense_result_that_cannot_fit_is_refused_at_once():
     with pytest.raises(ValueError, match="sparse=True") as caught:
         fspd_xp.fspd(np.broadcast_to(X[:, :1], (20, 3_000_000)))

@@ -8,7 +8,9 @@ import scipy.sparse
 import fspd_xp
 from fspd_xp import ConvergenceError, FSPDWarning, _limits
 from fspd_xp._linalg import spectrum
+from fspd_xp._matrix import CsrMatrix
 from tests import reference
+from tests.reference import linked_band
 from tests.support import assert_promises
 
 pytestmark = pytest.mark.filterwarnings("ignore::fspd_xp.FSPDWarning")
@@ -81,10 +83,24 @@ def test_a_stalled_iteration_hands_over_to_a_direct_method(name, solver):
 
 
 def test_a_stall_without_a_fallback_is_loud_and_safe(monkeypatch):
-    for name in ("FALLBACK_OPERATIONS", "_SPARSE_ITERATIONS", "_LAST_ITERATIONS"):
+    for name in ("QUICK_OPERATIONS", "_SPARSE_ITERATIONS", "_LANCZOS_STEPS"):
         monkeypatch.setattr(spectrum if name[0] == "_" else _limits, name, 3)
     a = scattered(700)
     with pytest.raises(ConvergenceError, match="Raise max_iter"):
         fspd_xp.extreme_eigenvalues(a)
-    with pytest.warns(FSPDWarning, match="LOBPCG did not converge"):
+    with pytest.warns(FSPDWarning, match="did not converge"):
         assert_promises(fspd_xp.repair(a, verify=False), a)
+
+
+@pytest.mark.parametrize("sink", [0.0, 0.005])
+def test_a_cluster_at_the_floor_is_never_made_dense(monkeypatch, sink):
+    a = fspd_xp.nearest(linked_band(1500, 20), eps=0.01).matrix
+    a = a - sink * scipy.sparse.eye_array(1500)
+    smallest = np.linalg.eigvalsh(a.toarray())[0]
+    monkeypatch.setattr(_limits, "QUICK_OPERATIONS", 0)  # as at a size where that takes minutes
+    monkeypatch.setattr(CsrMatrix, "dense", lambda _: pytest.fail("a dense copy"))
+    result = fspd_xp.repair(a, eps=0.01)
+    monkeypatch.undo()
+    assert result.min_eigenvalue == pytest.approx(smallest, abs=2e-4)
+    assert result.change.correlations_kept > 0.99 and (result.mu is None) == (smallest > 0.01)
+    assert_promises(result, a)

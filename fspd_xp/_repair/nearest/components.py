@@ -19,10 +19,11 @@ from fspd_xp._parallel.runner import Runner
 from fspd_xp._repair.blockwise import equal_sized
 from fspd_xp._repair.floor import SLACK
 from fspd_xp._repair.nearest.anchor import Anchor
+from fspd_xp._repair.nearest.blocks import Blocks
 from fspd_xp._repair.nearest.finish import Finish
 from fspd_xp._repair.nearest.goal import Found, Goal
 from fspd_xp._repair.nearest.large import solve_large
-from fspd_xp._repair.nearest.small import Blocks, solve_blocks
+from fspd_xp._repair.nearest.small import solve_blocks
 from fspd_xp._repair.options import Stopping
 from fspd_xp._repair.plan import smallest_end
 
@@ -120,7 +121,7 @@ class Solver:
                 self.anchor and self.anchor.part(members, backend),
             )
             labels = [self.labels[i] for i in members] if self.labels else members.tolist()
-            with threads.blas_limit(1 if isinstance(matrix, CsrMatrix) else threads.allowed()):
+            with threads.favour_ours():
                 answer, found = solve_large(
                     goal, Finish(goal, anchor, self.dtype), self.stopping, labels, self.runner
                 )

@@ -9,6 +9,7 @@ so that X meets the floor itself long before f has converged.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -18,48 +19,55 @@ from fspd_xp._linalg import lbfgs
 from fspd_xp._linalg.lanczos import Ends
 from fspd_xp._linalg.lbfgs import Lbfgs
 from fspd_xp._matrix import Symmetric
-from fspd_xp._matrix.masked import Masked
+from fspd_xp._matrix.masked import Masked, block_products
 from fspd_xp._repair.nearest.goal import Goal, bound_terms, proven
 from fspd_xp._repair.nearest.preconditioner import Preconditioner
 
 #: Costless entries give this many times as much as the others, from where they last stood.
 _COSTLESS = 10.0
-AMP, CURV = 5.0, 1.0
 
 
 class Dual:
     """The iteration, in units that make the variances about 1, and in float32 if that will do."""
 
     run: Lbfgs | None
+    _curvature: Array
 
-    def __init__(self, goal: Goal, metric: Array, gap: float) -> None:
+    def __init__(self, goal: Goal, metric: Array, room: Array, gap: float) -> None:
         self.goal, self.backend, xp = goal, goal.target.backend, goal.target.backend.xp
         self.unit = 4.0 ** round(math.log(median(metric), 4))
         self.metric, self.floor = metric / self.unit, goal.floor / self.unit
+        self.room = room / self.unit
+        self._most_lift = xp.where(goal.give.diagonal == 0, self.room / 2, math.inf)
         give, own = goal.give.values, goal.give.diagonal
         most, least = _range_of(goal.give)
-        spread = float(xp.max(self.metric) / xp.min(self.metric)) ** 2 * most / least
+        spread = float(xp.max(room) / xp.min(room)) ** 2 * most / least
         self.dtype = xp.float32 if gap >= 1e-3 and spread < 1e6 else xp.float64
         if goal.has_costless or most != 1:
             give, own = (xp.minimum(wide(g) / most, _COSTLESS) for g in (give, own))
         self.give_unit, target = most, goal.target
-        values = cast(target.values, self.dtype)
-        values = values / self.unit if self.unit != 1 or values is target.values else values
+        as_is = self.unit == 1 and self.dtype != target.dtype  # the cast makes the copy
+        values = cast(target.values if as_is else target.values / self.unit, self.dtype)
         self.masked = Masked(
             target.with_values(values, target.diagonal / self.unit),
             target.with_values(cast(give, self.dtype), own),
         )
         self.aim, self.factors = 0.0, zeros(self.backend, (target.size, 0), self.dtype)
-        self.rng, self.run = np.random.default_rng(0), None
+        self.rng, self.run, self.reined = np.random.default_rng(0), None, goal.has_costless
 
     @property
     def aimed_floor(self) -> Array:
         """The floor that the search goes for."""
-        return cast(self.floor + self.aim * self.metric, self.dtype)
+        return cast(
+            self.floor + self.backend.xp.minimum(self.aim * self.metric, self._most_lift),
+            self.dtype,
+        )
 
     def matrix(self) -> Symmetric:
         """X, in the iteration's units."""
-        return self.masked.matrix(self.factors) if self.factors.shape[1] else self.masked.target
+        if not self.factors.shape[1]:
+            return self.masked.target
+        return self.masked.matrix(self.factors, exactly=self.reined)
 
     def sums(self, factors: Array, floor: Array) -> tuple[float, float, Array]:
         """⟨VVᵀ, A − floor⟩, Σ g(VVᵀ)², and (X − floor)V."""
@@ -80,15 +88,17 @@ class Dual:
         depth = max(self.aim - ends.smallest, 1e-6 * top) / top
         block = backend.asarray(self.rng.standard_normal((p, count)), self.dtype) / xp.sqrt(scale)
 
+        times = block_products(matrix)
+
         def shifted(v: Array) -> Array:
-            return v - (matrix @ v - floor * v) * (2 / top / scale)
+            return v - (times(v) - floor * v) * (2 / top / scale)
 
         previous, block = block, shifted(block)
-        for _ in range(min(int(AMP / math.acosh(1 + 2 * depth)), 30)):
+        for _ in range(min(int(3 / math.acosh(1 + 2 * depth)), 30)):
             previous, block = block, 2 * shifted(block) - previous
         block = block / xp.sqrt(xp.max(backend.row_squares(block) * scale[:, 0]))
         # f falls by t²·pull − t⁴·squares / 2 along t·block, if that pulls at all.
-        pull = max(-float(xp.sum(block * (matrix @ block - floor * block))), 0.0)
+        pull = max(-float(xp.sum(block * (times(block) - floor * block))), 0.0)
         squares = self.sums(block, floor[:, 0])[1]
         least = 1e-3 * depth * top * float(xp.sum(block * block * scale))
         self.factors = xp.concat(
@@ -98,9 +108,11 @@ class Dual:
     def advance(self, steps: int, matrix: Symmetric) -> int:
         """Take up to so many steps from X = `matrix`, and return how many were possible."""
         xp, shape, taken = self.backend.xp, self.factors.shape, 0
-        if self.run is None:  # scale each row by an estimate of its curvature
-            reach = self.masked.give @ self.backend.row_squares(self.factors) / shape[1]
-            curvature = xp.maximum(matrix.diagonal, cast(self.metric, self.dtype)) + CURV * reach
+        # Each row is scaled by an estimate of its curvature, for as long as that holds.
+        reach = self.masked.give @ self.backend.row_squares(self.factors) / shape[1]
+        curvature = xp.maximum(matrix.diagonal, cast(self.room, self.dtype)) + reach
+        if self.run is None or float(xp.max(xp.abs(xp.log(curvature / self._curvature)))) > 1:
+            self.run, self._curvature = None, curvature
             self._change = Preconditioner(matrix, curvature)
             point = xp.reshape(self._change.point(self.factors), (-1,))
             self.run = Lbfgs(self.backend, self._objective(), point)
@@ -135,18 +147,46 @@ class Dual:
             squares / max(trace, 1e-300),
         )
 
+    def limited_give(self) -> Symmetric | None:
+        """Less give for the entries that cost far less than most beside their size, if any do."""
+        xp, give = self.backend.xp, self.masked.give
+        sizes = give.outer(cast(self.room[:, None], self.dtype))
+        weights = give.total(lambda g, s: s / xp.where(g > 0, g, math.inf), give.values, sizes)
+        count = give.total(lambda g: cast(g > 0, g.dtype), give.values)
+        most = sizes * (count / max(weights, 1e-300))
+        if give.total(lambda g, m: cast(g > 3 * m, g.dtype), give.values, most) <= count / 1000:
+            return None
+        return give.with_values(xp.minimum(give.values, most), give.diagonal)
+
+    def rein_in(self, give: Symmetric) -> None:
+        """Go on with less give, as very uneven give makes f ill-conditioned.
+
+        With `recentre` after each round, this is the proximal point method, of the same answer.
+        """
+        self.run, self.reined = None, True
+        matrix = self.matrix()
+        self.masked = Masked(self.masked.target, give)
+        self.recentre(matrix)
+
+    def _centre(self, held: Symmetric, kept: Callable[..., Array]) -> list[Array]:
+        """The target's values and diagonal, but `kept` of another's where give is limited."""
+        xp, parts = self.backend.xp, (held, self.goal.target, self.masked.give, self.goal.give)
+
+        def merged(x: Array, a: Array, given: Array, give: Array) -> Array:
+            share = wide(given) * self.give_unit / xp.where(give > 0, wide(give), math.inf)
+            limited = (give > 0) & (share < 0.999)
+            return xp.where(limited, kept(wide(x) * self.unit, a, share), a)
+
+        return [merged(*(m.values for m in parts)), merged(*(m.diagonal for m in parts))]
+
     def recentre(self, matrix: Symmetric) -> float:
-        """Let the costless entries give from where X has them. Returns how far they had moved."""
-        xp, old, give = self.backend.xp, self.masked.target, self.goal.give
-        parts = (
-            (give.values, matrix.values, old.values),
-            (give.diagonal, matrix.diagonal, old.diagonal),
-        )
-        new = old.with_values(*(xp.where(xp.isinf(g), x, a) for g, x, a in parts))
-        moved = old.total(lambda a, b: (a - b) ** 2, new.values, old.values)
-        moved += float(xp.sum((new.diagonal - old.diagonal) ** 2))
-        self.masked = Masked(new, self.masked.give)
-        return self.unit * math.sqrt(moved / _COSTLESS / self.give_unit)
+        """Let the entries of limited give start from X. Returns how far their start moved."""
+        xp, old, give = self.backend.xp, self.masked.target, self.masked.give
+        values, own = self._centre(matrix, lambda x, a, share: x - share * (x - a))
+        new = old.with_values(cast(values / self.unit, self.dtype), own / self.unit)
+        self.masked = Masked(new, give)
+        moved = Goal(old, give, xp.zeros_like(own)).distance(new)
+        return self.unit * moved / math.sqrt(self.give_unit)
 
     def exact(self) -> tuple[Symmetric, float]:
         """X in float64, exactly symmetric and in the goal's units, and the bound that V proves."""
@@ -165,13 +205,12 @@ class Dual:
             )
             for k in (0, 1)
         )
-        centre, spill = (target.values, target.diagonal), xp.zeros_like(own)
+        centre, spill = [target.values, target.diagonal], xp.zeros_like(own)
+        if self.reined:
+            centre = self._centre(self.masked.target, lambda x, *_: x)
         if self.goal.has_costless:  # the multiplier's entries there move to its diagonal
             lost = bound_terms(xp, entries, target.values, give.values)[2]
             spill = target.with_values(lost, own).off_diagonal.radius
-            moved = (self.masked.target.values, self.masked.target.diagonal)
-            parts = zip((give.values, give.diagonal), moved, centre, strict=True)
-            centre = tuple(xp.where(xp.isinf(g), wide(x) * self.unit, a) for g, x, a in parts)
         terms = bound_terms(xp, own + spill, target.diagonal - self.goal.floor, wide(give.diagonal))
         least = float(proven(pull + float(xp.sum(terms[0])), squares + float(xp.sum(terms[1]))))
         entries *= self.masked.give.values
@@ -202,6 +241,3 @@ def _range_of(give: Symmetric) -> tuple[float, float]:
         )
     table = give.backend.to_host(xp.stack(ends))
     return (float(table[:, 0].max()), float(table[:, 1].min())) if table[:, 0].max() else (1.0, 1.0)
-
-
-AMP, CURV = 3.0, 1.0

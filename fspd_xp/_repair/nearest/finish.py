@@ -1,16 +1,18 @@
 """Turn an unfinished iterate into a matrix that is proven to meet the floor.
 
-If X lacks δ times a diagonal metric, that much is added to its diagonal, or, where variances are
-held, X moves toward the anchor.
+If X lacks δ times a diagonal metric, that much is added to its diagonal, and variables whose
+variances are held are scaled back to them. That would move their fixed entries, so where they
+have any, X moves toward the anchor instead.
 """
 
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Generator
 from typing import Any
 
-from fspd_xp._backend import Array, cast
+from fspd_xp._backend import Array, cast, wide
 from fspd_xp._linalg import lanczos
 from fspd_xp._linalg.lanczos import Ends
 from fspd_xp._matrix import Symmetric
@@ -41,39 +43,35 @@ class Finish:
     """For one goal, whose answer will be rounded to `dtype`."""
 
     def __init__(self, goal: Goal, anchor: Anchor | None, dtype: Any) -> None:
-        self.goal, self.anchor, self.dtype, target = goal, anchor, dtype, goal.target
-        xp, self.slack = target.backend.xp, 1.0
-        if anchor is None:
-            self.metric = xp.maximum(xp.abs(target.diagonal), goal.floor)
-            self._span = goal.distance(target.shifted(self.metric))
-            return
-        self.metric = anchor.diagonal - goal.floor * (1 - LENIENCE)
-        if anchor.matrix is not None:
-            self.slack = (
-                slack_of(anchor.matrix, goal.floor * (1 - LENIENCE)) if anchor.valid else 0.0
-            )
-        self._span = goal.distance(anchor.matrix or target.rebuilt(0.0, anchor.diagonal))
-
-    def _share(self, lacking: float) -> float:
-        return lacking if self.anchor is None else lacking / (lacking + max(self.slack, 1e-300))
+        self.goal, self.dtype, target, xp = goal, dtype, goal.target, goal.target.backend.xp
+        self._held, self._anchor = goal.give.diagonal == 0, anchor and anchor.matrix
+        self._floor, self.slack = goal.floor * (1 - LENIENCE), 1.0
+        own = xp.maximum(xp.abs(target.diagonal), goal.floor)
+        #: Each variable's own scale.
+        self.room = own if anchor is None else anchor.diagonal - self._floor
+        if anchor is None or anchor.matrix is None:
+            self.metric = self.room * _cheapness(goal, self.room) ** 0.75
+            tiny = 1e-4 * float(xp.min(self.room / self.metric))
+            self._span = goal.distance(self._lifted(target, tiny)) / tiny
+        else:
+            self.slack = slack_of(anchor.matrix, self._floor) if anchor.valid else 0.0
+            self.metric, self._span = self.room, goal.distance(anchor.matrix)
 
     def affordable(self, distance: float) -> float:
         """A lack whose mending adds at most about `distance`."""
         return max(distance, 0.0) / max(self._span, 1e-300) * self.slack
 
     def _lifted(self, matrix: Symmetric, lacking: float) -> Symmetric:
-        share, anchor = self._share(lacking), self.anchor
-        if not share:
+        xp, anchor, held = matrix.backend.xp, self._anchor, self._held
+        if not lacking:
             return matrix
-        if anchor is None:
-            return matrix.shifted(share * self.metric)
-        share = min(share, 1 - 1e-6)  # no entry may become zero
-        diagonal = matrix.diagonal + share * (anchor.diagonal - matrix.diagonal)
-        if anchor.matrix is None:
-            return matrix.rebuilt(1 - share, diagonal)
-        return matrix.with_values(
-            matrix.values + share * (anchor.matrix.values - matrix.values), diagonal
-        )
+        if anchor is not None:
+            share = min(lacking / (lacking + self.slack), 1 - 1e-6)  # no entry may become zero
+            parts = ((matrix.values, anchor.values), (matrix.diagonal, anchor.diagonal))
+            return matrix.with_values(*(x + share * (a - x) for x, a in parts))
+        added = lacking * self.metric
+        scale = xp.where(held, xp.sqrt(self.room / (self.room + added)), 1.0)
+        return matrix.rescaled(scale, xp.where(held, matrix.diagonal, matrix.diagonal + added))
 
     def valid(self, matrix: Symmetric, wanted: float) -> tuple[Symmetric, str] | None:
         """The matrix above the floor, and what showed that; None if that takes an anchor.
@@ -104,3 +102,19 @@ class Finish:
                 break
             lacking = max(2 * lacking, wanted / 2, rounding)
         return None
+
+
+def _cheapness(goal: Goal, room: Array) -> Array:
+    """How many times less than is typical it costs to lift each variable by its own scale.
+
+    The distance hardly sees small variances, so the search is slow to settle them.
+    """
+    target, give, xp = goal.target, goal.give, goal.target.backend.xp
+    own = wide(give.diagonal)
+    costs = room / xp.sqrt(xp.where(own > 0, own, 1.0))
+    if xp.any(own == 0):
+        weighted = target.values / xp.sqrt(xp.where(give.values > 0, give.values, math.inf))
+        entries = xp.sqrt(target.with_values(weighted, own).off_diagonal.squares)
+        costs = xp.where(own > 0, costs, entries)
+    typical = max(float(xp.linalg.vector_norm(costs)) / math.sqrt(target.size), 1e-300)
+    return typical / xp.minimum(xp.maximum(costs, 1e-6 * typical), typical)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import itertools
 import math
-import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -25,14 +24,13 @@ from fspd_xp._repair.nearest.goal import Found, Goal
 from fspd_xp._repair.options import Stopping
 
 _MOST_STEPS = 20_000
-_ROUND = 25
+#: Steps between two looks at X. The first round only finds the aim, and high ranks cost more.
+_ROUND, _SHORT_ROUND, _ROUND_COLUMNS = 25, 10, 6000
 #: The share of the gap that aiming above the floor may cost.
-_AIM = 0.7
+_AIM = 0.75
 _RANK_STEP = 8
-#: Rounds without a better standing, at full rank, after which the search gives up.
-_PATIENCE = 12
-DEBUG = False
-R0, STALL, GROW = 0.6, 0.7, 0.5
+#: Rounds without a better standing after which the search gives up.
+_PATIENCE = 40
 
 
 def _rounded(rank: float) -> int:
@@ -50,7 +48,7 @@ def _first_rank(dual: Dual) -> int:
         backend, lambda v: (target @ (v * scale) - floor * v * scale) * scale, signs, 30
     )
     below = target.size * float(weights[nodes < 0].sum()) / 4
-    return _rounded(min(1.2 * below + 4, R0 * dual.goal.target.nonzeros / target.size))
+    return _rounded(min(1.2 * below + 4, 1.1 * dual.goal.target.nonzeros / target.size))
 
 
 def _rough_ends(dual: Dual, matrix: Symmetric) -> Ends:
@@ -59,7 +57,7 @@ def _rough_ends(dual: Dual, matrix: Symmetric) -> Ends:
     with contextlib.closing(scaled_ends(matrix, dual.floor, dual.metric)) as runs:
         for ends in runs:
             if (
-                last - ends.smallest < 0.05 * max(dual.aim - ends.smallest, dual.aim)
+                last - ends.smallest < 0.1 * max(dual.aim - ends.smallest, dual.aim)
                 or ends.steps > 400
             ):
                 break
@@ -72,35 +70,31 @@ class _Search:
         self, goal: Goal, finish: Finish, gap: float, labels: Sequence[Any] | None
     ) -> None:
         self.goal, self.finish, self.gap, self.labels = goal, finish, gap, labels
-        self.dual = Dual(goal, finish.metric, gap)
+        self.dual = Dual(goal, finish.metric, finish.room, gap)
         self.matrix = self.dual.matrix()
         self.ends = _rough_ends(self.dual, self.matrix)
         self.dual.widen(_first_rank(self.dual), self.matrix, self.ends)
         self.lacks: list[float] = []
-        self.negligible, self.settled, self.steps, self.stalls = 0.0, not goal.has_costless, 0, 0
+        self.outlook: list[float] = []  # about how far a valid matrix lay after each round
+        self.may_rein_in = True
+        self.negligible, self.settled, self.steps = 0.0, not goal.has_costless, 0
         self.now = Standing(math.inf, 0.0, 0.0)
+        self.proven = 0.0  # the best bound, once the iteration's own is that of another problem
 
-    def round(self, steps: int) -> bool:
+    def round(self, most: int) -> bool:
         """Some steps, and then a look at X. True if it seems near enough."""
-        dual, gap = self.dual, self.gap
+        dual, before = self.dual, self.now.least
+        usual = min(_ROUND, _ROUND_COLUMNS // dual.factors.shape[1]) if self.steps else 0
+        steps = min(most, max(usual, _SHORT_ROUND))
         taken = dual.advance(steps, self.matrix)
         self.steps += max(taken, 1)
-        self.matrix, self.now = dual.matrix(), dual.standing()
-        self.ends, now = _rough_ends(dual, self.matrix), self.now
-        self.negligible = self.negligible or 1e-4 * now.moved
-        spare = (1 + gap) * now.least - now.moved
-        near = spare > 0 and -self.ends.smallest <= self.finish.affordable(spare)
-        if DEBUG:
-            print(
-                self.steps,
-                dual.factors.shape[1],
-                dual.dtype.__name__,
-                f"aim {dual.aim:.3g} low {self.ends.smallest:.3g} ({self.ends.steps}) moved {now.moved:.6g} least {now.least:.6g} aff {self.finish.affordable(spare):.2g} t {time.perf_counter() % 1000:.2f}",
-            )
-        self.lacks.append(dual.aim - self.ends.smallest)
-        if self.goal.has_costless:
-            self.settled = dual.recentre(self.matrix) ** 2 <= gap / 10 * now.moved**2
-        wanted = _AIM * gap * now.aim_per_gap
+        near, now, gap = self._look(), self.now, self.gap
+        if dual.reined:
+            moved = dual.recentre(self.matrix)
+            self.settled = bool(self.proven) or moved <= gap / 2 * now.moved
+        elif not near and self.may_rein_in and 0 < now.least - before < 0.03 * gap * before:
+            self._rein_in()  # the bound is found, and only X lags
+        wanted = _AIM * gap * now.aim_per_gap / (2 if self.proven else 1)
         dual.aim = wanted if self.settled else max(dual.aim, wanted)
         if self.goal.has_costless and now.moved <= self.negligible:
             return True
@@ -108,19 +102,45 @@ class _Search:
             self._widen()
         return near and self.settled
 
+    def _look(self) -> bool:
+        dual = self.dual
+        self.matrix, self.now = dual.matrix(), dual.standing()
+        if self.proven:
+            exact, least = dual.exact()
+            self.proven = max(self.proven, least)
+            self.now = self.now._replace(moved=self.goal.distance(exact), least=self.proven)
+        self.ends = _rough_ends(dual, self.matrix)
+        self.negligible = self.negligible or 1e-4 * self.now.moved
+        self.lacks.append(dual.aim - self.ends.smallest)
+        mending = max(-self.ends.smallest, 0) / max(self.finish.affordable(1), 1e-300)
+        self.outlook.append(self.now.moved + mending)
+        return self.outlook[-1] < (1 + self.gap) * self.now.least
+
+    def _rein_in(self) -> None:
+        self.may_rein_in = False
+        if (give := self.dual.limited_give()) is not None:
+            self.proven, self.lacks = self.dual.exact()[1], []
+            self.dual.rein_in(give)
+
+    def stuck(self) -> bool:
+        """Whether the last rounds have brought no valid matrix nearer."""
+        earlier, recent = self.outlook[:-_PATIENCE], self.outlook[-_PATIENCE:]
+        return bool(earlier) and min(recent) > (1 - self.gap / 10) * min(earlier)
+
     def _stalled(self) -> bool:
         lacks = self.lacks
-        return len(lacks) >= 3 and self.ends.smallest < 0 and lacks[-1] > STALL * lacks[-3]
+        return len(lacks) >= 3 and self.ends.smallest < 0 and lacks[-1] > 0.7 * lacks[-3]
 
     def _widen(self) -> None:
         (p, rank), self.lacks = self.dual.factors.shape, []
         if self.finish.slack <= 0:
             self.look_for_conflict()
-        # An optimal multiplier exists whose rank r has r(r + 1) / 2 at most the constraints.
-        if rank < min(p, math.sqrt(self.goal.target.nonzeros + p)):
-            self.dual.widen(_rounded(GROW * rank), self.matrix, self.ends)
-        else:
-            self.stalls += 1
+        # Some optimal multiplier has a rank r with r(r + 1) / 2 at most the constraints, and one
+        # has no more than a band's width. Some room beyond that speeds the search.
+        target = self.goal.target
+        most = min(p, math.sqrt(target.nonzeros + p), 2 * (target.reach + 1))
+        if rank < most:
+            self.dual.widen(_rounded(min(rank / 2, most - rank)), self.matrix, self.ends)
 
     def look_for_conflict(self) -> None:
         """Raise if the fixed entries of the variables that pull hardest admit no matrix."""
@@ -134,6 +154,7 @@ class _Search:
     def answer(self) -> tuple[Symmetric, Found] | None:
         """A valid matrix from where the search stands."""
         matrix, least = self.dual.exact()
+        least = max(least, self.proven)
         goal = max(
             (1 + self.gap) * (self.now.least if self.goal.has_costless else least), self.negligible
         )
@@ -152,12 +173,12 @@ def solve_large(
     search, most = _Search(goal, finish, stopping.gap, labels), stopping.max_iter or _MOST_STEPS
     with runner.bar(itertools.count(), None, "nearest matrix") as rounds:
         for _ in rounds:
-            near = search.round(min(_ROUND, most - search.steps))
+            near = search.round(most - search.steps)
             if hasattr(rounds, "set_postfix_str"):
                 rounds.set_postfix_str(
                     f"moved {search.now.moved:.4g}, bound {search.now.least:.4g}"
                 )
-            last = search.steps >= most or search.stalls >= _PATIENCE
+            last = search.steps >= most or search.stuck()
             answer = search.answer() if near or last else None
             if answer is not None and (last or answer[1].converged):
                 return answer

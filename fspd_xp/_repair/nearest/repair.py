@@ -75,7 +75,7 @@ def nearest_estimate(
         if type(answer) is not type(given):
             answer = given.with_values(given.values_of(answer), answer.diagonal)
         part, plan = (
-            answer.astype(given.dtype),
+            _with_support(answer.astype(given.dtype), given),
             Plan(ill.smallest, ill.solver, alpha=math.nan, mu=math.nan),
         )
 
@@ -90,7 +90,8 @@ def nearest_estimate(
         found = found._replace(verified="cholesky")
     result = Structured(part, estimate.loadings)
     if not found.converged:
-        result, found = _cut_short(result, found, given, closed_form(estimate) if free else None)
+        closed = closed_form(estimate) if free else None
+        result, found = _cut_short(result, found, given, closed, options.caller)
     return Repaired(
         result,
         plan,
@@ -101,6 +102,15 @@ def nearest_estimate(
         least_distance=found.least if estimate.part is given else None,
         weighted_distance=None if asked.weights is None else found.distance,
     )
+
+
+def _with_support(answer: Symmetric, given: Symmetric) -> Symmetric:
+    """An entry that came out as exactly zero gets the least size that keeps it in the support."""
+    xp = given.backend.xp
+    if not xp.any(lost := (answer.values == 0) & (given.values != 0)):
+        return answer
+    tiny = float(xp.finfo(given.dtype).smallest_normal)
+    return answer.with_values(xp.where(lost, tiny, answer.values), answer.diagonal)
 
 
 def _with_room(estimate: Structured, eps: float) -> Structured:
@@ -157,7 +167,7 @@ def _solve(
 
 
 def _cut_short(
-    result: Structured, found: Found, given: Symmetric, closed: Repaired | None
+    result: Structured, found: Found, given: Symmetric, closed: Repaired | None, caller: str
 ) -> tuple[Structured, Found]:
     """Warn, and take the closed form if the search stopped before it came as near."""
     if closed is not None:
@@ -168,9 +178,13 @@ def _cut_short(
                 closed.estimate,
                 found._replace(distance=distance, verified=closed.verified),
             )
+    variances, advice = given.backend.to_host(wide(given.diagonal)), ""
+    if 0 < 1e4 * variances.min() < variances.max():
+        scale = "weights=1 / variances" if caller == "nearest" else "standardize=True"
+        advice = f" Variances this far apart slow it: {scale} measures on the correlation scale."
     warn(
         f"The search for the nearest matrix did not converge in {found.iterations:,} iterations. "
         f"The zeros and the floor hold. It moved by {found.distance:.6g}, and no valid matrix is "
-        f"nearer than {found.least:.6g}. Raise max_iter of nearest to get closer."
+        f"nearer than {found.least:.6g}. Raise max_iter of nearest to get closer." + advice
     )
     return result, found

@@ -15,6 +15,7 @@ from fspd_xp._backend import cuda_routines
 from fspd_xp._backend.cuda import cuda_backend
 from fspd_xp._backend.kernels.cuda import KERNELS
 from fspd_xp._errors import FSPDWarning
+from fspd_xp._matrix.masked import try_kernel
 from fspd_xp._result import Result
 from fspd_xp.cli._commands import timed
 from fspd_xp.cli._doctor import machine
@@ -40,7 +41,12 @@ def _difference(found: np.ndarray, wanted: np.ndarray) -> str | None:
 def _fault(result: Result, reference: Result) -> str | None:
     """What is wrong with a result, judged on the host."""
     matrix = np.asarray(result)
-    if difference := _difference(matrix, np.asarray(reference)):
+    ours, theirs = result.change, reference.change
+    if ours and theirs and 0 < (theirs.least_distance or 0) < 0.9999 * theirs.distance:
+        # The search stopped at its gap, within which any matrix is right.
+        if not result.converged or abs(ours.distance / theirs.distance - 1) > 0.02:
+            return f"moved by {ours.distance:.4g}, and NumPy by {theirs.distance:.4g}"
+    elif difference := _difference(matrix, np.asarray(reference)):
         return difference
     scale = np.ones(1) if reference._steps.scale is None else reference._steps.scale
     smallest = np.linalg.eigvalsh(matrix / np.outer(scale, scale))[0]
@@ -79,7 +85,8 @@ def _checks(p: int, has_gpu: bool, traceback: bool) -> Iterator[_Check]:
     if not has_gpu:
         return
     backend = cuda_backend()
-    for kernel in KERNELS:  # each had its trial before its first use, in the calls above
+    try_kernel(backend)  # the others had their trials in the calls above, however small
+    for kernel in KERNELS:
         problems = {text for (name, _), text in backend.kernels.problems.items() if name == kernel}
         faults = sorted(filter(None, problems)) if problems else ["was never launched"]
         yield _Check("kernel", f"kernel {kernel}", {}, [f"cupy {text}" for text in faults])

@@ -13,6 +13,7 @@ from fspd_xp._result import Result
 
 #: The size for features whose time grows faster than p².
 _SMALL = 60
+_MEDIUM = 1000
 
 
 def cases(p: int) -> Iterator[tuple[str, Callable[..., Result]]]:
@@ -30,3 +31,7 @@ def cases(p: int) -> Iterator[tuple[str, Callable[..., Result]]]:
     first = fspd_xp.regularize(x[:, :_SMALL], fspd_xp.Band(4), sparse=True, precomputed=False)
     yield "repair, sparse", functools.partial(fspd_xp.repair, first.matrix, blockwise=True)
     yield "nearest", functools.partial(fspd_xp.nearest, first.matrix)
+    marks = np.eye(first.matrix.shape[0], k=1) > 0
+    yield "nearest, fixed entries", functools.partial(fspd_xp.nearest, first.matrix, fixed=marks)
+    long = fspd_xp.regularize(x[:, :_MEDIUM], fspd_xp.Band(4), sparse=True, precomputed=False)
+    yield "nearest, to a gap", functools.partial(fspd_xp.nearest, long.matrix, progress=False)

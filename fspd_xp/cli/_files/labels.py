@@ -173,14 +173,17 @@ def _check_cells(sheet: Sheet, columns: list[int], layout: Layout) -> None:
         raise FileError(f"The cell at {sheet.cell(row, column)} is not a number{shown}. {way_out}.")
     if layout.symmetrize in ("upper", "lower"):
         return
-    bad = np.isinf(values) if layout.missing in ("drop", "pairwise") else ~np.isfinite(values)
+    bad = np.isinf(values) if layout.missing not in (None, "raise") else ~np.isfinite(values)
     if bad.any():
         row, place = (int(index) for index in np.unravel_index(bad.argmax(), bad.shape))
         finding = "is missing. Pass --missing pairwise or --missing drop"
         if np.isinf(values[row, place]):
             finding = "is infinite. Mend it, or leave it empty"
         elif layout.matrix:
-            finding = "is missing. If one triangle is filled in, pass --symmetrize upper or lower"
+            finding = (
+                "is missing. If one triangle is filled in, pass --symmetrize upper or lower; if it "
+                "is unknown, run repair --nearest --missing free"
+            )
         raise FileError(f"The value at {sheet.cell(row, columns[place])} {finding}.")
     if layout.row_labels is None and not layout.matrix and len(values) > 7:
         counts = np.isin(values[0], (0, 1)) & np.all(np.diff(values[:8], axis=0) == 1, axis=0)

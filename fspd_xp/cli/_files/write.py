@@ -47,7 +47,7 @@ def unescaped(label: str) -> str:
 class Outputs:
     """The files that a command will write, checked before its work starts."""
 
-    source: Path
+    sources: Sequence[Path]
     matrix: Path | None
     loadings: Path | None
     plot: Path | None
@@ -55,7 +55,7 @@ class Outputs:
     def __post_init__(self) -> None:
         if self.loadings and not self.matrix:
             raise FileError("--loadings needs -o too, for the residual part.")
-        taken = {self.source: "the input"}
+        taken = dict.fromkeys(self.sources, "the input")
         for path in filter(None, (self.matrix, self.loadings, self.plot)):
             for other, role in taken.items():
                 if path.resolve() == other.resolve() or (

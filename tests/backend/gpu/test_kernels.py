@@ -10,6 +10,8 @@ import pytest
 
 import fspd_xp
 from fspd_xp import Threshold, simulate
+from fspd_xp._backend.cuda import cuda_backend
+from fspd_xp._matrix.masked import try_kernel
 from tests.cupy_double.kernels import KernelFault
 from tests.support import HAS_CUPY, ROOT, assert_close, require
 
@@ -68,6 +70,13 @@ def test_the_sanitizers_find_nothing(double, sanitizer, dtype):
     )
     assert "bin_entries" in double.launches
     assert_close(there, here, tolerance)
+
+
+@pytest.mark.parametrize("sanitizer", ["address", "thread"])
+def test_the_sanitizers_find_nothing_in_the_step_of_nearest(double, sanitizer):
+    double.sanitizer = sanitizer
+    try_kernel(cuda_backend())
+    assert "masked_rows" in double.launches and not any(cuda_backend().kernels.problems.values())
 
 
 @pytest.mark.parametrize(

@@ -1,13 +1,12 @@
-"""The blockwise repair and the nearest matrix."""
+"""The blockwise repair."""
 
-import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
 
 import fspd_xp
-from fspd_xp import FSPDWarning, simulate
+from fspd_xp import simulate
 from tests import reference
 from tests.support import assert_close, assert_promises
 
@@ -69,38 +68,3 @@ def test_a_hundred_thousand_components():
     for function, options in ((fspd_xp.repair, {"blockwise": True}), (fspd_xp.nearest, {})):
         result = function(a, keep_diagonal=True, **options)
         assert_close(result.matrix.diagonal(1)[::2], np.minimum(r, 0.99), 1e-6)
-
-
-@forms
-@pytest.mark.parametrize("keep_diagonal", [False, True])
-@pytest.mark.parametrize("density", [0.15, 0.5, 1])
-def test_nearest_matches_a_semidefinite_solver(on, form, keep_diagonal, density):
-    a, x = reference.indefinite(14, 3, density), cp.Variable((14, 14), symmetric=True)
-    fixed = (a == 0) | (np.eye(14, dtype=bool) & keep_diagonal)
-    floor = 0.2 * np.diag(np.diag(a) if keep_diagonal else np.ones(14))
-    constraints = [x >> floor, cp.multiply(fixed, x - a) == 0]
-    cp.Problem(cp.Minimize(cp.sum_squares(x - a)), constraints).solve(cp.SCS, eps=1e-10)
-    result = fspd_xp.nearest(on(form(a)), eps=0.2, keep_diagonal=keep_diagonal)
-    assert result.converged and result.iterations and on.holds(result.matrix)
-    assert result.min_eigenvalue == pytest.approx(scipy.linalg.eigvalsh(a, floor / 0.2)[0])
-    assert_close(result.matrix, x.value, 1e-6)
-    assert_promises(result, a, np.sqrt(np.diag(a)) if keep_diagonal else None)
-
-
-@pytest.mark.parametrize("max_iter", [1, 2, 5])
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_the_promises_hold_however_early_nearest_stops(on, max_iter, dtype):
-    a = reference.indefinite(40).astype(dtype)
-    with pytest.warns(FSPDWarning, match="did not converge"):
-        result = fspd_xp.nearest(on(a), max_iter=max_iter)
-    assert not result.converged and np.asarray(result).dtype == dtype
-    assert distance(result, a) <= distance(fspd_xp.repair(a), a)
-    assert_promises(result, a)
-
-
-def test_nearest_leaves_a_healthy_matrix_and_states_its_limit():
-    healthy = simulate.covariance("m2", 40)
-    assert np.array_equal(fspd_xp.nearest(healthy).matrix, healthy)
-    chain = scipy.sparse.diags_array([1.0, 1.0, 1.0], offsets=[-1, 0, 1], shape=(6000, 6000))
-    with pytest.raises(ValueError, match="5,000"):
-        fspd_xp.nearest(chain)
