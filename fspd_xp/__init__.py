@@ -9,7 +9,7 @@ from fspd_xp import simulate
 from fspd_xp._api import extreme_eigenvalues, fspd, nearest, regularize, repair
 from fspd_xp._errors import ConvergenceError, FSPDWarning
 from fspd_xp._matrix import FactorMatrix
-from fspd_xp._methods import POET, Band, CrossValidation, Named, Taper, Threshold
+from fspd_xp._methods import POET, Band, CrossValidation, EigenShrinkage, Named, Taper, Threshold
 from fspd_xp._pickles import keep_old_paths, publish
 from fspd_xp._result import Change, Extremes, Result, Trial
 
@@ -20,6 +20,7 @@ __all__ = [
     "Change",
     "ConvergenceError",
     "CrossValidation",
+    "EigenShrinkage",
     "Extremes",
     "FSPDWarning",
     "FactorMatrix",

@@ -55,6 +55,9 @@ JACOBI_UP_TO = 32
 #: them Lanczos does, unless the user bounded the iterations; then it may take minutes.
 QUICK_OPERATIONS = 2e11
 FALLBACK_OPERATIONS = 1e13
+#: Above this p, if LOBPCG is slow on a matrix that is semidefinite by construction, its smallest
+#: eigenvalue is only found to a twentieth of `eps`. The repair may then shift by that much more.
+SEMIDEFINITE_ROUGHLY_ABOVE = 3000
 #: `solve` always factors within this many operations, which take about a tenth of a second.
 ALWAYS_FACTOR_OPERATIONS = 3e9
 #: ``verify="auto"`` proves the floor where that costs no more than a dense factor of this size.
@@ -81,8 +84,18 @@ MASKED_FUSE_FROM = 1e6
 
 # method="auto"
 
-#: The search takes several hundred Cholesky factorisations: minutes at this p.
-AUTO_UP_TO = 5000
+#: Up to this p, candidates are scored on all variables, and may be dense. Above, they are first
+#: ranked on a sample of the next size, and must be sparse or have factors. Both can change the
+#: choice.
+AUTO_DENSE_UP_TO = 1600
+AUTO_SAMPLED = 1000
+#: There, a candidate may have the larger of these numbers of non-zeros, in all and in each row.
+AUTO_NONZEROS = 3e7
+AUTO_NONZEROS_PER_ROW = 100
+#: Above this p, fewer folds score the leaders, as each holds more. This can change the choice.
+AUTO_FEWER_FOLDS_ABOVE = 3000
+#: Up to this p, `eigvalsh` is faster than a rough Lanczos run.
+AUTO_EIGVALSH_UP_TO = 200
 #: Above this p, fewer folds rank a family's candidates. This can change the choice.
 AUTO_ALL_FOLDS_UP_TO = 350
 

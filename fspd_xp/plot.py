@@ -68,7 +68,8 @@ def cv_curve(result: Result, *, ax: Any = None) -> Any:
         raise ValueError("Nothing was tuned, so this result has no cross-validation curve.")
     ax = _axes(ax)
     if result.cv is None:
-        best = {trial.family: trial.loss for trial in reversed(result.trials)}
+        alike = [trial for trial in result.trials if trial.folds]  # scored on all variables
+        best = {trial.family: trial.loss for trial in reversed(alike)}
         families = sorted(best, key=best.__getitem__, reverse=True)
         ax.plot([best[family] for family in families], families, "o", color=_AFTER)
         ax.set(title="Cross-validation", xlabel="held-out Gaussian loss per variable")

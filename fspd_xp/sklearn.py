@@ -31,7 +31,7 @@ class FSPDCovariance(BaseEstimator):
     ----------
     method, eps, mu, keep_diagonal, blockwise, standardize, missing, sparse, backend, n_jobs
         As in `fspd`.
-    repair
+    repair, positions
         As in `fspd`.
     cv, seed
         As in `fspd`. If there are too few rows for `cv` folds, fewer are used, with a warning.
@@ -65,6 +65,7 @@ class FSPDCovariance(BaseEstimator):
         keep_diagonal: bool = False,
         blockwise: bool = False,
         standardize: bool = False,
+        positions: Any = None,
         cv: Any = 5,
         seed: int = 0,
         missing: str = "raise",
@@ -79,6 +80,7 @@ class FSPDCovariance(BaseEstimator):
         self.keep_diagonal = keep_diagonal
         self.blockwise = blockwise
         self.standardize = standardize
+        self.positions = positions
         self.cv = cv
         self.seed = seed
         self.missing = missing
@@ -118,7 +120,7 @@ class FSPDCovariance(BaseEstimator):
             location = backend.to_host(cast(sums / xp.maximum(counts, 1.0), dtype))
             n = int(counts[0]) if self.missing == "drop" else x.shape[0]
         if x.shape[1] == 1:  # no pairs, so nothing to tune and no need for folds
-            options["method"] = "sample"
+            options |= {"method": "sample", "positions": None}
         elif isinstance(self.cv, numbers.Integral) and 2 <= n // 2 < int(self.cv):
             options["cv"] = n // 2
             warn(f"{n} rows are too few for cv={self.cv}, so cv={options['cv']} is used.")

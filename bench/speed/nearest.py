@@ -127,7 +127,7 @@ def statsmodels(bench: Bench) -> Iterator[tuple[str, ...]]:
     from statsmodels.stats.correlation_tools import corr_nearest
 
     a = np.loadtxt(data.path("invalid_correlation_94.csv"), delimiter=",")
-    warnings.filterwarnings("ignore", module=__name__)  # it warns of the limit that is set here
+    warnings.filterwarnings("ignore", r"\s*Maximum iteration")  # the limit is set on purpose
     ours = partial(fspd_xp.nearest, bench.put(a), eps=1e-10, keep_diagonal=True)
     least = ours().change.distance
     for steps in itertools.count(1):

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+from fspd_xp._api.settings import with_settings
 from fspd_xp._api.steps import (
     check_call,
     check_output,
@@ -17,8 +19,10 @@ from fspd_xp._backend import is_sparse
 from fspd_xp._checks import check_flag
 from fspd_xp._errors import warn
 from fspd_xp._inputs.data import as_data
+from fspd_xp._inputs.folds import make_splits
 from fspd_xp._inputs.matrix import is_ready_matrix
 from fspd_xp._inputs.options import repair_options
+from fspd_xp._inputs.positions import as_positions
 from fspd_xp._inputs.tables import Table
 from fspd_xp._methods import NAMED, Method, as_method
 from fspd_xp._methods.first_stage import build
@@ -38,6 +42,7 @@ def fspd(
     keep_diagonal: bool = False,
     blockwise: bool = False,
     standardize: bool = False,
+    positions: Any = None,
     cv: Any = 5,
     seed: int = 0,
     missing: str = "raise",
@@ -58,14 +63,15 @@ def fspd(
     ----------
     x : array, data frame or nested list of shape (n, p)
         Observations in rows. It is never modified.
-    method : str, Threshold, Band, Taper or POET
-        "soft", "hard", "scad", "adaptive", "band", "taper", "poet" and "sample" stand for the
-        defaults. "auto" chooses the family and the shrinkage by held-out likelihood.
+    method : str, Threshold, Band, Taper, POET or EigenShrinkage
+        "soft", "hard", "scad", "adaptive", "band", "taper", "poet", "eigen" and "sample" stand
+        for the defaults. "auto" chooses the family and the shrinkage by held-out likelihood.
     repair : {"linear", "nearest"}
         The paper's closed form, or the matrix of `nearest`, which moves least and takes longer.
     eps : float, optional
         The floor on the eigenvalues; by default 0.01 × the median variance. With `standardize`
-        or `keep_diagonal` it applies on the correlation scale.
+        or `keep_diagonal` it applies on the correlation scale. So it does with "auto", which
+        tunes the floor, and takes `eps` as a lower bound.
     mu : {"sf", "spectral", "frobenius", "inf"} or float
         The shrinkage target. "sf" moves least in Frobenius norm among the targets that move
         least in spectral norm; "inf" only adds to the diagonal.
@@ -75,14 +81,17 @@ def fspd(
         Repair each connected component by itself, and leave healthy ones untouched.
     standardize : bool
         Estimate and repair on the correlation scale. The result is in the data's units.
+    positions : array, series or data frame of shape (p,) or (p, d), optional
+        Each variable's place. The widths of `Band` and `Taper` are then Euclidean distances.
     cv : int, integer array or scikit-learn splitter
         The number of folds, or each row's fold.
     seed : int
         Draws the folds, the same on every backend.
-    missing : {"raise", "drop", "pairwise"}
-        What to do about NaN: refuse it, drop its rows, or use for each pair the rows that it has.
+    missing : {"raise", "drop", "pairwise", "fill"}
+        What to do about NaN: refuse it, drop its rows, use for each pair the rows that it has, or
+        fill it in so that the covariance is semidefinite. With "pairwise", "auto" tries both.
     sparse : bool
-        Return a CSR array (for POET, a `FactorMatrix`), in memory that follows the non-zeros.
+        Return a CSR array (with factors, a `FactorMatrix`), in memory that follows its size.
     precomputed : bool or "auto"
         Whether `x` is a ready estimate that only needs repair. "auto" says so if it is symmetric.
     verify : bool or "auto"
@@ -115,19 +124,30 @@ def fspd(
     chosen = None if isinstance(method, str) and method == "auto" else as_method(method)
     standardize, sparse = check_flag("standardize", standardize), check_flag("sparse", sparse)
     table, runner = check_call(x, seed, missing, precomputed, backend, progress, n_jobs, client)
+    cv = list(cv) if isinstance(cv, Iterator) else cv
     with runner.scope():
+        coordinates = as_positions(positions, table, chosen)
         if is_ready_matrix(table) if precomputed == "auto" else precomputed:
-            return _only_repair(table, chosen, options, runner, standardize, sparse)
-        data = as_data(table, missing)
+            result = _only_repair(table, chosen, options, runner, standardize, sparse)
+            return with_settings(
+                result, options, precomputed=True, standardize=standardize, sparse=sparse
+            )
+        data = replace(as_data(table, missing), positions=coordinates)
         check_output(runner, data.values, sparse, copies=3 if options.verify is True else 1)
-        splits, choice = splits_for(chosen, data, cv, seed), None
+        choice = None
         if chosen is None:
-            assert splits is not None
-            choice = choose(data, splits, options, runner)
-            chosen, splits, standardize = choice.best.method, None, True
+            choice = choose(
+                data, make_splits(cv, seed, data.values.shape[0], data.kept), options, runner
+            )
+            chosen, standardize = choice.best.method, True
+            data, missing = (
+                replace(data, fill=choice.best.fill),
+                "fill" if choice.best.fill else missing,
+            )
 
         # Centre, tune and build
         option = "keep_diagonal=True" if options.keep_diagonal and not standardize else ""
+        splits = splits_for(chosen, data, cv, seed)
         problem = centre(
             data, splits, runner, standardize=standardize, sparse=sparse, needs_spread=option
         )
@@ -137,7 +157,17 @@ def fspd(
         # Repair and report
         options = options if choice is None else tuned_repair(stage, choice.best, options)
         result = repair_and_report(stage, options, table, sparse, runner)
-    return replace(result, rows_dropped=data.rows_dropped, trials=choice.trials if choice else ())
+    result = replace(result, trials=choice.trials if choice else ())
+    return with_settings(
+        result,
+        options,
+        data,
+        standardize=standardize,
+        sparse=sparse,
+        missing=missing,
+        cv=cv,
+        seed=seed,
+    )
 
 
 def _only_repair(

@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+from fspd_xp._api.settings import with_settings
 from fspd_xp._api.steps import check_call, check_output, ready_stage, splits_for
 from fspd_xp._backend import is_sparse
 from fspd_xp._checks import check_flag
 from fspd_xp._inputs.data import as_data
 from fspd_xp._inputs.matrix import is_ready_matrix
+from fspd_xp._inputs.positions import as_positions
 from fspd_xp._methods import Method, as_method
 from fspd_xp._methods.first_stage import build, on_ready_matrix
+from fspd_xp._repair.options import RepairOptions
 from fspd_xp._result import Result
 from fspd_xp._result.report import report_unrepaired
 from fspd_xp._sample.centre import centre
+from fspd_xp._sample.places import Places
 
 
 def regularize(
@@ -22,6 +27,7 @@ def regularize(
     method: str | Method = "soft",
     *,
     standardize: bool = False,
+    positions: Any = None,
     cv: Any = 5,
     seed: int = 0,
     missing: str = "raise",
@@ -39,8 +45,10 @@ def regularize(
     x : array, data frame or nested list of shape (n, p)
         Observations in rows; or a ready matrix, if `method` has a fixed universal threshold or
         a fixed width.
-    method, standardize, cv, seed, missing, sparse, precomputed, backend, progress, n_jobs, client
+    method, standardize, positions, cv, seed, missing, sparse, precomputed, backend, progress
         As in `fspd`, except that there is no method "auto".
+    n_jobs, client
+        As in `fspd`.
 
     Returns
     -------
@@ -59,15 +67,32 @@ def regularize(
     chosen = as_method(method)
     standardize, sparse = check_flag("standardize", standardize), check_flag("sparse", sparse)
     table, runner = check_call(x, seed, missing, precomputed, backend, progress, n_jobs, client)
+    cv = list(cv) if isinstance(cv, Iterator) else cv
     with runner.scope():
+        coordinates = as_positions(positions, table, chosen)
         if is_ready_matrix(table) if precomputed == "auto" else precomputed:
             stage, table = ready_stage(table, "x", None, standardize)
-            sparse = sparse or is_sparse(table.values)
-            return report_unrepaired(on_ready_matrix(stage, chosen, sparse, runner), table, sparse)
-        data = as_data(table, missing)
+            sparse, places = (
+                sparse or is_sparse(table.values),
+                Places(stage.estimate.part.size, coordinates),
+            )
+            return report_unrepaired(
+                on_ready_matrix(stage, chosen, places, sparse, runner), table, sparse
+            )
+        data = replace(as_data(table, missing), positions=coordinates)
         check_output(runner, data.values, sparse)
         splits = splits_for(chosen, data, cv, seed)
         problem = centre(data, splits, runner, standardize=standardize, sparse=sparse)
         stage = build(chosen._tune(problem), problem)
         del problem  # the centred data leaves memory before the eigensolver runs
-        return replace(report_unrepaired(stage, table, sparse), rows_dropped=data.rows_dropped)
+        result = report_unrepaired(stage, table, sparse)
+    return with_settings(
+        result,
+        RepairOptions(),
+        data,
+        standardize=standardize,
+        sparse=sparse,
+        missing=missing,
+        cv=cv,
+        seed=seed,
+    )

@@ -55,10 +55,10 @@ def check_call(
     return table, Runner(table.backend, n_jobs, progress, cluster)
 
 
-def splits_for(method: Method | None, data: Data, cv: Any, seed: int) -> Splits | None:
-    if method is not None and not method._needs_folds:
+def splits_for(method: Method, data: Data, cv: Any, seed: int) -> Splits | None:
+    if not method._needs_folds:
         return None
-    return make_splits(cv, seed, data.values.shape[0], data.kept)
+    return make_splits(cv, seed, data.values.shape[0], data.kept).at_least(method._least_folds)
 
 
 def check_output(runner: Runner, values: Any, sparse: bool, copies: int = 1) -> None:
@@ -93,6 +93,7 @@ def repair_and_report(
     """Lift the first stage to the floor, in its own memory unless that is the user's."""
     stage.estimate.part.nonzeros  # noqa: B018 (counted now, as the repair may overwrite them)
     estimate, ours = stage.estimate, stage.method is not None
+    options = replace(options, semidefinite=stage.semidefinite)
     if stage.overlaps is not None:
         estimate = replace(estimate, part=damp(estimate.part, stage.overlaps))
     if options.nearest is None:

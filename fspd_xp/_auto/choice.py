@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fspd_xp import _limits
+from fspd_xp._auto.candidates import NAME
 from fspd_xp._auto.likelihood import Fold, alpha_at
-from fspd_xp._auto.search import Scored, Search
+from fspd_xp._auto.search import Scored, Search, is_plain
 from fspd_xp._backend import wide
-from fspd_xp._errors import TooLargeError
 from fspd_xp._linalg.spectrum import Spectrum
 from fspd_xp._methods import FAMILIES
 from fspd_xp._methods.first_stage import FirstStage
@@ -22,9 +23,12 @@ from fspd_xp._repair.options import RepairOptions
 from fspd_xp._result import Trial
 from fspd_xp._sample.centre import centre
 from fspd_xp._sample.data import Data
+from fspd_xp._sample.places import Places
+from fspd_xp._sample.problem import Problem
 from fspd_xp._sample.splits import Splits
 
-_NAME = 'method="auto"'
+#: With many variables, a fold's held-out rows are thinned to about this many values.
+_TEST_VALUES, _FEWEST_ROWS = 500_000, 12
 
 
 @dataclass(frozen=True)
@@ -37,46 +41,67 @@ class Choice:
 
 def choose(data: Data, splits: Splits, options: RepairOptions, runner: Runner) -> Choice:
     """Score the candidates of every family by their held-out likelihood."""
-    backend, p = runner.backend, data.values.shape[1]
+    backend, (n, p) = runner.backend, data.values.shape
     if options.mu != "sf" or options.blockwise:
-        raise ValueError(f"{_NAME} chooses the shrinkage itself. Drop mu and blockwise.")
-    advice = (
-        "Run it on a subset of the columns, and pass that result's method with standardize=True."
+        raise ValueError(f"{NAME} chooses the shrinkage itself. Drop mu and blockwise.")
+    count = min(
+        len(splits.test), max(1, round(len(splits.test) * _limits.AUTO_FEWER_FOLDS_ABOVE / p))
     )
-    if p > _limits.AUTO_UP_TO:
-        raise TooLargeError(
-            f"{_NAME} needs hundreds of dense factorisations, so it takes up to "
-            f"{_limits.AUTO_UP_TO:,} variables, and x has {p:,}. {advice}"
-        )
-    backend.memory.require(8 * (len(splits.test) + 11) * p * p, _NAME, advice)
-    sample = centre(data, None, runner, standardize=True, needs_spread=_NAME).sample
-    sample = replace(sample, z=wide(sample.z))
-    folds = [Fold.usable(sample, *rows) for rows in zip(splits.train, splits.test, strict=True)]
-    usable = [fold for fold in folds if fold is not None]
-    if sum(fold.test.shape[1] for fold in usable) < 4:
-        raise ValueError(
-            f"{_NAME} scores on rows without gaps, and x has fewer than four. Name a method, or "
-            "drop the columns with most gaps."
-        )
-    search = Search(usable, options.keep_diagonal)
-    with favour_scipy(), runner.bar(FAMILIES, len(FAMILIES), "choosing a method") as families:
-        search.run(families)
-    ranked = sorted(search.tried.values(), key=lambda s: (-s.folds, s.loss))
-    return Choice(
-        _choose(ranked), tuple(Trial(s.family, s.method, s.loss, s.folds) for s in ranked)
-    )
+    side, copies = min(p, _limits.AUTO_DENSE_UP_TO), (2 * count + 6) * (3 if data.has_gaps else 1)
+    size = 8 * ((len(splits.test) + 11) * side**2 + copies * n * p)
+    backend.memory.require(size, NAME, "Use fewer folds, or name a method.")
+    whole = centre(replace(data, fill=False), None, runner, standardize=True, needs_spread=NAME)
+    whole.sample, whole.splits = replace(whole.sample, z=wide(whole.sample.z)), splits
+    whole.runner = Runner(backend, runner.n_jobs)
+    if data.positions is not None:
+        whole = _among(whole, whole.places.sweep_order())
+
+    with favour_scipy(), runner.bar(itertools.count(), None, "choosing a method") as steps:
+        tick = iter(steps).__next__
+
+        def search(problem: Problem, count: int, fill: bool, guide: Search | None) -> Search:
+            most = n if problem.sample.p <= side else max(_FEWEST_ROWS, _TEST_VALUES // p)
+            pairs = list(zip(splits.train, splits.test, strict=True))[:count]
+            folds = [Fold.of(problem, a, b[:: math.ceil(b.size / most)], fill) for a, b in pairs]
+            return Search(folds, options.keep_diagonal, tick, guide).run(FAMILIES, problem is whole)
+
+        first = _among(whole, _neighbourhoods(whole.places)) if p > side else whole
+        screen = search(first, 1 if p > side else count, True, None)
+        main = search(whole, count, True, screen) if p > side else screen
+        ranked = [replace(s, fill=data.has_gaps) for s in main.tried.values()]
+        if data.has_gaps and not data.fill:
+            by_pairs = search(whole, count, False, main).tried.values()
+            ranked += [replace(s, family=f"{s.family}, pairwise") for s in by_pairs]
+    if p > side:
+        ranked += [replace(s, folds=0) for s in screen.tried.values() if s.method not in main.tried]
+    ranked.sort(key=lambda s: (-s.folds, s.loss))
+    trials = tuple(Trial(s.family, s.method, s.loss, s.folds) for s in ranked)
+    return Choice(_choose(ranked), trials)
+
+
+def _among(problem: Problem, index: np.ndarray) -> Problem:
+    sample = problem.sample.columns(problem.sample.backend.asarray(index))
+    return replace(problem, sample=sample, places=problem.places.take(index))
+
+
+def _neighbourhoods(places: Places) -> np.ndarray:
+    """Two groups of neighbouring variables, so that what their order says survives."""
+    half = _limits.AUTO_SAMPLED // 2
+    return np.union1d(*(places.around(places.p * k // 4, half) for k in (1, 3)))
 
 
 def _choose(ranked: list[Scored]) -> Scored:
-    """The best, unless its lead over plain shrinkage is within one standard error."""
-    plain = next(scored for scored in ranked if scored.family == "shrinkage")
-    lead = plain.losses - ranked[0].losses
-    return plain if lead.mean() < lead.std(ddof=1) / math.sqrt(lead.size) else ranked[0]
+    """The best, unless its lead over a plain estimate is within one standard error."""
+    best = ranked[0]
+    plain = next((s for s in ranked if is_plain(s) and s.folds == best.folds), best)
+    lead = plain.losses - best.losses
+    return plain if lead.mean() < lead.std(ddof=1) / math.sqrt(lead.size) else best
 
 
 def tuned_repair(stage: FirstStage, best: Scored, options: RepairOptions) -> RepairOptions:
     """The floor and the target that make the paper's repair the chosen shrinkage."""
-    part, spectrum = stage.estimate.part, Spectrum(stage.estimate.part)
+    part = stage.estimate.part
+    spectrum = Spectrum(part, semidefinite=stage.semidefinite)
     smallest = spectrum.smallest(1e-10).value
     shift = max(0.0, -smallest) + best.lift
     mean_variance = float(part.backend.xp.mean(wide(part.diagonal)))
@@ -88,4 +113,6 @@ def tuned_repair(stage: FirstStage, best: Scored, options: RepairOptions) -> Rep
     mu = alpha * shift / (1 - alpha) if alpha < 1 else 0.0
     if options.keep_diagonal:
         return replace(options, eps=min(eps, 0.999), quiet=True)
+    if options.nearest is not None:
+        return replace(options, eps=eps, quiet=True)
     return replace(options, eps=eps, mu=mu if mu > eps * (1 + 1e-9) else "inf", quiet=True)

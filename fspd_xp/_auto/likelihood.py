@@ -1,34 +1,20 @@
 """The held-out Gaussian loss of a first stage after shrinkage, on the correlation scale.
 
-A first stage A, with loadings L for POET, is scored as Σ = LLᵀ + α(A + sI), which is the
-paper's repair with a tuned floor and target. Each s costs a Cholesky factorisation in each fold.
-Every α then follows from a few sums, by Woodbury's identity.
+A first stage A, with loadings L, is scored as Σ = LLᵀ + α(A + sI), which is the paper's repair
+with a tuned floor and target. Each row counts with the values that it has.
 """
 
 from __future__ import annotations
 
-import functools
 import math
-from dataclasses import replace
+from abc import ABC, abstractmethod
 
 import numpy as np
 
-from fspd_xp._backend import zeros
-from fspd_xp._linalg.spectrum import Spectrum
-from fspd_xp._matrix import DenseMatrix, Factor, Symmetric
-from fspd_xp._methods import NAMED, Method
-from fspd_xp._parallel.runner import Runner
+from fspd_xp._auto.folds import Fold
+from fspd_xp._backend import Array, zeros
 from fspd_xp._sample.assemble import Entries
-from fspd_xp._sample.components import components_of
-from fspd_xp._sample.problem import Problem
-from fspd_xp._sample.sample import PairwiseSample, Sample
-from fspd_xp._sample.tiles import Tile
 
-#: The shift lies well above the smallest eigenvalue's error, so a rough one will do.
-_ROUGH = 1e-4
-#: No value lies more than √n standard deviations from the mean of its own sample. A held-out one
-#: counts as at most this many times that, or one typing error would choose the shrinkage.
-_FARTHEST = 2
 #: Where α lies between the value that keeps the trace (0) and 1, on a log scale.
 SHARES = np.linspace(0, 1, 21)
 
@@ -38,84 +24,47 @@ def alpha_at(share: np.ndarray, shift: float, mean_variance: float) -> np.ndarra
     return np.asarray((mean_variance / (mean_variance + shift)) ** (1 - share))
 
 
-class Fold:
-    """Training data and complete test rows, both standardised by the training rows."""
+class Candidate(ABC):
+    """One first stage on one fold. Subclasses differ in how they solve with it."""
 
-    def __init__(self, sample: Sample, train: np.ndarray, test: np.ndarray) -> None:
-        backend, xp = sample.backend, sample.backend.xp
-        rows = backend.asarray(train)
-        part = sample.subset(rows)
-        variances = part.variances()  # a rare variant may be constant in the training rows
-        spread = xp.sqrt(xp.where(variances > 1e-10, variances, 1.0))[:, None]
-        self.train = replace(part, z=part.z / spread)
-        scores = (xp.take(sample.z, backend.asarray(test), axis=1) - sample.means(rows)) / spread
-        farthest = _FARTHEST * math.sqrt(sample.n)
-        self.test = xp.minimum(xp.maximum(scores, -farthest), farthest)
-        self.remove_factors = functools.lru_cache(1)(components_of(self.train))
+    #: How far the smallest eigenvalue of A lies below zero.
+    deficit = 0.0
+    #: Whether α may differ between the factors and the rest.
+    separates_factors = False
 
-    @classmethod
-    def usable(cls, sample: Sample, train: np.ndarray, test: np.ndarray) -> Fold | None:
-        """The fold, or None if it has no test row without gaps."""
-        if isinstance(sample, PairwiseSample):
-            test = test[
-                sample.backend.to_host(sample.backend.xp.all(sample.seen > 0, axis=0))[test]
-            ]
-        return cls(sample, train, test) if test.size else None
+    def __init__(self, fold: Fold, entries: Entries, loadings: Array | None) -> None:
+        self.fold, self.backend, (p, rows) = fold, entries.sample.backend, fold.test.shape
+        xp = self.backend.xp
+        self.loadings = zeros(self.backend, (p, 0)) if loadings is None else loadings
+        self.mean_variance = max(float(xp.mean(entries.diagonal())), 1e-12)
+        #: Whether the loadings are a form of A itself, so that α scales them too.
+        self.factors_are_part = False
+        seen = fold.seen
+        self.counts = (
+            np.full(rows, p) if seen is None else self.backend.to_host(xp.sum(seen, axis=0))
+        )
 
+    @abstractmethod
+    def terms(self, shift: float, ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """Log det M and xᵀM⁻¹x, for M = ratio · LLᵀ + A + sI, to broadcast to (ratios, rows).
 
-class Candidate:
-    """One method's first stage on one fold."""
-
-    def __init__(self, fold: Fold, method: Method) -> None:
-        self.fold, self.backend = fold, fold.train.backend
-        problem = Problem(fold.train, Runner(self.backend), fold.train.z.dtype, quiet=True)
-        tuned = method._tune(replace(problem, components=fold.remove_factors))
-        sample, given = tuned.entries.sample, tuned.loadings
-        self.loadings = zeros(self.backend, (sample.p, 0)) if given is None else given
-        self.variances = sample.variances()
-        self.mean_variance = float(self.backend.xp.mean(self.variances))
-        self.matrix: Symmetric | None = None
-        self.deficit = 0.0
-        if method == NAMED["sample"] and type(sample) is Sample:  # no eigenvalue is negative
-            self.matrix = _first_stage(tuned.entries)
-        elif not tuned.entries.is_empty:
-            dense = _first_stage(tuned.entries)
-            spectrum = Spectrum(dense)
-            self.matrix = min(dense, spectrum.matrix, key=lambda form: form.factor_cost())
-            self.deficit = max(0.0, -spectrum.rough_smallest(_ROUGH))
-
-    def _factor(self, shift: float) -> Factor | None:
-        if self.matrix is not None:
-            return self.matrix.shifted(shift).factor()
-        diagonal = self.variances + shift
-        logdet = float(self.backend.xp.sum(self.backend.xp.log(diagonal)))
-        return Factor(lambda rhs: rhs / diagonal[:, None], logdet)
+        None if M is not positive definite, or too nearly singular to tell.
+        """
 
     def losses(self, lift: float, keep_diagonal: bool) -> np.ndarray:
-        """Each test row's loss per variable, (shares, rows), with γ₁ moved `lift` above zero."""
-        backend, xp, test, loadings = self.backend, self.backend.xp, self.fold.test, self.loadings
-        shift, (p, k) = self.deficit + lift, loadings.shape
-        if (factor := self._factor(shift)) is None:
-            return np.full((SHARES.size, test.shape[1]), math.inf)
-        solved = factor.solve(xp.concat([loadings, test], axis=1))
-        sums = xp.concat(
-            [xp.sum(test * solved[:, k:], axis=0), xp.reshape(loadings.T @ solved, (-1,))]
-        )
-        own, mixed = np.split(backend.to_host(sums), [test.shape[1]])
-        mixed = mixed.reshape(k, k + test.shape[1])
-        values, axes = np.linalg.eigh(mixed[:, :k])
+        """Each test row's loss, (shares, rows), with γ₁ moved `lift` above zero."""
+        shift = self.deficit + lift
         alpha = alpha_at(SHARES, shift, self.mean_variance)[:, None]
-        ratio = 1 / alpha  # of the factors' weight to that of the rest
+        ratios = np.ones((1, 1))
         if keep_diagonal:
-            alpha, ratio = np.full_like(alpha, 1 / (1 + shift)), np.ones_like(alpha)
-        stretch = 1 + ratio * values
-        distance = (own - (ratio / stretch) @ (axes.T @ mixed[:, k:]) ** 2) / alpha
-        logdet = p * np.log(alpha) + factor.logdet + np.log(stretch).sum(axis=1, keepdims=True)
-        return np.asarray((logdet + distance) / p)
-
-
-def _first_stage(entries: Entries) -> DenseMatrix:
-    """The whole matrix as one tile. It is symmetric up to rounding, which a score can bear."""
-    sample = entries.sample
-    whole = entries.dense(Tile(slice(0, sample.p), slice(0, sample.p)))
-    return DenseMatrix(sample.backend, sample.backend.set_diagonal(whole, sample.variances()))
+            alpha = np.full_like(alpha, 1 / (1 + shift))
+        elif self.loadings.shape[1] and not self.factors_are_part:
+            ratios = 1 / alpha if self.separates_factors else ratios
+        if (terms := self.terms(shift, ratios)) is None:
+            return np.full((SHARES.size, self.counts.size), math.inf)
+        losses = self.counts * np.log(alpha) + terms[0] + terms[1] / alpha
+        if self.loadings.shape[1] and not (
+            keep_diagonal or self.factors_are_part or self.separates_factors
+        ):
+            losses[:-1] = math.inf  # only α = 1 was scored
+        return np.asarray(losses)

@@ -10,13 +10,16 @@ from typing import Any
 import numpy as np
 
 from fspd_xp import _limits
-from fspd_xp._auto.likelihood import SHARES, Candidate, Fold
+from fspd_xp._auto.candidates import candidate
+from fspd_xp._auto.likelihood import SHARES, Fold
 from fspd_xp._methods import NAMED, Band, Method
 
 #: How far above zero the smallest eigenvalue is put, before α scales the matrix down.
 _LIFTS = 2.0 ** np.arange(-16, 7.5, 0.5)
 _FIRST_LIFT = 30
 DIAGONAL = Band(0)
+#: A family whose loss is this much above the best has no chance in a closer look.
+_MARGIN = 0.12
 
 
 @dataclass(frozen=True)
@@ -28,7 +31,8 @@ class Scored:
     lift_index: int
     share: float
     losses: np.ndarray  # for each held-out row
-    folds: int
+    folds: int  # 0 if it was scored on a sample of the variables
+    fill: bool = False
 
     @property
     def lift(self) -> float:
@@ -51,8 +55,13 @@ def descend(loss: Callable[[int], float], start: int, size: int, strides: Sequen
         return known[index]
 
     best, direction = min(start, size - 1), 1
-    while at(best) == math.inf and best < size - 1:
-        best = min(best + strides[0], size - 1)
+    # What cannot be scored lies at one end: too small a shift, or too many non-zeros.
+    for trial in sorted(
+        range(best % strides[0], size, strides[0]), key=lambda i: (abs(i - best), -i)
+    ):
+        if at(trial) < math.inf:
+            best = trial
+            break
     for stride in strides:
         for step in (direction * stride, -direction * stride):
             if at(best + step) < at(best):
@@ -64,32 +73,75 @@ def descend(loss: Callable[[int], float], start: int, size: int, strides: Sequen
 
 
 class Search:
-    """Scores candidates on the folds, and remembers them in `tried`.
+    """Scores candidates on some folds, and remembers them in `tried`.
 
     With many variables a few held-out rows already rank a family's candidates well. The ladders
-    are then climbed on some of the folds, and each family's best is scored on all of them.
+    are then climbed on some of the folds, and the leading families are scored on all of them.
+    A search with a `guide`, made on fewer variables or with gaps filled, only follows up the
+    families that had a chance there, from where they ended.
     """
 
-    def __init__(self, folds: Sequence[Fold], keep_diagonal: bool) -> None:
-        self.folds, self.keep_diagonal = folds, keep_diagonal
-        self.n, self.p = min(fold.train.n for fold in folds), folds[0].train.p
-        self.screening = folds[
-            : max(1, round(len(folds) * (_limits.AUTO_ALL_FOLDS_UP_TO / self.p) ** 2))
-        ]
+    def __init__(
+        self,
+        folds: Sequence[Fold],
+        keep_diagonal: bool,
+        tick: Callable[[], Any],
+        guide: Search | None = None,
+    ) -> None:
+        self.folds, self.keep_diagonal, self._tick, self.guide = folds, keep_diagonal, tick, guide
+        self.n, self.places = min(f.problem.sample.n for f in folds), folds[0].problem.places
+        self.p = self.places.p
+        share = (_limits.AUTO_ALL_FOLDS_UP_TO / self.p) ** 2
+        self.screening = folds[: max(1, round(len(folds) * share))]
         self.tried: dict[Method, Scored] = {}
         self.rungs: dict[str, int] = {}
+        self._ladders: dict[str, list[int]] = {}
         self._lift = _FIRST_LIFT
+
+    def leaders(self) -> list[Scored]:
+        """The best of each family, the best first."""
+        ranked = sorted(self.tried.values(), key=lambda s: (s.folds, -s.loss))
+        return sorted({s.family: s for s in ranked}.values(), key=lambda s: (-s.folds, s.loss))
+
+    def best_of(self, family: str) -> float:
+        """The least loss of a family, in the search that tried them all."""
+        if self.guide is not None:
+            return self.guide.best_of(family)
+        return min((s.loss for s in self.tried.values() if s.family == family), default=math.inf)
+
+    def _has_a_chance(self, family: str) -> bool:
+        if self.guide is None:
+            return True
+        first, *_ = leaders = self.guide.leaders()
+        if (own := next((s for s in leaders if s.family == family), None)) is None:
+            return False
+        # A sample of the variables keeps the links between neighbours, and loses most others.
+        by_order = first.method._goes_by_distance and first.family not in ("diagonal", "poet")
+        unseen = self.guide.p < self.p and not by_order
+        local = own.method._goes_by_distance and family not in ("diagonal", "poet")
+        return own.loss <= first.loss + _MARGIN or (unseen and not local)
 
     def score(self, family: str, method: Method, final: bool = False) -> float:
         """Tune the shrinkage of one first stage, starting from that of the last."""
-        if method in self.tried and not final:
-            return self.tried[method].loss
         folds = self.folds if final else self.screening
-        candidates, tables = [Candidate(fold, method) for fold in folds], {}
+        if method in self.tried and self.tried[method].folds >= len(folds) and not final:
+            return self.tried[method].loss
+        if self.guide is not None and not self._has_a_chance(family):
+            return self.guide.tried[method].loss if method in self.guide.tried else math.inf
+        if self.guide is not None and method in self.guide.tried and not final:
+            self._lift = self.guide.tried[method].lift_index
+        self._tick()
+        candidates, tables = [], {}
+        for fold in folds:
+            if (found := candidate(fold, method)) is None:
+                self.tried.pop(method, None)
+                return math.inf
+            candidates.append(found)
+        values = np.concatenate([c.counts for c in candidates]).mean()
 
         def loss(index: int) -> float:
             parts = [c.losses(float(_LIFTS[index]), self.keep_diagonal) for c in candidates]
-            tables[index] = np.concatenate(parts, axis=1)
+            tables[index] = np.concatenate(parts, axis=1) / max(values, 1e-9)
             return float(tables[index].mean(axis=1).min())
 
         self._lift = best = descend(loss, self._lift, _LIFTS.size, (1,) if final else (2,))
@@ -103,17 +155,34 @@ class Search:
         self, family: str, make: Callable[[Any], Method], values: Sequence[Any], start: int
     ) -> int:
         """The position of the best of some ordered tuning values."""
-        best = descend(lambda i: self.score(family, make(values[i])), start, len(values), (2, 1))
+        ends, strides = self._ladders.setdefault(family, []), [2, 1]
+        if self.guide is not None and len(ends) < len(
+            earlier := self.guide._ladders.get(family, [])
+        ):
+            start, strides = earlier[len(ends)], [1]
+        best = min(start, len(values) - 1)
+        if self._has_a_chance(family):
+            best = descend(
+                lambda i: self.score(family, make(values[i])), best, len(values), strides
+            )
         self.rungs[family] = best
+        ends.append(best)
         return best
 
-    def run(self, families: Iterable[type[Method]]) -> None:
-        """Let each family offer its candidates, then score the best of each on all folds."""
+    def run(self, families: Iterable[type[Method]], finals: bool = True) -> Search:
+        """Let each family offer its candidates, then score the leaders on all folds."""
         self.score("diagonal", DIAGONAL)
         self.score("shrinkage", NAMED["sample"])
         for family in families:
             family._propose(self)
-        by_loss = sorted(self.tried.values(), key=lambda scored: -scored.loss)
-        for best in {scored.family: scored for scored in by_loss}.values():
-            self._lift = best.lift_index
-            self.score(best.family, best.method, final=True)
+        leaders = self.leaders() if finals else []
+        for rank, best in enumerate(leaders):
+            if rank < 2 or best.loss <= leaders[0].loss + _MARGIN or is_plain(best):
+                self._lift = best.lift_index
+                self.score(best.family, best.method, final=True)
+        return self
+
+
+def is_plain(scored: Scored) -> bool:
+    """Whether a candidate assumes no structure."""
+    return scored.family == "shrinkage" or scored.method._is_plain

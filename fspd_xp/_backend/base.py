@@ -99,6 +99,10 @@ class Backend:
             return None
         return lower if bool(self.xp.all(self.xp.linalg.diagonal(lower) > 0)) else None
 
+    def lower_solve(self, lower: Array, rhs: Array) -> Array:
+        """Solve ``lower @ x = rhs`` for a Cholesky factor and a 2-D right-hand side."""
+        return self.xp.linalg.solve(lower, rhs)
+
     def cholesky_solve(self, lower: Array, rhs: Array) -> Array:
         """Solve ``lower @ lower.T @ x = rhs`` for a 2-D right-hand side."""
         return self.xp.linalg.solve(lower.T, self.xp.linalg.solve(lower, rhs))

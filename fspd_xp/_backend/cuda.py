@@ -125,6 +125,11 @@ class CudaBackend(Backend):
             return None
         return lower if bool(self.xp.all(self.xp.linalg.diagonal(lower) > 0)) else None
 
+    def lower_solve(self, lower: Array, rhs: Array) -> Array:
+        from cupyx.scipy.linalg import solve_triangular
+
+        return solve_triangular(lower.T, rhs, trans="T")
+
     def cholesky_solve(self, lower: Array, rhs: Array) -> Array:
         from cupyx.scipy.linalg import solve_triangular
 

@@ -68,6 +68,11 @@ class HostBackend(Backend):
         )
         return lower if info == 0 and np.all(np.diagonal(lower) > 0) else None
 
+    def lower_solve(self, lower: Array, rhs: Array) -> Array:
+        from scipy.linalg import solve_triangular
+
+        return solve_triangular(lower, rhs, lower=True, check_finite=False)
+
     def cholesky_solve(self, lower: Array, rhs: Array) -> Array:
         from scipy.linalg import cho_solve
 

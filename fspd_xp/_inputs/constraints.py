@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,9 +12,9 @@ from fspd_xp._backend import Array, arange, cast, float_type, is_sparse, to_host
 from fspd_xp._backend.operands import dense_values, stacked
 from fspd_xp._backend.placement import canonical
 from fspd_xp._errors import name_columns, name_of
-from fspd_xp._inputs.labels import aligned
+from fspd_xp._inputs.labels import aligned, order_by_labels
 from fspd_xp._inputs.matrix import as_symmetric
-from fspd_xp._inputs.tables import Table, as_table, first_bad_cell, is_counter
+from fspd_xp._inputs.tables import Table, as_table, first_bad_cell
 from fspd_xp._matrix import Symmetric
 from fspd_xp._matrix.transpose import mirrored_entries
 from fspd_xp._repair.nearest.goal import Constraints
@@ -50,24 +49,6 @@ def with_unknowns(table: Table, symmetrize: str | None) -> tuple[Table, float | 
     return replace(table, values=values), mark
 
 
-def _order(given: Sequence[Any] | None, matrix: Table, name: str) -> np.ndarray | None:
-    """Where each of the matrix's variables stands among some labels; None to go by position."""
-    wanted = matrix.labels
-    if given is None or wanted is None or tuple(given) == wanted:
-        return None
-    place, keys = {str(label): i for i, label in enumerate(given)}, [str(label) for label in wanted]
-    if len(place) == len(given) and set(place) == set(keys):
-        return np.array([place[key] for key in keys])
-    if is_counter(given) or is_counter(wanted):
-        return None
-    odd = sorted(set(place) ^ set(keys))
-    finding = f"only one of them has {odd[0]!r}" if odd else "a label repeats, in another order"
-    raise ValueError(
-        f"The labels of {name} and of the matrix cannot be matched: {finding}. Give both the same "
-        f"labels, or pass {name} without labels."
-    )
-
-
 def _square(table: Table, matrix: Table, name: str) -> Table:
     """A p × p argument in floating point, on the matrix's device and in its order."""
     if tuple(table.values.shape) != tuple(matrix.values.shape):
@@ -81,7 +62,7 @@ def _square(table: Table, matrix: Table, name: str) -> Table:
         table = table.on(backend.name)
     table, xp = table.beside(matrix), backend.xp
     values = table.values
-    if (order := _order(table.labels, matrix, name)) is not None:
+    if (order := order_by_labels(table.labels, matrix, name)) is not None:
         index = backend.asarray(order)
         values = (
             xp.take(xp.take(values, index, axis=0), index, axis=1)
@@ -113,7 +94,7 @@ def _weights(weights: Any, matrix: Table) -> Symmetric | Array:
     if vector := p > 1 and tuple(table.values.shape) in ((p, 1), (1, p)):
         labels = labels or (table.row_labels if table.values.shape[1] == 1 else table.labels)
         values = np.ravel(to_host(dense_values(table.values, "weights"))).astype(float)
-        order = _order(labels, matrix, "weights")
+        order = order_by_labels(labels, matrix, "weights")
         table = Table((values if order is None else values[order])[:, None], None, matrix.labels)
     else:
         table = _square(table, matrix, "weights")

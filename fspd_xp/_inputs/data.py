@@ -47,19 +47,21 @@ def as_data(table: Table, missing: str | None = None, name: str = "x") -> Data:
         )
     if missing in (None, "raise"):
         way_out = (
-            'Pass missing="pairwise" or missing="drop".' if missing else "Drop or fill in the gaps."
+            'Pass missing="pairwise" or missing="drop" or missing="fill".'
+            if missing
+            else "Drop or fill in the gaps."
         )
         raise ValueError(f"{name} has a missing value (NaN) at {table.cell(*bad[:2])}. {way_out}")
 
     gaps = xp.isnan(values)
     counts = n - backend.to_host(xp.count_nonzero(gaps, axis=0))
-    if missing == "pairwise":
+    if missing != "drop":
         if (empty := np.flatnonzero(counts < 2)).size:
             raise ValueError(
                 f"{name} has fewer than two values in {name_columns(empty, table.labels)}, so "
                 "there is no variance. Drop such columns."
             )
-        return Data(values, table.labels, has_gaps=True)
+        return Data(values, table.labels, int((n - counts).sum()), fill=missing == "fill")
 
     kept = backend.to_host(~xp.any(gaps, axis=1))
     worst = (

@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from fspd_xp._errors import warn
 from fspd_xp._inputs.tables import Table, is_counter
 
@@ -61,4 +63,22 @@ def aligned(table: Table, name: str, strict: bool = True) -> Table:
     raise ValueError(
         f"The rows and columns of {name} cannot be matched: {finding}. Give both the same labels, "
         "or pass the values without labels."
+    )
+
+
+def order_by_labels(given: Sequence[Any] | None, table: Table, name: str) -> np.ndarray | None:
+    """Where each of a table's variables stands among some labels; None to go by position."""
+    wanted = table.labels
+    if given is None or wanted is None or tuple(given) == wanted:
+        return None
+    place, keys = {str(label): i for i, label in enumerate(given)}, [str(label) for label in wanted]
+    if len(place) == len(given) and set(place) == set(keys):
+        return np.array([place[key] for key in keys])
+    if is_counter(given) or is_counter(wanted):
+        return None
+    odd = sorted(set(place) ^ set(keys))
+    finding = f"only one of them has {odd[0]!r}" if odd else "a label repeats, in another order"
+    raise ValueError(
+        f"The labels of {name} and of the variables cannot be matched: {finding}. Give both the "
+        f"same labels, or pass {name} without labels."
     )

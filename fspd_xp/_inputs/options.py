@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 from fspd_xp._checks import check_choice, check_count, check_flag, check_number
-from fspd_xp._repair.options import RepairOptions, Stopping
+from fspd_xp._repair.options import RepairOptions, Stopping, Tested
 
-MISSING = ("raise", "drop", "pairwise")
+MISSING = ("raise", "drop", "pairwise", "fill")
 REPAIRS = ("linear", "nearest")
 MU_NAMES = ("sf", "spectral", "frobenius", "inf")
 
@@ -16,6 +16,7 @@ def repair_options(
     eps: Any, mu: Any, keep_diagonal: Any, blockwise: Any, verify: Any, repair: Any = "linear"
 ) -> RepairOptions:
     """Validate what the user passed."""
+    quiet = isinstance(eps, Tested)
     eps = None if eps is None else check_number("eps", eps, positive=True)
     if isinstance(mu, str):
         if mu not in MU_NAMES:
@@ -45,6 +46,7 @@ def repair_options(
         keep_diagonal,
         check_flag("blockwise", blockwise),
         check_flag("verify", verify, auto=True),
+        quiet=quiet,
         nearest=Stopping() if nearest else None,
     )
     if eps is not None:

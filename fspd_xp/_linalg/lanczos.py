@@ -88,8 +88,29 @@ def quadrature(
     backend: Backend, apply: Operator, start: Array, steps: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights, (columns, steps), such that vᵀf(A)v ≈ ‖v‖² Σ weights · f(nodes)."""
-    table = _read(backend, _coefficients(backend, apply, start), steps).reshape(steps, 2, -1)
-    index, matrices = np.arange(steps), np.zeros((table.shape[2], steps, steps))
-    matrices[:, index, index], matrices[:, index[1:], index[:-1]] = table[:, 0].T, table[:-1, 1].T
-    nodes, vectors = np.linalg.eigh(matrices)
-    return nodes, vectors[:, 0, :] ** 2
+    return next(finer_quadratures(backend, apply, start, steps))
+
+
+def finer_quadratures(
+    backend: Backend, apply: Operator, start: Array, steps: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The rule of `quadrature`, and then those of half as many steps again each time."""
+    from scipy.linalg import eigh_tridiagonal
+
+    run, parts = _coefficients(backend, apply, start), []
+    while True:
+        parts.append(_read(backend, run, steps).reshape(steps, 2, -1))
+        table = np.concatenate(parts)
+        rules = [eigh_tridiagonal(own[0], own[1, :-1], lapack_driver="stev") for own in table.T]
+        yield np.stack([nodes for nodes, _ in rules]), np.stack([v[0] ** 2 for _, v in rules])
+        steps = len(table) // 2
+
+
+def rough_lowest(backend: Backend, apply: Operator, size: int) -> float:
+    """The smallest eigenvalue to two or three digits, from above, and with few waits."""
+    last = math.inf
+    for ends in converging_ends(backend, apply, size):
+        gain, last = last - ends.smallest, ends.smallest
+        if min(gain, ends.residual) <= 1e-3 * abs(last) or ends.steps > 300:
+            break
+    return last

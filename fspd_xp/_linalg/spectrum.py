@@ -23,6 +23,8 @@ _SPARSE_ITERATIONS = 1000
 _LANCZOS_STEPS = 5000
 _QUADRATURE_STEPS = 30
 _BISECTIONS = 45
+#: Non-zeros that LOBPCG may read where 0 is known to be a bound: a few seconds.
+_BOUNDED_WORK = 2e9
 _MOST_KEPT = 12
 
 
@@ -44,14 +46,21 @@ class End:
 class Spectrum:
     """Finds either end on request. The work that they share is done once."""
 
-    def __init__(self, matrix: Symmetric, max_iter: int | None = None, seed: int = 0) -> None:
+    def __init__(
+        self,
+        matrix: Symmetric,
+        max_iter: int | None = None,
+        seed: int = 0,
+        semidefinite: bool = False,
+    ) -> None:
         self._given, self._max_iter, self._seed = matrix, max_iter, seed
+        self._semidefinite = semidefinite  # by construction, but for rounding
         self.backend = matrix.backend
         self.matrix = for_products(matrix) if matrix.size > _limits.EIGVALSH_UP_TO else matrix
 
     def of(self, matrix: Symmetric) -> Spectrum:
         """The spectrum of another matrix, found with the same settings."""
-        return Spectrum(matrix, self._max_iter, self._seed)
+        return Spectrum(matrix, self._max_iter, self._seed, self._semidefinite)
 
     def smallest(self, tol: float, enough: float = math.inf) -> End:
         """The smallest eigenvalue, to a residual of `tol` times the norm.
@@ -152,9 +161,13 @@ class Spectrum:
 
         # On a dense matrix, p / 2 products already cost as much as all the eigenvalues.
         is_dense = isinstance(matrix, DenseMatrix)
-        end = run(self._max_iter or (max(p // 2, 400) if is_dense else _SPARSE_ITERATIONS))
-        if end.converged:
+        most = max(p // 2, 400) if is_dense else _SPARSE_ITERATIONS
+        if bounded := self._semidefinite and sign > 0 and p > _limits.SEMIDEFINITE_ROUGHLY_ABOVE:
+            most = min(most, max(100, int(_BOUNDED_WORK / matrix.nonzeros)))
+        if (end := run(self._max_iter or most)).converged:
             return end
+        if bounded:
+            return self._above_zero(end, enough)
         dense = p**3 if self.backend.memory.fits(24 * p * p) else math.inf
         bisection = _BISECTIONS * matrix.factor_cost()
         limit = _limits.QUICK_OPERATIONS if self._max_iter is None else _limits.FALLBACK_OPERATIONS
@@ -165,6 +178,18 @@ class Spectrum:
         if self._max_iter is None:
             return self._through_cluster(sign, end, tol * norm, enough)
         return replace(end, error=end.value - self.gershgorin(sign))
+
+    def _above_zero(self, ritz: End, enough: float) -> End:
+        """Between 0 and a Ritz value: to within a small share of `enough`, or of a variance."""
+        matrix, xp = self.matrix, self.backend.xp
+        least = -16 * float(xp.finfo(self._given.dtype).eps) * matrix.norm
+        tolerance = 0.05 * min(enough, 0.01 * float(xp.mean(matrix.diagonal)))
+        if ritz.value <= tolerance:
+            return End(ritz.value, ritz.value - least, "lobpcg", ritz.iterations)
+        if 10 * matrix.factor_cost() < _limits.QUICK_OPERATIONS:
+            return self._bisect(1.0, ritz, tolerance, least)
+        end = self._through_cluster(1.0, ritz, tolerance, enough)
+        return replace(end, error=min(end.error, end.value - least))
 
     def _through_cluster(self, sign: float, ritz: End, tolerance: float, enough: float) -> End:
         """Lanczos, whose error has a bound even where no eigenvector can be told from the next."""
@@ -180,10 +205,10 @@ class Spectrum:
                     break
         return End(value, value - max(ends.lower_bound, self.gershgorin(sign)), "lanczos", steps)
 
-    def _bisect(self, sign: float, ritz: End, tolerance: float) -> End:
+    def _bisect(self, sign: float, ritz: End, tolerance: float, least: float = -math.inf) -> End:
         """Close in on the largest shift that leaves a Cholesky factorisation possible."""
-        low, high, matrix = self.gershgorin(sign), ritz.value, self.matrix
-        trial = max(low, high - 2 * ritz.error)  # usually right, and saves many halvings
+        low, high, matrix = max(least, self.gershgorin(sign)), ritz.value, self.matrix
+        trial = max((low + high) / 2, high - 2 * ritz.error)  # usually right, and saves halvings
         while high - low > tolerance:
             if matrix.rebuilt(sign, sign * matrix.diagonal - trial).factor() is None:
                 high = trial

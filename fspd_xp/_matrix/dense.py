@@ -69,16 +69,19 @@ class DenseMatrix(Symmetric):
 
     def plus_outer(self, loadings: Array) -> DenseMatrix:
         """The matrix plus ``loadings @ loadings.T``."""
-        xp = self.backend.xp
-
-        def rows_of_sum(rows: slice) -> Array:
-            block = self.array[rows, :]
-            # One factor at a time, since a matrix product need not round (i, j) like (j, i).
-            for column in xp.unstack(loadings, axis=1):
-                block = block + column[rows, None] * column
-            return block
-
-        return self._by_rows(rows_of_sum, self.diagonal + xp.sum(loadings**2, axis=1))
+        backend, xp, p, array = self.backend, self.backend.xp, self.size, self.array
+        if not self._overwrite:
+            self._require_copy(self.bytes)
+            array = xp.asarray(array, copy=True)
+        # One triangle is mirrored, since a matrix product need not round (i, j) like (j, i).
+        height = max(backend.chunk_of(p * p) // p, min(loadings.shape[1], 128), 1)
+        for top in range(0, p, height):
+            rows, rest = slice(top, min(top + height, p)), slice(top, p)
+            block = xp.triu(array[rows, rest] + loadings[rows, :] @ loadings[rest, :].T, k=1)
+            array = backend.assign(array, (rest, rows), block.T)
+            array = backend.assign(array, (rows, rest), xp.tril(array[rows, rest]) + block)
+        diagonal = self.diagonal + xp.sum(loadings**2, axis=1)
+        return DenseMatrix(backend, backend.set_diagonal(array, diagonal))
 
     def disposable(self) -> DenseMatrix:
         return DenseMatrix(self.backend, self.array, overwrite=True)

@@ -1,7 +1,10 @@
 """The first stage. A family owns its value class, its tuning, its entries and its candidates."""
 
+from __future__ import annotations
+
 from fspd_xp._methods.band import Band, Taper
 from fspd_xp._methods.base import CrossValidation, Method, Named
+from fspd_xp._methods.eigen import EigenShrinkage
 from fspd_xp._methods.poet import POET
 from fspd_xp._methods.registry import FAMILIES, NAMED, as_method, register
 from fspd_xp._methods.threshold import Threshold
@@ -10,6 +13,7 @@ register(Threshold)
 register(Taper)
 register(Band)
 register(POET)
+register(EigenShrinkage)
 
 __all__ = [
     "FAMILIES",
@@ -17,6 +21,7 @@ __all__ = [
     "POET",
     "Band",
     "CrossValidation",
+    "EigenShrinkage",
     "Method",
     "Named",
     "Taper",

@@ -12,6 +12,7 @@ import numpy as np
 from fspd_xp._backend import Array
 from fspd_xp._pickles import Restorable
 from fspd_xp._sample.assemble import Entries, Pieces
+from fspd_xp._sample.places import Places
 from fspd_xp._sample.problem import Problem
 
 
@@ -59,11 +60,17 @@ class Search(Protocol):
 
     n: int
     p: int
+    places: Places
+    #: Whether the estimate must have the sample's variances.
+    keep_diagonal: bool
     #: Where each ladder so far ended, by the name of its family of candidates.
     rungs: dict[str, int]
 
     def score(self, family: str, method: Method) -> float:
         """The held-out loss of a method that has nothing left to tune."""
+
+    def best_of(self, family: str) -> float:
+        """The least loss of a family so far, or infinity."""
 
     def ladder(
         self, family: str, make: Callable[[Any], Method], values: Sequence[Any], start: int
@@ -90,6 +97,13 @@ class Described(Restorable):
 class Method(Described, ABC):
     """A small frozen dataclass that describes an estimator, and knows how to tune it."""
 
+    #: Random folds are at least this many.
+    _least_folds: ClassVar[int] = 2
+    #: Whether it assumes no structure, so that a rival must clearly beat it under "auto".
+    _is_plain: ClassVar[bool] = False
+    #: Fields that the repr leaves out while they have their defaults.
+    _quiet_defaults: ClassVar[tuple[str, ...]] = ()
+
     @classmethod
     def _named(cls) -> dict[str, Method]:
         """The strings that stand for some of the family's values."""
@@ -109,6 +123,11 @@ class Method(Described, ABC):
         """Whether a ready covariance matrix is too little to go on."""
         return self._needs_folds
 
+    @property
+    def _goes_by_distance(self) -> bool:
+        """Whether the places of the variables matter."""
+        return False
+
     @abstractmethod
     def _tune(self, problem: Problem) -> Tuned:
         """Choose among the candidates; if nothing is left to tune, there is only one."""
@@ -123,6 +142,8 @@ class Method(Described, ABC):
         """Only the fields that say something."""
         shown = []
         for name, value in vars(self).items():
+            if name in self._quiet_defaults and value == getattr(type(self), name):
+                continue
             if isinstance(value, tuple):
                 shown.append(f"{name}=<{len(value)} values>")
             elif value is not None and value is not False:

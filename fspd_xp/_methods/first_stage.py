@@ -10,6 +10,7 @@ from fspd_xp._matrix import Structured
 from fspd_xp._methods.base import CrossValidation, Described, Method, Tuned
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.assemble import assemble
+from fspd_xp._sample.places import Places
 from fspd_xp._sample.problem import Problem
 from fspd_xp._sample.sample import PairwiseSample, ReadySample
 
@@ -26,6 +27,7 @@ class FirstStage:
     #: For data with gaps, F such that FFᵀ is each pair's overlap as a share of what is enough.
     overlaps: Array | None = None
     n_rows: int | None = None
+    semidefinite: bool = False  # by construction
 
 
 def build(tuned: Tuned, problem: Problem) -> FirstStage:
@@ -44,10 +46,13 @@ def build(tuned: Tuned, problem: Problem) -> FirstStage:
         if 2 * fewest - sample.n < sample.enough:
             overlaps = sample.seen / math.sqrt(sample.enough or 1.0)
     estimate, account = Structured(matrix, loadings), (problem.thin_pairs, overlaps, sample.n)
-    return FirstStage(estimate, tuned.method, tuned.cv, problem.scale, *account)
+    semidefinite = tuned.entries.is_semidefinite
+    return FirstStage(estimate, tuned.method, tuned.cv, problem.scale, *account, semidefinite)
 
 
-def on_ready_matrix(stage: FirstStage, method: Method, sparse: bool, runner: Runner) -> FirstStage:
+def on_ready_matrix(
+    stage: FirstStage, method: Method, places: Places, sparse: bool, runner: Runner
+) -> FirstStage:
     """Apply a method to a covariance matrix whose data is not at hand."""
     if method._needs_data:
         raise ValueError(
@@ -56,6 +61,6 @@ def on_ready_matrix(stage: FirstStage, method: Method, sparse: bool, runner: Run
         )
     part = stage.estimate.part
     problem = Problem(
-        ReadySample(runner.backend, part.dense(), n=1), runner, part.dtype, sparse=sparse
+        ReadySample(runner.backend, part.dense(), n=1), runner, part.dtype, places, sparse=sparse
     )
     return replace(build(method._tune(problem), problem), scale=stage.scale, n_rows=None)

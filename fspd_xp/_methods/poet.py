@@ -12,6 +12,7 @@ import numpy as np
 from fspd_xp import _limits
 from fspd_xp._checks import check_count
 from fspd_xp._methods.band import Band, Taper, widths
+from fspd_xp._methods.band.shapes import TAPERS
 from fspd_xp._methods.base import Axis, Method, Search, Tuned
 from fspd_xp._methods.registry import as_method
 from fspd_xp._methods.threshold import STANDARD_ERRORS, Threshold
@@ -52,7 +53,9 @@ class POET(Method):
             self._set("n_factors", check_count("n_factors", self.n_factors))
         self._set("residual", as_method(self.residual, "residual"))
         if self.residual._has_factors:
-            raise ValueError("residual must be a Threshold, a Band or a Taper, not another POET.")
+            raise ValueError(
+                "residual must be a Threshold, a Band or a Taper, not a method with factors."
+            )
 
     @classmethod
     def _named(cls) -> dict[str, Method]:
@@ -66,14 +69,17 @@ class POET(Method):
         # Once the residuals may be correlated, fewer factors are often enough.
         fewer, scale = most // 2, math.sqrt(math.log(search.p))
         rules = [Threshold("soft", count / scale, adaptive=True) for count in STANDARD_ERRORS]
-        tapers = [Taper(width) for width in widths(search.p)]
+        shape = min(("taper", *TAPERS), key=search.best_of)
+        tapers = [
+            Taper(w, shape=shape if shape in TAPERS else TAPERS[0]) for w in widths(search.places)
+        ]
 
         def climb(family: str, residuals: Sequence[Method], start: int) -> None:
             best = search.ladder(family, lambda inner: cls(counts[fewer], inner), residuals, start)
             search.ladder(family, lambda k: cls(k, residuals[best]), counts, fewer)
 
         climb("poet + threshold", rules, 3)
-        climb("poet + taper", tapers, search.rungs["taper"])
+        climb("poet + taper", tapers, search.rungs[shape])
 
     @property
     def _needs_folds(self) -> bool:
@@ -82,6 +88,10 @@ class POET(Method):
     @property
     def _needs_data(self) -> bool:
         return True
+
+    @property
+    def _goes_by_distance(self) -> bool:
+        return bool(self.residual._goes_by_distance)
 
     def _axis(self) -> Axis:
         return Axis(*self.residual._axis())
@@ -96,7 +106,7 @@ class POET(Method):
         if problem.sparse and gaps and problem.sample.p > _limits.DENSE_GAPS_UP_TO:
             raise ValueError(
                 'POET with missing="pairwise" needs a dense matrix to find its factors, which '
-                'sparse=True rules out at this size. Pass sparse=False or missing="drop".'
+                'sparse=True rules out at this size. Pass sparse=False or missing="fill".'
             )
         loadings, problem.sample = (problem.components or components_of(problem.sample))(
             self.n_factors

@@ -73,7 +73,7 @@ def _repair(
     part, backend = estimate.part, estimate.part.backend
     eps = floor.default_eps(backend, estimate.diagonal) if options.eps is None else options.eps
     options.check_mu_above(eps)
-    spectrum = Spectrum(part)
+    spectrum = Spectrum(part, semidefinite=options.semidefinite)
     margin = floor.rounding_margin(estimate, spectrum.matrix.norm, eps)
     if sparse and margin > eps / 2:  # a FactorMatrix never rounds its sum
         margin = floor.rounding_margin(Structured(part), spectrum.matrix.norm, eps)
@@ -91,7 +91,8 @@ def _repair(
 
     planner = plan_blockwise if options.blockwise else plan_whole
     plan = planner(spectrum, eps, options.mu, margin)
-    if plan.mu == math.inf and options.mu != "inf" and not (options.quiet or options.blockwise):
+    erased = plan.mu == math.inf and options.mu != "inf" and part.nonzeros > part.size
+    if erased and not (options.quiet or options.blockwise):
         warn(
             f'mu="{options.mu}" came out at or below eps={eps:.3g}, which would erase every entry, '
             'so the diagonal was shifted instead, as with mu="inf". Check that eps suits the '

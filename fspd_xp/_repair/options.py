@@ -24,6 +24,7 @@ class RepairOptions:
     blockwise: bool = False
     verify: bool | str = "auto"
     quiet: bool = False  # no advice on the shrinkage, where the user did not choose it
+    semidefinite: bool = False  # whether the first stage is, by construction
     nearest: Stopping | None = None  # None for the closed form
     caller: str = "fspd"  # the public function, whose keywords the advice must fit
 
@@ -31,3 +32,10 @@ class RepairOptions:
         """Refuse a numeric μ that cannot lift the spectrum to `eps`."""
         if not isinstance(self.mu, str) and self.mu <= eps:
             raise ValueError(f'mu={self.mu:g} must be above eps={eps:g}. Raise it, or use mu="sf".')
+
+
+class Tested(float):
+    """A floor that held-out data has chosen, so that its shrinkage calls for no warning."""
+
+    def __reduce__(self) -> tuple[type, tuple[float]]:
+        return float, (float(self),)

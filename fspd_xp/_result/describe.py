@@ -50,8 +50,12 @@ def _lines(result: Any) -> Iterator[tuple[str, str]]:
         yield "iterations", f"{result.iterations}{'' if result.converged else ', NOT converged'}"
     if result.rows_dropped:
         yield "missing values", f"{result.rows_dropped:,} rows dropped"
+    if result.gaps_filled:
+        yield "missing values", f'{result.gaps_filled:,} filled in, by missing="fill"'
     if result.thin_pairs:
         yield "missing values", f"{result.thin_pairs:,} pairs with too little overlap"
     for rank, family in enumerate(dict.fromkeys(trial.family for trial in result.trials)):
         best = next(trial for trial in result.trials if trial.family == family)
-        yield "" if rank else "held-out loss", f"{best.loss:8.4f}  {family}"
+        fewer = " (on fewer folds)" * (best.folds < result.trials[0].folds)
+        basis = fewer if best.folds else " (on a sample of the variables)"
+        yield "" if rank else "held-out loss", f"{best.loss:8.4f}  {family}{basis}"

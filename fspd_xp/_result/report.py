@@ -68,7 +68,7 @@ def report(
 
 def report_unrepaired(stage: FirstStage, table: Labelled, sparse: bool) -> Result:
     """Hand the first stage over as it is."""
-    end = Spectrum(stage.estimate.part).smallest(1e-10)
+    end = Spectrum(stage.estimate.part, semidefinite=stage.semidefinite).smallest(1e-10)
     if not end.converged:
         warn(f"LOBPCG did not converge, so min_eigenvalue={end.value:.4g} is only an upper bound.")
     steps = Steps(scale=stage.scale)

@@ -33,7 +33,7 @@ class Trial(NamedTuple):
     family: str
     method: Any
     loss: float
-    folds: int  # only losses from the same number of folds compare
+    folds: int  # only losses of equal `folds` compare; 0 is on a sample of the variables
 
 
 class Steps(NamedTuple):
@@ -54,7 +54,7 @@ class Result(Restorable):
     ----------
     matrix : array, CSR array or FactorMatrix
         The estimate, on the backend's device.
-    method : Threshold, Band, Taper, POET or None
+    method : Threshold, Band, Taper, POET, EigenShrinkage or None
         The first stage, with the tuned values filled in. None for a ready matrix. For the
         baselines and the precision estimators, an object with a `name` and a tuned `value`.
     cv : (grid, loss) or None
@@ -80,6 +80,11 @@ class Result(Restorable):
         The median factor by which the repair multiplied the variances.
     rows_dropped, thin_pairs : int
         Rows lost to ``missing="drop"``, and pairs with under two shared rows in "pairwise".
+    gaps_filled : int
+        The values that ``missing="fill"`` made up, also where "auto" chose that.
+    settings : dict
+        From `fspd`: keywords such that ``fspd(x, **result.settings)`` gives the same matrix
+        without any search. They suit new data of the same kind. Likewise from `regularize`.
     trials : tuple
         With ``method="auto"``, every candidate as (family, method, loss, folds): first those
         scored on all folds, and the best first.
@@ -113,6 +118,8 @@ class Result(Restorable):
     converged: bool = True
     iterations: int = 0
     change: Change | None = None
+    gaps_filled: int = 0
+    settings: dict[str, Any] = field(default_factory=dict)
     _library: str = field(default="pandas")
     _steps: Steps = field(default_factory=Steps)
 

@@ -31,6 +31,24 @@ class Entries(ABC):
         """Whether all of them are known to be zero."""
         return False
 
+    @property
+    def is_semidefinite(self) -> bool:
+        """Whether the matrix is, by construction."""
+        return self.is_empty and self.sample.is_semidefinite
+
+    @property
+    def band(self) -> int:
+        """No non-zero lies further than this from the diagonal."""
+        return 0 if self.is_empty else self.sample.p - 1
+
+    def diagonal(self) -> Array:
+        """The entries on the diagonal."""
+        return self.sample.variances()
+
+    def compact(self) -> tuple[Entries, Array | None]:
+        """The same entries in an order whose `region` is small, and that order if it is new."""
+        return self, None
+
     @abstractmethod
     def dense(self, tile: Tile) -> Array:
         """A whole tile. Its diagonal entries are ignored."""
@@ -41,6 +59,29 @@ class Entries(ABC):
         tiny = float(backend.xp.finfo(entries.dtype).smallest_normal)
         positions = backend.kernels.survivors(entries, tiny, tile.on_diagonal)
         return positions, backend.xp.take(backend.xp.reshape(entries, (-1,)), positions)
+
+
+@dataclass(frozen=True)
+class OnlyDiagonal(Entries):
+    """A first stage without any other entries."""
+
+    sample: Sample
+    variances: Array
+
+    @property
+    def region(self) -> Region:
+        return Triangle(1, self.sample.n)
+
+    @property
+    def is_empty(self) -> bool:
+        return True
+
+    def diagonal(self) -> Array:
+        return self.variances
+
+    def dense(self, tile: Tile) -> Array:
+        shape = (tile.rows.stop - tile.rows.start, tile.cols.stop - tile.cols.start)
+        return zeros(self.sample.backend, shape, self.sample.z.dtype)
 
 
 #: Rows, columns and values of all the non-zeros above the diagonal, in pieces.
@@ -91,7 +132,7 @@ def assemble(
     Non-zeros that tuning has `listed` already spare the pass over the matrix.
     """
     sample, backend = entries.sample, entries.sample.backend
-    diagonal = sample.variances() * unit
+    diagonal = entries.diagonal() * unit
     if not sparse and (not backend.has_sparse or sample.p < _limits.SPARSE_FROM):
         return _dense(entries, diagonal, unit, runner)
 
@@ -102,25 +143,24 @@ def assemble(
     # One pass is enough while the non-zeros stay within a small part of the free memory.
     budget = backend.memory.free() / (8 * BYTES_PER_NONZERO)
     limit = budget if sparse else min(budget, _limits.SPARSE_BELOW * sample.p**2)
-    matrix = _sparse(entries, diagonal, unit, limit, runner)
+    matrix = sparse_within(entries, unit, limit, runner)
     if matrix is None and sparse:
-        job = _CountNonZeros(entries)
-        count = 2 * runner.sweep(job, entries.region, add_up, "counting non-zeros")
+        job = _CountNonZeros(entries.compact()[0])
+        count = 2 * runner.sweep(job, job.entries.region, add_up, "counting non-zeros")
         backend.memory.require(
             count * BYTES_PER_NONZERO,
             f"The result has {count + sample.p:,} non-zeros ({count / sample.p**2:.1%} of the "
             "entries) and",
             FEWER_ENTRIES,
         )
-        matrix = _sparse(entries, diagonal, unit, float("inf"), runner)
+        matrix = sparse_within(entries, unit, float("inf"), runner)
     return matrix or _dense(entries, diagonal, unit, runner)
 
 
-def _sparse(
-    entries: Entries, diagonal: Array, unit: float, limit: float, runner: Runner
-) -> CsrMatrix | None:
+def sparse_within(entries: Entries, unit: float, limit: float, runner: Runner) -> CsrMatrix | None:
     """The matrix in sparse form, or None as soon as it has more than `limit` non-zeros."""
-    sample, xp = entries.sample, entries.sample.backend.xp
+    sample, xp, diagonal = entries.sample, entries.sample.backend.xp, entries.diagonal() * unit
+    entries, order = entries.compact()
 
     def collect(batches: Iterable[tuple[Array, Array, Array]]) -> list[Array] | None:
         pieces, count = [], 0
@@ -136,6 +176,8 @@ def _sparse(
         return None
     rows, cols, values = found
     values *= unit
+    if order is not None:
+        rows, cols = (xp.astype(xp.take(order, side), xp.int32) for side in (rows, cols))
     return CsrMatrix.from_upper(sample.backend, rows, cols, values, diagonal)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from fspd_xp._errors import name_columns, warn
 from fspd_xp._parallel.chunks import from_rows
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.data import Data
+from fspd_xp._sample.fill import filled
+from fspd_xp._sample.places import Places
 from fspd_xp._sample.problem import Problem
 from fspd_xp._sample.sample import PairwiseSample, Sample
 from fspd_xp._sample.splits import Splits
@@ -33,6 +36,10 @@ def centre(
 
     `needs_spread` names the option, if any, that makes a constant column an error.
     """
+    if data.fill:
+        backend, copies = runner.backend, 5 * math.prod(data.values.shape)
+        size = copies * itemsize(backend.xp, float_type(backend.xp, data.values.dtype))
+        backend.memory.require(size, 'missing="fill"', "Pass fewer rows or columns.")
     backend, layout = runner.backend, None if splits is None or data.has_gaps else splits.layout()
     order = None if layout is None else layout.ravel()  # the index n stands for a row of zeros
     needs_spread = needs_spread or ("standardize=True" if standardize else "")
@@ -84,10 +91,22 @@ def centre(
     sample = Sample(backend, z, n)
     if data.has_gaps:
         sample = PairwiseSample(backend, z, n, xp.astype(~xp.isnan(data.values.T), z.dtype))
-    scale = xp.sqrt(variance) if standardize else None
-    return Problem(
-        sample, runner, dtype, unit, scale, splits, order is not None, sparse, data.labels
+        sample = _filled_in_order(sample, splits) if data.fill else sample
+    scale, places = xp.sqrt(variance) if standardize else None, Places(p, data.positions)
+    in_order = order is not None or (
+        data.fill and splits is not None and splits.layout() is not None
     )
+    return Problem(
+        sample, runner, dtype, places, unit, scale, splits, in_order, sparse, data.labels
+    )
+
+
+def _filled_in_order(gappy: PairwiseSample, splits: Splits | None) -> Sample:
+    sample, backend = filled(gappy), gappy.backend
+    if splits is None or (layout := splits.layout()) is None:
+        return sample
+    padded = backend.xp.concat([sample.z, backend.xp.zeros_like(sample.z[:, :1])], axis=1)
+    return replace(sample, z=backend.xp.take(padded, backend.asarray(layout.ravel()), axis=1))
 
 
 def _remove_means(xp: Any, block: Array, has_gaps: bool) -> tuple[Array, Array | int]:

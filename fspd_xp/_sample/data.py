@@ -16,8 +16,15 @@ class Data:
 
     values: Array
     labels: tuple[Any, ...] | None = None
-    has_gaps: bool = False
+    gaps: int = 0
     kept: np.ndarray | None = None  # which of the user's rows these are, if some were dropped
+    fill: bool = False  # whether to fill the gaps, or else to work by pairs
+    positions: np.ndarray | None = None  # (p, d)
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether any value is missing."""
+        return self.gaps > 0
 
     @property
     def rows_dropped(self) -> int:

@@ -173,7 +173,7 @@ def fold_products(sample: Sample, n_folds: int, tile: Tile) -> Array:
     return sample.backend.cross(*(_by_fold(sample, n_folds, side) for side in tile))
 
 
-def held_out_norm(folds: Folds) -> float:
+def held_out_norm(folds: Folds, with_diagonal: bool = True) -> float:
     """Σ ‖S_test‖²_F for complete data, in O(p) through the small side of each product."""
     backend, xp = folds.sample.backend, folds.sample.backend.xp
     if isinstance(folds, Partition):
@@ -185,5 +185,6 @@ def held_out_norm(folds: Folds) -> float:
     for part in parts:
         z = wide(part - xp.mean(part, axis=1, keepdims=True))
         gram = z.T @ z if z.shape[1] < z.shape[0] else z @ z.T
-        norms.append(xp.sum(gram * gram) / (z.shape[1] - 1) ** 2)
+        own = 0.0 if with_diagonal else xp.sum(backend.row_squares(z) ** 2)
+        norms.append((xp.sum(gram * gram) - own) / (z.shape[1] - 1) ** 2)
     return float(xp.sum(xp.stack(norms)))

@@ -8,8 +8,9 @@ from typing import Any
 
 from fspd_xp._errors import name_of, warn
 from fspd_xp._parallel.runner import Runner
+from fspd_xp._sample.places import TIE, Places
 from fspd_xp._sample.sample import PairwiseSample
-from fspd_xp._sample.tiles import Strip, Triangle
+from fspd_xp._sample.tiles import Strip
 
 _NAMED = 3
 
@@ -17,16 +18,17 @@ _NAMED = 3
 @dataclass(frozen=True)
 class _ThinPairs:
     sample: PairwiseSample
-    reach: int | None
+    places: Places
+    reach: float
     depth = 2
 
     def __call__(self, strip: Strip) -> tuple[int, list[tuple[int, int]]]:
         backend, xp = self.sample.backend, self.sample.backend.xp
         count, examples = 0, list[tuple[int, int]]()
         for tile in strip:
-            thin, shift = self.sample.overlap(tile) < 2, tile.rows.start - tile.cols.start
+            near = self.places.distances(backend, tile) <= self.reach * (1 + TIE)
+            thin = (self.sample.overlap(tile) < 2) & near
             thin = xp.triu(thin, k=1) if tile.on_diagonal else thin
-            thin = thin if self.reach is None else xp.tril(thin, k=self.reach + shift)
             rows, cols = xp.nonzero(thin)
             count += rows.shape[0]
             if shown := min(rows.shape[0], _NAMED):
@@ -38,13 +40,17 @@ class _ThinPairs:
 
 
 def thin_pairs(
-    sample: PairwiseSample, reach: int | None, labels: Sequence[Any] | None, runner: Runner
+    sample: PairwiseSample,
+    places: Places,
+    reach: float,
+    labels: Sequence[Any] | None,
+    runner: Runner,
 ) -> int:
     """Count the pairs within `reach` that share fewer than two rows, and warn of them."""
     if 2 * float(sample.backend.xp.min(sample.counts())) - sample.n >= 2:
         return 0
-    plan = Triangle(sample.p, sample.n, reach)
-    found = runner.sweep(_ThinPairs(sample, reach), plan, list, "overlaps")
+    plan = places.region(sample.n, min(reach, places.extent))
+    found = runner.sweep(_ThinPairs(sample, places, reach), plan, list, "overlaps")
     count = sum(part[0] for part in found)
     if count:
         examples = [pair for part in found for pair in part[1]][:_NAMED]

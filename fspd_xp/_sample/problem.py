@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from fspd_xp._backend import Array, itemsize, zeros
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.folds import Folds, Partition, SeparateFolds, fold_products
 from fspd_xp._sample.overlap import thin_pairs
+from fspd_xp._sample.places import Places
 from fspd_xp._sample.sample import PairwiseSample, Sample, TallSample
 from fspd_xp._sample.splits import Splits
 from fspd_xp._sample.tiles import Strip, Tile, Triangle
@@ -28,6 +29,7 @@ class Problem:
     sample: Sample
     runner: Runner
     dtype: Any  # of the result
+    places: Places
     unit: float = 1.0
     scale: Array | None = None
     splits: Splits | None = None
@@ -49,10 +51,21 @@ class Problem:
             self.sample = _with_grams(self.sample, count, self.runner)
         return Partition.of(self.sample, self.splits, adaptive)
 
-    def note_thin_pairs(self, reach: int | None = None) -> None:
+    def compact(self) -> Problem:
+        """The problem with its variables in an order that keeps neighbours together."""
+        if self.places.coordinates is None:
+            return self
+        order = self.places.compact_order()
+        sample = self.sample.columns(self.sample.backend.asarray(order))
+        labels = tuple(order.tolist() if self.labels is None else (self.labels[i] for i in order))
+        return replace(self, sample=sample, places=self.places.take(order), labels=labels)
+
+    def note_thin_pairs(self, reach: float = math.inf) -> None:
         """Count the pairs within `reach` that share too few rows, and warn of them."""
         if isinstance(self.sample, PairwiseSample) and not self.quiet:
-            self.thin_pairs = thin_pairs(self.sample, reach, self.labels, self.runner)
+            near = self.compact()
+            assert isinstance(near.sample, PairwiseSample)
+            self.thin_pairs = thin_pairs(near.sample, near.places, reach, near.labels, self.runner)
 
 
 @dataclass(frozen=True)

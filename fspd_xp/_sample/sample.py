@@ -40,6 +40,11 @@ class Sample:
         """Stands in for an adaptive weight of zero, so that entries can be divided by it."""
         return math.sqrt(self.backend.xp.finfo(self.z.dtype).smallest_normal)
 
+    @property
+    def is_semidefinite(self) -> bool:
+        """Whether the covariance is, by construction."""
+        return type(self) in (Sample, TallSample)
+
     def variances(self) -> Array:
         """The diagonal of the covariance."""
         return self.backend.row_squares(self.z) / (self.n - 1)
@@ -74,6 +79,10 @@ class Sample:
         return self.backend.xp.mean(
             self.backend.xp.take(self.z, rows, axis=1), axis=1, keepdims=True
         )
+
+    def columns(self, index: Array) -> Sample:
+        """Some of the variables, in any order."""
+        return Sample(self.backend, self.backend.xp.take(self.z, index, axis=0), self.n)
 
     def subset(self, rows: Array) -> Sample:
         """Some of the rows, centred on their own mean."""
@@ -159,6 +168,10 @@ class PairwiseSample(Sample):
         sums, counts = (xp.sum(xp.take(a, rows, axis=1), axis=1) for a in (self.z, self.seen))
         return (sums / xp.maximum(counts, 1.0))[:, None]
 
+    def columns(self, index: Array) -> PairwiseSample:
+        z, seen = (self.backend.xp.take(array, index, axis=0) for array in (self.z, self.seen))
+        return replace(self, z=z, seen=seen)
+
     def subset(self, rows: Array) -> PairwiseSample:
         xp = self.backend.xp
         z, seen = xp.take(self.z, rows, axis=1), xp.take(self.seen, rows, axis=1)
@@ -180,3 +193,7 @@ class ReadySample(Sample):
 
     def covariance(self, tile: Tile) -> Array:
         return self.backend.xp.asarray(self.z[tile.rows, tile.cols], copy=True)
+
+    def columns(self, index: Array) -> ReadySample:
+        xp = self.backend.xp
+        return replace(self, z=xp.take(xp.take(self.z, index, axis=0), index, axis=1))

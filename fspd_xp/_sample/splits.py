@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ class Splits:
     n: int
     train: tuple[np.ndarray, ...]
     test: tuple[np.ndarray, ...]
+    seed: int | None = None  # if they were drawn at random
 
     @classmethod
     def of_labels(cls, labels: np.ndarray) -> Splits:
@@ -25,7 +26,33 @@ class Splits:
     @classmethod
     def random(cls, n: int, n_folds: int, seed: int) -> Splits:
         """Folds of nearly equal size."""
-        return cls.of_labels(np.random.default_rng(seed).permutation(n) % n_folds)
+        labels = np.random.default_rng(seed).permutation(n) % n_folds
+        return replace(cls.of_labels(labels), seed=seed)
+
+    def at_least(self, n_folds: int) -> Splits:
+        """More folds, if these are random ones and there are rows enough."""
+        n_folds = min(n_folds, self.n // 2)
+        if self.seed is None or n_folds <= len(self.test):
+            return self
+        return Splits.random(self.n, n_folds, self.seed)
+
+    def within(self, rows: np.ndarray) -> Splits:
+        """Folds of some of the rows, numbered anew: the user's own, if enough are left."""
+        sides = (
+            [np.flatnonzero(np.isin(rows, side)) for side in pair]
+            for pair in zip(self.train, self.test, strict=True)
+        )
+        usable = [pair for pair in sides if min(side.size for side in pair) >= 2]
+        if self.seed is None and usable:
+            train, test = zip(*usable, strict=True)
+            return Splits(rows.size, train, test)
+        return Splits.random(rows.size, min(len(self.test), rows.size), self.seed or 0)
+
+    def laid_out(self) -> Splits:
+        """The same folds, for data whose rows follow `layout`."""
+        place = np.argsort(np.asarray(self.layout()), axis=None)
+        train, test = (tuple(place[rows] for rows in side) for side in (self.train, self.test))
+        return replace(self, train=train, test=test)
 
     def layout(self) -> np.ndarray | None:
         """Rows in fold order, (folds, longest), padded with `n`.

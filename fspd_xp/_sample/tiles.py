@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 #: Entries times rows of data in one batch: a few hundredths of a second on one core.
 _BATCH_WORK = 1e8
 #: Around a narrow band, a tile larger than this would be nearly all waste.
-_BAND_SIDE = 1024
+BAND_SIDE = 1024
 
 
 class Tile(NamedTuple):
@@ -51,7 +51,7 @@ class Triangle(NamedTuple):
         """Cover it with tiles of at most this side."""
         p, n_rows, reach = self
         if reach is not None:
-            side = min(side, max(_BAND_SIDE, reach))
+            side = min(side, max(BAND_SIDE, reach))
         length = side * max(1, int(_BATCH_WORK / (side * side * max(n_rows, 100))))
         strips = []
         for top in range(0, p, side):

@@ -24,7 +24,7 @@ from fspd_xp._result import Result
 from fspd_xp.cli._files import Layout, Outputs, read_table
 from fspd_xp.cli._messages import say
 
-_TUNING_FLAGS = ("adaptive", "value", "grid", "max_density", "width", "max_width")
+_TUNING_FLAGS = ("adaptive", "value", "grid", "max_density", "width", "max_width", "shape")
 
 
 def load(args: Namespace, *, matrix: bool) -> Table:
@@ -58,7 +58,7 @@ def _method(args: Namespace) -> Method | str:
     method = NAMED.get(args.method)
     flags = _given(args, *_TUNING_FLAGS, "n_factors", "residual")
     factors = method is not None and method._has_factors
-    name = (args.residual or "adaptive") if factors else args.method
+    name = (args.residual or "adaptive") if hasattr(method, "residual") else args.method
     unused = [*_given(args, *_TUNING_FLAGS)] if name in ("auto", "sample") else []
     unused += [] if factors else _given(args, "n_factors", "residual", "loadings")
     try:
@@ -89,7 +89,8 @@ def _client(address: str | None) -> contextlib.AbstractContextManager[Any]:
 
 def fit(args: Namespace) -> int:
     """Estimate a sparse, positive-definite covariance matrix from data."""
-    method, outputs = _method(args), Outputs([args.file], args.output, args.loadings, args.plot)
+    method, sources = _method(args), [args.file, *_given(args, "positions").values()]
+    outputs = Outputs(sources, args.output, args.loadings, args.plot)
     table = load(args, matrix=bool(args.precomputed))
     with _client(args.scheduler) as client:
         work = functools.partial(
@@ -98,6 +99,7 @@ def fit(args: Namespace) -> int:
             method,
             repair=args.repair,
             standardize=args.standardize,
+            positions=args.positions and load_beside(args.positions),
             cv=args.cv,
             seed=args.seed,
             missing=args.missing,
@@ -155,6 +157,7 @@ def _report(result: Result) -> dict[str, Any]:
         "method": result.method and result.method._as_dict(),
         "change": result.change
         and vars(result.change) | {"largest": [entry._asdict() for entry in result.change.largest]},
+        "settings": {k: v for k, v in result.settings.items() if k not in ("method", "positions")},
         "cv": result.cv and result.cv._asdict(),
         "trials": [t._asdict() | {"method": t.method._as_dict()} for t in result.trials],
     }

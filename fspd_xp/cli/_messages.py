@@ -21,7 +21,7 @@ _FLAGS = (
     (r"\b(precomputed|verify)=False\b", r"--no-\1"),
     (r"\bleave (\w+)=False\b", r"omit --\1"),
     (r"\b(sparse|standardize|keep_diagonal|blockwise|precomputed)=True\b", r"--\1"),
-    (r'\b(method|repair|missing|backend|symmetrize|mu)="(\w+)"', r"--\1 \2"),
+    (r'\b(method|repair|missing|backend|symmetrize|mu|shape)="([\w-]+)"', r"--\1 \2"),
     (r'(--\w+ \w+ or )"(\w+)"', r"\1\2"),
     (r"\b(cv|max_density)=(?=\d)", r"--\1 "),
     (r"\bRaise max_iter of nearest\b", "Raise --max-iter of repair --nearest"),

@@ -11,6 +11,7 @@ from fspd_xp._backend.choose import BACKENDS
 from fspd_xp._inputs.matrix import SYMMETRIZE
 from fspd_xp._inputs.options import MISSING, REPAIRS
 from fspd_xp._methods import NAMED
+from fspd_xp._methods.band.shapes import TAPERS
 from fspd_xp.cli import _commands
 from fspd_xp.cli._check import check
 from fspd_xp.cli._doctor import doctor
@@ -90,8 +91,12 @@ def _first_stage(parser: ArgumentParser) -> None:
     add("--value", type=float, help="a fixed threshold")
     add("--grid", type=numbers, metavar="A,B,...", help="the thresholds to tune among")
     add("--max-density", type=float, help="tune only among thresholds that are this sparse")
-    add("--width", type=count, help="a fixed width, for band and taper")
-    add("--max-width", type=count, help="the widest to try")
+    add("--width", type=float, help="a fixed width, for band and taper")
+    add("--max-width", type=float, help="the widest to try")
+    add("--shape", choices=TAPERS, help="of the taper (default: trapezoid)")
+    add(
+        "--positions", type=Path, metavar="FILE", help="each variable's place: widths are distances"
+    )
     add("--n-factors", type=count, help="for poet; by default Bai and Ng's criterion chooses")
     residuals = [name for name in NAMED if not NAMED[name]._has_factors]
     add("--residual", choices=residuals, help="for poet, the residuals' method")

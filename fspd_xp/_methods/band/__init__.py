@@ -2,36 +2,48 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
 
-from fspd_xp._checks import check_count
+from fspd_xp._checks import check_choice, check_number
 from fspd_xp._methods.band.entries import Banded
+from fspd_xp._methods.band.shapes import SHAPES, TAPERS
 from fspd_xp._methods.band.tuning import cross_validate
 from fspd_xp._methods.base import Axis, Method, Search, Tuned, curve
+from fspd_xp._sample.places import Places
 from fspd_xp._sample.problem import Problem
 
 
-def widths(p: int) -> list[int]:
+def widths(places: Places) -> list[float]:
     """The widths that ``method="auto"`` tries."""
-    return [2**k for k in range(1, p.bit_length() + 1)]
+    step = places.spacing()
+    return [step * 2**k for k in range(1, int(places.extent / step + 1).bit_length() + 1)]
 
 
 @dataclass(frozen=True, repr=False)
 class _Banding(Method):
-    width: int | None = None
-    max_width: int | None = None
-
-    _tapers: ClassVar[bool] = False
+    width: float | None = None
+    max_width: float | None = None
 
     def __post_init__(self) -> None:
         for name in ("width", "max_width"):
-            if getattr(self, name) is not None:
-                self._set(name, check_count(name, getattr(self, name)))
+            if (value := getattr(self, name)) is not None:
+                number = check_number(name, value)
+                self._set(name, int(number) if number.is_integer() else number)
         if self.width is not None and self.max_width is not None and self.width > self.max_width:
             raise ValueError(f"width={self.width} exceeds max_width={self.max_width}. Drop one.")
+
+    @property
+    def _shape(self) -> str:
+        return "flat"
+
+    @property
+    def _goes_by_distance(self) -> bool:
+        return True
 
     @classmethod
     def _named(cls) -> dict[str, Method]:
@@ -45,13 +57,27 @@ class _Banding(Method):
         return Axis("width", self.width or 0)
 
     def _tune(self, problem: Problem) -> Tuned:
-        bounds = (self.width, self.max_width, problem.sample.p - 1)
-        widest, width, cv = min(bound for bound in bounds if bound is not None), self.width, None
+        places, width, cv = problem.places, self.width, None
+        bounds = [bound for bound in (width, self.max_width) if bound is not None]
+        if places.coordinates is None and (odd := [bound for bound in bounds if bound % 1]):
+            raise ValueError(
+                f"Without positions, a width counts variables, so it must be an integer, not "
+                f"{odd[0]:g}. Round it, or pass positions."
+            )
+        if self._shape == "triangle" and places.dimensions > 1:
+            raise ValueError(
+                f"The triangle is only semidefinite along a line, and positions has "
+                f'{places.dimensions} coordinates. Use shape="gaspari-cohn".'
+            )
+        widest = min(places.extent, *bounds, math.inf)
         problem.note_thin_pairs(widest)
         if width is None:
-            loss = cross_validate(self._tapers, widest, problem.folds(), problem.runner)
-            width, cv = int(np.argmin(loss)), curve(np.arange(loss.size), loss, problem.unit)
-        return Tuned(replace(self, width=width), Banded(problem.sample, width, self._tapers), cv)
+            grid, loss = cross_validate(SHAPES[self._shape], widest, problem.compact())
+            width = min([grid[np.argmin(loss)].item(), *bounds])
+            cv = curve(grid, loss, problem.unit)
+        return Tuned(
+            replace(self, width=width), Banded(problem.sample, places, width, self._shape), cv
+        )
 
 
 @dataclass(frozen=True, repr=False)
@@ -60,9 +86,9 @@ class Band(_Banding):
 
     Parameters
     ----------
-    width : int, optional
-        None tunes it by cross-validation.
-    max_width : int, optional
+    width : int or float, optional
+        A number of variables, or with `positions` a distance. None tunes it by cross-validation.
+    max_width : int or float, optional
         The widest candidate. With it, time and memory are linear in p.
 
     Examples
@@ -75,19 +101,24 @@ class Band(_Banding):
 
     @classmethod
     def _propose(cls, search: Search) -> None:
-        search.score("band", cls(widths(search.p)[search.rungs["taper"]] * 3 // 4))
+        width = widths(search.places)[search.rungs["taper"]] * 3 / 4
+        search.score("band", cls(int(width) if search.places.coordinates is None else width))
 
 
 @dataclass(frozen=True, repr=False)
 class Taper(_Banding):
-    """Like `Band`, but the weights fall linearly from 1 at ``width / 2`` to 0 at `width`.
+    """Like `Band`, but the weights fall from 1 to 0 at `width`.
 
     Parameters
     ----------
-    width : int, optional
-        None tunes it by cross-validation.
-    max_width : int, optional
+    width : int or float, optional
+        A number of variables, or with `positions` a distance. None tunes it by cross-validation.
+    max_width : int or float, optional
         The widest candidate. With it, time and memory are linear in p.
+    shape : {"trapezoid", "triangle", "gaspari-cohn"}
+        The paper's trapezoid is 1 up to ``width / 2``. The other two leave the covariance
+        semidefinite, so that it needs almost no repair: the triangle along a line, and Gaspari
+        and Cohn's smooth function in up to three dimensions.
 
     Examples
     --------
@@ -95,10 +126,25 @@ class Taper(_Banding):
     >>> x = fspd_xp.simulate.sample("m1", n=60, p=100)
     >>> float(fspd_xp.fspd(x, fspd_xp.Taper(12)).matrix[0, 12])
     0.0
+    >>> fspd_xp.regularize(x, fspd_xp.Taper(12, shape="triangle")).min_eigenvalue > 0
+    True
     """
 
-    _tapers: ClassVar[bool] = True
+    shape: str = field(default="trapezoid", kw_only=True)
+
+    _quiet_defaults: ClassVar[tuple[str, ...]] = ("shape",)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("shape", self.shape, TAPERS)
+
+    @property
+    def _shape(self) -> str:
+        return self.shape
 
     @classmethod
     def _propose(cls, search: Search) -> None:
-        search.ladder("taper", cls, widths(search.p), 3)
+        ladder = widths(search.places)
+        rung = search.ladder("taper", cls, ladder, 3)
+        for shape in TAPERS[1 + (search.places.dimensions > 1) :]:
+            rung = search.ladder(shape, partial(cls, shape=shape), ladder, rung + 1)

@@ -2,21 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
-from fspd_xp._backend import Array, arange, cast, wide
+from fspd_xp._backend import Array, cast
+from fspd_xp._methods.band.shapes import SHAPES
 from fspd_xp._parallel.runner import Region
 from fspd_xp._sample.assemble import Entries
+from fspd_xp._sample.places import Places
 from fspd_xp._sample.sample import Sample
-from fspd_xp._sample.tiles import Tile, Triangle
-
-
-def band_weights(xp: Any, distance: Array, width: int, taper: bool) -> Array:
-    """The weight of entries `distance` (a float array) from the diagonal."""
-    if taper and width:
-        return xp.minimum(xp.maximum(2 * (width - distance) / width, 0.0), 1.0)
-    return xp.astype(distance <= width, distance.dtype)
+from fspd_xp._sample.tiles import Tile
 
 
 @dataclass(frozen=True)
@@ -24,21 +18,42 @@ class Banded(Entries):
     """The off-diagonal entries of a banded or tapered sample covariance."""
 
     sample: Sample
-    reach: int
-    taper: bool
+    places: Places
+    width: float
+    shape: str
 
     @property
     def region(self) -> Region:
-        return Triangle(self.sample.p, self.sample.n, self.reach)
+        return self.places.region(self.sample.n, self.width)
 
     @property
     def is_empty(self) -> bool:
-        return self.reach == 0
+        return self.width == 0
+
+    @property
+    def is_semidefinite(self) -> bool:
+        valid = self.is_empty or self.places.dimensions <= SHAPES[self.shape].dimensions
+        return valid and self.sample.is_semidefinite
+
+    @property
+    def band(self) -> int:
+        return self.places.band(self.width)
+
+    def compact(self) -> tuple[Entries, Array | None]:
+        if self.places.coordinates is None or self.is_empty:
+            return self, None
+        order = self.places.compact_order()
+        index = self.sample.backend.asarray(order)
+        return replace(
+            self, sample=self.sample.columns(index), places=self.places.take(order)
+        ), index
 
     def dense(self, tile: Tile) -> Array:
         """A whole tile."""
-        backend, xp = self.sample.backend, self.sample.backend.xp
-        rows, cols = (wide(arange(backend, side.start, side.stop)) for side in tile)
-        weights = band_weights(xp, xp.abs(cols - rows[:, None]), self.reach, self.taper)
+        backend, xp, shape = self.sample.backend, self.sample.backend.xp, SHAPES[self.shape]
         entries = self.sample.covariance(tile)
-        return xp.where(weights > 0, entries * cast(weights, entries.dtype), 0.0)
+        if self.is_empty:
+            return xp.zeros_like(entries)
+        u = self.places.distances(backend, tile) / self.width
+        weights = cast(shape.weight(xp, xp.minimum(u, 1.0)), entries.dtype)
+        return xp.where(u <= shape.end, entries * weights, 0.0)

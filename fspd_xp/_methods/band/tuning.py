@@ -1,22 +1,43 @@
-"""The cross-validation loss of every width, from sums along the diagonals."""
+"""The cross-validation loss of every width, from one pass.
+
+A pair of weight w adds w²·s² − 2w·s·t to the loss, for training and test covariances s and t.
+Each piece of w is a polynomial in the distance d, so sums of s² and s·t times powers of d, over
+bins of distance, give the loss of all widths.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from fspd_xp._backend import Array, zeros
+from fspd_xp._methods.band.shapes import Shape
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.folds import Folds, held_out_norm
+from fspd_xp._sample.places import TIE, Places
+from fspd_xp._sample.problem import Problem
 from fspd_xp._sample.sample import PairwiseSample
-from fspd_xp._sample.tiles import Strip, Triangle, add_up
+from fspd_xp._sample.tiles import Strip, Tile, Triangle, add_up
+
+#: The number of candidates, for places that are not evenly spaced.
+_WIDTHS = 100
+
+
+def _products(folds: Folds, tile: Tile) -> Array:
+    """Sums of s², s·t and t² over the folds, stacked."""
+    xp = folds.sample.backend.xp
+    return add_up(
+        xp.stack([xp.sum(x, axis=0, dtype=xp.float64) for x in (s * s, s * t, t * t)])
+        for s, t, _ in folds.covariances(tile)
+    )
 
 
 @dataclass(frozen=True)
 class _DiagonalSums:
-    """Sums of s², s·t and t² over the folds, along each diagonal of each tile."""
+    """For evenly spaced places: the sums of `_products` along each diagonal of each tile."""
 
     folds: Folds
 
@@ -28,10 +49,7 @@ class _DiagonalSums:
         backend, xp = self.folds.sample.backend, self.folds.sample.backend.xp
         results = []
         for tile in strip:
-            products = add_up(
-                xp.stack([xp.sum(x, axis=0, dtype=xp.float64) for x in (s * s, s * t, t * t)])
-                for s, t, _ in self.folds.covariances(tile)
-            )
+            products = _products(self.folds, tile)
             _, rows, cols = products.shape
             # Read back with one more column in each row, the diagonals become columns.
             padded = xp.concat([zeros(backend, (3, rows, rows - 1)), products], axis=2)
@@ -60,27 +78,92 @@ def _sums_by_distance(folds: Folds, reach: int, runner: Runner) -> np.ndarray:
     return np.asarray(backend.to_host(upper) * np.where(np.arange(reach + 1), 2, 1))
 
 
-def cross_validate(taper: bool, reach: int, folds: Folds, runner: Runner) -> np.ndarray:
-    """Σ over folds of ‖T(S_train) − S_test‖²_F, for each width from 0 to `reach`.
+def _terms(shape: Shape) -> list[dict[tuple[int, int], float]]:
+    """For each piece, the coefficients in the loss by (0 for s² or 1 for s·t, power of u)."""
+    return [
+        {(0, k - 2): c for k, c in enumerate(np.convolve(w, w)) if c}
+        | {(1, k - 1): -2 * c for k, c in enumerate(w) if c}
+        for _, w in shape.pieces
+    ]
 
-    With gaps in the data, entries beyond `reach` are left out. They would add the same amount
+
+@dataclass(frozen=True)
+class _BinnedSums:
+    """For any places: Σ t², and then the `moments`, in bins that end at `edges`."""
+
+    folds: Folds
+    places: Places
+    edges: Any
+    moments: tuple[tuple[int, int], ...]
+
+    @property
+    def depth(self) -> int:
+        return 2 * self.folds.depth
+
+    def __call__(self, strip: Strip) -> Array:
+        backend, xp = self.folds.sample.backend, self.folds.sample.backend.xp
+        edges, tables = backend.asarray(self.edges), []
+        for tile in strip:
+            d = self.places.distances(backend, tile)
+            near = d <= edges[-1]
+            near = xp.triu(near, k=1) if tile.on_diagonal else near
+            d, sums = d[near], [2 * part[near] for part in xp.unstack(_products(self.folds, tile))]
+            u = d / edges[-1]
+            inverse = 1 / xp.maximum(u, 1e-100)
+            columns = [sums[which] * (u**k if k >= 0 else inverse**-k) for which, k in self.moments]
+            if d.shape[0]:
+                bins = xp.searchsorted(edges, d)
+                tables.append(backend.kernels.bin_sums(bins, [sums[2], *columns], edges.shape[0]))
+        return add_up([zeros(backend, (edges.shape[0], len(self.moments) + 1)), *tables])
+
+
+def cross_validate(shape: Shape, widest: float, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """The widths, and Σ over folds of ‖T(S_train) − S_test‖²_F for each.
+
+    With gaps in the data, entries beyond `widest` are left out. They would add the same amount
     to every width, and only a full pass could find it.
     """
-    ss, st, tt = _sums_by_distance(folds, reach, runner)
-    covered = reach == folds.sample.p - 1 or isinstance(folds.sample, PairwiseSample)
-    base = tt.sum() if covered else held_out_norm(folds)
-    full_weight = np.cumsum(ss - 2 * st)
-    if not taper:
-        return np.asarray(base + full_weight)
+    places, folds, runner = problem.places, problem.folds(), problem.runner
+    terms, step = _terms(shape), places.even_step() if widest else 1
+    moments = tuple(sorted(set().union(*terms)))
+    if step is not None:
+        reach = int(widest / step * (1 + TIE))
+        widths = edges = np.arange(reach + 1)
+        sums = _sums_by_distance(folds, reach, runner)
+        on_diagonal, sums[:2, 0] = sums[0, 0] - 2 * sums[1, 0], 0
+        u = np.maximum(edges, 1) / max(reach, 1)
+        table = np.stack([sums[2], *(sums[which] * u**k for which, k in moments)])
+    else:
+        widths = np.r_[0, np.geomspace(min(places.spacing(), widest) / 2, widest, _WIDTHS)]
+        edges = np.unique([end * widths for end, _ in shape.pieces])
+        job, region = (
+            _BinnedSums(folds, places, edges, moments),
+            places.region(folds.sample.n, edges[-1]),
+        )
+        table = runner.backend.to_host(runner.sweep(job, region, add_up, "cross-validation")).T
+        on_diagonal = folds.diagonal_loss()
+    if isinstance(folds.sample, PairwiseSample):
+        base = table[0].sum() + on_diagonal
+    else:
+        base = held_out_norm(folds, with_diagonal=step is not None) + on_diagonal
+    by_moment = dict(zip(moments, table[1:], strict=True))
+    return widths * (step or 1), base + _change(shape, by_moment, edges, widths)
 
-    widths = np.arange(reach + 1)
-    half, d = widths // 2, widths.astype(float)
 
-    def on_slope(values: np.ndarray) -> np.ndarray:
-        running = np.cumsum(values)
-        return np.asarray(running[np.maximum(widths - 1, 0)] - running[half])
-
-    # On the slope w = 2 − 2d/h, so w²·ss − 2w·st is a quadratic in d/h.
-    h = np.maximum(d, 1)
-    slope = on_slope(ss - st) + on_slope(d * (st - 2 * ss)) / h + on_slope(d * d * ss) / h**2
-    return np.asarray(base + full_weight[half] + 4 * slope)
+def _change(
+    shape: Shape, table: dict[tuple[int, int], np.ndarray], edges: np.ndarray, widths: np.ndarray
+) -> np.ndarray:
+    """What the pairs within each width add to the loss."""
+    total, first = np.zeros(widths.size), np.zeros(widths.size, int)
+    stretch = np.where(widths > 0, edges[-1] / np.where(widths > 0, widths, 1), 1.0)
+    for (end, _), terms in zip(shape.pieces, _terms(shape), strict=True):
+        last = np.searchsorted(edges, end * widths, "right") * (widths > 0)
+        for (which, k), coefficient in terms.items():
+            # Each running sum starts from its small end, so that the differences lose no digits.
+            bins = table[which, k]
+            running = (
+                np.r_[0, np.cumsum(bins)] if k >= 0 else -np.r_[np.cumsum(bins[::-1])[::-1], 0]
+            )
+            total += coefficient * stretch**k * (running[last] - running[first])
+        first = last
+    return total

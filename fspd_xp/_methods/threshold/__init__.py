@@ -15,7 +15,7 @@ from fspd_xp._methods.threshold.tuning import cross_validate, default_grid, spar
 from fspd_xp._sample.problem import Problem
 
 #: Thresholds for ``method="auto"``, in standard errors of a correlation, which is about 1/√n.
-STANDARD_ERRORS = (0.25, 0.5, 1.0, 1.5, 2.0, 2.5, 3.0, 4.0)
+STANDARD_ERRORS = (0.25, 0.5, 1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0, 6.5)
 
 
 @dataclass(frozen=True, repr=False)

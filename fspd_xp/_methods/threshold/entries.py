@@ -24,6 +24,10 @@ class Thresholded(Entries):
     adaptive: bool
     value: float = 0.0
 
+    @property
+    def is_semidefinite(self) -> bool:
+        return self.value == 0 and self.sample.is_semidefinite
+
     def cutoff(self, value: float | np.ndarray) -> np.ndarray:
         """The smallest key that survives a threshold. An entry of zero never does."""
         sample = self.sample

@@ -153,6 +153,7 @@ class _Search:
 
     def answer(self) -> tuple[Symmetric, Found] | None:
         """A valid matrix from where the search stands."""
+        del self.matrix  # to leave room for the one in float64
         matrix, least = self.dual.exact()
         least = max(least, self.proven)
         goal = max(
@@ -184,6 +185,8 @@ def solve_large(
                 return answer
             if last:
                 break
+            if near:
+                search.matrix = search.dual.matrix()
     search.look_for_conflict()
     raise ConvergenceError(
         f"After {search.steps:,} steps, no valid matrix with the fixed entries was found, nor a "

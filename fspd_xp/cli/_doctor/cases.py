@@ -27,6 +27,22 @@ def cases(p: int) -> Iterator[tuple[str, Callable[..., Result]]]:
     yield "soft, sparse", functools.partial(fit, x, sparse=True)
     yield "soft, float32", functools.partial(fit, x.astype(np.float32))
     yield "soft, with gaps", functools.partial(fit, gaps, missing="pairwise")
+    yield (
+        "gaps filled",
+        functools.partial(fit, np.where(np.tri(100, p, -70), np.nan, x), missing="fill"),
+    )
+    smooth, places = (
+        fspd_xp.Taper(max_width=9, shape="gaspari-cohn"),
+        np.random.default_rng(0).random((p, 2)),
+    )
+    yield (
+        "taper on a map",
+        functools.partial(fit, x, smooth, positions=places * p**0.5, sparse=True),
+    )
+    yield (
+        "auto, with gaps",
+        functools.partial(fit, gaps[:, : _SMALL // 3], "auto", missing="pairwise"),
+    )
     yield "auto", functools.partial(fit, x[:, :_SMALL], "auto")
     first = fspd_xp.regularize(x[:, :_SMALL], fspd_xp.Band(4), sparse=True, precomputed=False)
     yield "repair, sparse", functools.partial(fspd_xp.repair, first.matrix, blockwise=True)

@@ -176,7 +176,7 @@ def _check_cells(sheet: Sheet, columns: list[int], layout: Layout) -> None:
     bad = np.isinf(values) if layout.missing not in (None, "raise") else ~np.isfinite(values)
     if bad.any():
         row, place = (int(index) for index in np.unravel_index(bad.argmax(), bad.shape))
-        finding = "is missing. Pass --missing pairwise or --missing drop"
+        finding = "is missing. Pass --missing pairwise or --missing drop or --missing fill"
         if np.isinf(values[row, place]):
             finding = "is infinite. Mend it, or leave it empty"
         elif layout.matrix:
