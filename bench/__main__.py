@@ -8,6 +8,7 @@ import importlib
 PARTS = {
     "speed": ("bench.speed.command", "time and memory, as ratios within one run"),
     "heldout": ("bench.heldout", "held-out losses on real data, beside other estimators"),
+    "large": ("bench.large", 'the same for "auto" on whole chromosomes and the like'),
     "paper": ("bench.paper.command", "the tables and the figure of the paper"),
 }
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import functools
 import warnings
 from collections.abc import Callable, Iterator
 
@@ -11,16 +12,18 @@ from sklearn.covariance import OAS, LedoitWolf
 from tqdm import tqdm
 
 import fspd_xp
-from bench import data
+from bench import data, peers
 from bench.report import machine, markdown, timed
 
 Split = tuple[np.ndarray, np.ndarray]
 ESTIMATORS: dict[str, Callable] = {
     "Ledoit–Wolf": lambda x: LedoitWolf(store_precision=False).fit(x).covariance_,
     "OAS": lambda x: OAS(store_precision=False).fit(x).covariance_,
+    "nonlinear": peers.nonlinear_shrinkage,
+    "lasso": peers.lasso,
     "soft": fspd_xp.fspd,
-    "soft, blockwise": lambda x: fspd_xp.fspd(x, blockwise=True),
     "POET(5)": lambda x: fspd_xp.fspd(x, fspd_xp.POET(5)),
+    "eigen": lambda x: fspd_xp.fspd(x, "eigen"),
     "auto": lambda x: fspd_xp.fspd(x, "auto"),
 }
 
@@ -55,36 +58,27 @@ def standardised(train: np.ndarray, test: np.ndarray) -> Split:
     return (train[:, varying] - mean) / spread, (test[:, varying] - mean) / spread
 
 
-def loss(covariance: np.ndarray, test: np.ndarray) -> float:
-    distance = np.sum(test.T * np.linalg.solve(covariance, test.T)) / len(test)
-    return (np.linalg.slogdet(covariance)[1] + distance) / len(covariance)
-
-
 def _short(value: float) -> str:
-    return f"{value:.3f}" if abs(value) < 100 else f"{value:.1e}"
+    return "-" if np.isnan(value) else f"{value:.3f}" if abs(value) < 100 else f"{value:.1e}"
 
 
-def row(name: str, count: int) -> list[str]:
-    losses, seconds, chosen = ({key: [] for key in ESTIMATORS} for _ in range(3))
+def row(name: str, count: int, keys: list[str]) -> list[str]:
+    losses, seconds, chosen = {key: [] for key in keys}, [], []
     for split in tqdm(list(DATA[name](count)), desc=name, leave=False, disable=None):
         train, test = standardised(*split)
-        fspd_xp.fspd(train)
-        for key, estimator in ESTIMATORS.items():
-            time, estimate = timed(lambda: estimator(train))  # noqa: B023 (called at once)
-            losses[key].append(loss(np.asarray(estimate), test))
-            seconds[key].append(time)
-        chosen["auto"].append(
-            next(t.family for t in estimate.trials if t.method == estimate.method)
-        )
-    gains = np.minimum(losses["Ledoit–Wolf"], losses["OAS"]) - losses["auto"]
-    gain = min(np.mean(losses["Ledoit–Wolf"]), np.mean(losses["OAS"])) - np.mean(losses["auto"])
+        for key in keys:  # "auto" comes last
+            time, estimate = timed(functools.partial(ESTIMATORS[key], train))
+            losses[key].append(
+                np.nan if estimate is None else peers.gaussian_loss(np.asarray(estimate), test)
+            )
+        seconds.append(time)
+        chosen.append(next(t.family for t in estimate.trials if t.method == estimate.method))
+    typical = np.median if name == "voice" else np.mean
     return [
         f"{name}, p = {train.shape[1]:,}",
-        *(_short(np.mean(values)) for values in losses.values()),
-        f"{_short(gain)} ({_short(np.median(gains))}, {_short(gains.min())})",
-        max(sorted(chosen["auto"]), key=chosen["auto"].count),
-        f"{np.median(seconds['auto']):.1f} s, "
-        f"{np.median(seconds['auto']) / np.median(seconds['soft']):.0f}×",
+        *(_short(typical(values)) for values in losses.values()),
+        max(sorted(chosen), key=chosen.count),
+        f"{np.median(seconds):.1f} s",
     ]
 
 
@@ -92,14 +86,14 @@ def main(arguments: list[str]) -> None:
     parser = argparse.ArgumentParser("python -m bench heldout", description=__doc__)
     parser.add_argument("names", nargs="*", default=list(DATA), help=", ".join(DATA))
     parser.add_argument("--splits", type=int, default=5)
+    parser.add_argument("--without", nargs="*", default=[], choices=list(ESTIMATORS)[:-1])
     args = parser.parse_args(arguments)
     warnings.simplefilter("ignore", fspd_xp.FSPDWarning)
-    rows = []
+    rows, keys = [], [key for key in ESTIMATORS if key not in args.without]
     for name in args.names:
         try:
-            rows.append(row(name, args.splits))
+            rows.append(row(name, args.splits, keys))
         except data.MissingDataError as error:
             print(f"Skipped {name}: {error}")
     print(machine() + "\n")
-    last = ["Gain (median, worst split)", "Usual choice", "Time of auto, against soft"]
-    print(markdown(["Data", *ESTIMATORS, *last], rows))
+    print(markdown(["Data", *keys, "Usual choice", "Time of auto"], rows))

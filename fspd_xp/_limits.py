@@ -15,6 +15,8 @@ SPARSE_FROM = 600
 GPU_SPARSE_FROM = 3000
 #: Up to this p, a dense copy to factor is no larger than the tiles that built the matrix.
 DENSE_FACTOR_UP_TO = 400
+#: Up to this many factors are added one at a time, which gives the same bits with any BLAS.
+FACTORS_SINGLY_UP_TO = 20
 #: Below this width, BLAS's band product costs more in calls than CSR does in indices.
 BAND_PRODUCTS_FROM = 16
 

@@ -95,3 +95,28 @@ def returns(n, p, seed=0):
     """Daily returns with one common factor."""
     rng = np.random.default_rng(seed)
     return 0.01 * (rng.normal(size=(n, 1)) * rng.uniform(0.5, 1.2, p) + rng.normal(size=(n, p)))
+
+
+def taper_weights(distance, width, shape):
+    """Each shape as its authors wrote it."""
+    if not width:
+        return np.eye(len(distance))
+    u = distance / width
+    z = np.maximum(2 * u, 1e-9)
+    inner = -(z**5) / 4 + z**4 / 2 + 5 * z**3 / 8 - 5 * z**2 / 3 + 1
+    outer = z**5 / 12 - z**4 / 2 + 5 * z**3 / 8 + 5 * z**2 / 3 - 5 * z + 4 - 2 / (3 * z)
+    return {
+        "flat": 1.0 * (u <= 1 + 1e-12),
+        "trapezoid": np.clip(2 - 2 * u, 0, 1),
+        "triangle": np.clip(1 - u, 0, 1),
+        "gaspari-cohn": np.where(z <= 1, inner, np.where(z < 2, outer, 0)),
+    }[shape]
+
+
+def gaussian_losses(covariance, rows):
+    """Each row's log det Σ + xᵀΣ⁻¹x, on the values that it has."""
+    losses = []
+    for row, seen in zip(rows, ~np.isnan(rows), strict=True):
+        block = covariance[np.ix_(seen, seen)]
+        losses.append(np.linalg.slogdet(block)[1] + row[seen] @ np.linalg.solve(block, row[seen]))
+    return np.array(losses)

@@ -37,14 +37,21 @@ def candidate(fold: Fold, method: Method) -> Candidate | None:
         return found
     entries, loadings = (tuned := fold.tune(method)).entries, tuned.loadings
     if small:
-        return (ByBlocks if fold.seen is None else Marginal)(fold, entries, loadings)
+        # With gaps, one inverse serves all rows, unless a factorisation for each is quicker.
+        each = (
+            fold.test.shape[1]
+            * (block_side(entries) + (0 if loadings is None else loadings.shape[1])) ** 2
+        )
+        return (ByBlocks if fold.seen is None or 4 * each < p * p else Marginal)(
+            fold, entries, loadings
+        )
     most = min(
         max(_limits.AUTO_NONZEROS, _limits.AUTO_NONZEROS_PER_ROW * p),
         p * p / 3,
         backend.memory.free() / (2 * BYTES_PER_NONZERO),
     )
     side = block_side(entries)
-    if fold.seen is None and 2 * p * entries.band <= most and side <= _limits.AUTO_DENSE_UP_TO:
+    if 2 * p * entries.band <= most and side <= _limits.AUTO_DENSE_UP_TO:
         backend.memory.require(16 * p * side * bool(entries.band), NAME, "Use fewer variables.")
         return ByBlocks(fold, entries, loadings)
     runner = fold.problem.runner

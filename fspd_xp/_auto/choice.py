@@ -27,7 +27,8 @@ from fspd_xp._sample.places import Places
 from fspd_xp._sample.problem import Problem
 from fspd_xp._sample.splits import Splits
 
-#: With many variables, a fold's held-out rows are thinned to about this many values.
+#: With many variables, a fold's held-out rows are thinned to about this many values, and
+#: with gaps, where each row costs a factorisation, to a tenth of them.
 _TEST_VALUES, _FEWEST_ROWS = 500_000, 12
 
 
@@ -60,7 +61,8 @@ def choose(data: Data, splits: Splits, options: RepairOptions, runner: Runner) -
         tick = iter(steps).__next__
 
         def search(problem: Problem, count: int, fill: bool, guide: Search | None) -> Search:
-            most = n if problem.sample.p <= side else max(_FEWEST_ROWS, _TEST_VALUES // p)
+            values = _TEST_VALUES // (10 if data.has_gaps else 1)
+            most = n if p <= side else max(_FEWEST_ROWS, values // problem.sample.p)
             pairs = list(zip(splits.train, splits.test, strict=True))[:count]
             folds = [Fold.of(problem, a, b[:: math.ceil(b.size / most)], fill) for a, b in pairs]
             return Search(folds, options.keep_diagonal, tick, guide).run(FAMILIES, problem is whole)

@@ -29,9 +29,10 @@ def _square(entries: Entries, side: slice, diagonal: Array) -> Array:
 
 
 class ByBlocks(Candidate):
-    """Whole test rows, and an A that is block tridiagonal: a diagonal, a band, or one block.
+    """An A that is block tridiagonal: a diagonal, a band, or one block.
 
-    Every α follows from a few sums, by Woodbury's identity.
+    Whole test rows share a factorisation, and each row with gaps takes one of its own. Every α
+    then follows from a few sums, by Woodbury's identity.
     """
 
     separates_factors = True
@@ -54,16 +55,26 @@ class ByBlocks(Candidate):
             images[i + 1] += parts[i] @ link
         return self.backend.xp.concat(images)
 
-    def _whitened(self, shift: float, rhs: Array) -> tuple[Array, Array] | None:
-        """C⁻¹ rhs and the diagonal of C, for the Cholesky factor C of A + sI."""
-        backend, xp = self.backend, self.backend.xp
+    def _whitened(self, shift: float, rhs: Array, seen: Array | None) -> tuple[Array, Array] | None:
+        """C⁻¹ rhs and the diagonal of C, for the Cholesky factor C of A + sI.
+
+        The variables that are not `seen` get the rows of the identity, which add nothing.
+        """
+        backend, xp, diagonal = self.backend, self.backend.xp, self.diagonal + shift
+        if seen is not None:
+            diagonal, rhs = xp.where(seen > 0, diagonal, 1.0), rhs * seen[:, None]
         if not self.sides:
-            root = xp.sqrt(self.diagonal + shift)
-            return rhs / root[:, None], root
+            return rhs / xp.sqrt(diagonal)[:, None], xp.sqrt(diagonal)
+
+        def copied(block: Array, rows: slice, cols: slice) -> Array:
+            return block * (1.0 if seen is None else seen[rows, None] * seen[cols])
+
         solved, roots, carried = list[Array](), [], None
         for i, (rows, square) in enumerate(zip(self.sides, self.squares, strict=True)):
-            block, own = xp.asarray(square, copy=True), rhs[rows, :]
-            block = backend.set_diagonal(block, self.diagonal[rows] + shift)
+            block, own = (
+                backend.set_diagonal(copied(square, rows, rows), diagonal[rows]),
+                rhs[rows, :],
+            )
             if carried is not None:
                 block -= carried.T @ carried
                 own = own - carried.T @ solved[-1]
@@ -71,13 +82,16 @@ class ByBlocks(Candidate):
                 return None
             solved.append(backend.lower_solve(lower, own))
             roots.append(xp.asarray(xp.linalg.diagonal(lower), copy=True))
-            carried = backend.lower_solve(lower, self.links[i]) if i < len(self.links) else None
+            if i < len(self.links):
+                carried = backend.lower_solve(lower, copied(self.links[i], rows, self.sides[i + 1]))
         return xp.concat(solved), xp.concat(roots)
 
-    def terms(self, shift: float, ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        xp, k, rows = self.backend.xp, self.loadings.shape[1], self.counts.size
-        found = self._whitened(shift, xp.concat([self.loadings, self.fold.test], axis=1))
-        if found is None:
+    def _alike(
+        self, shift: float, ratios: np.ndarray, test: Array, seen: Array | None
+    ) -> np.ndarray | None:
+        """Both terms, stacked, for rows that have the same variables."""
+        xp, k, rows = self.backend.xp, self.loadings.shape[1], test.shape[1]
+        if (found := self._whitened(shift, xp.concat([self.loadings, test], axis=1), seen)) is None:
             return None
         white, logdet = found[0], 2 * xp.sum(xp.log(found[1]), keepdims=True)
         sums = [
@@ -90,7 +104,19 @@ class ByBlocks(Candidate):
         values, axes = np.linalg.eigh(mixed[:, :k])
         stretch = 1 + ratios * np.maximum(values, 0)
         distances = own - (ratios / stretch) @ (axes.T @ mixed[:, k:]) ** 2
-        return base + np.log(stretch).sum(axis=1, keepdims=True), distances
+        return np.stack(np.broadcast_arrays(base + np.log(stretch).sum(axis=1)[:, None], distances))
+
+    def terms(self, shift: float, ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        test, seen, parts = self.fold.test, self.fold.seen, []
+        each = range(0 if seen is None else test.shape[1])
+        for group in (
+            [(test, None)] if seen is None else ((test[:, i : i + 1], seen[:, i]) for i in each)
+        ):
+            if (found := self._alike(shift, ratios, *group)) is None:
+                return None
+            parts.append(found)
+        logdets, distances = np.concatenate(parts, axis=2)
+        return logdets, distances
 
 
 class Marginal(Candidate):

@@ -64,10 +64,14 @@ def descend(loss: Callable[[int], float], start: int, size: int, strides: Sequen
             break
     for stride in strides:
         for step in (direction * stride, -direction * stride):
-            if at(best + step) < at(best):
-                while at(best + step) < at(best):
-                    best += step
-                direction = step // stride
+            taken = 0
+            while at(best + step) < at(best):
+                best, taken, direction = best + step, taken + 1, step // stride
+                while taken > 1 and at(best + 4 * step) < at(best):  # there is a long way to go
+                    best += 4 * step
+                if taken > 1 and at(best - step) < at(best):
+                    step = -step
+            if taken:
                 break
     return best
 
@@ -112,14 +116,15 @@ class Search:
     def _has_a_chance(self, family: str) -> bool:
         if self.guide is None:
             return True
-        first, *_ = leaders = self.guide.leaders()
+        leaders = self.guide.leaders()
         if (own := next((s for s in leaders if s.family == family), None)) is None:
             return False
-        # A sample of the variables keeps the links between neighbours, and loses most others.
-        by_order = first.method._goes_by_distance and first.family not in ("diagonal", "poet")
-        unseen = self.guide.p < self.p and not by_order
-        local = own.method._goes_by_distance and family not in ("diagonal", "poet")
-        return own.loss <= first.loss + _MARGIN or (unseen and not local)
+        # A sample of the variables keeps the links between neighbours, and loses most others. So
+        # unless their order clearly helps, it says little of the families that ignore it.
+        unordered = min(s.loss for s in leaders if not _by_order(s))
+        if self.guide.p < self.p and unordered < leaders[0].loss + _MARGIN / 4:
+            return own is leaders[0] or not _by_order(own)
+        return own.loss <= leaders[0].loss + _MARGIN
 
     def score(self, family: str, method: Method, final: bool = False) -> float:
         """Tune the shrinkage of one first stage, starting from that of the last."""
@@ -142,7 +147,8 @@ class Search:
         def loss(index: int) -> float:
             parts = [c.losses(float(_LIFTS[index]), self.keep_diagonal) for c in candidates]
             tables[index] = np.concatenate(parts, axis=1) / max(values, 1e-9)
-            return float(tables[index].mean(axis=1).min())
+            # Of shifts that do equally well, the largest is safest.
+            return float(tables[index].mean(axis=1).min()) - 1e-5 * index
 
         self._lift = best = descend(loss, self._lift, _LIFTS.size, (1,) if final else (2,))
         share = int(np.argmin(tables[best].mean(axis=1)))
@@ -152,14 +158,19 @@ class Search:
         return self.tried[method].loss
 
     def ladder(
-        self, family: str, make: Callable[[Any], Method], values: Sequence[Any], start: int
+        self,
+        family: str,
+        make: Callable[[Any], Method],
+        values: Sequence[Any],
+        start: int,
+        rises: bool = False,
     ) -> int:
         """The position of the best of some ordered tuning values."""
         ends, strides = self._ladders.setdefault(family, []), [2, 1]
         if self.guide is not None and len(ends) < len(
             earlier := self.guide._ladders.get(family, [])
         ):
-            start, strides = earlier[len(ends)], [1]
+            start, strides = earlier[len(ends)] + 2 * (rises and self.guide.p < self.p), [1]
         best = min(start, len(values) - 1)
         if self._has_a_chance(family):
             best = descend(
@@ -175,7 +186,7 @@ class Search:
         self.score("shrinkage", NAMED["sample"])
         for family in families:
             family._propose(self)
-        leaders = self.leaders() if finals else []
+        leaders = self.leaders() if finals and (self.guide is None or len(self.folds) > 1) else []
         for rank, best in enumerate(leaders):
             if rank < 2 or best.loss <= leaders[0].loss + _MARGIN or is_plain(best):
                 self._lift = best.lift_index
@@ -186,3 +197,7 @@ class Search:
 def is_plain(scored: Scored) -> bool:
     """Whether a candidate assumes no structure."""
     return scored.family == "shrinkage" or scored.method._is_plain
+
+
+def _by_order(scored: Scored) -> bool:
+    return scored.method._goes_by_distance and scored.family not in ("diagonal", "poet")

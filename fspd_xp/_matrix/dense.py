@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from fspd_xp import _limits
 from fspd_xp._backend import HOST, Array, arange, cast, itemsize, slices, wide, zeros
 from fspd_xp._backend.base import Backend
 from fspd_xp._matrix.products import vector_products
@@ -77,7 +78,13 @@ class DenseMatrix(Symmetric):
         height = max(backend.chunk_of(p * p) // p, min(loadings.shape[1], 128), 1)
         for top in range(0, p, height):
             rows, rest = slice(top, min(top + height, p)), slice(top, p)
-            block = xp.triu(array[rows, rest] + loadings[rows, :] @ loadings[rest, :].T, k=1)
+            block = array[rows, rest]
+            if loadings.shape[1] > _limits.FACTORS_SINGLY_UP_TO:
+                block = block + loadings[rows, :] @ loadings[rest, :].T
+            else:
+                for column in xp.unstack(loadings, axis=1):
+                    block = block + column[rows, None] * column[rest]
+            block = xp.triu(block, k=1)
             array = backend.assign(array, (rest, rows), block.T)
             array = backend.assign(array, (rows, rest), xp.tril(array[rows, rest]) + block)
         diagonal = self.diagonal + xp.sum(loadings**2, axis=1)

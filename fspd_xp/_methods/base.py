@@ -73,9 +73,14 @@ class Search(Protocol):
         """The least loss of a family so far, or infinity."""
 
     def ladder(
-        self, family: str, make: Callable[[Any], Method], values: Sequence[Any], start: int
+        self,
+        family: str,
+        make: Callable[[Any], Method],
+        values: Sequence[Any],
+        start: int,
+        rises: bool = False,
     ) -> int:
-        """The position of the best of some ordered tuning values."""
+        """The position of the best of some ordered values. With `rises`, it grows with p."""
 
 
 class Described(Restorable):

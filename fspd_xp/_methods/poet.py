@@ -74,12 +74,14 @@ class POET(Method):
             Taper(w, shape=shape if shape in TAPERS else TAPERS[0]) for w in widths(search.places)
         ]
 
-        def climb(family: str, residuals: Sequence[Method], start: int) -> None:
-            best = search.ladder(family, lambda inner: cls(counts[fewer], inner), residuals, start)
+        def climb(family: str, residuals: Sequence[Method], start: int, rises: bool) -> None:
+            best = search.ladder(
+                family, lambda inner: cls(counts[fewer], inner), residuals, start, rises
+            )
             search.ladder(family, lambda k: cls(k, residuals[best]), counts, fewer)
 
-        climb("poet + threshold", rules, 3)
-        climb("poet + taper", tapers, search.rungs[shape])
+        climb("poet + threshold", rules, 3, rises=True)
+        climb("poet + taper", tapers, search.rungs[shape], rises=False)
 
     @property
     def _needs_folds(self) -> bool:

@@ -17,6 +17,7 @@ METHODS = st.one_of(
     st.sampled_from(["soft", "hard", "scad", "adaptive", "band", "taper", "poet", "sample"]),
     st.builds(Threshold, st.sampled_from(["soft", "hard", "scad"]), st.floats(0, 2), st.booleans()),
     st.builds(Band, st.integers(0, 30)),
+    st.builds(Taper, shape=st.sampled_from(["triangle", "gaspari-cohn"])),
     st.builds(POET, st.integers(0, 2), st.sampled_from(["soft", Band(2), Taper(5)])),
 )
 OPTIONS = st.sampled_from(
@@ -41,9 +42,11 @@ def tables(draw):
 
 
 @seeded
-@given(tables(), METHODS, OPTIONS, st.booleans(), st.booleans())
-def test_a_fit_keeps_every_promise(x, method, options, standardize, sparse):
-    shared, before = {"standardize": standardize, "missing": "pairwise"}, x.copy()
+@given(
+    tables(), METHODS, OPTIONS, st.booleans(), st.booleans(), st.sampled_from(["pairwise", "fill"])
+)
+def test_a_fit_keeps_every_promise(x, method, options, standardize, sparse, missing):
+    shared, before = {"standardize": standardize, "missing": missing}, x.copy()
     first = fspd_xp.regularize(x, method, **shared)
     result = fspd_xp.fspd(x, method, sparse=sparse, **shared, **options)
     scaled = standardize or "keep_diagonal" in options

@@ -1,11 +1,14 @@
 """method="auto"."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from sklearn.covariance import OAS
 
 import fspd_xp
-from fspd_xp import POET, Band, Taper, Threshold, simulate
+from fspd_xp import POET, Band, EigenShrinkage, Taper, Threshold, _limits, simulate
+from tests import reference
 from tests.support import assert_close
 
 
@@ -18,7 +21,7 @@ def structures():
     rng = np.random.default_rng(0)
     noise, pairs = rng.normal(size=(2, 1060, 60))
     yield simulate.sample("m1", 1060, 60), (Band, Taper, POET)
-    yield noise + rng.normal(size=(1060, 3)) @ rng.normal(size=(3, 60)), (POET,)
+    yield noise + rng.normal(size=(1060, 3)) @ rng.normal(size=(3, 60)), (POET, EigenShrinkage)
     yield (0.3 * noise + np.repeat(pairs[:, :30], 2, axis=1))[:, rng.permutation(60)], (Threshold,)
 
 
@@ -63,10 +66,71 @@ def test_the_floor_holds_and_the_trials_are_shown(options, dtype):
 
 
 def test_it_says_what_it_cannot_do():
-    x = simulate.sample("m1", 20, 6000)
-    with pytest.raises(ValueError, match="up to 5,000 variables"):
-        fspd_xp.fspd(x, "auto", sparse=True)
+    x = simulate.sample("m1", 20, 60)
     with pytest.raises(ValueError, match="Drop mu"):
         fspd_xp.fspd(x[:, :9], "auto", mu="inf")
     with pytest.raises(ValueError, match="only fspd"):
         fspd_xp.regularize(x, "auto")
+
+
+@pytest.fixture
+def as_if_large(monkeypatch):
+    monkeypatch.setattr(_limits, "AUTO_DENSE_UP_TO", 50)
+    monkeypatch.setattr(_limits, "AUTO_SAMPLED", 24)
+    monkeypatch.setattr(_limits, "AUTO_FEWER_FOLDS_ABOVE", 50)
+
+
+@pytest.mark.parametrize("name", ["band", "pairs"])
+def test_a_sample_of_the_variables_hides_neither_order_nor_scattered_links(on, as_if_large, name):
+    rng = np.random.default_rng(0)
+    x = simulate.sample("m1", 300, 120)
+    if name == "pairs":
+        x = np.tile(rng.normal(size=(300, 60)), 2)[:, rng.permutation(120)] + 0.3 * x[
+            ::-1
+        ] * rng.normal(size=x.shape)
+    result = fspd_xp.fspd(on(x[:50]), "auto", sparse=on.has_sparse)
+    inner = getattr(result.method, "residual", result.method)
+    assert isinstance(inner, Taper if name == "band" else Threshold)
+    assert {trial.folds for trial in result.trials} >= {0, 2}
+    assert loss(np.asarray(result), x[50:]) < loss(OAS().fit(x[:50]).covariance_, x[50:]) - 0.3
+
+
+def test_no_square_array_is_held():
+    x = simulate.sample("m1", 20, 9000)
+    tracemalloc.start()
+    result = fspd_xp.fspd(x, "auto", sparse=True)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 9000**2 / 3 and result.density < 0.05
+
+
+@pytest.mark.parametrize("large", [False, True])
+def test_positions_bring_back_a_lost_order(request, large, capsys):
+    if large:
+        request.getfixturevalue("as_if_large")
+    x, order = simulate.sample("m1", 40, 150), np.random.default_rng(0).permutation(150)
+    result = fspd_xp.fspd(x[:, order], "auto", positions=order, progress=True)
+    assert "choosing a method" in capsys.readouterr().err
+    assert_close(result.matrix, fspd_xp.fspd(x, "auto").matrix[np.ix_(order, order)], 1e-6)
+
+
+@pytest.mark.parametrize("large", [False, True])
+def test_scattered_gaps_cost_little(on, request, large):
+    if large:
+        request.getfixturevalue("as_if_large")
+    x = simulate.sample("m2", 360, 60) + reference.linked_genotypes(360, 60)
+    gaps = np.where(np.random.default_rng(0).random((60, 60)) < 0.1, np.nan, x[:60])
+    result, test = fspd_xp.fspd(on(gaps), "auto", missing="pairwise", cv=3), x[60:] - x.mean(axis=0)
+    assert loss(np.asarray(result), test) < loss(fspd_xp.fspd(x[:60], "auto").matrix, test) + 0.05
+    assert any(trial.family.endswith("pairwise") for trial in result.trials)
+    assert (
+        (result.settings["missing"] == "fill")
+        == bool(result.gaps_filled)
+        == ("filled" in repr(result))
+    )
+
+
+def test_with_the_nearest_repair():
+    x = simulate.sample("m1", 240, 40)
+    result = fspd_xp.fspd(x[:40], "auto", repair="nearest")
+    assert loss(result.matrix, x[40:]) < loss(OAS().fit(x[:40]).covariance_, x[40:])

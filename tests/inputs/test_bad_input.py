@@ -74,7 +74,7 @@ def test_bad_arguments_are_named(name, value):
         (Threshold, "grid", []),
         (Threshold, "grid", [0.1, np.nan]),
         (Threshold, "max_density", 2),
-        (Band, "width", 1.5),
+        (Band, "width", "3"),
         (Band, "max_width", -1),
         (POET, "n_factors", -1),
         (POET, "residual", "poet"),

@@ -4,6 +4,7 @@ import sys
 
 import pytest
 
+import fspd_xp
 from bench.paper.command import COMMANDS
 from bench.speed.command import CASES
 from tests.support import data_file, run
@@ -43,7 +44,22 @@ def test_speed_on_cupy(on_cupy):
 
 
 def test_held_out_losses():
-    assert len(table_of("heldout", "m2", "--splits", "1")) == 1
+    assert len(table_of("heldout", "m2", "--splits", "1", "--without", "lasso")) == 1
+    assert len(table_of("large", "m1", "-p", "40")) == 1
+
+
+@pytest.mark.parametrize("n", [30, 300])
+def test_the_peers(n):
+    from sklearn.covariance import LedoitWolf
+
+    from bench import large, peers
+
+    x = fspd_xp.simulate.sample("m2", n + 300, 40)
+    train, test = x[:n] - x[:n].mean(axis=0), x[n:]
+    linear = peers.gaussian_loss(LedoitWolf().fit(train).covariance_, test)
+    assert large._ledoit_wolf(train, test) == pytest.approx(linear)
+    for peer in (peers.nonlinear_shrinkage, peers.lasso):
+        assert peers.gaussian_loss(peer(train), test) < linear + 0.03
 
 
 def test_one_command_lists_the_parts():

@@ -89,7 +89,10 @@ def _terms(shape: Shape) -> list[dict[tuple[int, int], float]]:
 
 @dataclass(frozen=True)
 class _BinnedSums:
-    """For any places: Σ t², and then the `moments`, in bins that end at `edges`."""
+    """For any places: Σ t², and then the `moments`, in bins that end at `edges`.
+
+    A distance counts as a share of its own bin's end, so that all sums are of one size.
+    """
 
     folds: Folds
     places: Places
@@ -108,11 +111,13 @@ class _BinnedSums:
             near = d <= edges[-1]
             near = xp.triu(near, k=1) if tile.on_diagonal else near
             d, sums = d[near], [2 * part[near] for part in xp.unstack(_products(self.folds, tile))]
-            u = d / edges[-1]
-            inverse = 1 / xp.maximum(u, 1e-100)
-            columns = [sums[which] * (u**k if k >= 0 else inverse**-k) for which, k in self.moments]
             if d.shape[0]:
                 bins = xp.searchsorted(edges, d)
+                u = d / xp.maximum(xp.take(edges, bins), 1e-300)
+                inverse = 1 / xp.maximum(u, 0.25)  # the nearest bins are never asked for it
+                columns = [
+                    sums[which] * (u**k if k >= 0 else inverse**-k) for which, k in self.moments
+                ]
                 tables.append(backend.kernels.bin_sums(bins, [sums[2], *columns], edges.shape[0]))
         return add_up([zeros(backend, (edges.shape[0], len(self.moments) + 1)), *tables])
 
@@ -131,8 +136,7 @@ def cross_validate(shape: Shape, widest: float, problem: Problem) -> tuple[np.nd
         widths = edges = np.arange(reach + 1)
         sums = _sums_by_distance(folds, reach, runner)
         on_diagonal, sums[:2, 0] = sums[0, 0] - 2 * sums[1, 0], 0
-        u = np.maximum(edges, 1) / max(reach, 1)
-        table = np.stack([sums[2], *(sums[which] * u**k for which, k in moments)])
+        table = sums[[2, *(which for which, _ in moments)]]
     else:
         widths = np.r_[0, np.geomspace(min(places.spacing(), widest) / 2, widest, _WIDTHS)]
         edges = np.unique([end * widths for end, _ in shape.pieces])
@@ -146,7 +150,11 @@ def cross_validate(shape: Shape, widest: float, problem: Problem) -> tuple[np.nd
         base = table[0].sum() + on_diagonal
     else:
         base = held_out_norm(folds, with_diagonal=step is not None) + on_diagonal
-    by_moment = dict(zip(moments, table[1:], strict=True))
+    u = np.where(edges > 0, edges / (edges[-1] or 1), 1.0)
+    by_moment = {
+        (which, k): sums * u**k * ((edges > 0) | (k == 0))
+        for (which, k), sums in zip(moments, table[1:], strict=True)
+    }
     return widths * (step or 1), base + _change(shape, by_moment, edges, widths)
 
 

@@ -78,7 +78,7 @@ class Threshold(Method):
     @classmethod
     def _propose(cls, search: Search) -> None:
         cuts = [count / math.sqrt(search.n) for count in STANDARD_ERRORS]
-        search.ladder("threshold", lambda cut: cls("soft", cut), cuts, 3)
+        search.ladder("threshold", lambda cut: cls("soft", cut), cuts, 3, rises=True)
 
     @property
     def _needs_folds(self) -> bool:

@@ -72,6 +72,12 @@ def calls():
     yield "poet with gaps", fit(with_gaps(x), POET(2, Band(3)), missing="pairwise")
     yield "tall", fit(simulate.sample("m1", 4000, 100), "adaptive")
     yield "auto", fit(x[:, :260], "auto", cv=2)
+    yield "eigen", fit(x, "eigen", sparse=True)
+    yield "fill", fit(with_gaps(x), Band(4), missing="fill", sparse=True)
+    yield (
+        "positions",
+        fit(x, Band(0.1), positions=np.random.default_rng(0).random((640, 2)), sparse=True),
+    )
     yield "repair", functools.partial(fspd_xp.repair, a, keep_diagonal=True)
     yield "repair a triangle", functools.partial(fspd_xp.repair, np.triu(a), symmetrize="upper")
     yield "repair sparse", functools.partial(fspd_xp.repair, scipy.sparse.csr_array(a), verify=True)
