@@ -11,7 +11,7 @@ import numpy as np
 from fspd_xp import _limits
 from fspd_xp._auto.candidates import NAME
 from fspd_xp._auto.likelihood import Fold, alpha_at
-from fspd_xp._auto.search import Scored, Search, is_plain
+from fspd_xp._auto.search import Scored, Search, clearly_below, is_plain
 from fspd_xp._backend import wide
 from fspd_xp._linalg.spectrum import Spectrum
 from fspd_xp._methods import FAMILIES
@@ -96,8 +96,7 @@ def _choose(ranked: list[Scored]) -> Scored:
     """The best, unless its lead over a plain estimate is within one standard error."""
     best = ranked[0]
     plain = next((s for s in ranked if is_plain(s) and s.folds == best.folds), best)
-    lead = plain.losses - best.losses
-    return plain if lead.mean() < lead.std(ddof=1) / math.sqrt(lead.size) else best
+    return best if clearly_below(best.losses, plain.losses) else plain
 
 
 def tuned_repair(stage: FirstStage, best: Scored, options: RepairOptions) -> RepairOptions:

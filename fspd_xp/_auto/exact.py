@@ -100,6 +100,8 @@ class ByBlocks(Candidate):
             xp.reshape(white[:, :k].T @ white, (-1,)),
         ]
         base, own, mixed = np.split(self.backend.to_host(xp.concat(sums)), [1, 1 + rows])
+        if not k:
+            return np.array([[np.repeat(base, rows)], [own]])
         mixed = mixed.reshape(k, k + rows)
         values, axes = np.linalg.eigh(mixed[:, :k])
         stretch = 1 + ratios * np.maximum(values, 0)

@@ -121,7 +121,7 @@ class Search:
             return False
         # A sample of the variables keeps the links between neighbours, and loses most others. So
         # unless their order clearly helps, it says little of the families that ignore it.
-        unordered = min(s.loss for s in leaders if not _by_order(s))
+        unordered = min((s.loss for s in leaders if not _by_order(s)), default=math.inf)
         if self.guide.p < self.p and unordered < leaders[0].loss + _MARGIN / 4:
             return own is leaders[0] or not _by_order(own)
         return own.loss <= leaders[0].loss + _MARGIN
@@ -136,7 +136,7 @@ class Search:
         if self.guide is not None and method in self.guide.tried and not final:
             self._lift = self.guide.tried[method].lift_index
         self._tick()
-        candidates, tables = [], {}
+        candidates, tables = [], dict[int, np.ndarray]()
         for fold in folds:
             if (found := candidate(fold, method)) is None:
                 self.tried.pop(method, None)
@@ -145,16 +145,22 @@ class Search:
         values = np.concatenate([c.counts for c in candidates]).mean()
 
         def loss(index: int) -> float:
-            parts = [c.losses(float(_LIFTS[index]), self.keep_diagonal) for c in candidates]
-            tables[index] = np.concatenate(parts, axis=1) / max(values, 1e-9)
+            if index not in tables:
+                parts = [c.losses(float(_LIFTS[index]), self.keep_diagonal) for c in candidates]
+                tables[index] = np.concatenate(parts, axis=1) / max(values, 1e-9)
             # Of shifts that do equally well, the largest is safest.
             return float(tables[index].mean(axis=1).min()) - 1e-5 * index
 
         self._lift = best = descend(loss, self._lift, _LIFTS.size, (1,) if final else (2,))
-        share = int(np.argmin(tables[best].mean(axis=1)))
-        self.tried[method] = Scored(
-            family, method, best, float(SHARES[share]), tables[best][share], len(folds)
-        )
+        least, share = _best_share(tables[best])
+        # Too small a shift costs far more than too large a one, and heavy tails hide that in a
+        # sample. So the last look takes the largest that is within one standard error.
+        while final and best + 1 < _LIFTS.size and loss(best + 1) < math.inf:
+            losses, its_share = _best_share(tables[best + 1])
+            if clearly_below(least, losses):
+                break
+            best, share = best + 1, its_share
+        self.tried[method] = Scored(family, method, best, share, least, len(folds))
         return self.tried[method].loss
 
     def ladder(
@@ -192,6 +198,17 @@ class Search:
                 self._lift = best.lift_index
                 self.score(best.family, best.method, final=True)
         return self
+
+
+def _best_share(table: np.ndarray) -> tuple[np.ndarray, float]:
+    at = int(np.argmin(table.mean(axis=1)))
+    return table[at], float(SHARES[at])
+
+
+def clearly_below(ours: np.ndarray, theirs: np.ndarray) -> bool:
+    """Whether the losses of the same rows are lower by a standard error or more."""
+    lead = theirs - ours
+    return bool(lead.mean() >= lead.std(ddof=1) / math.sqrt(lead.size))
 
 
 def is_plain(scored: Scored) -> bool:

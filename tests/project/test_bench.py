@@ -2,11 +2,12 @@
 
 import sys
 
+import numpy as np
 import pytest
 
-import fspd_xp
 from bench.paper.command import COMMANDS
 from bench.speed.command import CASES
+from tests import reference
 from tests.support import data_file, run
 
 
@@ -54,12 +55,14 @@ def test_the_peers(n):
 
     from bench import large, peers
 
-    x = fspd_xp.simulate.sample("m2", n + 300, 40)
+    x = 100 * reference.returns(n + 300, 90)
     train, test = x[:n] - x[:n].mean(axis=0), x[n:]
     linear = peers.gaussian_loss(LedoitWolf().fit(train).covariance_, test)
     assert large._ledoit_wolf(train, test) == pytest.approx(linear)
-    for peer in (peers.nonlinear_shrinkage, peers.lasso):
-        assert peers.gaussian_loss(peer(train), test) < linear + 0.03
+    # One strong factor is where nonlinear shrinkage is known to beat the linear kind.
+    assert peers.gaussian_loss(peers.nonlinear_shrinkage(train), test) < linear
+    diagonal = peers.gaussian_loss(np.diag(train.var(axis=0)), test)
+    assert peers.gaussian_loss(peers.lasso(train), test) < diagonal
 
 
 def test_one_command_lists_the_parts():
