@@ -168,6 +168,14 @@ class Dual:
         self.masked = Masked(self.masked.target, give)
         self.recentre(matrix)
 
+    def loosen(self, factor: float) -> None:
+        """Let the entries of limited give take longer steps."""
+        xp, give, matrix = self.backend.xp, self.masked.give, self.matrix()
+        full = cast(wide(self.goal.give.values) / self.give_unit, self.dtype)
+        looser = give.with_values(xp.minimum(give.values * factor, full), give.diagonal)
+        self.masked = Masked(self.masked.target, looser)
+        self.recentre(matrix)
+
     def _centre(self, held: Symmetric, kept: Callable[..., Array]) -> list[Array]:
         """The target's values and diagonal, but `kept` of another's where give is limited."""
         xp, parts = self.backend.xp, (held, self.goal.target, self.masked.give, self.goal.give)

@@ -92,6 +92,9 @@ class _Search:
         if dual.reined:
             moved = dual.recentre(self.matrix)
             self.settled = bool(self.proven) or moved <= gap / 2 * now.moved
+            # Mending would cost little, so it is the short steps that keep X from the answer.
+            if self.proven and self.outlook[-1] - now.moved < (now.moved - now.least) / 10:
+                dual.loosen(1.5)
         elif not near and self.may_rein_in and 0 < now.least - before < 0.03 * gap * before:
             self._rein_in()  # the bound is found, and only X lags
         wanted = _AIM * gap * now.aim_per_gap / (2 if self.proven else 1)
