@@ -22,12 +22,17 @@ BAND_PRODUCTS_FROM = 16
 
 # Passes over the matrix
 
-#: Entries, over all folds, from which the Numba kernel is used: about p = 1,000.
-FUSE_FROM = 2.5e6
-#: Up to this p, the kernel's largest tiles would be too few to share among threads.
+#: Seconds to import Numba and load a kernel from its cache, and to compile each, at the most. A
+#: kernel is used once it saves more than that.
+LOAD_SECONDS = 0.8
+COMPILE_SECONDS = {"sieve": 2.5, "binning": 12.0}
+#: Up to this p, the binning kernel's largest tiles would be too few to share among threads.
 FEW_TILES_UP_TO = 6000
-#: From this p, listing the largest entries while tuning saves more than it costs.
-SHORTLIST_FROM = 960
+#: From this p, screening in float32 saves more than its pilot costs. It estimates a part of the
+#: cross-validation curve.
+SCREEN_FROM = 2000
+#: Beyond this share of listed entries, the exact pass is faster.
+SCREEN_UP_TO_SHARE = 0.2
 #: Above this p, the most variable columns give a bound that can spare the search for max |sᵢⱼ|.
 PILOT_ABOVE = 1024
 #: From this n a tile's product dominates, and large tiles beat those that fit the L2 cache.
@@ -36,6 +41,23 @@ LARGE_TILES_FROM_ROWS = 1000
 SMALL_PRODUCT_UP_TO = 1e6
 #: With gaps, POET's factors need a dense matrix, which ``sparse=True`` refuses above this p.
 DENSE_GAPS_UP_TO = 2000
+
+# Tall data
+
+#: From this many values, data with this many rows for each variable is read in chunks. So is
+#: sparse data with at least one, and whatever is too large to copy, from this many rows.
+STREAM_FROM = 1 << 21
+STREAM_FROM_RATIO = 5
+STREAM_FROM_ROWS = 1000
+#: Values in a chunk, whose temporaries then stay in the cache.
+STREAM_CHUNK = 1 << 18
+#: Each thread holds a chunk, and beyond these few the memory's bandwidth is the limit.
+STREAM_THREADS = 5
+#: Up to this p, whole sums of products are kept even where a band would do, to read rows once.
+STREAM_KEEPS_UP_TO = 1000
+#: A trial of ``method="auto"`` takes its adaptive weights from about this many values. This can
+#: change the choice.
+STREAM_TRIAL_VALUES = 2e6
 
 # Threads and transfers
 

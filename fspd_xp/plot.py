@@ -75,7 +75,11 @@ def cv_curve(result: Result, *, ax: Any = None) -> Any:
         ax.set(title="Cross-validation", xlabel="held-out Gaussian loss per variable")
         return ax
     axis, order = result.method._axis(), np.argsort(result.cv.grid)
-    ax.plot(result.cv.grid[order], result.cv.loss[order], color=_AFTER)
+    grid, loss, rough = result.cv.grid[order], result.cv.loss[order], result.cv.estimated[order]
+    ax.plot(grid[~rough], loss[~rough], color=_AFTER)
+    if rough.any():
+        joined = rough | np.r_[False, rough[:-1]]
+        ax.plot(grid[joined], loss[joined], color=_AFTER, linestyle="--", label="estimated")
     ax.axvline(axis.chosen, color="grey", linestyle=":", label=f"chosen: {axis.chosen:.4g}")
     ax.set(title="Cross-validation", xlabel=axis.name, ylabel="held-out loss", xscale=axis.scale)
     ax.legend()

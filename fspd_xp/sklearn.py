@@ -9,11 +9,18 @@ from typing import Any
 import numpy as np
 
 from fspd_xp._api import fspd
-from fspd_xp._backend import HOST, cast, float_type, wide
+from fspd_xp._backend import HOST, cast
 from fspd_xp._backend.choose import to_host
+from fspd_xp._checks import check_choice
 from fspd_xp._errors import needs_extra, warn
+from fspd_xp._inputs.data import as_data, densified
+from fspd_xp._inputs.estimators import host_vector
+from fspd_xp._inputs.options import MISSING
 from fspd_xp._inputs.tables import Table
+from fspd_xp._inputs.weights import as_weights
+from fspd_xp._parallel.runner import Runner
 from fspd_xp._pickles import with_defaults
+from fspd_xp._sample.source import spread_of
 
 with needs_extra("sklearn", "fspd_xp.sklearn"):
     from sklearn.base import BaseEstimator
@@ -94,32 +101,34 @@ class FSPDCovariance(BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self.missing != "raise"
+        tags.input_tags.sparse = True
         return tags
 
-    def fit(self, X: Any, y: Any = None) -> FSPDCovariance:
-        """Estimate from the rows of `X`, on their device; `y` is ignored."""
-        finite = True if self.missing == "raise" else "allow-nan"
-        dtypes = [np.float64, np.float32]
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> FSPDCovariance:
+        """Estimate from the rows of `X`, on their device; `y` is ignored.
+
+        `sample_weight` is the `weights` of `fspd`: a weight of two is not a repeated row.
+        """
+        finite = True if self.missing == "raise" and sample_weight is None else "allow-nan"
         table = training_table(
-            self, X, dtype=dtypes, ensure_min_samples=2, ensure_all_finite=finite
+            self, X, accept_sparse="csr", ensure_min_samples=2, ensure_all_finite=finite
         )
-        self._fit(table, self.get_params(deep=False))
+        if sample_weight is not None:  # by position, as everywhere in scikit-learn
+            sample_weight = as_weights(
+                host_vector(sample_weight), Table(table.values), "sample_weight"
+            )
+        self._fit(table, self.get_params(deep=False) | {"weights": sample_weight})
         self.covariance_ = self.result_.matrix if self.sparse else np.asarray(self.result_)
         self._cache: dict[str, np.ndarray] = {}
         return self
 
     def _fit(self, table: Table, options: dict[str, Any]) -> None:
-        backend, x = table.backend, table.values
-        with backend.scope():
-            xp, dtype = backend.xp, float_type(backend.xp, x.dtype)
-            seen = ~xp.isnan(x := cast(x, dtype))
-            if self.missing == "drop":
-                seen = seen & xp.all(seen, axis=1, keepdims=True)
-            counts = wide(xp.count_nonzero(seen, axis=0))
-            sums = xp.sum(xp.where(seen, x, 0.0), axis=0, dtype=xp.float64)
-            location = backend.to_host(cast(sums / xp.maximum(counts, 1.0), dtype))
-            n = int(counts[0]) if self.missing == "drop" else x.shape[0]
-        if x.shape[1] == 1:  # no pairs, so nothing to tune and no need for folds
+        check_choice("missing", self.missing, MISSING)
+        with table.backend.scope():
+            data = as_data(table, self.missing, weights=options["weights"], quiet=True)
+            means = spread_of(data, Runner(table.backend))[0]
+            location, n = table.backend.to_host(cast(means, data.dtype(table.backend))), data.n
+        if data.p == 1:  # no pairs, so nothing to tune and no need for folds
             options |= {"method": "sample", "positions": None}
         elif isinstance(self.cv, numbers.Integral) and 2 <= n // 2 < int(self.cv):
             options["cv"] = n // 2
@@ -155,8 +164,14 @@ class FSPDCovariance(BaseEstimator):
         check_is_fitted(self)
         finite = True if self.missing == "raise" else "allow-nan"
         x = validate_data(
-            self, host_rows(X), reset=False, dtype=np.float64, ensure_all_finite=finite
+            self,
+            host_rows(X),
+            reset=False,
+            accept_sparse="csr",
+            dtype=np.float64,
+            ensure_all_finite=finite,
         )
+        x = densified(Table(x), "X").values
         gaps, p = np.isnan(x), x.shape[1]
         deviations = np.where(gaps, 0.0, x - self.location_).T
         solved = to_host(self.result_.solve(deviations))

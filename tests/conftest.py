@@ -12,6 +12,7 @@ import scipy.sparse
 from fspd_xp import _limits
 from fspd_xp._backend import Backend, host, memory
 from fspd_xp._backend.cuda import CudaBackend
+from fspd_xp._backend.kernels import readiness
 from fspd_xp._methods import FAMILIES, NAMED
 from tests import cupy_double
 from tests.support import EMULATED, ROOT, real_cupy, require
@@ -79,7 +80,8 @@ class Target:
 
 
 def _target(name, monkeypatch):
-    monkeypatch.setattr(_limits, "FUSE_FROM", 0 if name == "fused" else np.inf)
+    monkeypatch.setattr(_limits, "LOAD_SECONDS", -np.inf if name == "fused" else np.inf)
+    monkeypatch.setattr(readiness, "_ready", set())
     if name == "cupy" and not real_cupy():
         require(shutil.which("g++"), "the CuPy double needs g++ to run the kernels")
         cupy_double.gpu.reset()

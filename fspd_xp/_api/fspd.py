@@ -11,6 +11,7 @@ from fspd_xp._api.steps import (
     check_call,
     check_output,
     ready_stage,
+    refuse_weights,
     repair_and_report,
     splits_for,
 )
@@ -19,7 +20,6 @@ from fspd_xp._backend import is_sparse
 from fspd_xp._checks import check_flag
 from fspd_xp._errors import warn
 from fspd_xp._inputs.data import as_data
-from fspd_xp._inputs.folds import make_splits
 from fspd_xp._inputs.matrix import is_ready_matrix
 from fspd_xp._inputs.options import repair_options
 from fspd_xp._inputs.positions import as_positions
@@ -43,6 +43,7 @@ def fspd(
     blockwise: bool = False,
     standardize: bool = False,
     positions: Any = None,
+    weights: Any = None,
     cv: Any = 5,
     seed: int = 0,
     missing: str = "raise",
@@ -61,8 +62,8 @@ def fspd(
 
     Parameters
     ----------
-    x : array, data frame or nested list of shape (n, p)
-        Observations in rows. It is never modified.
+    x : array, sparse array, data frame or nested list of shape (n, p)
+        Observations in rows. It is never modified, and if it is tall, never copied.
     method : str, Threshold, Band, Taper, POET or EigenShrinkage
         "soft", "hard", "scad", "adaptive", "band", "taper", "poet", "eigen" and "sample" stand
         for the defaults. "auto" chooses the family and the shrinkage by held-out likelihood.
@@ -83,6 +84,8 @@ def fspd(
         Estimate and repair on the correlation scale. The result is in the data's units.
     positions : array, series or data frame of shape (p,) or (p, d), optional
         Each variable's place. The widths of `Band` and `Taper` are then Euclidean distances.
+    weights : array or series of shape (n,), optional
+        A weight for each row, as ``aweights`` in `numpy.cov`. A row of weight zero is dropped.
     cv : int, integer array or scikit-learn splitter
         The number of folds, or each row's fold.
     seed : int
@@ -128,17 +131,19 @@ def fspd(
     with runner.scope():
         coordinates = as_positions(positions, table, chosen)
         if is_ready_matrix(table) if precomputed == "auto" else precomputed:
+            refuse_weights(weights)
             result = _only_repair(table, chosen, options, runner, standardize, sparse)
             return with_settings(
                 result, options, precomputed=True, standardize=standardize, sparse=sparse
             )
-        data = replace(as_data(table, missing), positions=coordinates)
-        check_output(runner, data.values, sparse, copies=3 if options.verify is True else 1)
+        data = replace(as_data(table, missing, weights=weights), positions=coordinates)
+        check_output(runner, data, sparse, copies=3 if options.verify is True else 1)
+        data = data.placed(runner)
         choice = None
         if chosen is None:
-            choice = choose(
-                data, make_splits(cv, seed, data.values.shape[0], data.kept), options, runner
-            )
+            splits = splits_for(None, data, cv, seed)
+            assert splits is not None
+            choice = choose(data, splits, options, runner)
             chosen, standardize = choice.best.method, True
             data, missing = (
                 replace(data, fill=choice.best.fill),
@@ -167,6 +172,7 @@ def fspd(
         missing=missing,
         cv=cv,
         seed=seed,
+        weights=weights,
     )
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from fspd_xp._api.settings import with_settings
-from fspd_xp._api.steps import check_call, check_output, ready_stage, splits_for
+from fspd_xp._api.steps import check_call, check_output, ready_stage, refuse_weights, splits_for
 from fspd_xp._backend import is_sparse
 from fspd_xp._checks import check_flag
 from fspd_xp._inputs.data import as_data
@@ -28,6 +28,7 @@ def regularize(
     *,
     standardize: bool = False,
     positions: Any = None,
+    weights: Any = None,
     cv: Any = 5,
     seed: int = 0,
     missing: str = "raise",
@@ -45,9 +46,9 @@ def regularize(
     x : array, data frame or nested list of shape (n, p)
         Observations in rows; or a ready matrix, if `method` has a fixed universal threshold or
         a fixed width.
-    method, standardize, positions, cv, seed, missing, sparse, precomputed, backend, progress
+    method, standardize, positions, weights, cv, seed, missing, sparse, precomputed, backend
         As in `fspd`, except that there is no method "auto".
-    n_jobs, client
+    progress, n_jobs, client
         As in `fspd`.
 
     Returns
@@ -71,6 +72,7 @@ def regularize(
     with runner.scope():
         coordinates = as_positions(positions, table, chosen)
         if is_ready_matrix(table) if precomputed == "auto" else precomputed:
+            refuse_weights(weights)
             stage, table = ready_stage(table, "x", None, standardize)
             sparse, places = (
                 sparse or is_sparse(table.values),
@@ -79,8 +81,9 @@ def regularize(
             return report_unrepaired(
                 on_ready_matrix(stage, chosen, places, sparse, runner), table, sparse
             )
-        data = replace(as_data(table, missing), positions=coordinates)
-        check_output(runner, data.values, sparse)
+        data = replace(as_data(table, missing, weights=weights), positions=coordinates)
+        check_output(runner, data, sparse)
+        data = data.placed(runner)
         splits = splits_for(chosen, data, cv, seed)
         problem = centre(data, splits, runner, standardize=standardize, sparse=sparse)
         stage = build(chosen._tune(problem), problem)
@@ -95,4 +98,5 @@ def regularize(
         missing=missing,
         cv=cv,
         seed=seed,
+        weights=weights,
     )

@@ -20,6 +20,7 @@ def with_settings(
 ) -> Result:
     """Keywords at their defaults are left out, so that a caller can add them."""
     folds = {name: keywords.pop(name) for name in ("cv", "seed") if name in keywords}
+    weights = keywords.pop("weights", None)
     keywords |= {
         "repair": "linear" if options.nearest is None else "nearest",
         "eps": Tested(options.eps) if options.quiet and options.eps else options.eps,
@@ -31,5 +32,7 @@ def with_settings(
     settings = {"method": result.method} | settings | (folds if result.method._needs_folds else {})
     if data.positions is not None and result.method._goes_by_distance:
         settings["positions"] = data.positions
+    if weights is not None:
+        settings["weights"] = weights
     filled = data.gaps * data.fill
     return replace(result, settings=settings, rows_dropped=data.rows_dropped, gaps_filled=filled)

@@ -5,13 +5,14 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-from fspd_xp._backend import float_type, itemsize
-from fspd_xp._backend.choose import check_backend_name
+from fspd_xp._backend import itemsize
+from fspd_xp._backend.choose import check_backend_name, is_on_host, named_backend
 from fspd_xp._checks import check_choice, check_count, check_flag
 from fspd_xp._inputs.folds import make_splits
 from fspd_xp._inputs.matrix import as_symmetric
 from fspd_xp._inputs.options import MISSING, check_n_jobs
 from fspd_xp._inputs.tables import Table, as_table
+from fspd_xp._inputs.weights import check_folds
 from fspd_xp._matrix import Structured
 from fspd_xp._methods import Method
 from fspd_xp._methods.first_stage import FirstStage
@@ -51,23 +52,40 @@ def check_call(
     table, cluster = as_table(x, "x"), None
     if client is not None:
         cluster = Cluster(client, backend or table.backend.name)
-    table = table.on(backend if cluster is None else "numpy")
+    backend, (n, p) = backend if cluster is None else "numpy", table.values.shape
+    if n != p and is_on_host(table.values):  # observations, which may be too many for a device
+        return table, Runner(named_backend(backend), n_jobs, progress, cluster)
+    table = table.on(backend)
     return table, Runner(table.backend, n_jobs, progress, cluster)
 
 
-def splits_for(method: Method, data: Data, cv: Any, seed: int) -> Splits | None:
-    if not method._needs_folds:
+def splits_for(method: Method | None, data: Data, cv: Any, seed: int) -> Splits | None:
+    """The folds that a method needs. None stands for "auto"."""
+    if method is not None and not method._needs_folds:
         return None
-    return make_splits(cv, seed, data.values.shape[0], data.kept).at_least(method._least_folds)
+    splits = make_splits(cv, seed, data.n, data.kept)
+    splits = splits if method is None else splits.at_least(method._least_folds)
+    if data.weights is not None:
+        check_folds(splits, data.weights)
+    return splits
 
 
-def check_output(runner: Runner, values: Any, sparse: bool, copies: int = 1) -> None:
+def refuse_weights(weights: Any) -> None:
+    """A ready matrix has no rows to weigh."""
+    if weights is not None:
+        raise ValueError(
+            "x is a ready matrix, and weights is for the rows of data. To weigh the entries of a "
+            "matrix, call nearest(x, weights=...); for observations, pass precomputed=False."
+        )
+
+
+def check_output(runner: Runner, data: Data, sparse: bool, copies: int = 1) -> None:
     """Refuse an impossible form of result before the work starts."""
-    backend, p = runner.backend, values.shape[1]
+    backend, p = runner.backend, data.p
     if sparse:
         backend.sparse  # noqa: B018 (raises where there are no sparse arrays)
     else:
-        size = copies * p * p * itemsize(backend.xp, float_type(backend.xp, values.dtype))
+        size = copies * p * p * itemsize(backend.xp, data.dtype(backend))
         what = f"A dense {p:,} × {p:,} result" + (", with its proof," if copies > 1 else "")
         backend.memory.require(size, what, "Pass sparse=True.")
 

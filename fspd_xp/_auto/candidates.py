@@ -13,7 +13,7 @@ from fspd_xp._backend import zeros
 from fspd_xp._matrix.csr import BYTES_PER_NONZERO
 from fspd_xp._methods import NAMED, Method
 from fspd_xp._sample.assemble import OnlyDiagonal, assemble, sparse_within
-from fspd_xp._sample.sample import PairwiseSample
+from fspd_xp._sample.streamed import StreamedSample
 
 NAME = 'method="auto"'
 
@@ -22,12 +22,13 @@ def candidate(fold: Fold, method: Method) -> Candidate | None:
     """None if the method does not suit this data, or has too many non-zeros at this size."""
     sample, backend = fold.problem.sample, fold.problem.sample.backend
     p, small = sample.p, sample.p <= _limits.AUTO_DENSE_UP_TO
-    pairwise, unshrunk = isinstance(sample, PairwiseSample), method == NAMED["sample"]
-    if (unshrunk and not small) or (
-        pairwise and (method._is_plain or (method._has_factors and not small))
-    ):
+    pairwise, unshrunk = sample.has_gaps, method == NAMED["sample"]
+    # Factors of data with gaps take a dense matrix, and each trial of streamed rows two passes.
+    costly = method._has_factors and (not small or isinstance(sample, StreamedSample))
+    unfolded = isinstance(sample, StreamedSample) and method._needs_folds and not sample.folds
+    if (unshrunk and not small) or (pairwise and (method._is_plain or costly)) or unfolded:
         return None
-    if unshrunk and not pairwise and fold.seen is None and sample.n < p:
+    if unshrunk and sample.is_held and fold.seen is None and sample.n < p:
         nothing = OnlyDiagonal(sample, zeros(backend, p))
         found = ByBlocks(fold, nothing, sample.z / math.sqrt(sample.n - 1))
         found.factors_are_part, found.mean_variance = (

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -27,9 +26,9 @@ from fspd_xp._sample.places import Places
 from fspd_xp._sample.problem import Problem
 from fspd_xp._sample.splits import Splits
 
-#: With many variables, a fold's held-out rows are thinned to about this many values, and
+#: With many variables or rows, a fold's held-out rows are thinned to about this many values, and
 #: with gaps, where each row costs a factorisation, to a tenth of them.
-_TEST_VALUES, _FEWEST_ROWS = 500_000, 12
+_TEST_VALUES, _FEWEST_ROWS, _FEWEST_STREAMED = 500_000, 12, 200
 
 
 @dataclass(frozen=True)
@@ -42,17 +41,19 @@ class Choice:
 
 def choose(data: Data, splits: Splits, options: RepairOptions, runner: Runner) -> Choice:
     """Score the candidates of every family by their held-out likelihood."""
-    backend, (n, p) = runner.backend, data.values.shape
+    backend, n, p = runner.backend, data.n, data.p
     if options.mu != "sf" or options.blockwise:
         raise ValueError(f"{NAME} chooses the shrinkage itself. Drop mu and blockwise.")
-    count = min(
-        len(splits.test), max(1, round(len(splits.test) * _limits.AUTO_FEWER_FOLDS_ABOVE / p))
-    )
+    count = min(splits.count, max(1, round(splits.count * _limits.AUTO_FEWER_FOLDS_ABOVE / p)))
     side, copies = min(p, _limits.AUTO_DENSE_UP_TO), (2 * count + 6) * (3 if data.has_gaps else 1)
-    size = 8 * ((len(splits.test) + 11) * side**2 + copies * n * p)
+    held = splits.count * p * p + _limits.STREAM_TRIAL_VALUES if data.streamed else n * p
+    size = 8 * ((splits.count + 11) * side**2 + copies * held)
     backend.memory.require(size, NAME, "Use fewer folds, or name a method.")
-    whole = centre(replace(data, fill=False), None, runner, standardize=True, needs_spread=NAME)
-    whole.sample, whole.splits = replace(whole.sample, z=wide(whole.sample.z)), splits
+    plain = replace(data, fill=False)
+    whole = centre(
+        plain, splits if data.streamed else None, runner, standardize=True, needs_spread=NAME
+    )
+    whole.sample, whole.splits = whole.sample.widened(), splits
     whole.runner = Runner(backend, runner.n_jobs)
     if data.positions is not None:
         whole = _among(whole, whole.places.sweep_order())
@@ -62,9 +63,11 @@ def choose(data: Data, splits: Splits, options: RepairOptions, runner: Runner) -
 
         def search(problem: Problem, count: int, fill: bool, guide: Search | None) -> Search:
             values = _TEST_VALUES // (10 if data.has_gaps else 1)
-            most = n if p <= side else max(_FEWEST_ROWS, values // problem.sample.p)
-            pairs = list(zip(splits.train, splits.test, strict=True))[:count]
-            folds = [Fold.of(problem, a, b[:: math.ceil(b.size / most)], fill) for a, b in pairs]
+            most = max(
+                _FEWEST_STREAMED if data.streamed else _FEWEST_ROWS, values // problem.sample.p
+            )
+            most = n if p <= side and not data.streamed else most
+            folds = [Fold.of(problem, fold, fill, most) for fold in range(count)]
             return Search(folds, options.keep_diagonal, tick, guide).run(FAMILIES, problem is whole)
 
         first = _among(whole, _neighbourhoods(whole.places)) if p > side else whole
@@ -82,7 +85,7 @@ def choose(data: Data, splits: Splits, options: RepairOptions, runner: Runner) -
 
 
 def _among(problem: Problem, index: np.ndarray) -> Problem:
-    sample = problem.sample.columns(problem.sample.backend.asarray(index))
+    sample = problem.sample.in_order(index)
     return replace(problem, sample=sample, places=problem.places.take(index))
 
 

@@ -8,13 +8,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fspd_xp._backend import Array, cast
+from fspd_xp._backend import Array, cast, wide
 from fspd_xp._methods import Method
 from fspd_xp._methods.base import Tuned
 from fspd_xp._sample.components import components_of
 from fspd_xp._sample.fill import filled
+from fspd_xp._sample.moments import is_gappy
 from fspd_xp._sample.problem import Problem
-from fspd_xp._sample.sample import PairwiseSample
+from fspd_xp._sample.streamed import StreamedSample
 
 #: No value lies more than √n standard deviations from the mean of its own sample. A held-out one
 #: counts as at most this many times that, or one typing error would choose the shrinkage.
@@ -30,38 +31,54 @@ class Fold:
     problem: Problem
     test: Array
     seen: Array | None
+    weights: np.ndarray  # of the test rows
 
     @classmethod
-    def of(cls, whole: Problem, train: np.ndarray, test: np.ndarray, fill: bool) -> Fold:
-        """Split standardised data. With `fill`, the training rows' gaps are filled."""
-        sample, backend, xp = whole.sample, whole.sample.backend, whole.sample.backend.xp
-        rows, held = backend.asarray(train), backend.asarray(test)
-        part, seen = sample.subset(rows), None
+    def of(cls, whole: Problem, fold: int, fill: bool, most: float = math.inf) -> Fold:
+        """One fold of standardised data. With `fill`, the training rows' gaps are filled."""
+        sample, backend, xp, splits = (
+            whole.sample,
+            whole.sample.backend,
+            whole.sample.backend.xp,
+            whole.splits,
+        )
+        assert splits is not None
+        part, (scores, seen, weights) = sample.held_out(splits, fold, most)
         variances = part.variances()  # a rare variant may be constant in the training rows
         spread = xp.sqrt(xp.where(variances > 1e-10, variances, 1.0))[:, None]
-        part = replace(part, z=part.z / spread)
-        scores = (xp.take(sample.z, held, axis=1) - sample.means(rows)) / spread
-        farthest = _FARTHEST * math.sqrt(sample.n)
-        scores = xp.minimum(xp.maximum(scores, -farthest), farthest)
-        if isinstance(sample, PairwiseSample) and isinstance(part, PairwiseSample):
+        farthest = _FARTHEST * math.sqrt(sample.effective)
+        scores = xp.minimum(xp.maximum(scores / spread, -farthest), farthest)
+        if is_gappy(part) and seen is not None:
             counts = part.counts()[:, None]
             known = counts >= xp.minimum(xp.max(counts) / 2, float(_FEWEST_VALUES))
-            seen = xp.take(sample.seen, held, axis=1) * cast(known, scores.dtype)
-            scores, part = scores * seen, filled(part) if fill else part
+            seen = wide(seen) * cast(known, scores.dtype)
+            scores, part = scores * seen, filled(part.centred()) if fill else part
             seen = None if xp.all(seen > 0) else seen
-        assert whole.splits is not None
+        part = part.scaled(1 / spread)
         components = functools.cache(lambda: functools.lru_cache(1)(components_of(part)))
         problem = replace(
             whole,
             sample=part,
-            splits=whole.splits.within(train),
+            splits=splits
+            if isinstance(part, StreamedSample)
+            else splits.within(splits.train[fold]),
             quiet=True,
             components=lambda k: components()(k),
         )
-        return cls(problem, scores, seen)
+        return cls(
+            problem,
+            scores,
+            seen,
+            np.ones(scores.shape[1]) if weights is None else backend.to_host(weights),
+        )
 
     def tune(self, method: Method) -> Tuned:
         """A method's first stage on the training rows."""
         assert self.problem.splits is not None
-        splits = self.problem.splits.at_least(method._least_folds)
+        splits = self.problem.splits
+        splits = (
+            splits
+            if isinstance(self.problem.sample, StreamedSample)
+            else splits.at_least(method._least_folds)
+        )
         return method._tune(replace(self.problem, splits=splits))

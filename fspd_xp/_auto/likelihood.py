@@ -67,4 +67,4 @@ class Candidate(ABC):
             keep_diagonal or self.factors_are_part or self.separates_factors
         ):
             losses[:-1] = math.inf  # only α = 1 was scored
-        return np.asarray(losses)
+        return np.asarray(losses * self.fold.weights)

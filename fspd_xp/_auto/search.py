@@ -93,7 +93,10 @@ class Search:
         guide: Search | None = None,
     ) -> None:
         self.folds, self.keep_diagonal, self._tick, self.guide = folds, keep_diagonal, tick, guide
-        self.n, self.places = min(f.problem.sample.n for f in folds), folds[0].problem.places
+        self.n, self.places = (
+            max(2, round(min(f.problem.sample.effective for f in folds))),
+            folds[0].problem.places,
+        )
         self.p = self.places.p
         share = (_limits.AUTO_ALL_FOLDS_UP_TO / self.p) ** 2
         self.screening = folds[: max(1, round(len(folds) * share))]
@@ -142,7 +145,7 @@ class Search:
                 self.tried.pop(method, None)
                 return math.inf
             candidates.append(found)
-        values = np.concatenate([c.counts for c in candidates]).mean()
+        values = np.concatenate([c.counts * c.fold.weights for c in candidates]).mean()
 
         def loss(index: int) -> float:
             if index not in tables:

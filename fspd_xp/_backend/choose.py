@@ -26,7 +26,7 @@ def is_sparse(array: Any) -> bool:
 
 def backend_of(array: Any) -> Backend:
     """The backend on which a dense or sparse array lives."""
-    if isinstance(array, np.ndarray) or _is_sparse_of("scipy.sparse", array):
+    if is_on_host(array):
         return HOST
     if is_sparse(array) or array_api_compat.is_cupy_array(array):
         from fspd_xp._backend.cuda import cuda_backend
@@ -61,6 +61,20 @@ def choose_backend(name: str | None, array: Any) -> tuple[Backend, Any]:
         return backend_of(array), array
     target = cuda_backend()
     return target, target.upload(to_host(array))
+
+
+def is_on_host(array: Any) -> bool:
+    """Whether this is a NumPy array or a SciPy sparse one."""
+    return isinstance(array, np.ndarray) or _is_sparse_of("scipy.sparse", array)
+
+
+def named_backend(name: str | None) -> Backend:
+    """The backend that `name` stands for, given data on the host."""
+    if name in (None, "numpy"):
+        return HOST
+    from fspd_xp._backend.cuda import cuda_backend, gpu_works
+
+    return HOST if name == "auto" and not gpu_works() else cuda_backend()
 
 
 def _is_foreign(array: Any) -> bool:

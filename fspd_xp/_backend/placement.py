@@ -28,9 +28,15 @@ def arange(backend: Backend, start: int, stop: int) -> Array:
     return backend.xp.arange(start, stop, dtype=backend.xp.int64, device=backend.device)
 
 
-def slices(backend: Backend, length: int, width: int) -> Iterator[slice]:
-    """Cut `length` items of `width` elements each into chunks."""
-    step = max(1, backend.chunk_of(length * width) // max(width, 1))
+def slices(backend: Backend, length: int, width: int, temporaries: int = 0) -> Iterator[slice]:
+    """Cut `length` items of `width` elements each into chunks.
+
+    Work that makes many `temporaries` of a chunk gets smaller ones if memory is short.
+    """
+    chunk = backend.chunk_of(length * width)
+    if temporaries and not backend.threaded:
+        chunk = min(chunk, max(1024, backend.memory.free() // (16 * temporaries)))
+    step = max(1, chunk // max(width, 1))
     return (slice(start, min(start + step, length)) for start in range(0, length, step))
 
 

@@ -17,15 +17,13 @@ from fspd_xp._result.frames import labelled_frame
 
 
 def device_table(x: Any) -> Table | None:
-    """The dense table of data that lives on a device; None for data on the host."""
+    """The table of data that lives on a device; None for data on the host."""
     x = stacked(x, "X")
     if not (hasattr(x, "to_cupy") or is_device_array(x) or is_sparse(x)):
         return None
     if is_sparse(x) and backend_of(x) is HOST:
         return None
-    table = as_table(x, "X")
-    with table.backend.scope():
-        return densified(table, "X")
+    return as_table(x, "X")
 
 
 def host_rows(x: Any) -> Any:
@@ -33,6 +31,7 @@ def host_rows(x: Any) -> Any:
     if (table := device_table(x)) is None:
         return x
     values = to_host(table.values)
+    values = values.toarray() if is_sparse(values) else values
     return values if table.labels is None else labelled_frame(values, table.labels, None, "pandas")
 
 
@@ -46,8 +45,10 @@ def host_vector(y: Any) -> Any:
 def training_table(estimator: Any, x: Any, **checks: Any) -> Table:
     """Check the data of `fit`, and note its width and names. It stays on its device."""
     if (table := device_table(x)) is None:
-        table = Table(validate_data(estimator, x, **checks))
+        table = as_table(validate_data(estimator, x, **checks), "X")
     else:
+        with table.backend.scope():
+            table = table if checks.get("accept_sparse") else densified(table, "X")
         head = np.zeros((1, table.values.shape[1]))
         named = head if table.labels is None else labelled_frame(head, table.labels, None, "pandas")
         validate_data(estimator, named)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -48,7 +48,8 @@ def make_splits(cv: Any, seed: int, n: int, kept: np.ndarray | None = None) -> S
     if labels.size != n:
         raise ValueError(f"cv gives the folds of {labels.size} rows, but x has {n} rows.")
     splits = Splits.of_labels(labels)
-    return _checked(n, list(zip(splits.train, splits.test, strict=True)))
+    _check_sizes((n - size, size) for size in np.unique_counts(labels).counts)
+    return splits
 
 
 def _checked(n: int, pairs: list[Any], kept: np.ndarray | None = None) -> Splits:
@@ -59,12 +60,15 @@ def _checked(n: int, pairs: list[Any], kept: np.ndarray | None = None) -> Splits
         chosen = [[rows[to_host(dense_values(side, "cv"))] for side in pair] for pair in pairs]
     except IndexError as error:
         raise ValueError(f"cv must name rows of x, which has {rows.size}: {error}.") from None
-    train, test = (tuple(pair[side][pair[side] >= 0] for pair in chosen) for side in (0, 1))
-    for fold, sides in enumerate(zip(train, test, strict=True)):
-        if min(side.size for side in sides) < 2:
+    sides = [(train[train >= 0], test[test >= 0]) for train, test in chosen]
+    _check_sizes((train.size, test.size) for train, test in sides)
+    return Splits.of_pairs(n, sides)
+
+
+def _check_sizes(sizes: Iterable[tuple[int, int]]) -> None:
+    for fold, (train, test) in enumerate(sizes):
+        if min(train, test) < 2:
             raise ValueError(
-                f"Fold {fold} of cv has {sides[0].size} training and {sides[1].size} test rows, "
-                "and a covariance needs two of each. Use at least two folds, with more rows in "
-                "each."
+                f"Fold {fold} of cv has {train} training and {test} test rows, and a covariance "
+                "needs two of each. Use at least two folds, with more rows in each."
             )
-    return Splits(n, train, test)

@@ -66,7 +66,9 @@ def aligned(table: Table, name: str, strict: bool = True) -> Table:
     )
 
 
-def order_by_labels(given: Sequence[Any] | None, table: Table, name: str) -> np.ndarray | None:
+def order_by_labels(
+    given: Sequence[Any] | None, table: Table, name: str, of: str = "variables"
+) -> np.ndarray | None:
     """Where each of a table's variables stands among some labels; None to go by position."""
     wanted = table.labels
     if given is None or wanted is None or tuple(given) == wanted:
@@ -79,6 +81,6 @@ def order_by_labels(given: Sequence[Any] | None, table: Table, name: str) -> np.
     odd = sorted(set(place) ^ set(keys))
     finding = f"only one of them has {odd[0]!r}" if odd else "a label repeats, in another order"
     raise ValueError(
-        f"The labels of {name} and of the variables cannot be matched: {finding}. Give both the "
+        f"The labels of {name} and of the {of} cannot be matched: {finding}. Give both the "
         f"same labels, or pass {name} without labels."
     )

@@ -220,6 +220,10 @@ def first_bad_cell(table: Table, test: Any) -> tuple[int, int, float] | None:
     backend, values = table.backend, table.values
     xp = backend.xp
     if is_sparse(values):
+        if values.format == "csr" and all(
+            xp.all(test(values.data[part])) for part in slices(backend, values.nnz, 1)
+        ):
+            return None
         entries = values.tocoo()
         bad = xp.nonzero(~test(entries.data))[0]
         return (

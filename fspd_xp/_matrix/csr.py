@@ -258,7 +258,7 @@ class CsrMatrix(Symmetric):
 
     def pairs(self, other: Symmetric) -> Iterator[Pairs]:
         everything = (*self.entries(), self.values_of(other))
-        for part in slices(self.backend, self.off.nnz, 1):
+        for part in slices(self.backend, self.off.nnz, 1, temporaries=16):
             above = self.backend.xp.nonzero(everything[0][part] < everything[1][part])[0]
             if above.shape[0]:
                 yield Pairs(*(array[part][above] for array in everything))

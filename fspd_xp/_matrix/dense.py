@@ -220,7 +220,7 @@ class DenseMatrix(Symmetric):
             backend.by_rows(other.dense()),
             arange(backend, 0, p),
         )
-        for rows in slices(backend, p, p):
+        for rows in slices(backend, p, p, temporaries=16):
             blocks = (backend.xp.triu(array[rows, rows.start :], k=1) for array in (first, second))
             yield Pairs(index[rows, None], index[None, rows.start :], *blocks)
 

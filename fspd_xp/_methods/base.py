@@ -16,8 +16,19 @@ from fspd_xp._sample.places import Places
 from fspd_xp._sample.problem import Problem
 
 
-class CrossValidation(NamedTuple):
-    """The candidates and their held-out losses, as NumPy arrays.
+class _Curve(NamedTuple):
+    grid: np.ndarray
+    loss: np.ndarray
+
+
+class CrossValidation(_Curve):
+    """The candidates and their held-out losses: a pair of NumPy arrays.
+
+    Attributes
+    ----------
+    grid, loss : ndarray
+    estimated : ndarray of bool
+        The losses that come from a sample of the entries. The least one never does.
 
     Examples
     --------
@@ -27,14 +38,21 @@ class CrossValidation(NamedTuple):
     array([0, 1, 2])
     """
 
-    grid: np.ndarray
-    loss: np.ndarray
+    @property
+    def estimated(self) -> np.ndarray:
+        """Which of the losses are only estimated."""
+        return np.asarray(vars(self).get("_estimated", np.zeros(self.grid.size, bool)))
 
 
-def curve(grid: np.ndarray, loss: np.ndarray, unit: float) -> CrossValidation:
+def curve(
+    grid: np.ndarray, loss: np.ndarray, unit: float, estimated: np.ndarray | None = None
+) -> CrossValidation:
     """A curve of squared errors, from covariances in units of `unit`."""
     with np.errstate(over="ignore", under="ignore"):
-        return CrossValidation(grid, loss * unit * unit)
+        found = CrossValidation(grid, loss * unit * unit)
+    if estimated is not None and estimated.any():
+        vars(found)["_estimated"] = estimated
+    return found
 
 
 class Tuned(NamedTuple):

@@ -10,9 +10,10 @@ from fspd_xp._matrix import Structured
 from fspd_xp._methods.base import CrossValidation, Described, Method, Tuned
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.assemble import assemble
+from fspd_xp._sample.moments import is_gappy
 from fspd_xp._sample.places import Places
 from fspd_xp._sample.problem import Problem
-from fspd_xp._sample.sample import PairwiseSample, ReadySample
+from fspd_xp._sample.sample import ReadySample
 
 
 @dataclass(frozen=True)
@@ -40,11 +41,8 @@ def build(tuned: Tuned, problem: Problem) -> FirstStage:
         loadings = cast(loadings * math.sqrt(unit), problem.dtype)
     elif problem.scale is not None:
         matrix = matrix.disposable().rebuilt(1.0, zeros(runner.backend, matrix.size) + 1)
-    sample, overlaps = problem.sample, None
-    if isinstance(sample, PairwiseSample):
-        fewest = float(runner.backend.xp.min(sample.counts()))
-        if 2 * fewest - sample.n < sample.enough:
-            overlaps = sample.seen / math.sqrt(sample.enough or 1.0)
+    sample = problem.sample
+    overlaps = sample.thin_overlaps() if is_gappy(sample) else None
     estimate, account = Structured(matrix, loadings), (problem.thin_pairs, overlaps, sample.n)
     semidefinite = tuned.entries.is_semidefinite
     return FirstStage(estimate, tuned.method, tuned.cv, problem.scale, *account, semidefinite)

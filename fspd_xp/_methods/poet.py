@@ -18,7 +18,6 @@ from fspd_xp._methods.registry import as_method
 from fspd_xp._methods.threshold import STANDARD_ERRORS, Threshold
 from fspd_xp._sample.components import components_of
 from fspd_xp._sample.problem import Problem
-from fspd_xp._sample.sample import PairwiseSample
 
 _ADAPTIVE = Threshold(adaptive=True)
 _FACTORS = (1, 2, 3, 4, 6, 8, 11, 16, 22, 32, 45, 64)
@@ -104,14 +103,13 @@ class POET(Method):
         return replace(self, **vars(own) | {"residual": vars(own)["residual"]._with_flags(others)})
 
     def _tune(self, problem: Problem) -> Tuned:
-        gaps = isinstance(problem.sample, PairwiseSample)
-        if problem.sparse and gaps and problem.sample.p > _limits.DENSE_GAPS_UP_TO:
+        sample = problem.sample
+        if problem.sparse and sample.has_gaps and sample.p > _limits.DENSE_GAPS_UP_TO:
             raise ValueError(
                 'POET with missing="pairwise" needs a dense matrix to find its factors, which '
                 'sparse=True rules out at this size. Pass sparse=False or missing="fill".'
             )
-        loadings, problem.sample = (problem.components or components_of(problem.sample))(
-            self.n_factors
-        )
+        loadings, problem.sample = (problem.components or components_of(sample))(self.n_factors)
+        del sample
         inner: Tuned = self.residual._tune(problem)
         return inner._replace(method=POET(loadings.shape[1], inner.method), loadings=loadings)

@@ -8,7 +8,9 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
+from fspd_xp import _limits
 from fspd_xp._backend.base import Backend
+from fspd_xp._backend.kernels.base import Need
 from fspd_xp._errors import TooLargeError
 from fspd_xp._parallel import threads
 from fspd_xp._parallel.cluster import Cluster
@@ -60,10 +62,12 @@ class Runner:
                 stack.callback(self.cluster.release)
             yield
 
-    def map(self, function: Callable[[Any], T], items: Sequence[Any]) -> Generator[T, None, None]:
-        """Apply `function` to each item in this process, and yield the results in order."""
+    def map(
+        self, function: Callable[[Any], T], items: Iterable[Any], most: int | None = None
+    ) -> Generator[T, None, None]:
+        """Apply `function` to each item on up to `most` threads, and yield the results in order."""
         n_threads = (self.n_jobs or threads.usable_cores()) if self.backend.threaded else 1
-        return threads.ordered_map(function, items, n_threads)
+        return threads.ordered_map(function, items, min(n_threads, most or n_threads))
 
     def sweep(
         self, job: Job, region: Region, collect: Callable[[Iterable[Any]], T], label: str
@@ -85,6 +89,18 @@ class Runner:
                 if side <= _SMALLEST_SIDE or not (self.cluster or self.backend.memory).recover():
                     raise
             side = max(_SMALLEST_SIDE, side // 2)
+
+    def repays(self, kernel: str, dtype: Any, core_seconds: float) -> bool:
+        """Whether to use a kernel that saves this much time on one core."""
+        if self.cluster is not None:  # its workers outlive the call, and may have GPUs
+            return self.cluster.backend_name != "numpy" or core_seconds >= _limits.LOAD_SECONDS
+        saves = core_seconds / (self.n_jobs or threads.usable_cores())
+        return self.backend.kernels.repays(Need(kernel, dtype, saves, self.announce))
+
+    def announce(self, message: str) -> None:
+        """Explain a wait that no progress bar shows."""
+        if self.progress is not False and sys.stderr is not None:
+            print(f"fspd_xp: {message}", file=sys.stderr)
 
     def bar(self, items: Iterable[T], total: int | None, label: str) -> Any:
         """A context that gives `items` back, behind a progress bar if one is wanted."""

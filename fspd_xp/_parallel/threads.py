@@ -8,7 +8,7 @@ import os
 import sys
 import threading
 from collections import deque
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
@@ -82,10 +82,10 @@ def favour_ours() -> contextlib.AbstractContextManager[None]:
 
 
 def ordered_map(
-    function: Callable[[Any], Any], items: Sequence[Any], n_threads: int
+    function: Callable[[Any], Any], items: Iterable[Any], n_threads: int
 ) -> Generator[Any, None, None]:
     """Map on threads, in order. Few items are in flight, so an interrupt waits for little."""
-    if n_threads == 1 or len(items) < 2:
+    if n_threads == 1 or (isinstance(items, Sequence) and len(items) < 2):
         yield from map(function, items)
         return
     pending: deque[Future[Any]] = deque()

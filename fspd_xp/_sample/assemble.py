@@ -81,7 +81,7 @@ class OnlyDiagonal(Entries):
 
     def dense(self, tile: Tile) -> Array:
         shape = (tile.rows.stop - tile.rows.start, tile.cols.stop - tile.cols.start)
-        return zeros(self.sample.backend, shape, self.sample.z.dtype)
+        return zeros(self.sample.backend, shape, self.sample.dtype)
 
 
 #: Rows, columns and values of all the non-zeros above the diagonal, in pieces.

@@ -1,26 +1,36 @@
-"""Centre and scale the user's data once, into the layout that the tiles read."""
+"""Centre and scale the user's data once, into the form that the tiles read."""
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fspd_xp._backend import Array, Backend, cast, float_type, itemsize, slices, where_true, wide
-from fspd_xp._errors import name_columns, warn
+from fspd_xp._backend import Array, Backend, cast, is_sparse, itemsize, slices, wide, zeros
+from fspd_xp._backend.operands import moved
 from fspd_xp._parallel.chunks import from_rows
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.data import Data
 from fspd_xp._sample.fill import filled
+from fspd_xp._sample.moments import PairwiseSample, is_gappy
 from fspd_xp._sample.places import Places
 from fspd_xp._sample.problem import Problem
-from fspd_xp._sample.sample import PairwiseSample, Sample
+from fspd_xp._sample.sample import Sample
+from fspd_xp._sample.source import Source, spread_of
 from fspd_xp._sample.splits import Splits
+from fspd_xp._sample.spread import Spread, check_spread, remove_means, working_unit
+from fspd_xp._sample.streamed import StreamedSample
+from fspd_xp._sample.weights import effective_rows
 
-#: Ratios of variances beyond which fourth powers underflow.
-_WIDEST_RANGE = {4: 1e10, 8: 1e120}
+#: Training = total − fold loses digits unless this share of the weight is left.
+_LEAST_TRAINING = 0.01
+
+
+class _Wanted(NamedTuple):
+    standardize: bool
+    needs_spread: str
+    dtype: Any  # to work in
 
 
 def centre(
@@ -36,111 +46,114 @@ def centre(
 
     `needs_spread` names the option, if any, that makes a constant column an error.
     """
-    if data.fill:
-        backend, copies = runner.backend, 5 * math.prod(data.values.shape)
-        size = copies * itemsize(backend.xp, float_type(backend.xp, data.values.dtype))
-        backend.memory.require(size, 'missing="fill"', "Pass fewer rows or columns.")
-    backend, layout = runner.backend, None if splits is None or data.has_gaps else splits.layout()
-    order = None if layout is None else layout.ravel()  # the index n stands for a row of zeros
+    backend, dtype, layout = runner.backend, data.dtype(runner.backend), None
     needs_spread = needs_spread or ("standardize=True" if standardize else "")
-    xp, (n, p) = backend.xp, data.values.shape
-    dtype = float_type(backend.xp, data.values.dtype)
-    length = n if order is None else order.size
+    wanted = _Wanted(
+        standardize, needs_spread, dtype if data.weights is None else backend.xp.float64
+    )
+    if data.streamed:
+        sample, spread, root = _streamed(data, splits, runner, wanted)
+    else:
+        layout = _layout(data, splits)
+        sample, spread, root = _held(data, None if data.has_gaps else layout, backend, wanted)
+    if data.fill and is_gappy(sample):
+        sample = filled(sample)
+        sample = sample if layout is None else _in_order(sample, layout)
+    scale = backend.xp.sqrt(spread.variance) if standardize else None
+    places, in_order = Places(data.p, data.positions), layout is not None
+    return Problem(
+        sample, runner, dtype, places, root * root, scale, splits, in_order, sparse, data.labels
+    )
+
+
+def _layout(data: Data, splits: Splits | None) -> np.ndarray | None:
+    """The rows in fold order, where the index n stands for a row of zeros."""
+    if splits is None or (data.has_gaps and not data.fill) or (layout := splits.layout()) is None:
+        return None
+    for fold in range(0 if data.weights is None else splits.count):
+        train, test = splits.sides(fold, np.asarray(data.weights))
+        if train.sum() < _LEAST_TRAINING * data.n or min(map(effective_rows, (train, test))) < 1.1:
+            return None
+    return layout.ravel()
+
+
+def _unit(data: Data, spread: Spread, backend: Backend, wanted: _Wanted) -> tuple[float, Any]:
+    check_spread(data, spread, backend, wanted.needs_spread)
+    return (
+        (1.0, wanted.dtype) if wanted.standardize else working_unit(backend, spread, wanted.dtype)
+    )
+
+
+def _streamed(
+    data: Data, splits: Splits | None, runner: Runner, wanted: _Wanted
+) -> tuple[Sample, Spread, float]:
+    backend, (means, spread) = runner.backend, spread_of(data, runner)
+    root, dtype = _unit(data, spread, backend, wanted)
+    factors = spread.variance**-0.5 if wanted.standardize else zeros(backend, data.p) + 1 / root
+    source = Source(backend, data, means, factors, dtype, data.p, data.has_gaps)
+    return StreamedSample.over(source, splits, runner), spread, root
+
+
+def _held(
+    data: Data, order: np.ndarray | None, backend: Backend, wanted: _Wanted
+) -> tuple[Sample, Spread, float]:
+    xp, n, p, dtype = backend.xp, data.n, data.p, wanted.dtype
+    length, copies = n if order is None else order.size, 5 if data.fill else 1 + data.has_gaps
     backend.memory.require(  # with the copies that the smallest tile takes
-        ((2 if data.has_gaps else 1) * p + 3 * min(p, 32)) * length * itemsize(backend.xp, dtype),
+        (copies * p + 3 * min(p, 32)) * length * itemsize(xp, dtype),
         f"A centred copy of the {n:,} × {p:,} data",
         "Pass float32 data, or fewer rows or columns.",
     )
+    weights = None if data.weights is None else backend.asarray(data.weights)
+    roots = None  # for complete data, what each row of z is multiplied by
+    if data.weights is not None and not data.has_gaps:
+        divisor = n - data.weights @ data.weights / n
+        roots = np.sqrt(data.weights * ((n - 1) / divisor))
     index = None if order is None else backend.asarray(np.minimum(order, n - 1))
-    real = None if order is None or length == n else backend.asarray(order < n, xp.float64)
+    if order is not None and (length > n or roots is not None):
+        roots = np.append(np.ones(n) if roots is None else roots, 0.0)[order]
+    root = None if roots is None else backend.asarray(roots)
+    by_columns = data.values.T.tocsr() if is_sparse(data.values) else None
+    spreads: dict[int, Spread] = {}
 
-    spreads: dict[int, tuple[Array, Array]] = {}  # each chunk's variances and constant columns
+    def read(columns: slice) -> Array:
+        if by_columns is None:
+            return data.values[:, columns]
+        return moved(backend, by_columns[columns, :].toarray()).T
 
     def centre_columns(columns: slice) -> Array:
-        block = wide(data.values[:, columns])
         with np.errstate(all="ignore"):  # overflow is found below, where it can be named
-            block, count = _remove_means(xp, block, data.has_gaps)
-            variance = xp.sum(block * block, axis=0) / (count - 1)
-            spreads[columns.start] = variance, xp.all(block == 0, axis=0)
-            if standardize:
-                block /= xp.sqrt(xp.where(variance > 0, variance, 1.0))
+            block, _, spread = remove_means(backend, wide(read(columns)), data.has_gaps, weights)
+            spreads[columns.start] = spread
+            if wanted.standardize:
+                block /= xp.sqrt(xp.where(spread.variance > 0, spread.variance, 1.0))
             if index is not None:
                 block = xp.take(block, index, axis=0)
-            if real is not None:
-                block *= real[:, None]
+            if root is not None:
+                block *= root[:, None]
             return cast(block, dtype).T
 
     chunks = list(slices(backend, p, min(n, backend.chunk_of(n * p) // 16)))
     z = from_rows(backend, (p, length), dtype, chunks, centre_columns)
-    variance, constant = (xp.concat([spreads[c.start][k] for c in chunks]) for k in (0, 1))
-    _check_variances(data, variance, constant, backend, needs_spread)
+    spread = Spread(*map(xp.concat, zip(*(spreads[c.start] for c in chunks), strict=True)))
+    with np.errstate(all="ignore"):
+        unit, dtype = _unit(data, spread, backend, wanted)
+    z = cast(z, dtype)
+    if unit != 1:
+        z *= 1 / unit
+    if not data.has_gaps:
+        return Sample(backend, z, n, root=None if weights is None else root), spread, unit
+    seen = from_rows(backend, (p, n), dtype, chunks, lambda columns: ~xp.isnan(read(columns)).T)
+    return PairwiseSample(backend, z, n, seen, weights), spread, unit
 
-    unit = 1.0
-    if not standardize and (largest := float(xp.max(variance))) > 0:
-        ratio = largest / float(xp.min(xp.where(constant, largest, variance)))
-        if ratio > _WIDEST_RANGE[8]:
-            raise ValueError(
-                f"The variances of x span a ratio of {ratio:.0e}. Pass standardize=True."
-            )
-        if ratio > _WIDEST_RANGE[itemsize(backend.xp, dtype)]:
-            z = wide(z)
-        root = 2.0 ** round(math.log2(largest) / 2)
-        unit = root * root
-        if root != 1:
-            z *= 1 / root
-    sample = Sample(backend, z, n)
-    if data.has_gaps:
-        sample = PairwiseSample(backend, z, n, xp.astype(~xp.isnan(data.values.T), z.dtype))
-        sample = _filled_in_order(sample, splits) if data.fill else sample
-    scale, places = xp.sqrt(variance) if standardize else None, Places(p, data.positions)
-    in_order = order is not None or (
-        data.fill and splits is not None and splits.layout() is not None
+
+def _in_order(sample: Sample, order: np.ndarray) -> Sample:
+    xp, index = sample.backend.xp, sample.backend.asarray(order)
+
+    def ordered(array: Array) -> Array:
+        padded = xp.concat([array, xp.zeros_like(array[..., :1])], axis=-1)
+        return xp.take(padded, index, axis=array.ndim - 1)
+
+    return replace(
+        sample, z=ordered(sample.z), root=None if sample.root is None else ordered(sample.root)
     )
-    return Problem(
-        sample, runner, dtype, places, unit, scale, splits, in_order, sparse, data.labels
-    )
-
-
-def _filled_in_order(gappy: PairwiseSample, splits: Splits | None) -> Sample:
-    sample, backend = filled(gappy), gappy.backend
-    if splits is None or (layout := splits.layout()) is None:
-        return sample
-    padded = backend.xp.concat([sample.z, backend.xp.zeros_like(sample.z[:, :1])], axis=1)
-    return replace(sample, z=backend.xp.take(padded, backend.asarray(layout.ravel()), axis=1))
-
-
-def _remove_means(xp: Any, block: Array, has_gaps: bool) -> tuple[Array, Array | int]:
-    """Deviations from the column means, with 0 in the gaps, and the number of values.
-
-    One of its own values is subtracted from each column first. That makes a constant column
-    exactly zero, and keeps a large offset out of the sum.
-    """
-    if not has_gaps:
-        block = block - block[0, :]
-        block -= xp.mean(block, axis=0)
-        return block, block.shape[0]
-    gaps = xp.isnan(block)
-    count = xp.sum(xp.astype(~gaps, block.dtype), axis=0)
-    block = xp.where(gaps, 0.0, block - xp.max(xp.where(gaps, -math.inf, block), axis=0))
-    return xp.where(gaps, 0.0, block - xp.sum(block, axis=0) / count), count
-
-
-def _check_variances(
-    data: Data, variance: Array, constant: Array, backend: Backend, needs_spread: str
-) -> None:
-    xp = backend.xp
-    limits = xp.finfo(float_type(backend.xp, data.values.dtype))
-    in_range = (variance < float(limits.max) / 8) & (variance > 8 * float(limits.smallest_normal))
-    if (beyond := where_true(backend, ~(in_range | constant))).size:
-        raise ValueError(
-            f"The variance of {name_columns(beyond, data.labels)} is beyond the range of "
-            f"float{limits.bits}. Change the units of x"
-            + (", or pass float64." if limits.bits < 64 else ".")
-        )
-    if (flat := where_true(backend, constant)).size:
-        finding = f"x is constant in {name_columns(flat, data.labels)}"
-        if needs_spread:
-            raise ValueError(
-                f"{finding}, and {needs_spread} divides by the spread. Drop constant columns."
-            )
-        warn(f"{finding}. A variance of zero forces a repair; consider dropping constant columns.")

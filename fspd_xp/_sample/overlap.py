@@ -8,8 +8,8 @@ from typing import Any
 
 from fspd_xp._errors import name_of, warn
 from fspd_xp._parallel.runner import Runner
+from fspd_xp._sample.moments import Moments
 from fspd_xp._sample.places import TIE, Places
-from fspd_xp._sample.sample import PairwiseSample
 from fspd_xp._sample.tiles import Strip
 
 _NAMED = 3
@@ -17,7 +17,7 @@ _NAMED = 3
 
 @dataclass(frozen=True)
 class _ThinPairs:
-    sample: PairwiseSample
+    sample: Moments
     places: Places
     reach: float
     depth = 2
@@ -40,14 +40,14 @@ class _ThinPairs:
 
 
 def thin_pairs(
-    sample: PairwiseSample,
+    sample: Moments,
     places: Places,
     reach: float,
     labels: Sequence[Any] | None,
     runner: Runner,
 ) -> int:
     """Count the pairs within `reach` that share fewer than two rows, and warn of them."""
-    if 2 * float(sample.backend.xp.min(sample.counts())) - sample.n >= 2:
+    if 2 * float(sample.backend.xp.min(sample.counts())) - sample.n >= 2 and not sample.is_weighted:
         return 0
     plan = places.region(sample.n, min(reach, places.extent))
     found = runner.sweep(_ThinPairs(sample, places, reach), plan, list, "overlaps")

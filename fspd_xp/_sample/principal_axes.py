@@ -13,13 +13,9 @@ from fspd_xp._sample.splits import Splits
 
 def held_out(sample: Sample, splits: Splits) -> Iterator[tuple[Sample, Array]]:
     """Each fold's training sample, and its (p, rows) test data less the training mean."""
-    backend, xp = sample.backend, sample.backend.xp
-    for train, test in zip(splits.train, splits.test, strict=True):
-        rows = backend.asarray(train)
-        yield (
-            sample.subset(rows),
-            xp.take(sample.z, backend.asarray(test), axis=1) - sample.means(rows),
-        )
+    for fold in range(splits.count):
+        train, test = sample.held_out(splits, fold)
+        yield train, test.values
 
 
 def principal_axes(sample: Sample) -> tuple[np.ndarray, Array]:

@@ -158,7 +158,7 @@ def _report(result: Result) -> dict[str, Any]:
         "change": result.change
         and vars(result.change) | {"largest": [entry._asdict() for entry in result.change.largest]},
         "settings": {k: v for k, v in result.settings.items() if k not in ("method", "positions")},
-        "cv": result.cv and result.cv._asdict(),
+        "cv": result.cv and result.cv._asdict() | {"estimated": result.cv.estimated},
         "trials": [t._asdict() | {"method": t.method._as_dict()} for t in result.trials],
     }
 

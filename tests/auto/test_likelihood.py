@@ -40,8 +40,8 @@ def data(p, gaps):
 def fold_of(x):
     table = as_table(x, "x")
     whole = centre(as_data(table, "pairwise"), None, Runner(table.backend), standardize=True)
-    whole.splits = Splits.random(46, 5, 0)
-    return Fold.of(whole, TRAIN, TEST, fill=True)
+    whole.splits = Splits.of_pairs(46, [(TRAIN, TEST)])
+    return Fold.of(whole, 0, fill=True)
 
 
 def dense_losses(x, method, deficit, share, keep_diagonal=False):

@@ -39,8 +39,9 @@ class FoldData:
     #: For adaptive thresholds, (folds, variables, training rows): squared deviations from each
     #: fold's training mean.
     squares: tuple[Array, Array] | None
-    sizes: Array  # (folds,), float64: rows in each fold
-    n_rows: int
+    #: (folds, 4), float64: the training rows' weight and the divisor of their covariance, then
+    #: the test rows'. Without weights, those are n and n − 1.
+    sizes: Array
     rate: float  # log p / n
     least_weight: float
     on_diagonal: bool  # if so, only entries above the diagonal count
@@ -52,6 +53,42 @@ class FoldTile(NamedTuple):
     train: Array
     test: Array
     weight: Array | None  # adaptive weights, from the training rows
+
+
+class Sieve(NamedTuple):
+    """What decides, in float32, whether an entry may reach a cut; see `_methods.threshold.sieve`.
+
+    With t the total of the folds' products g, the whole sample's size is (|t| + slack) · gain, and
+    a fold's is (|t − g − meanᵢ · meanⱼ| + slack) · gain. An entry is listed if one of them reaches
+    barᵢ · barⱼ or, if adaptive, the root of its own fourth moment.
+    """
+
+    means: Array  # (folds, p)
+    bars: Array  # (p,)
+    gains: Array  # (folds + 1,), the whole sample's last
+    slack: float
+
+
+class SieveTile(NamedTuple):
+    """The products on a tile whose first entry is (top, left)."""
+
+    top: int
+    left: int
+    grams: Array  # (folds, rows, cols)
+    fourth: tuple[Array, Array] | None  # the folds', and the whole sample's (1, rows, cols)
+
+
+#: From a (p, folds, rows) stack and two lists of variables, each pair's (folds, pairs) products.
+PairProducts: TypeAlias = Callable[[Array, Array, Array], Array]
+
+
+class Need(NamedTuple):
+    """What a kernel is wanted for."""
+
+    name: str
+    dtype: Any
+    saves: float  # seconds, on this many cores of a typical CPU
+    announce: Callable[[str], None]
 
 
 #: Says whether a kernel, given as a function, matches the generic path on a tiny input.
@@ -67,6 +104,8 @@ class Kernels:
 
     #: Whether `bin_folds` forms its own products, and never holds a whole tile of them.
     streams_tiles: ClassVar[bool] = False
+    #: Values that `pair_products` copies at a time.
+    gathered: ClassVar[int] = 1 << 20
 
     def bin_sums(self, index: Array, columns: Sequence[Array], count: int) -> Array:
         """Sum each of `columns` by bin, in float64; the result is (count, len(columns))."""
@@ -82,22 +121,67 @@ class Kernels:
             sums.append(at_bounds[1:] - at_bounds[:-1])
         return xp.stack(sums, axis=1)
 
-    def can_fuse(self, entries: float, sums: int, dtype: Any, trial: Callable[[], bool]) -> bool:
-        """Whether `bin_folds` should bin `entries`, over all folds, into a table of `sums`.
+    def repays(self, need: Need) -> bool:
+        """Whether a kernel saves more than it takes to get it ready."""
+        return True
+
+    def can_fuse(self, sums: int, dtype: Any, trial: Callable[[], bool]) -> bool:
+        """Whether `bin_folds` can fill a table of `sums`.
 
         `trial` compares it with the generic path, for a kernel that is compiled for the device.
         """
         return False
 
-    def bin_folds(
-        self, tile: FoldData, bins: Bins, table: Array, least_key: float | None = None
-    ) -> Array | None:
-        """Add a tile's moments to `table` in one fused pass; see `_methods.threshold.binning`.
-
-        A kernel that `streams_tiles` also returns the entries at which the whole sample's key
-        reaches `least_key`, as rows (i, j, Σ zᵢzⱼ, Σ zᵢ²zⱼ²); the last only if adaptive.
-        """
+    def bin_folds(self, tile: FoldData, bins: Bins, table: Array) -> None:
+        """Add a tile's moments to `table` in one fused pass; see `_methods.threshold.binning`."""
         raise NotImplementedError
+
+    def sift(self, tile: SieveTile, sieve: Sieve) -> tuple[Array, Array]:
+        """The rows and columns of a tile's listed entries above the diagonal. It spoils `tile`."""
+        xp, (top, left, sizes, fourth) = self.xp, tile
+        _, height, width = sizes.shape
+        rows, cols, total = (
+            slice(top, top + height),
+            slice(left, left + width),
+            xp.sum(sizes, axis=0, keepdims=True),
+        )
+        sizes += sieve.means[:, rows, None] * sieve.means[:, None, cols]
+        sizes -= total
+        if fourth is None:  # the folds' gains differ too little to be worth a pass
+            most = xp.maximum(xp.max(sizes, axis=0), -xp.min(sizes, axis=0)) + sieve.slack
+            whole = (xp.abs(total[0, ...]) + sieve.slack) * sieve.gains[-1]
+            keep = (
+                xp.maximum(most * xp.max(sieve.gains[:-1]), whole)
+                >= sieve.bars[rows, None] * sieve.bars[cols]
+            )
+        else:
+            gains = sieve.gains[:, None, None]
+            keep = xp.any(
+                ((xp.abs(sizes) + sieve.slack) * gains[:-1, ...]) ** 2 >= fourth[0], axis=0
+            )
+            keep |= (((xp.abs(total) + sieve.slack) * gains[-1, ...]) ** 2 >= fourth[1])[0, ...]
+        positions = xp.nonzero(xp.reshape(xp.triu(keep, k=1) if top == left else keep, (-1,)))[0]
+        return positions // width + top, positions % width + left
+
+    def pair_products(self, stack: Array, rows: Array, cols: Array) -> Array:
+        """See `PairProducts`."""
+        xp, parts, count = self.xp, [], rows.shape[0]
+        step = max(1, self.gathered // (stack.shape[1] * stack.shape[2]))
+        for start in range(0, count, step):
+            some = slice(start, min(start + step, count))
+            parts.append(
+                self._dots(xp.take(stack, rows[some], axis=0), xp.take(stack, cols[some], axis=0))
+            )
+        return xp.concat([stack[:0, :, 0], *parts]).T
+
+    def _dots(self, left: Array, right: Array) -> Array:
+        return self.xp.sum(left * right, axis=-1)
+
+    def fused_sieve(
+        self, dtype: Any, trial: KernelTrial
+    ) -> tuple[Callable[..., Any], PairProducts]:
+        """The fastest forms of `sift` and `pair_products`."""
+        return self.sift, self.pair_products
 
     def bin_entries(
         self, entries: FoldTile, on_diagonal: bool, bins: Bins, count: int, trial: KernelTrial

@@ -93,9 +93,9 @@ extern "C" __global__ void bin_folds(
             const REAL train = (total - gram - means * per_train) * train_scale;
             double w = 1;
             if (adaptive) {
-                const REAL train_less_two = scale[4], rate_per_row = scale[5];
+                const REAL excess = scale[4], rate_per_row = scale[5];
                 const REAL moment = fourth[(long long)fold * size + at];
-                const REAL spread = (moment - train_less_two * train * train) * rate_per_row;
+                const REAL spread = (moment - excess * train * train) * rate_per_row;
                 w = sqrt(spread > least_spread ? spread : least_spread);
             }
             bins.add(train, (gram - means * per_test) * test_scale, w, adaptive);

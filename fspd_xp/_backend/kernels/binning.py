@@ -69,7 +69,7 @@ def _bin_block(
     products: tuple[Block, Block],
     height: int,
     above: int,
-    folds: tuple[Block, Block, Block, float, float, float],
+    folds: tuple[Block, Block, Block, float, float],
     bins: tuple[Block, Block, float],
     scad: bool,
     scratch: tuple[Block, ...],
@@ -77,7 +77,7 @@ def _bin_block(
     """Bin the entries (i, j) of one block for which j > i + `above`."""
     prefer_wide_vectors()
     grams, fourth = products
-    row_sums, col_sums, sizes, n, rate, least = folds
+    row_sums, col_sums, sizes, rate, least = folds
     edges, lookup, per_step = bins
     sums, records, totals, held_out, key, weight, at = scratch
     n_folds, n_cols = grams.shape[0], grams.shape[2]
@@ -99,9 +99,8 @@ def _bin_block(
                 totals[i, j] += grams[fold, i, j]
 
         for fold in range(n_folds):
-            n_test = sizes[fold]
-            n_train = n - n_test
-            train_scale, test_scale = 1 / (n_train - 1), 1 / (n_test - 1)
+            n_train, divisor, n_test = sizes[fold, 0], sizes[fold, 1], sizes[fold, 2]
+            train_scale, test_scale, excess = 1 / divisor, 1 / sizes[fold, 3], 2 * divisor - n_train
             train_mean, test_mean = row_sums[i, fold] / n_train, row_sums[i, fold] / n_test
             if plain:
                 for j in range(start, stop):
@@ -119,7 +118,7 @@ def _bin_block(
                     for j in range(start, stop):
                         s = totals[i, j] - grams[fold, i, j] - train_mean * col_sums[fold, j]
                         s *= train_scale
-                        spread = (fourth[fold, i, j] - (n_train - 2) * s * s) * per_row
+                        spread = (fourth[fold, i, j] - excess * s * s) * per_row
                         spread = max(spread, least)
                         inverse = _inverse_root(spread)
                         weight[j], key[j] = spread * inverse, abs(s) * inverse
@@ -176,32 +175,21 @@ def _bin_tile(
     data: tuple[Block, Block],
     squares: tuple[Block, Block],
     on_diagonal: bool,
-    folds: tuple[Block, Block, Block, float, float, float],
+    folds: tuple[Block, Block, Block, float, float],
     bins: tuple[Block, Block, float],
     scad: bool,
-    least_key: float,
-    listed: Block,
-) -> tuple[Block, float, int]:
-    """The bins' lanes, the total of t², and the number of records written to `listed`."""
+) -> tuple[Block, float]:
+    """The bins' lanes, and the total of t²."""
     prefer_wide_vectors()
     (rows, cols), (row_squares, col_squares) = data, squares
-    row_sums, col_sums, sizes, n, rate, least = folds
+    row_sums, col_sums, sizes, rate, least = folds
     n_folds, n_rows, n_cols, n_squares = len(rows), rows.shape[1], cols.shape[1], len(row_squares)
     sums, held_out = _aligned_zeros((bins[0].size + 1) * _LANES), _aligned_zeros(_WIDTH)
     totals = _aligned_zeros(_HEIGHT * _WIDTH)[: _HEIGHT * _WIDTH].reshape(_HEIGHT, _WIDTH)
     key, weight = _aligned_zeros(_WIDTH), _aligned_zeros(_WIDTH)
     weight[:] = 1
     records, at = _aligned_zeros(4 * _WIDTH), np.empty(_WIDTH, np.uint32)
-    scratch, count = (sums, records, totals, held_out, key, weight, at), 0
-    # |s| ≥ key·w, squared and solved for the sum of products, which is (n − 1)s.
-    bound = (least_key * (n - 1)) ** 2
-    if n_squares:
-        bound *= rate / n / (1 + least_key**2 * rate / n * (n - 2))
-
-    weighted_list = n_squares > 0 and listed.size > 0
-    length = n_folds * rows.shape[2]
-    whole_rows = rows[:, : n_rows if weighted_list else 0].transpose(1, 0, 2).copy()
-    whole_rows = (whole_rows * whole_rows).reshape(len(whole_rows), length)
+    scratch = (sums, records, totals, held_out, key, weight, at)
 
     for left in range(0, n_cols, _WIDTH):
         right = min(left + _WIDTH, n_cols)
@@ -209,32 +197,19 @@ def _bin_tile(
         panel_sums = np.ascontiguousarray(col_sums[:, left:right])
         grams = _aligned_stack(n_folds, _HEIGHT, right - left, rows)
         fourth = _aligned_stack(n_squares, _HEIGHT, right - left, rows)
-        whole_panel = (panel * panel).reshape(length, -1) if weighted_list else panel[0]
-        whole_fourth = np.empty((_HEIGHT, right - left), rows.dtype)
         for top in range(0, min(n_rows, right) if on_diagonal else n_rows, _HEIGHT):
             height = min(_HEIGHT, n_rows - top)
             for f in range(n_folds):
                 np.dot(rows[f][top : top + height], panel[f], grams[f][:height])
             for f in range(n_squares):
                 np.dot(row_squares[f][top : top + height], square_panel[f], fourth[f][:height])
-            if weighted_list:
-                np.dot(whole_rows[top : top + height], whole_panel, whole_fourth[:height])
             above = top - left if on_diagonal else -_HEIGHT
-            block_folds = (row_sums[top:], panel_sums, sizes, n, rate, least)
+            block_folds = (row_sums[top:], panel_sums, sizes, rate, least)
             _bin_block((grams, fourth), height, above, block_folds, bins, scad, scratch)
-
-            for i in range(height if listed.size else 0):
-                start, stop = uint64(min(max(i + above + 1, 0), right - left)), uint64(right - left)
-                for j in range(start, stop):
-                    moment = whole_fourth[i, j] if n_squares else 1.0
-                    if totals[i, j] * totals[i, j] >= bound * moment:
-                        listed[count, 0], listed[count, 1] = top + i, left + np.int64(j)
-                        listed[count, 2], listed[count, 3] = totals[i, j], moment
-                        count += 1
-    return sums, held_out.sum(), count
+    return sums, held_out.sum()
 
 
-def bin_folds(tile: FoldData, bins: Bins, table: Block, least_key: float | None) -> Block | None:
+def bin_folds(tile: FoldData, bins: Bins, table: Block) -> None:
     """Add one tile's moments to `table`; see `Kernels.bin_folds`."""
     data = tuple(np.ascontiguousarray(side) for side in tile.data)
     squares = tuple(side[:0] for side in data)
@@ -243,20 +218,10 @@ def bin_folds(tile: FoldData, bins: Bins, table: Block, least_key: float | None)
     row_sums, col_sums = (
         np.array(sums, float, order="C") for sums in (tile.sums[0].T, tile.sums[1])
     )
-    folds = (row_sums, col_sums, tile.sizes, float(tile.n_rows), tile.rate, tile.least_weight**2)
+    folds = (row_sums, col_sums, tile.sizes, tile.rate, tile.least_weight**2)
     adaptive, scad = tile.squares is not None, table.shape[1] > 4
-    listed = np.empty((0 if least_key is None else data[0].shape[1] * data[1].shape[1], 4))
-    sums, held_out, count = _bin_tile(
-        data,
-        squares,
-        tile.on_diagonal,
-        folds,
-        (bins.edges, bins.lookup, bins.per_step),
-        scad,
-        least_key or 0.0,
-        listed,
-    )
+    layout = (bins.edges, bins.lookup, bins.per_step)
+    sums, held_out = _bin_tile(data, squares, tile.on_diagonal, folds, layout, scad)
     lanes = [5 if adaptive else 4, 0, 1, 7, 2, 3] if scad else [2, 0, 1, 7]
     sums[7] = held_out  # no record reaches this lane
     table += sums[: len(table) * _LANES].reshape(-1, _LANES)[:, lanes]
-    return None if least_key is None else listed[:count].copy()

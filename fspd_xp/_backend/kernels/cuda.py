@@ -9,10 +9,17 @@ from typing import Any
 import numpy as np
 
 from fspd_xp._backend.array import Array, itemsize
-from fspd_xp._backend.kernels.base import Bins, FoldData, FoldTile, Kernels, KernelTrial
+from fspd_xp._backend.kernels.base import (
+    Bins,
+    FoldData,
+    FoldTile,
+    Kernels,
+    KernelTrial,
+    PairProducts,
+)
 from fspd_xp._errors import warn
 
-KERNELS = ("bin_folds", "bin_entries", "survivors", "masked_rows")
+KERNELS = ("bin_folds", "bin_entries", "survivors", "sift", "pair_products", "masked_rows")
 
 
 @dataclass(frozen=True)
@@ -39,14 +46,12 @@ class CudaKernels(Kernels):
                 )
         return self.problems[key] is None
 
-    def can_fuse(self, entries: float, sums: int, dtype: Any, trial: Callable[[], bool]) -> bool:
+    def can_fuse(self, sums: int, dtype: Any, trial: Callable[[], bool]) -> bool:
         from fspd_xp._backend.kernels.cuda_launch import SHARED_BYTES
 
         return 8 * sums <= SHARED_BYTES and self._trusts("bin_folds", dtype, trial)
 
-    def bin_folds(
-        self, tile: FoldData, bins: Bins, table: Array, least_key: float | None = None
-    ) -> None:
+    def bin_folds(self, tile: FoldData, bins: Bins, table: Array) -> None:
         from fspd_xp._backend.kernels import cuda_launch
 
         table += cuda_launch.bin_folds(tile, bins, table.shape[1])
@@ -81,6 +86,25 @@ class CudaKernels(Kernels):
 
         trusted = self._trusts("survivors", keys.dtype, agrees)
         return (cuda_launch.survivors if trusted else generic)(keys, cutoff, on_diagonal)
+
+    def fused_sieve(
+        self, dtype: Any, trial: KernelTrial
+    ) -> tuple[Callable[..., Any], PairProducts]:
+        from fspd_xp._backend.kernels.cuda_launch import pair_products, sift
+
+        def products_agree() -> bool:
+            rng = np.random.default_rng(0)
+            stack = self.xp.asarray(rng.normal(size=(9, 3, 7)), dtype=dtype)
+            rows, cols = (self.xp.asarray(side) for side in rng.integers(9, size=(2, 300)))
+            error = pair_products(stack, rows, cols) - self.pair_products(stack, rows, cols)
+            return bool(self.xp.max(self.xp.abs(error)) < 100 * float(self.xp.finfo(dtype).eps))
+
+        return (
+            sift if self._trusts("sift", self.xp.float32, lambda: trial(sift)) else self.sift,
+            pair_products
+            if self._trusts("pair_products", dtype, products_agree)
+            else self.pair_products,
+        )
 
     def masked_rows(self, work: float, dtype: Any, trial: KernelTrial) -> Callable[..., Any] | None:
         from fspd_xp._backend.kernels.cuda_launch import masked_rows

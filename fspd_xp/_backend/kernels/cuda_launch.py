@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import cupy
 import numpy as np
 
-from fspd_xp._backend.kernels.base import Bins, FoldData, FoldTile
+from fspd_xp._backend.kernels.base import Bins, FoldData, FoldTile, Sieve, SieveTile
 
 DeviceArray: TypeAlias = Any  # a cupy.ndarray, which has no types
 
@@ -20,12 +20,12 @@ _MOST_BLOCKS = 1024
 #: Entries for each thread, which repay the clearing and summing of its block's histograms.
 _LEAST_SHARE = 16
 _MOST_COPIES = 16
+_FILES = {"masked_rows": "masked.cu", "sift": "sieve.cu", "pair_products": "sieve.cu"}
 
 
 @functools.cache
 def _kernel(name: str, itemsize: int) -> Any:
-    file = "masked.cu" if name == "masked_rows" else "binning.cu"
-    source = files(__package__).joinpath(file).read_text(encoding="ascii")
+    source = files(__package__).joinpath(_FILES.get(name, "binning.cu")).read_text(encoding="ascii")
     real = "float" if itemsize == 4 else "double"
     return cupy.RawKernel(source, name, options=(f"-DREAL={real}",))
 
@@ -36,8 +36,8 @@ def _blocks(entries: int) -> int:
 
 def _scales(tile: FoldData, dtype: Any) -> DeviceArray:
     """Each fold's constants, which spare the kernel its divisions."""
-    test, train = tile.sizes, tile.n_rows - tile.sizes
-    columns = [1 / train, 1 / (train - 1), 1 / test, 1 / (test - 1), train - 2, tile.rate / train]
+    mass, divisor = tile.sizes[:, 0], tile.sizes[:, 1]
+    columns = [*(1 / tile.sizes[:, k] for k in range(4)), 2 * divisor - mass, tile.rate / mass]
     return cupy.ascontiguousarray(cupy.stack(columns, axis=1), dtype)
 
 
@@ -86,6 +86,35 @@ def survivors(keys: DeviceArray, cutoff: float, on_diagonal: bool) -> DeviceArra
     arguments = (keys, positions, count, *map(np.int32, (*keys.shape, on_diagonal)), least)
     _kernel("survivors", keys.dtype.itemsize)((_blocks(keys.size),), (_THREADS,), arguments)
     return positions[: int(count[0])]
+
+
+def sift(tile: SieveTile, sieve: Sieve) -> tuple[DeviceArray, DeviceArray]:
+    """See `Kernels.sift`. Reading the count is the one synchronisation."""
+    top, left, grams, fourth = tile
+    arrays = map(cupy.ascontiguousarray, (grams, *(fourth or (grams, grams)), *sieve[:3]))
+    size, width = grams.shape[1] * grams.shape[2], grams.shape[2]
+    positions, count = cupy.empty(size, np.int32), cupy.zeros(1, np.int32)
+    layout = map(np.int32, (*grams.shape, sieve.bars.shape[0], top, left, fourth is not None))
+    arguments = (*arrays, positions, count, *layout, np.float32(sieve.slack))
+    _kernel("sift", 4)((_blocks(size),), (_THREADS,), arguments)
+    positions = positions[: int(count[0])]
+    return positions // width + top, positions % width + left
+
+
+def pair_products(stack: DeviceArray, rows: DeviceArray, cols: DeviceArray) -> DeviceArray:
+    """See `Kernels.pair_products`."""
+    products = cupy.empty((stack.shape[1], rows.size), stack.dtype)
+    if rows.size:
+        places = (cupy.ascontiguousarray(side, np.int32) for side in (rows, cols))
+        arguments = (
+            cupy.ascontiguousarray(stack),
+            *places,
+            products,
+            *map(np.int32, (*stack.shape[1:], rows.size)),
+        )
+        launch = _kernel("pair_products", stack.dtype.itemsize)
+        launch((_blocks(_LEAST_SHARE * products.size),), (_THREADS,), arguments)
+    return products
 
 
 def masked_rows(*arguments: Any) -> None:

@@ -9,41 +9,48 @@ import numpy as np
 
 from fspd_xp import _limits
 from fspd_xp._backend.array import Array
-from fspd_xp._backend.kernels.base import Bins, FoldData, Kernels, KernelTrial
-
-
-def numba_compiles() -> bool:
-    """False under NUMBA_DISABLE_JIT, which coverage tools set. The generic path then runs."""
-    from numba import config
-
-    return not vars(config)["DISABLE_JIT"]
+from fspd_xp._backend.kernels import readiness
+from fspd_xp._backend.kernels.base import Bins, FoldData, Kernels, KernelTrial, Need, PairProducts
 
 
 class HostKernels(Kernels):
     """Compiled by Numba, or built on `numpy.bincount`."""
 
     streams_tiles: ClassVar[bool] = True
+    gathered: ClassVar[int] = 1 << 15
 
     def bin_sums(self, index: Array, columns: Sequence[Array], count: int) -> Array:
         return np.stack([np.bincount(index, column, count) for column in columns], axis=1)
 
-    def can_fuse(self, entries: float, sums: int, dtype: Any, trial: Callable[[], bool]) -> bool:
-        if entries < _limits.FUSE_FROM or not numba_compiles():
-            return False
-        # Now, so that its BLAS is known before threads are limited.
-        from fspd_xp._backend.kernels import binning  # noqa: F401
+    def repays(self, need: Need) -> bool:
+        return readiness.repays(need)
 
+    def can_fuse(self, sums: int, dtype: Any, trial: Callable[[], bool]) -> bool:
         return True
 
-    def bin_folds(
-        self, tile: FoldData, bins: Bins, table: Array, least_key: float | None = None
-    ) -> Array | None:
+    def bin_folds(self, tile: FoldData, bins: Bins, table: Array) -> None:
         from fspd_xp._backend.kernels import binning
 
-        return binning.bin_folds(tile, bins, table, least_key)
+        binning.bin_folds(tile, bins, table)
+        readiness.has_run("binning", tile.data[0].dtype)
+
+    def _dots(self, left: Array, right: Array) -> Array:
+        return np.einsum("pfk,pfk->pf", left, right)
+
+    def fused_sieve(
+        self, dtype: Any, trial: KernelTrial
+    ) -> tuple[Callable[..., Any], PairProducts]:
+        from fspd_xp._backend.kernels import sieve
+
+        def products(stack: Array, rows: Array, cols: Array) -> Array:
+            found = sieve.pair_products(stack, rows, cols)
+            readiness.has_run("sieve", dtype)
+            return found
+
+        return sieve.sift, products
 
     def masked_rows(self, work: float, dtype: Any, trial: KernelTrial) -> Callable[..., Any] | None:
-        if work < _limits.MASKED_FUSE_FROM or not numba_compiles():
+        if work < _limits.MASKED_FUSE_FROM or not readiness.compiles():
             return None
         from fspd_xp._backend.kernels.masked import masked_rows
 

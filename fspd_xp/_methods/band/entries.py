@@ -43,10 +43,8 @@ class Banded(Entries):
         if self.places.coordinates is None or self.is_empty:
             return self, None
         order = self.places.compact_order()
-        index = self.sample.backend.asarray(order)
-        return replace(
-            self, sample=self.sample.columns(index), places=self.places.take(order)
-        ), index
+        ordered = replace(self, sample=self.sample.in_order(order), places=self.places.take(order))
+        return ordered, self.sample.backend.asarray(order)
 
     def dense(self, tile: Tile) -> Array:
         """A whole tile."""

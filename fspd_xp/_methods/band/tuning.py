@@ -19,7 +19,6 @@ from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.folds import Folds, held_out_norm
 from fspd_xp._sample.places import TIE, Places
 from fspd_xp._sample.problem import Problem
-from fspd_xp._sample.sample import PairwiseSample
 from fspd_xp._sample.tiles import Strip, Tile, Triangle, add_up
 
 #: The number of candidates, for places that are not evenly spaced.
@@ -146,10 +145,10 @@ def cross_validate(shape: Shape, widest: float, problem: Problem) -> tuple[np.nd
         )
         table = runner.backend.to_host(runner.sweep(job, region, add_up, "cross-validation")).T
         on_diagonal = folds.diagonal_loss()
-    if isinstance(folds.sample, PairwiseSample):
+    if folds.sample.has_gaps:
         base = table[0].sum() + on_diagonal
     else:
-        base = held_out_norm(folds, with_diagonal=step is not None) + on_diagonal
+        base = held_out_norm(folds, runner, with_diagonal=step is not None) + on_diagonal
     u = np.where(edges > 0, edges / (edges[-1] or 1), 1.0)
     by_moment = {
         (which, k): sums * u**k * ((edges > 0) | (k == 0))

@@ -105,15 +105,13 @@ class Threshold(Method):
 
     def _tune(self, problem: Problem) -> Tuned:
         problem.note_thin_pairs()
+        problem.sample.prepare(self.adaptive)
         unit, best, cv, listed = 1.0 if self.adaptive else problem.unit, 0, None, None
-        folds = None
-        if self._needs_folds:
-            folds = problem.folds(adaptive=self.adaptive, keep_grams=True)
         grid = self._candidates(problem, unit)
-        if folds is not None:
-            loss, listed = cross_validate(self.rule, self.adaptive, grid, folds, problem.runner)
-            best, cv = int(np.argmin(loss)), curve(grid * unit, loss, problem.unit)
+        if self._needs_folds:
+            folds = problem.folds(adaptive=self.adaptive)
+            loss, estimated, listed = cross_validate(self.rule, grid, folds, problem.runner)
+            best, cv = int(np.argmin(loss)), curve(grid * unit, loss, problem.unit, estimated)
         entries = Thresholded(problem.sample, self.rule, self.adaptive, float(grid[best]))
-        covered = listed and listed.covers(float(entries.cutoff(entries.value)))
-        pieces = entries.among(listed) if listed and covered else None
+        pieces = entries.among(listed) if listed else None
         return Tuned(replace(self, value=entries.value * unit), entries, cv, pieces)

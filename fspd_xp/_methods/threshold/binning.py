@@ -10,6 +10,9 @@ Of t² only the total counts, so a kernel may put it in any bin.
 
 from __future__ import annotations
 
+import functools
+from dataclasses import dataclass
+
 import numpy as np
 
 from fspd_xp._backend import Array, Backend, wide
@@ -17,16 +20,6 @@ from fspd_xp._backend.kernels.base import Bins, FoldTile
 from fspd_xp._methods.threshold.rules import PIECES
 
 _MOST_CELLS = 8192
-
-
-def moment_count(rule: str) -> int:
-    """How many of the moments a rule needs, in the order above."""
-    return 4 if all(piece.slope == 1 for piece in PIECES[rule]) else 6
-
-
-def break_points(rule: str, grid: np.ndarray) -> np.ndarray:
-    """Where each piece of each candidate starts, (pieces, candidates)."""
-    return np.array([piece.start * grid for piece in PIECES[rule]])
 
 
 def make_bins(backend: Backend, edges: np.ndarray) -> Bins:
@@ -78,17 +71,38 @@ def tail_sums(table: np.ndarray, edges: np.ndarray, cutoffs: np.ndarray) -> np.n
     return np.cumsum(table[::-1], axis=0)[::-1][np.searchsorted(edges, cutoffs, "right")]
 
 
-def loss_curve(
-    rule: str, grid: np.ndarray, table: np.ndarray, edges: np.ndarray, cutoffs: np.ndarray
-) -> np.ndarray:
-    """Σ (T(s) − t)² for each candidate, whose break points are the columns of `cutoffs`."""
-    tails = tail_sums(table, edges, cutoffs)
-    within = tails - np.concatenate([tails[1:], np.zeros_like(tails[:1])])
-    loss = np.full(grid.size, table[:, 3].sum())
-    for (_, slope, shrink), sums in zip(PIECES[rule], within.mT, strict=True):
-        weights, linear, constant = sums[:3]
-        if slope != 1:
-            linear = linear + (slope - 1) * sums[4]
-            constant = slope * (constant + (slope - 1) * sums[5])
-        loss += constant - shrink * grid * (2 * linear - shrink * grid * weights)
-    return loss
+@dataclass(frozen=True)
+class Candidates:
+    """A rule's thresholds. `ties` is `rules.tie_factor`."""
+
+    rule: str
+    grid: np.ndarray
+    ties: float
+
+    @property
+    def moment_count(self) -> int:
+        """How many of the moments the rule needs, in the order above."""
+        return 4 if all(piece.slope == 1 for piece in PIECES[self.rule]) else 6
+
+    @functools.cached_property
+    def cutoffs(self) -> np.ndarray:
+        """Where each piece of each candidate starts, (pieces, candidates)."""
+        return np.array([piece.start * self.grid for piece in PIECES[self.rule]]) * self.ties
+
+    @functools.cached_property
+    def edges(self) -> np.ndarray:
+        """Those of the bins."""
+        return np.unique(self.cutoffs)
+
+    def loss(self, table: np.ndarray) -> np.ndarray:
+        """Σ (T(s) − t)² for each candidate."""
+        grid, tails = self.grid, tail_sums(table, self.edges, self.cutoffs)
+        within = tails - np.concatenate([tails[1:], np.zeros_like(tails[:1])])
+        loss = np.full(grid.size, table[:, 3].sum())
+        for (_, slope, shrink), sums in zip(PIECES[self.rule], within.mT, strict=True):
+            weights, linear, constant = sums[:3]
+            if slope != 1:
+                linear = linear + (slope - 1) * sums[4]
+                constant = slope * (constant + (slope - 1) * sums[5])
+            loss += constant - shrink * grid * (2 * linear - shrink * grid * weights)
+        return loss

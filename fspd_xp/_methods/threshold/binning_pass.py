@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,29 +12,35 @@ import numpy as np
 from fspd_xp import _limits
 from fspd_xp._backend import Array, Backend, itemsize, zeros
 from fspd_xp._backend.kernels.base import Bins, FoldTile
-from fspd_xp._methods.threshold import shortlist
 from fspd_xp._methods.threshold.binning import make_bins, moments
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.folds import Folds, Partition
-from fspd_xp._sample.sample import Sample, TallSample
+from fspd_xp._sample.sample import Sample
 from fspd_xp._sample.splits import Splits
-from fspd_xp._sample.tiles import Strip, Tile, Triangle
+from fspd_xp._sample.tiles import Strip, Tile, Triangle, add_up
 
+#: What the Numba kernel saves on each entry of each fold, at the least, on one core.
+_SAVED_SECONDS = 8e-9
 #: Makes the table of one tile: (folds, tile, bins, moments) -> table.
 _Binner = Callable[[Partition, Tile, Bins, int], Array]
 
 
-def _agrees(backend: Backend, dtype: Any, binner: _Binner) -> bool:
-    """Whether a kernel matches the generic path on a tiny input, in each of its modes."""
+def trial_folds(backend: Backend, dtype: Any, adaptive: bool) -> Partition:
+    """A tiny input, on which a kernel is compared with the generic path."""
     z = np.random.default_rng(0).standard_normal((90, 12))
     sample = Sample(backend, backend.asarray(z - z.mean(axis=1, keepdims=True), dtype), 12)
+    return Partition.of(sample, Splits.random(12, 3, 0), adaptive)
+
+
+def _agrees(backend: Backend, dtype: Any, binner: _Binner) -> bool:
+    """Whether a kernel matches the generic path on a tiny input, in each of its modes."""
     # In float32, rounding may put a few of the entries in a neighbouring bin.
     tolerance = 1e-9 if itemsize(backend.xp, dtype) == 8 else 5e-3
     for adaptive, edges, count, tile in (
         (False, np.arange(8) / 4, 4, Tile(slice(0, 90), slice(0, 90))),
         (True, np.sqrt(np.arange(8)) / 3, 6, Tile(slice(0, 41), slice(41, 90))),
     ):
-        folds = Partition.of(sample, Splits.random(12, 3, 0), adaptive)
+        folds = trial_folds(backend, dtype, adaptive)
         bins = make_bins(backend, edges)
         plain = moments(backend, next(folds.covariances(tile)), tile.on_diagonal, bins, count)
         table = binner(folds, tile, bins, count)
@@ -52,7 +58,9 @@ def _fused(folds: Partition, tile: Tile, bins: Bins, count: int) -> Array:
     return table
 
 
-def _table_of(backend: Backend, entries: FoldTile, tile: Tile, bins: Bins, count: int) -> Array:
+def table_of(
+    backend: Backend, entries: FoldTile, on_diagonal: bool, bins: Bins, count: int
+) -> Array:
     """Bin covariances that are ready, through a kernel where there is one."""
 
     def trial(kernel: Callable[..., Array]) -> bool:
@@ -61,31 +69,28 @@ def _table_of(backend: Backend, entries: FoldTile, tile: Tile, bins: Bins, count
 
         return _agrees(backend, entries.train.dtype, binner)
 
-    table = backend.kernels.bin_entries(entries, tile.on_diagonal, bins, count, trial)
-    return moments(backend, entries, tile.on_diagonal, bins, count) if table is None else table
+    table = backend.kernels.bin_entries(entries, on_diagonal, bins, count, trial)
+    return moments(backend, entries, on_diagonal, bins, count) if table is None else table
 
 
 @dataclass(frozen=True)
 class _BinMoments:
-    """The job that fills the table, and lists the entries whose keys reach `least_key`."""
+    """The job that fills the table."""
 
     folds: Folds
     bins: Bins
     count: int
-    least_key: float | None = None
+    may_fuse: bool
 
     @property
     def fused(self) -> Partition | None:
         """The folds, if the backend has a kernel for them."""
-        folds, sample = self.folds, self.folds.sample
-        if not isinstance(folds, Partition) or isinstance(sample, TallSample):
+        folds, backend, dtype = self.folds, self.folds.sample.backend, self.folds.sample.dtype
+        if not (self.may_fuse and isinstance(folds, Partition)):
             return None
-        backend, dtype, entries = sample.backend, sample.z.dtype, folds.count * sample.p**2 / 2
         trial = functools.partial(_agrees, backend, dtype, _fused)
         return (
-            folds
-            if backend.kernels.can_fuse(entries, self.bins.count * self.count, dtype, trial)
-            else None
+            folds if backend.kernels.can_fuse(self.bins.count * self.count, dtype, trial) else None
         )
 
     @property
@@ -96,41 +101,22 @@ class _BinMoments:
             return 2 * self.folds.count
         return 0 if self.folds.sample.p > _limits.FEW_TILES_UP_TO else 1
 
-    def __call__(self, strip: Strip) -> tuple[Array, shortlist.Listed | None]:
-        sample, backend, fused = self.folds.sample, self.folds.sample.backend, self.fused
-        table, found = zeros(backend, (self.bins.count, self.count)), []
+    def __call__(self, strip: Strip) -> Array:
+        backend, fused = self.folds.sample.backend, self.fused
+        table = zeros(backend, (self.bins.count, self.count))
         for tile in strip:
-            if fused is None:
-                for entries in self.folds.covariances(tile):
-                    table += _table_of(backend, entries, tile, self.bins, self.count)
+            if fused is not None:
+                backend.kernels.bin_folds(fused.data(tile), self.bins, table)
                 continue
-            records = backend.kernels.bin_folds(fused.data(tile), self.bins, table, self.least_key)
-            if records is not None:
-                found.append((tile, records))
-        if not (fused and found):
-            return table, None
-        return table, shortlist.join(sample, found, adaptive=fused.squares is not None)
+            for entries in self.folds.covariances(tile):
+                table += table_of(backend, entries, tile.on_diagonal, self.bins, self.count)
+        return table
 
 
-def fill_table(
-    folds: Folds, edges: np.ndarray, count: int, adaptive: bool, runner: Runner
-) -> tuple[np.ndarray, shortlist.Shortlist | None]:
-    """The moments in the bins between `edges`, and the largest entries where that is free."""
-    sample, backend = folds.sample, folds.sample.backend
-    job = _BinMoments(folds, make_bins(backend, edges), count)
-    if job.fused and backend.kernels.streams_tiles:
-        job = replace(job, least_key=shortlist.pilot_cutoff(sample, adaptive))
-
-    def collect(batches: Iterable[Any]) -> tuple[np.ndarray, shortlist.Shortlist | None]:
-        total, room = zeros(backend, (job.bins.count, count)), 3 * shortlist.PER_VARIABLE * sample.p
-        listed = shortlist.Shortlist(job.least_key, []) if job.least_key else None
-        for table, piece in batches:
-            total += table
-            if listed and piece and (room := room - piece.rows.shape[0]) >= 0:
-                listed.pieces.append(piece)
-            else:  # the pilot was too hopeful, or a worker's backend makes no list
-                listed = None
-        return backend.to_host(total), listed
-
-    plan = Triangle(sample.p, sample.n)
-    return runner.sweep(job, plan, collect, "cross-validation")
+def fill_table(folds: Folds, bins: Bins, count: int, runner: Runner) -> np.ndarray:
+    """The moments of all entries above the diagonal."""
+    sample = folds.sample
+    saved = _SAVED_SECONDS * folds.count * sample.p**2 / 2
+    may_fuse = isinstance(folds, Partition) and runner.repays("binning", sample.dtype, saved)
+    job, plan = _BinMoments(folds, bins, count, may_fuse), Triangle(sample.p, sample.n)
+    return sample.backend.to_host(runner.sweep(job, plan, add_up, "cross-validation"))

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fspd_xp._backend import Array
+from fspd_xp._backend import Array, slices
 from fspd_xp._methods.threshold import rules
-from fspd_xp._methods.threshold.shortlist import Shortlist
+from fspd_xp._methods.threshold.sieve import Shortlist
+from fspd_xp._parallel.chunks import map_chunks
 from fspd_xp._sample.assemble import Entries
 from fspd_xp._sample.sample import Sample
 from fspd_xp._sample.tiles import Tile
@@ -31,8 +32,8 @@ class Thresholded(Entries):
     def cutoff(self, value: float | np.ndarray) -> np.ndarray:
         """The smallest key that survives a threshold. An entry of zero never does."""
         sample = self.sample
-        tiny = float(sample.backend.xp.finfo(sample.z.dtype).smallest_normal)
-        return np.maximum(value * rules.tie_factor(sample.backend, self.rule, sample.z.dtype), tiny)
+        tiny = float(sample.backend.xp.finfo(sample.dtype).smallest_normal)
+        return np.maximum(value * rules.tie_factor(sample.backend, self.rule, sample.dtype), tiny)
 
     def keyed(self, tile: Tile) -> tuple[Array, Array, Array | None]:
         """A tile's covariances, their signed keys, and their weights if adaptive."""
@@ -66,10 +67,25 @@ class Thresholded(Entries):
 
     def among(self, listed: Shortlist) -> Iterator[tuple[Array, Array, Array]]:
         """Rows, columns and values of the non-zeros, from a list that covers them."""
-        xp, cutoff = self.sample.backend.xp, float(self.cutoff(self.value))
-        while listed.pieces:  # each piece leaves memory once it is used
-            rows, cols, entries, weights = listed.pieces.pop(0)
-            keep = xp.abs(entries / weights if self.adaptive else entries) >= cutoff
-            threshold = self.value * weights[keep] if self.adaptive else self.value
-            values = rules.shrink_survivors(xp, self.rule, entries[keep], threshold)
-            yield rows[keep], cols[keep], values
+        sample, backend, cutoff = self.sample, self.sample.backend, float(self.cutoff(self.value))
+        xp, products = backend.xp, backend.kernels.pair_products
+        squares = sample.squares(sample.z)[:, None, :] if self.adaptive else None
+        pairs = zip(*listed.reaching(xp, cutoff), strict=True)
+        rows, cols = (xp.concat(side) for side in pairs)
+
+        def piece(some: slice) -> tuple[Array, Array, Array]:
+            # Never by a kernel, so that the matrix has the same bits whether one was ready or not.
+            i, j = rows[some], cols[some]
+            entries = products(sample.z[:, None, :], i, j)[0, :] / (sample.n - 1)
+            weight = xp.ones_like(entries)
+            if squares is not None:
+                fourth = products(squares, i, j)[0, :]
+                weight = sample.weight_from(fourth, entries, sample.mass, sample.n - 1, sample.rate)
+            keep = xp.abs(entries / weight) >= cutoff
+            return (
+                i[keep],
+                j[keep],
+                rules.shrink_survivors(xp, self.rule, entries[keep], self.value * weight[keep]),
+            )
+
+        yield from map_chunks(backend, piece, [slice(0, 0), *slices(backend, rows.shape[0], 8)])

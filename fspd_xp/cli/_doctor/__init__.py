@@ -16,6 +16,7 @@ from fspd_xp._backend.cuda import cuda_backend
 from fspd_xp._backend.kernels.cuda import KERNELS
 from fspd_xp._errors import FSPDWarning
 from fspd_xp._matrix.masked import try_kernel
+from fspd_xp._methods.threshold.sieve import try_kernels
 from fspd_xp._result import Result
 from fspd_xp.cli._commands import timed
 from fspd_xp.cli._doctor import machine
@@ -85,6 +86,7 @@ def _checks(p: int, has_gpu: bool, traceback: bool) -> Iterator[_Check]:
     if not has_gpu:
         return
     backend = cuda_backend()
+    try_kernels(backend, backend.xp.float64)
     try_kernel(backend)  # the others had their trials in the calls above, however small
     for kernel in KERNELS:
         problems = {text for (name, _), text in backend.kernels.problems.items() if name == kernel}

@@ -1,0 +1,71 @@
+"""Check the weights of the rows."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from fspd_xp._backend import to_host
+from fspd_xp._backend.operands import dense_values
+from fspd_xp._errors import name_of
+from fspd_xp._inputs.labels import order_by_labels
+from fspd_xp._inputs.tables import Table
+from fspd_xp._sample.splits import Splits
+from fspd_xp._sample.weights import LEAST_FREEDOM, effective_rows
+
+#: Beside the largest weight, less than this counts as zero, since its square would underflow.
+_NEGLIGIBLE = 1e-140
+
+
+def as_weights(weights: Any, x: Table, name: str = "weights") -> np.ndarray:
+    """A weight for each of the user's rows, on the host. A series is aligned by its index."""
+    n, values = x.values.shape[0], np.asarray(to_host(dense_values(weights, name)))
+    if np.ma.is_masked(weights):
+        values = np.ma.filled(weights.astype(float), np.nan)
+    if values.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must hold real numbers, not {values.dtype}.")
+    if values.shape != (n,):
+        raise ValueError(
+            f"{name} must have one number for each of the {n:,} rows, and its shape is "
+            f"{values.shape}."
+        )
+    if hasattr(weights, "loc") and x.row_labels is not None:
+        order = order_by_labels(tuple(weights.index), Table(x.values, x.row_labels), name, "rows")
+        values = values if order is None else values[order]
+    values = values.astype(np.float64, copy=False)
+    if (bad := np.flatnonzero(~((values >= 0) & (values < np.inf)))).size:
+        raise ValueError(
+            f"{name} must be finite and not negative, but is {values[bad[0]]:g} in row "
+            f"{name_of(bad[0], x.row_labels)}. To leave a row out, give it a weight of zero."
+        )
+    counted = values > _NEGLIGIBLE * values.max()
+    if (count := np.count_nonzero(counted)) < 2:
+        raise ValueError(
+            f"{name} is zero in all rows{' but one' * count}. A covariance needs two with a "
+            "positive weight."
+        )
+    return values if count == n else values * counted
+
+
+def relative(weights: np.ndarray) -> np.ndarray | None:
+    """Positive weights over their mean; None if they are all equal."""
+    if weights.min() == weights.max():
+        return None
+    if effective_rows(weights) < 1 + LEAST_FREEDOM:
+        raise ValueError(
+            "One row has nearly all the weight, so there is no covariance. Even out the weights."
+        )
+    weights = weights / weights.max()
+    weights /= weights.mean()
+    return weights
+
+
+def check_folds(splits: Splits, weights: np.ndarray) -> None:
+    """Refuse folds with a side that is in effect one row."""
+    for fold in range(splits.count):
+        if min(map(effective_rows, splits.sides(fold, weights))) < 1 + LEAST_FREEDOM:
+            raise ValueError(
+                f"One row has nearly all the weight of one side of fold {fold}, so that has no "
+                "covariance. Even out the weights, use fewer folds, or give the tuning value."
+            )

@@ -1,0 +1,163 @@
+"""Sums of powers over each part of the rows of streamed data.
+
+Where they take less room than the data, the whole p × p sums are kept from one pass. Otherwise
+each tile reads its own columns, and only a thread's last tile is kept.
+"""
+
+from __future__ import annotations
+
+import itertools
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from fspd_xp import _limits
+from fspd_xp._backend import Array, wide
+from fspd_xp._parallel.runner import Runner
+from fspd_xp._sample.data import Window
+from fspd_xp._sample.rows import Powers, Rows
+from fspd_xp._sample.source import Source, chunk_rows
+from fspd_xp._sample.tiles import Tile
+
+#: For each part, its sums by their powers.
+Sums: TypeAlias = list[dict[Any, Array]]
+
+
+@dataclass(frozen=True)
+class Part:
+    """The rows that have `label` among `marks`; without a label, those that `marks` lists."""
+
+    size: int
+    marks: np.ndarray | None = None  # None for all rows
+    label: int | None = None
+
+    def within(self, window: Window) -> np.ndarray:
+        """Its places in a window."""
+        if self.marks is None:
+            return np.arange(window.rows.size)
+        if self.label is not None:
+            return np.flatnonzero(self.marks[window.span] == self.label)
+        first, last = np.searchsorted(self.marks, (window.span.start, window.span.stop))
+        return np.asarray(self.marks[first:last] - window.first)
+
+
+class Store:
+    """Computes sums when they are first asked for."""
+
+    def __init__(self, source: Source, parts: Sequence[Part], runner: Runner) -> None:
+        self.source, self.parts, self.runner, p = source, parts, runner, source.p
+        self.everything = Tile(slice(0, p), slice(0, p))
+        self.is_weighted = source.data.weights is not None
+        self.keeps_all = p <= _limits.STREAM_KEEPS_UP_TO or (
+            (len(parts) > 1 or bool(source.steps))
+            and len(parts) * p <= 2 * source.data.n
+            and source.backend.memory.fits(self._bytes(self.everything, True))
+        )
+        self.kept: dict[bool, Sums] = {}  # by whether they are the higher powers
+        self._own: Sums | None = None
+        self._lock, self._last = threading.Lock(), threading.local()
+
+    def _powers(self, higher: bool) -> list[Powers]:
+        pairs = itertools.product(range(3), repeat=2)
+        wanted = [Powers(*pair) for pair in pairs if (2 in pair) == higher]
+        return wanted + [Powers(0, 0, k) for k in (0, 2) if self.is_weighted and not higher]
+
+    def _bytes(self, tile: Tile, higher: bool) -> int:
+        height, width = (side.stop - side.start for side in tile)
+        count = (9 if higher else 4) if self.source.has_gaps else (4 if higher else 1)
+        count += 2 * (self.is_weighted and self.source.has_gaps)
+        read = self.source.data.p if self.source.steps else max(height, width)
+        return 8 * ((len(self.parts) + 2) * count * height * width + 8 * chunk_rows(read) * read)
+
+    def read(self, parts: Sequence[int], step: int = 1) -> Iterator[Rows]:
+        """Every `step`-th row of some parts, in chunks."""
+        length = chunk_rows(self.source.data.p) * step
+        for window in self.source.data.windows(length):
+            local = np.sort(np.concatenate([self.parts[k].within(window) for k in parts]))
+            if local.size:
+                yield self.source.read(window, local[::step], self.everything.rows)[0]
+
+    def _add_up(
+        self, tile: Tile, terms: Callable[[Rows, Rows], Iterator[tuple[Any, Array]]]
+    ) -> Sums:
+        """One pass. Each part's sums grow in the order of the rows, whatever the threads do."""
+        source, sums = self.source, [dict[Any, Array]() for _ in self.parts]
+        sides = tile[:1] if tile.rows == tile.cols else tile
+        width = source.data.p if source.steps else max(side.stop - side.start for side in tile)
+        length = chunk_rows(width) * source.data.n // max(part.size for part in self.parts)
+
+        def add(task: tuple[Window, int]) -> None:
+            window, own = task[0], sums[task[1]]
+            if (local := self.parts[task[1]].within(window)).size:
+                read = source.read(window, local, *sides)
+                for key, term in terms(read[0], read[-1]):
+                    if key in own:
+                        own[key] += wide(term)
+                    else:
+                        own[key] = wide(term)
+
+        runner, count = self.runner, -(-source.data.values.shape[0] // length)
+        if tile != self.everything:  # the tiles have the threads and the progress bar
+            runner = replace(runner, n_jobs=1, progress=False)
+        most = _limits.STREAM_THREADS if width <= _limits.STREAM_KEEPS_UP_TO else 1
+        with runner.bar(source.data.windows(length), count, "reading rows") as windows:
+            for window in windows:
+                list(runner.map(add, [(window, k) for k in range(len(sums))], most=most))
+        return sums
+
+    def _on(self, tile: Tile, higher: bool) -> Sums:
+        backend, wanted, mirrored = (
+            self.source.backend,
+            self._powers(higher),
+            tile.rows == tile.cols,
+        )
+        advice = "Use fewer folds or fewer columns."
+        backend.memory.require(self._bytes(tile, higher), "Adding up the rows' products", advice)
+        direct = [powers for powers in wanted if powers.left >= powers.right or not mirrored]
+        sums = self._add_up(
+            tile, lambda a, b: ((key, a.power_sum(backend, b, key)) for key in direct)
+        )
+        for own, key in itertools.product(sums, set(wanted) - set(direct)):
+            own[key] = own[Powers(key.right, key.left)].T
+        return sums
+
+    def all_of(self, higher: bool) -> Sums:
+        """The whole sums."""
+        with self._lock:
+            if higher not in self.kept:
+                self.kept[higher] = self._on(self.everything, higher)
+            return self.kept[higher]
+
+    def power_sums(self, tile: Tile, powers: Powers) -> list[Array]:
+        """Each part's, on a tile."""
+        higher, key = 2 in powers[:2], powers if self.is_weighted else powers._replace(k=1)
+        if self.keeps_all:
+            sums = [own[key] for own in self.all_of(higher)]
+            rows, cols = (
+                side if size > 1 else slice(None)
+                for side, size in zip(tile, sums[0].shape, strict=True)
+            )
+            return [whole[rows, cols] for whole in sums]
+        if getattr(self._last, "tile", None) != tile:
+            self._last.tile, self._last.sums = tile, {}
+        if higher not in self._last.sums:
+            self._last.sums[higher] = self._on(tile, higher)
+        return [own[key] for own in self._last.sums[higher]]
+
+    def own_sums(self, exponent: int, k: int) -> list[Array]:
+        """Each part's, for every variable."""
+        backend, xp, p = self.source.backend, self.source.backend.xp, self.source.p
+        if self.keeps_all:
+            sums = self.power_sums(self.everything, Powers(min(exponent, 1), exponent // 2, k))
+            return [xp.linalg.diagonal(xp.broadcast_to(own, (p, p))) for own in sums]
+        keys = [(0, 0), (0, 1), (0, 2), (1, 1), (2, 1)]
+        with self._lock:
+            if self._own is None:
+                self._own = self._add_up(
+                    self.everything,
+                    lambda rows, _: ((key, rows.own_sum(backend, *key)) for key in keys),
+                )
+        return [xp.broadcast_to(own[exponent, k], (p,)) for own in self._own]

@@ -1,0 +1,196 @@
+"""A sample that is never held: its moments are added up from chunks of rows."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fspd_xp import _limits
+from fspd_xp._backend import Array, wide, zeros
+from fspd_xp._parallel.runner import Runner
+from fspd_xp._sample.moments import Moments, in_memory
+from fspd_xp._sample.rows import Powers, Rows, Step
+from fspd_xp._sample.sample import HeldOut, Sample, thinning
+from fspd_xp._sample.source import Source
+from fspd_xp._sample.splits import Splits
+from fspd_xp._sample.store import Part, Store
+from fspd_xp._sample.tiles import Tile, add_up
+
+#: The parts that a fold trains on, and those that it tests on.
+_Fold = tuple[tuple[int, ...], tuple[int, ...]]
+
+
+def _leave_one_out(parts: tuple[int, ...]) -> tuple[_Fold, ...]:
+    return tuple(
+        (parts[:k] + parts[k + 1 :], parts[k : k + 1]) for k in range(len(parts)) if parts[1:]
+    )
+
+
+@dataclass(frozen=True)
+class StreamedSample(Moments):
+    """The rows of some `parts` of a store. `z` has none of them.
+
+    Its `folds` were fixed when the rows were divided into parts, so the `Splits` that its methods
+    are given say nothing more.
+    """
+
+    store: Store
+    parts: tuple[int, ...]
+    folds: tuple[_Fold, ...] = ()
+    #: Whether this is a trial, whose adaptive weights may come from a share of the rows.
+    rough: bool = False
+
+    @classmethod
+    def over(cls, source: Source, splits: Splits | None, runner: Runner) -> StreamedSample:
+        """All the rows of a source."""
+        n, own, folds = source.data.n, tuple[int, ...]((0,)), tuple[_Fold, ...]()
+        parts = [Part(n)]
+        if splits is not None and splits.labels is not None:
+            labels, own = splits.labels, tuple(range(splits.count))
+            parts = [Part(int(np.count_nonzero(labels == k)), labels, k) for k in own]
+            folds = _leave_one_out(own)
+        elif splits is not None:
+            parts += [Part(side.size, np.sort(side)) for pair in splits.pairs for side in pair]
+            folds = tuple(((k,), (k + 1,)) for k in range(1, len(parts), 2))
+        z = zeros(source.backend, (source.p, 0))
+        return cls(source.backend, z, n, Store(source, parts, runner), own, folds)
+
+    @property
+    def has_gaps(self) -> bool:
+        return self.store.source.has_gaps
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.store.is_weighted
+
+    @functools.cached_property
+    def _masses(self) -> tuple[float, float]:
+        data, totals = self.store.source.data, np.zeros(2)
+        if data.weights is None:
+            return self.n, self.n
+        for window in data.windows(_limits.STREAM_CHUNK):
+            for k in self.parts:
+                weights = data.weights[window.span][self.store.parts[k].within(window)]
+                totals += weights.sum(), weights @ weights
+        return float(totals[0]), float(totals[1])
+
+    @functools.cached_property
+    def mass(self) -> float:
+        return self._masses[0]
+
+    @functools.cached_property
+    def effective(self) -> float:
+        return self._masses[0] ** 2 / self._masses[1]
+
+    def prepare(self, adaptive: bool) -> None:
+        for higher in {False, adaptive and not self.rough} if self.store.keeps_all else ():
+            self.store.all_of(higher)
+
+    def power_sum(self, tile: Tile, powers: Powers) -> Array:
+        sums = self.store.power_sums(tile, powers)
+        return add_up(sums[k] for k in self.parts)
+
+    def own_sum(self, exponent: int, k: int = 1) -> Array:
+        sums = self.store.own_sums(exponent, k)
+        return add_up(sums[part] for part in self.parts)
+
+    def _shared(self, index: np.ndarray) -> Array:
+        if not self.store.keeps_all:
+            return super()._shared(index)
+        xp, chosen = self.backend.xp, self.backend.asarray(index)
+        return xp.take(xp.take(self.scatter(0), chosen, axis=0), chosen, axis=1)
+
+    def scatter(self, exponent: int = 1) -> Array:
+        """Σ w · yyᵀ, with 0 in the gaps; for the exponent 0, the weight that each pair shares."""
+        return self.power_sum(self.store.everything, Powers(exponent, exponent))
+
+    def overlap_root(self) -> Array:
+        values, axes = self.backend.eigh(self.scatter(0))
+        return axes * self.backend.xp.sqrt(self.backend.xp.maximum(values, 0.0))
+
+    @functools.cached_property
+    def _thinned(self) -> Sample:
+        return in_memory(self.backend, self.some_rows(_limits.STREAM_TRIAL_VALUES / self.p))
+
+    def weight(self, tile: Tile, covariance: Array, rate: Any = None) -> Array:
+        if not self.rough:
+            return super().weight(tile, covariance, rate)
+        rate = self.rate_on(tile) if rate is None else rate
+        return self._thinned.weight(tile, self._thinned.covariance(tile), rate)
+
+    def chunks(self) -> Iterator[Rows]:
+        return self.store.read(self.parts)
+
+    def some_rows(self, most: float) -> Rows:
+        """About `most` rows, spread evenly, in float64."""
+        rows = Rows.joined(self.backend, list(self.store.read(self.parts, thinning(self.n, most))))
+        return Rows(wide(rows.values), None if rows.seen is None else wide(rows.seen), rows.weights)
+
+    def _from(self, step: Step, **changes: Any) -> StreamedSample:
+        """A store of its own, for only the parts that this sample and its folds use."""
+        old, used = self.store, sorted({*self.parts, *(k for f in self.folds for k in f[0] + f[1])})
+        source = replace(old.source, steps=(*old.source.steps, step), **changes)
+        store = Store(source, [old.parts[k] for k in used], old.runner)
+
+        def anew(parts: tuple[int, ...]) -> tuple[int, ...]:
+            return tuple(map(used.index, parts))
+
+        folds = tuple((anew(train), anew(test)) for train, test in self.folds)
+        z = zeros(self.backend, (source.p, 0))
+        return replace(self, z=z, store=store, parts=anew(self.parts), folds=folds)
+
+    def changed(self, step: Step, p: int | None = None) -> StreamedSample:
+        return self._from(step, p=p or self.p)
+
+    def completed(self, step: Step) -> Sample:
+        return self._from(step, has_gaps=False)
+
+    def mapped(self, linear: Callable[[Array], Array]) -> Sample:
+        """Without gaps, the second moments follow from those that are kept, with no pass."""
+        new = self.changed(lambda rows: rows.with_values(linear(wide(rows.values))))
+
+        def change(own: dict[Powers, Array]) -> dict[Powers, Array]:
+            sums, products = linear(own[Powers(1, 0)]), linear(linear(own[Powers(1, 1)]).T)
+            return own | {Powers(1, 0): sums, Powers(0, 1): sums.T, Powers(1, 1): products}
+
+        return new if self.has_gaps else self._seeding(new, change)
+
+    def scaled(self, factors: Array) -> Sample:
+        """Every sum that is kept follows, with no pass."""
+        new = self.changed(lambda rows: rows._replace(values=wide(rows.values) * factors))
+
+        def rescaled(powers: Powers, sums: Array) -> Array:
+            sums = sums * factors**powers.left if powers.left else sums
+            return sums * factors.T**powers.right if powers.right else sums
+
+        return self._seeding(new, lambda own: {key: rescaled(key, own[key]) for key in own})
+
+    def _seeding(self, new: StreamedSample, change: Callable[[Any], Any]) -> StreamedSample:
+        if self.store.keeps_all and new.store.keeps_all:
+            kept = dict(zip(map(id, self.store.parts), self.store.all_of(False), strict=True))
+            new.store.kept[False] = [change(kept[id(part)]) for part in new.store.parts]
+        return new
+
+    def widened(self) -> Sample:
+        return self
+
+    def _of(self, parts: tuple[int, ...]) -> StreamedSample:
+        n = sum(self.store.parts[k].size for k in parts)
+        return replace(self, n=n, parts=parts, folds=_leave_one_out(parts))
+
+    def sides(
+        self, splits: Splits | None = None
+    ) -> Iterator[tuple[StreamedSample, StreamedSample]]:
+        return ((self._of(train), self._of(test)) for train, test in self.folds)
+
+    def held_out(self, splits: Splits, fold: int, most: float = math.inf) -> HeldOut:
+        train, test = map(self._of, self.folds[fold])
+        rows = test.some_rows(most)
+        return HeldOut(
+            replace(train, rough=True), rows.with_values(rows.values - train.means()[:, None])
+        )
