@@ -33,6 +33,8 @@ FEW_TILES_UP_TO = 6000
 SCREEN_FROM = 2000
 #: Beyond this share of listed entries, the exact pass is faster.
 SCREEN_UP_TO_SHARE = 0.2
+#: Up to this width, and an eighth of p, a band is formed along its diagonals and not in tiles.
+NARROW_BAND_UP_TO = 128
 #: Above this p, the most variable columns give a bound that can spare the search for max |sᵢⱼ|.
 PILOT_ABOVE = 1024
 #: From this n a tile's product dominates, and large tiles beat those that fit the L2 cache.
@@ -71,6 +73,8 @@ UPLOAD_PIECE = 1 << 24
 
 #: Up to this p, `eigvalsh` is faster than LOBPCG.
 EIGVALSH_UP_TO = 600
+#: From this p, LOBPCG's basis outgrows the cache, and a plain Lanczos run is tried first.
+LANCZOS_FROM = 10_000
 #: Below this p, NumPy's Cholesky is done before SciPy's faster one could be imported.
 LAPACK_FROM = 700
 #: CuPy gives a stack of matrices to a Jacobi solver, which suits them only up to this side.

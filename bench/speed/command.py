@@ -8,17 +8,18 @@ import warnings
 import fspd_xp
 from bench.data import MissingDataError
 from bench.report import machine, markdown
-from bench.speed import fits, nearest, repairs, scaling, usage
+from bench.speed import fits, nearest, repairs, scaling, tall, usage
 from bench.speed.measure import Bench
 
 CASES = {
     case.__name__: case
     for case in (
-        *(fits.script, fits.methods, fits.tall, fits.auto, scaling.soft, scaling.banded),
+        *(fits.script, fits.methods, fits.auto, scaling.soft, scaling.banded),
         *(repairs.genotypes, repairs.invalid, repairs.blockwise),
         *(nearest.linkage, nearest.cluster, nearest.high_rank, nearest.dense),
         *(nearest.long_band, nearest.statsmodels),
-        *(usage.startup, usage.interrupt, usage.csv),
+        *(tall.dense_rows, tall.counts, tall.gaps),
+        *(usage.first_call, usage.startup, usage.interrupt, usage.csv),
     )
 }
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 import fspd_xp
-from bench.speed.measure import Bench
+from bench.speed.measure import Bench, warm_up
 from bench.speed.plain import plain_fspd
 from fspd_xp import simulate
 
@@ -33,10 +33,9 @@ def script(bench: Bench) -> Iterator[tuple[str, ...]]:
 def methods(bench: Bench) -> Iterator[tuple[str, ...]]:
     p, names = bench.size(20_000), ("hard", "scad", "adaptive", "poet")
     x, (product, operations) = bench.put(simulate.sample("m1", 100, p)), bench.product()
-    for name in ("soft", *names):
-        fspd_xp.fspd(x[:, :1200], name, sparse=True)
+    warm_up(bench.backend, kernels=not bench.quick)
     fits = [functools.partial(fspd_xp.fspd, x, name, sparse=True) for name in ("soft", *names)]
-    unit, soft, *others = bench.medians(product, *fits, rounds=5)
+    unit, soft, *others = bench.medians(product, *fits, rounds=3)
     floor, peak = 100 * p * p * unit / operations, bench.fresh(100, p, "soft").peak / 1e6
     measured = f"{soft:.2f} s; floor {floor:.2f} s at {operations / unit / 1e9:.0f} GFLOP/s"
     yield f"soft, p = {p:,}", measured, f"{soft / floor:.1f} floors"
@@ -47,22 +46,6 @@ def methods(bench: Bench) -> Iterator[tuple[str, ...]]:
             f"{seconds:.2f} s",
             f"{seconds / floor:.1f} floors",
         )
-
-
-def tall(bench: Bench) -> Iterator[tuple[str, ...]]:
-    n, p = bench.size(20_000), bench.size(2000)
-    fit = bench.fresh(n, p, "soft", sparse=False, rounds=5)
-    yield (
-        f"soft, n = {n:,}, p = {p:,}",
-        f"{fit.seconds:.2f} s",
-        f"{fit.floors:.1f} floors",
-    )
-    total = fit.added + 8 * n * p
-    yield (
-        "its peak memory",
-        f"{total / 1e6:.0f} MB with the input",
-        f"{total / (8 * n * p):.2f}× the input",
-    )
 
 
 def auto(bench: Bench) -> Iterator[tuple[str, ...]]:

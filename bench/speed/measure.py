@@ -16,6 +16,7 @@ import numpy as np
 
 import fspd_xp
 from bench.report import timed
+from fspd_xp import _limits
 from fspd_xp._backend import choose_backend
 
 
@@ -28,6 +29,16 @@ class Fit(NamedTuple):
     peak: float  # bytes of the whole process; on a GPU, of CuPy's pool
     added: float  # the part of the peak beyond the libraries and the input
     nonzeros: float
+
+
+def warm_up(backend: str, method: Any = "soft", kernels: bool = True) -> None:
+    """Import what a fit needs, and get its kernel ready. `first_call` times all that."""
+    x, load = fspd_xp.simulate.sample("m1", 100, 3000 if kernels else 200), _limits.LOAD_SECONDS
+    _limits.LOAD_SECONDS = -np.inf if kernels else load
+    try:
+        fspd_xp.fspd(x, method, sparse=True, backend=backend, progress=False)
+    finally:
+        _limits.LOAD_SECONDS = load
 
 
 @dataclass
@@ -67,7 +78,7 @@ class Bench:
     def _fit(self, n: int, p: int, method: Any, sparse: bool, rounds: int) -> Fit:
         warnings.simplefilter("ignore", fspd_xp.FSPDWarning)
         options = {"sparse": sparse, "backend": self.backend, "precomputed": False}
-        fspd_xp.fspd(fspd_xp.simulate.sample("m1", 100, self.size(1200)), method, **options)
+        warm_up(self.backend, method, kernels=not self.quick)
         x = self.put(fspd_xp.simulate.sample("m1", n, p))
         before = self.peak()
         density = []

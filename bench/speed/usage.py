@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import compileall
 import functools
+import os
 import signal
 import subprocess
 import sys
@@ -33,6 +34,49 @@ def startup(bench: Bench) -> Iterator[tuple[str, ...]]:
     yield work, f"{ours:.2f} s and {theirs:.2f} s", f"{ours / theirs:.2f}× the time"
 
 
+_FIRST_CALL = """
+import sys, time, numpy as np, fspd_xp
+from bench.speed.plain import plain_fspd
+x, side = fspd_xp.simulate.sample("m1", 100, int(sys.argv[1])), sys.argv[2]
+if side == "without":
+    fspd_xp._limits.LOAD_SECONDS = np.inf
+start = time.perf_counter()
+if side == "script":
+    plain_fspd(np, x, np.random.default_rng(0).permutation(100) % 5)
+else:
+    fspd_xp.fspd(x, sparse=x.shape[1] > 5000, progress=False)
+print(time.perf_counter() - start, "numba" in sys.modules)
+"""
+
+
+def _first_call(p: int, side: str, cache: str | None = None) -> tuple[float, bool]:
+    """The seconds in a new process, by default with an empty cache, and whether Numba ran."""
+    with tempfile.TemporaryDirectory() as empty:
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache or empty}
+        command = [sys.executable, "-W", "ignore", "-c", _FIRST_CALL, str(p), side]
+        seconds, used = subprocess.check_output(command, env=environment, text=True).split()
+    return float(seconds), used == "True"
+
+
+def first_call(bench: Bench) -> Iterator[tuple[str, ...]]:
+    p, rounds = bench.size(1200), range(1 if bench.quick else 7)
+    ours, plain = np.median([[_first_call(p, s)[0] for s in ("ours", "script")] for _ in rounds], 0)
+    work = f"soft, p = {p:,}, as the first call after an install"
+    yield work, f"{ours:.2f} s and {plain:.2f} s", f"{plain / ours:.1f}× faster"
+    with tempfile.TemporaryDirectory() as cache:
+        for p in () if bench.quick else (40_000, 20_000, 10_000):
+            runs = [
+                _first_call(p, "without"),
+                _first_call(p, "ours", None if p < 40_000 else cache),
+            ]
+            runs.append(_first_call(p, "ours", cache))
+            yield (
+                f"soft, p = {p:,}, in a new process: kernels off, an empty cache, a full one",
+                ", ".join(f"{s:.1f} s" + " (kernel)" * used for s, used in runs),
+                ", ".join(f"{s / runs[0][0]:.2f}×" for s, _ in runs[1:]) + " the time",
+            )
+
+
 def interrupt(bench: Bench) -> Iterator[tuple[str, ...]]:
     program = (
         "import signal, fspd_xp; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
@@ -41,7 +85,7 @@ def interrupt(bench: Bench) -> Iterator[tuple[str, ...]]:
         "print(flush=True)"
     )
     waits = []
-    for delay in (0.1,) if bench.quick else (1, 5, 25):
+    for delay in (0.1,) if bench.quick else (1, 5, 15):
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
         with subprocess.Popen([sys.executable, "-c", program], **pipes) as child:
             child.stdout.readline()

@@ -22,7 +22,7 @@ def extreme_eigenvalues(
 ) -> Extremes:
     """Find the smallest and the largest eigenvalue of a symmetric matrix, on its device.
 
-    LOBPCG does the work above p = 600, and a dense solver below. If LOBPCG stalls, a direct
+    A dense solver does the work up to p = 600, and LOBPCG or Lanczos above. If they stall, a direct
     method takes over.
 
     Parameters

@@ -28,6 +28,7 @@ class Ends(NamedTuple):
     residual: float  # of the smallest
     steps: int
     size: int
+    top_residual: float = math.inf
 
     @property
     def lower_bound(self) -> float:
@@ -76,12 +77,12 @@ def converging_ends(
     steps, table = _coefficients(backend, apply, start), np.zeros((0, 2))
     while True:
         table = np.concatenate([table, _read(backend, steps, max(24, len(table) // 5))])
-        (low, vector), (high, _) = (
+        (low, vector), (high, top) = (
             eigh_tridiagonal(table[:, 0], table[:-1, 1], select="i", select_range=(at, at))
             for at in (0, len(table) - 1)
         )
-        residual = abs(float(table[-1, 1] * vector[-1, 0]))
-        yield Ends(float(low[0]), float(high[0]), residual, len(table), size)
+        residual, other = (abs(float(table[-1, 1] * v[-1, 0])) for v in (vector, top))
+        yield Ends(float(low[0]), float(high[0]), residual, len(table), size, other)
 
 
 def quadrature(

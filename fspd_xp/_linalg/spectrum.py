@@ -21,6 +21,7 @@ FINEST_TOLERANCE = 2e-14
 _HIDDEN = 1e-9
 _SPARSE_ITERATIONS = 1000
 _LANCZOS_STEPS = 5000
+_STEPS_A_DIGIT = 35
 _QUADRATURE_STEPS = 30
 _BISECTIONS = 45
 #: Non-zeros that LOBPCG may read where 0 is known to be a bound: a few seconds.
@@ -55,7 +56,7 @@ class Spectrum:
     ) -> None:
         self._given, self._max_iter, self._seed = matrix, max_iter, seed
         self._semidefinite = semidefinite  # by construction, but for rounding
-        self.backend = matrix.backend
+        self.backend, self._run = matrix.backend, list[lanczos.Ends]()
         self.matrix = for_products(matrix) if matrix.size > _limits.EIGVALSH_UP_TO else matrix
 
     def of(self, matrix: Symmetric) -> Spectrum:
@@ -135,6 +136,8 @@ class Spectrum:
         isolated = float(xp.min(xp.where(linked, math.inf, sign * matrix.diagonal)))
         if not xp.any(linked):
             return End(isolated, 0.0, "diagonal")
+        if (quick := self._by_lanczos(sign, tol)) is not None:
+            return quick
         noise = backend.asarray(np.random.default_rng(self._seed).standard_normal(matrix.size))
         end = self._iterate(sign, xp.where(linked, noise, 0.0), max(tol, FINEST_TOLERANCE), enough)
         if isolated <= end.value - end.error:
@@ -146,6 +149,34 @@ class Spectrum:
             if end.value <= isolated
             else replace(end, value=isolated, error=isolated - end.value + end.error)
         )
+
+    def _by_lanczos(self, sign: float, tol: float) -> End | None:
+        """One short run, which serves both ends unless they lie in clusters."""
+        matrix, unsuited = self.matrix, self._semidefinite or self._max_iter is not None
+        if matrix.size < _limits.LANCZOS_FROM or unsuited or tol < 100 * FINEST_TOLERANCE:
+            return None
+        if not self._run:
+            with matrix.products() as times:
+                for ends in lanczos.converging_ends(
+                    self.backend, lambda v: times(v) / matrix.norm, matrix.size, seed=self._seed
+                ):
+                    self._run.append(ends)
+                    residual = ends.residual if sign > 0 else ends.top_residual
+                    # Give up where the residual falls too slowly to get there.
+                    if residual <= tol or residual > 10 ** (1 - ends.steps / _STEPS_A_DIGIT):
+                        break
+        for ends in self._run:
+            value, residual = (
+                (ends.smallest, ends.residual) if sign > 0 else (-ends.largest, ends.top_residual)
+            )
+            if residual <= tol:
+                return End(
+                    value * matrix.norm,
+                    (residual + FINEST_TOLERANCE) * matrix.norm,
+                    "lanczos",
+                    ends.steps,
+                )
+        return None
 
     def _iterate(self, sign: float, start: Array, tol: float, enough: float) -> End:
         """LOBPCG, and then the cheapest safe way on if it stalls."""

@@ -9,9 +9,10 @@ from typing import Any
 
 from fspd_xp._backend import Array
 from fspd_xp._parallel.runner import Runner
-from fspd_xp._sample.folds import Folds, Partition, SeparateFolds
+from fspd_xp._sample.folds import Folds, SeparateFolds
 from fspd_xp._sample.moments import is_gappy
 from fspd_xp._sample.overlap import thin_pairs
+from fspd_xp._sample.partition import Partition
 from fspd_xp._sample.places import Places
 from fspd_xp._sample.sample import Sample
 from fspd_xp._sample.splits import Splits

@@ -74,11 +74,12 @@ class Store:
 
     def read(self, parts: Sequence[int], step: int = 1) -> Iterator[Rows]:
         """Every `step`-th row of some parts, in chunks."""
-        length = chunk_rows(self.source.data.p) * step
-        for window in self.source.data.windows(length):
+        skipped = 0
+        for window in self.source.data.windows(chunk_rows(self.source.data.p)):
             local = np.sort(np.concatenate([self.parts[k].within(window) for k in parts]))
-            if local.size:
-                yield self.source.read(window, local[::step], self.everything.rows)[0]
+            if skipped < local.size:
+                yield self.source.read(window, local[skipped::step], self.everything.rows)[0]
+            skipped = (skipped - local.size) % step
 
     def _add_up(
         self, tile: Tile, terms: Callable[[Rows, Rows], Iterator[tuple[Any, Array]]]

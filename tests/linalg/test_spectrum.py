@@ -104,3 +104,14 @@ def test_a_cluster_at_the_floor_is_never_made_dense(monkeypatch, sink):
     assert result.min_eigenvalue == pytest.approx(smallest, abs=2e-4)
     assert result.change.correlations_kept > 0.99 and (result.mu is None) == (smallest > 0.01)
     assert_promises(result, a)
+
+
+def test_one_lanczos_run_finds_both_ends_of_a_large_matrix(on_sparse, monkeypatch):
+    monkeypatch.setattr(_limits, "LANCZOS_FROM", 0)
+    a = reference.indefinite(700, density=0.01)
+    ends, values = (
+        fspd_xp.extreme_eigenvalues(on_sparse(scipy.sparse.csr_array(a))),
+        np.linalg.eigvalsh(a),
+    )
+    assert ends.solver == "lanczos"
+    assert (ends.smallest, ends.largest) == pytest.approx(values[[0, -1]], abs=1e-9)

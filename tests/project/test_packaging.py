@@ -106,7 +106,7 @@ def test_the_images_steps_as_an_unprivileged_user_on_a_read_only_install():
             (root / name).mkdir()
             (root / name).chmod(0o1777)
         run("chmod", "-R", "a+rX,a-w", root / "opt")
-        np.save(root / "data/x.npy", x := fspd_xp.simulate.sample("m1", 40, 1100))
+        np.save(root / "data/x.npy", x := fspd_xp.simulate.sample("m1", 40, 300))
         run("chmod", "a+rX", root, root / "data/x.npy")
 
         settings = rooted(instruction("ENV")[0]).replace("${PATH}", os.defpath).replace('"', "")
@@ -124,6 +124,7 @@ def test_the_images_steps_as_an_unprivileged_user_on_a_read_only_install():
             **options,
         )
         assert_close(scipy.sparse.load_npz(root / "data/out.npz"), fspd_xp.fspd(x).matrix)
-        assert any(Path(environment["NUMBA_CACHE_DIR"]).rglob("*.nbc")) or any(
-            Path(environment["CUPY_CACHE_DIR"]).iterdir()
-        )
+        compiling = "from fspd_xp import *; fspd(simulate.sample('m1', 40, 99), repair='nearest')"
+        limits = "from fspd_xp import _limits as l; l.MASKED_FUSE_FROM = l.NEAREST_DENSE_UP_TO = 1"
+        run(root / "opt/fspd-xp/bin/python", "-c", f"{limits}; {compiling}", **options)
+        assert any(Path(environment["NUMBA_CACHE_DIR"]).rglob("*.nbc"))

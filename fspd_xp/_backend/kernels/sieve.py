@@ -6,56 +6,69 @@ They allocate nothing and call nothing, which keeps their compilation short.
 from __future__ import annotations
 
 import functools
-import math
 
 import numpy as np
-from numba import uint64
+from numba import int64, uint64
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from fspd_xp._backend.kernels.base import Sieve, SieveTile
 from fspd_xp._backend.kernels.jit import Block, compiled
 
+_WORD = 64
+#: A product with this moves the lowest bits of eight bytes into the top byte.
+_PACK = np.uint64(0x0102040810204080)
+
 
 @compiled
-def _sift(
+def _mark(
     grams: Block,
     fourth: Block,
     whole: Block,
     sieve: tuple[Block, Block, Block, float],
     top: int,
     left: int,
-    scratch: Block,
-    listed: Block,
-) -> int:
-    means, bars, gains, slack = sieve
+    scratch: tuple[Block, Block],
+    marks: Block,
+) -> None:
+    (means, bars, gains, slack), (totals, most) = sieve, scratch
     n_folds, n_rows, n_cols = grams.shape
-    stop, shift, count = uint64(n_cols), uint64(left), uint64(0)
+    stop, shift, last = uint64(n_cols), uint64(left), gains[n_folds]
     for i in range(n_rows):
-        # The rows of `scratch` hold the totals, and by how much each entry passes its test.
-        start, gain, bar = uint64(i + 1 if top == left else 0), gains[n_folds], bars[top + i]
+        start, bar = uint64(i + 1 if top == left else 0), bars[top + i]
         for j in range(start, stop):
-            scratch[0, j] = grams[0, i, j] + grams[1, i, j]
+            totals[j] = grams[0, i, j] + grams[1, i, j]
+            most[j] = -1
         for fold in range(2, n_folds):
             for j in range(start, stop):
-                scratch[0, j] += grams[fold, i, j]
-        for j in range(start, stop):
-            size = (abs(scratch[0, j]) + slack) * gain
-            scratch[1, j] = size * size - whole[0, i, j] if len(whole) else size
+                totals[j] += grams[fold, i, j]
         for fold in range(n_folds):
             mean, gain = means[fold, top + i], gains[fold]
             for j in range(start, stop):
-                size = scratch[0, j] - grams[fold, i, j] - mean * means[fold, shift + j]
+                size = totals[j] - grams[fold, i, j] - mean * means[fold, shift + j]
                 size = (abs(size) + slack) * gain
                 size = size * size - fourth[fold, i, j] if len(whole) else size
-                scratch[1, j] = size if size > scratch[1, j] else scratch[1, j]
-        if not len(whole):
-            for j in range(start, stop):
-                scratch[1, j] -= bar * bars[shift + j]
-        first = count
-        for j in range(start, stop):  # no branch, as none could be predicted
-            listed[1, count] = shift + j
-            count += uint64(scratch[1, j] >= 0)
-        for at in range(first, count):
-            listed[0, at] = top + i
+                most[j] = size if size > most[j] else most[j]
+        for j in range(start, stop):
+            size = (abs(totals[j]) + slack) * last
+            if len(whole):
+                marks[i, j] = (most[j] >= 0) | (size * size >= whole[0, i, j])
+            else:
+                marks[i, j] = (size if size > most[j] else most[j]) >= bar * bars[shift + j]
+
+
+@compiled
+def _list_marks(words: Block, top: int, left: int, rows: Block, cols: Block) -> int:
+    """Few are set, so 64 marks at a time are packed into bits, and only those are visited."""
+    count = 0
+    for i in range(words.shape[0]):
+        for first in range(0, words.shape[1], 8):
+            bits = uint64(0)
+            for k in range(8):
+                bits |= (words[i, uint64(first + k)] * _PACK) >> uint64(56) << uint64(8 * k)
+            while bits:
+                rows[count], cols[count] = top + i, left + 8 * first + int64(trailing_zeros(bits))
+                bits &= bits - uint64(1)
+                count += 1
     return count
 
 
@@ -74,13 +87,14 @@ def _pair_products(stack: Block, rows: Block, cols: Block, products: Block) -> N
 def sift(tile: SieveTile, sieve: Sieve) -> tuple[Block, Block]:
     """See `Kernels.sift`."""
     top, left, grams, fourth = tile
-    scratch, listed = (
-        np.empty((2, grams.shape[2]), np.float32),
-        np.empty((2, math.prod(grams.shape[1:])), np.int32),
-    )
+    _, height, width = grams.shape
+    scratch = np.empty(width, np.float32), np.empty(width, np.float32)
+    marks = np.zeros((height, -(-width // _WORD) * _WORD), np.uint8)
     arrays = map(np.ascontiguousarray, (grams, *(fourth or (grams[:0], grams[:0]))))
-    count = _sift(*arrays, (*sieve[:3], np.float32(sieve.slack)), top, left, scratch, listed)
-    return listed[0, :count].copy(), listed[1, :count].copy()
+    _mark(*arrays, (*sieve[:3], np.float32(sieve.slack)), top, left, scratch, marks)
+    rows, cols = np.empty((2, np.count_nonzero(marks)), np.intp)
+    _list_marks(marks.view("<u8"), top, left, rows, cols)
+    return rows, cols
 
 
 def pair_products(stack: Block, rows: Block, cols: Block) -> Block:

@@ -75,9 +75,8 @@ class _Banding(Method):
             grid, loss = cross_validate(SHAPES[self._shape], widest, problem.compact())
             width = min([grid[np.argmin(loss)].item(), *bounds])
             cv = curve(grid, loss, problem.unit)
-        return Tuned(
-            replace(self, width=width), Banded(problem.sample, places, width, self._shape), cv
-        )
+        entries = Banded(problem.sample, places, width, self._shape)
+        return Tuned(replace(self, width=width), entries, cv, entries.listed(problem.runner))
 
 
 @dataclass(frozen=True, repr=False)

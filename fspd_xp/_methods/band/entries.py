@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from fspd_xp._backend import Array, cast
+from fspd_xp._backend import Array, arange, cast, wide
+from fspd_xp._matrix.csr import BYTES_PER_NONZERO
+from fspd_xp._methods.band.narrow import BandEntries, Runs, is_narrow
 from fspd_xp._methods.band.shapes import SHAPES
-from fspd_xp._parallel.runner import Region
-from fspd_xp._sample.assemble import Entries
+from fspd_xp._parallel.runner import Region, Runner
+from fspd_xp._sample.assemble import Entries, Pieces
 from fspd_xp._sample.places import Places
 from fspd_xp._sample.sample import Sample
 from fspd_xp._sample.tiles import Tile
@@ -46,12 +49,29 @@ class Banded(Entries):
         ordered = replace(self, sample=self.sample.in_order(order), places=self.places.take(order))
         return ordered, self.sample.backend.asarray(order)
 
+    def listed(self, runner: Runner) -> Pieces | None:
+        """The non-zeros, where a narrow band of evenly spaced places gives them directly."""
+        sample, backend, step = self.sample, self.sample.backend, self.places.even_step()
+        if step is None or not (reach := self.band) or not is_narrow(sample, reach):
+            return None
+
+        def pieces() -> Iterator[tuple[Array, Array, Array]]:
+            size = 2 * reach * sample.p * BYTES_PER_NONZERO
+            backend.memory.require(size, f"A band of {reach:,} diagonals", "Use a smaller width.")
+            distances = wide(arange(backend, 1, reach + 1)) * step
+            job = BandEntries(sample, cast(self._weights(distances), sample.dtype))
+            yield from runner.sweep(job, Runs(sample.p, sample.n, reach), list, "first stage")
+
+        return pieces()
+
+    def _weights(self, distances: Array) -> Array:
+        xp, shape, u = self.sample.backend.xp, SHAPES[self.shape], distances / self.width
+        return xp.where(u <= shape.end, shape.weight(xp, xp.minimum(u, 1.0)), 0.0)
+
     def dense(self, tile: Tile) -> Array:
         """A whole tile."""
-        backend, xp, shape = self.sample.backend, self.sample.backend.xp, SHAPES[self.shape]
-        entries = self.sample.covariance(tile)
+        backend, entries = self.sample.backend, self.sample.covariance(tile)
         if self.is_empty:
-            return xp.zeros_like(entries)
-        u = self.places.distances(backend, tile) / self.width
-        weights = cast(shape.weight(xp, xp.minimum(u, 1.0)), entries.dtype)
-        return xp.where(u <= shape.end, entries * weights, 0.0)
+            return backend.xp.zeros_like(entries)
+        weights = cast(self._weights(self.places.distances(backend, tile)), entries.dtype)
+        return backend.xp.where(weights != 0, entries * weights, 0.0)

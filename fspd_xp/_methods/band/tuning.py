@@ -14,9 +14,11 @@ from typing import Any
 import numpy as np
 
 from fspd_xp._backend import Array, zeros
+from fspd_xp._methods.band.narrow import BandSums, Runs, is_narrow
 from fspd_xp._methods.band.shapes import Shape
 from fspd_xp._parallel.runner import Runner
-from fspd_xp._sample.folds import Folds, held_out_norm
+from fspd_xp._sample.folds import Folds
+from fspd_xp._sample.partition import Partition
 from fspd_xp._sample.places import TIE, Places
 from fspd_xp._sample.problem import Problem
 from fspd_xp._sample.tiles import Strip, Tile, Triangle, add_up
@@ -72,8 +74,12 @@ def _sums_by_distance(folds: Folds, reach: int, runner: Runner) -> np.ndarray:
                     total = backend.assign(total, (..., slice(low, high)), updated)
         return total
 
-    plan = Triangle(sample.p, sample.n, reach)
-    upper = runner.sweep(_DiagonalSums(folds), plan, collect, "cross-validation")
+    if isinstance(folds, Partition) and is_narrow(sample, reach):
+        runs = Runs(sample.p, sample.n, reach)
+        upper = runner.sweep(BandSums(folds, reach), runs, add_up, "cross-validation")
+    else:
+        plan = Triangle(sample.p, sample.n, reach)
+        upper = runner.sweep(_DiagonalSums(folds), plan, collect, "cross-validation")
     return np.asarray(backend.to_host(upper) * np.where(np.arange(reach + 1), 2, 1))
 
 
@@ -148,7 +154,7 @@ def cross_validate(shape: Shape, widest: float, problem: Problem) -> tuple[np.nd
     if folds.sample.has_gaps:
         base = table[0].sum() + on_diagonal
     else:
-        base = held_out_norm(folds, runner, with_diagonal=step is not None) + on_diagonal
+        base = folds.held_out_norm(runner, with_diagonal=step is not None) + on_diagonal
     u = np.where(edges > 0, edges / (edges[-1] or 1), 1.0)
     by_moment = {
         (which, k): sums * u**k * ((edges > 0) | (k == 0))

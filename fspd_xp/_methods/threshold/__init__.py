@@ -110,8 +110,13 @@ class Threshold(Method):
         grid = self._candidates(problem, unit)
         if self._needs_folds:
             folds = problem.folds(adaptive=self.adaptive)
-            loss, estimated, listed = cross_validate(self.rule, grid, folds, problem.runner)
-            best, cv = int(np.argmin(loss)), curve(grid * unit, loss, problem.unit, estimated)
+            change, constant, estimated, listed = cross_validate(
+                self.rule, grid, folds, problem.runner
+            )
+            best, cv = (
+                int(np.argmin(change)),
+                curve(grid * unit, change + constant, problem.unit, estimated),
+            )
         entries = Thresholded(problem.sample, self.rule, self.adaptive, float(grid[best]))
         pieces = entries.among(listed) if listed else None
         return Tuned(replace(self, value=entries.value * unit), entries, cv, pieces)

@@ -14,7 +14,8 @@ from fspd_xp._backend import Array, Backend, itemsize, zeros
 from fspd_xp._backend.kernels.base import Bins, FoldTile
 from fspd_xp._methods.threshold.binning import make_bins, moments
 from fspd_xp._parallel.runner import Runner
-from fspd_xp._sample.folds import Folds, Partition
+from fspd_xp._sample.folds import Folds
+from fspd_xp._sample.partition import Partition
 from fspd_xp._sample.sample import Sample
 from fspd_xp._sample.splits import Splits
 from fspd_xp._sample.tiles import Strip, Tile, Triangle, add_up

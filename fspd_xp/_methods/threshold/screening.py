@@ -18,22 +18,23 @@ from fspd_xp._methods.threshold.binning import Candidates, bin_index
 from fspd_xp._methods.threshold.binning_pass import table_of
 from fspd_xp._methods.threshold.sieve import Shortlist, sift_all
 from fspd_xp._parallel.runner import Runner
-from fspd_xp._sample.folds import Partition, held_out_norm
+from fspd_xp._sample.partition import Partition
 
 #: The pilot's independent groups, whose spread gives the standard errors, and its blocks' side.
 _GROUPS, _SIDE = 16, 64
 _STANDARD_ERRORS = 6
-#: The cut is at most this share of the pilot's best threshold.
-_BELOW_BEST = 0.88
+#: The cut is at most this share of the best threshold so far: at first, and in a second try.
+_BELOW_BEST = (0.96, 0.8)
 #: It is also low enough to list this share of the entries, which costs next to nothing. Where
 #: scales are unlike, a few entries set the curve, and the pilot says little of its minimum.
 _CHEAP_SHARE = 0.003
 
 
 class Screened(NamedTuple):
-    """The loss over one triangle."""
+    """The losses, apart from what they share, whose rounding could hide which is least."""
 
-    loss: np.ndarray
+    change: np.ndarray
+    constant: float
     estimated: np.ndarray
     shortlist: Shortlist | None
 
@@ -69,21 +70,22 @@ def screen(folds: Partition, candidates: Candidates, bins: Bins, runner: Runner)
     edges, count = candidates.edges, candidates.moment_count
     tables, shares = _pilot(folds, bins, count, runner)
     listed = np.cumsum(shares[::-1])[::-1][1:]  # from each edge up
-    best = candidates.cutoffs[0, np.argmin(candidates.loss(tables.mean(axis=0)))]
-    starts = np.isin(edges, candidates.cutoffs[0]) & (edges > 0)
-    low = np.flatnonzero(starts & (edges <= _BELOW_BEST * best))
-    if not low.size or listed[low[-1]] > _limits.SCREEN_UP_TO_SHARE:
-        return None
-    at = min([low[-1], *low[listed[low] <= _CHEAP_SHARE]])
-    if (sifted := sift_all(folds, float(edges[at]), listed[at], bins, count, runner)) is None:
-        return None
-    tables[:, at + 1 :] = sifted[0][at + 1 :]
-    tables[:, :, 3] = 0  # Σ t² is the constant below
-    curves = np.stack([candidates.loss(table) for table in tables])
-    estimated = candidates.cutoffs[0] < edges[at]
-    change = np.where(estimated, curves.mean(axis=0), curves[0])
-    doubt = _STANDARD_ERRORS * curves.std(axis=0, ddof=1) / np.sqrt(_GROUPS)
-    if np.any((change - doubt)[estimated] <= change[~estimated].min()):
-        return None
-    constant = held_out_norm(folds, runner, with_diagonal=False) / 2
-    return Screened(change + constant, estimated, sifted[1])
+    starts, curve = candidates.cutoffs[0], candidates.loss(tables.mean(axis=0))
+    at = edges.size
+    for below in _BELOW_BEST:
+        low = np.isin(edges, starts) & (edges > 0) & (edges <= below * starts[np.argmin(curve)])
+        low = np.flatnonzero(low[:at])
+        if not low.size or listed[low[-1]] > _limits.SCREEN_UP_TO_SHARE:
+            return None
+        at = min([low[-1], *low[listed[low] <= _CHEAP_SHARE]])
+        if (sifted := sift_all(folds, float(edges[at]), listed[at], bins, count, runner)) is None:
+            return None
+        tables[:, at + 1 :] = sifted[0][at + 1 :]
+        tables[:, :, 3] = 0  # Σ t² is the constant below
+        curves, estimated = np.stack(list(map(candidates.loss, tables))), starts < edges[at]
+        curve = np.where(estimated, curves.mean(axis=0), curves[0])
+        doubt = _STANDARD_ERRORS * curves.std(axis=0, ddof=1) / np.sqrt(_GROUPS)
+        if np.all((curve - doubt)[estimated] > curve[~estimated].min()):
+            constant = folds.held_out_norm(runner, with_diagonal=False) / 2
+            return Screened(curve, constant, estimated, sifted[1])
+    return None

@@ -18,7 +18,7 @@ from fspd_xp._backend import Array, Backend, cast, slices, wide, zeros
 from fspd_xp._backend.kernels.base import Bins, FoldTile, Sieve, SieveTile
 from fspd_xp._methods.threshold.binning_pass import table_of, trial_folds
 from fspd_xp._parallel.runner import Runner
-from fspd_xp._sample.folds import Partition
+from fspd_xp._sample.partition import Partition
 from fspd_xp._sample.tiles import Strip, Tile, Triangle
 
 _ROUNDING = 2.0**-24
@@ -26,7 +26,7 @@ _ROUNDING = 2.0**-24
 _NEARLY = 0.999
 #: What the Numba kernels save on one core, at the least: on each entry of each fold, and on each
 #: value of a listed pair's data.
-_SAVED_SECONDS = (0.5e-9, 1.0e-9)
+_SAVED_SECONDS = (1.2e-9, 2.0e-9)
 #: Entries for each variable, beyond which the list of those that may stay is given up.
 _KEPT_PER_VARIABLE = 200
 

@@ -14,7 +14,8 @@ from fspd_xp._methods.threshold.entries import Thresholded
 from fspd_xp._methods.threshold.largest import largest_off_diagonal
 from fspd_xp._methods.threshold.screening import Screened, screen
 from fspd_xp._parallel.runner import Runner
-from fspd_xp._sample.folds import Folds, Partition
+from fspd_xp._sample.folds import Folds
+from fspd_xp._sample.partition import Partition
 from fspd_xp._sample.sample import Sample
 from fspd_xp._sample.tiles import Strip, Triangle, add_up
 
@@ -81,5 +82,11 @@ def cross_validate(rule: str, grid: np.ndarray, folds: Folds, runner: Runner) ->
     found = screen(folds, candidates, bins, runner) if isinstance(folds, Partition) else None
     if found is None:
         table = fill_table(folds, bins, candidates.moment_count, runner)
-        found = Screened(candidates.loss(table), np.zeros(grid.size, bool), None)
-    return found._replace(loss=2 * found.loss + folds.diagonal_loss())
+        change, constant = (
+            candidates.loss(table * (np.arange(table.shape[1]) != 3)),
+            table[:, 3].sum(),
+        )
+        found = Screened(change, constant, np.zeros(grid.size, bool), None)
+    return found._replace(
+        change=2 * found.change, constant=2 * found.constant + folds.diagonal_loss()
+    )

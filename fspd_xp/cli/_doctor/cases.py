@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 import fspd_xp
+from fspd_xp import _limits
 from fspd_xp._methods import NAMED
 from fspd_xp._result import Result
 
@@ -26,6 +27,9 @@ def cases(p: int) -> Iterator[tuple[str, Callable[..., Result]]]:
         yield name, functools.partial(fit, x, name)
     yield "soft, sparse", functools.partial(fit, x, sparse=True)
     yield "soft, float32", functools.partial(fit, x.astype(np.float32))
+    yield "soft, weighted", functools.partial(fit, x, weights=np.linspace(1, 2, 100))
+    tall = fspd_xp.simulate.sample("m1", _limits.STREAM_FROM // _SMALL + 1, _SMALL)
+    yield "soft, tall", functools.partial(fit, tall)
     yield "soft, with gaps", functools.partial(fit, gaps, missing="pairwise")
     yield (
         "gaps filled",
@@ -50,4 +54,5 @@ def cases(p: int) -> Iterator[tuple[str, Callable[..., Result]]]:
     marks = np.eye(first.matrix.shape[0], k=1) > 0
     yield "nearest, fixed entries", functools.partial(fspd_xp.nearest, first.matrix, fixed=marks)
     long = fspd_xp.regularize(x[:, :_MEDIUM], fspd_xp.Band(4), sparse=True, precomputed=False)
-    yield "nearest, to a gap", functools.partial(fspd_xp.nearest, long.matrix, progress=False)
+    if p > _limits.NEAREST_DENSE_UP_TO:
+        yield "nearest, to a gap", functools.partial(fspd_xp.nearest, long.matrix, progress=False)

@@ -8,10 +8,11 @@ import pytest
 import scipy.sparse
 
 import fspd_xp
-from fspd_xp import POET, Band, Threshold, baselines, precision, simulate
+from fspd_xp import POET, Band, Threshold, _limits, baselines, precision, simulate
 from fspd_xp._backend import cuda_routines
 from fspd_xp._backend.cuda import cuda_backend
 from fspd_xp._errors import TooLargeError
+from fspd_xp._methods.threshold import sieve
 from tests import reference
 from tests.backend.gpu.test_real_cupy import use_everything
 from tests.support import assert_close
@@ -36,6 +37,37 @@ def test_the_default_fit(emulator):
     seen = spent(emulator, simulate.sample("m1", n, p))
     assert seen["peak_in_use"] <= 1.4 * 8 * p * p
     assert seen["gemm_flops"] <= 2.4 * n * p * p
+
+
+def float64_operations(emulator, monkeypatch, x):
+    """Those of a fit's products: cuBLAS's, less the sieve's, and the listed pairs'."""
+    from fspd_xp._backend.kernels import cuda_launch
+
+    counts, narrow, listed = [], sieve.Narrow.products, cuda_launch.pair_products
+
+    def in_float32(*arguments):
+        with emulator.measure() as seen:
+            tile = narrow(*arguments)
+        assert tile.grams.dtype == np.float32
+        counts.append(-seen["gemm_flops"])
+        return tile
+
+    def pairs(stack, rows, cols):
+        counts.append(2 * stack[0].size * rows.size)
+        return listed(stack, rows, cols)
+
+    monkeypatch.setattr(sieve.Narrow, "products", in_float32)
+    monkeypatch.setattr(cuda_launch, "pair_products", pairs)
+    return spent(emulator, x, sparse=True)["gemm_flops"] + sum(counts)
+
+
+def test_screening_saves_most_of_the_float64_operations(emulator, monkeypatch):
+    x = simulate.sample("m1", 100, 5000)
+    screened = float64_operations(emulator, monkeypatch, x)
+    monkeypatch.setattr(_limits, "SCREEN_FROM", np.inf)
+    exact = spent(emulator, x, sparse=True)["gemm_flops"]
+    print(f"float64 operations over n·p²: {screened / 25e8:.2f}, and {exact / 25e8:.2f} without")
+    assert screened < exact / 5
 
 
 def test_gaps_are_binned_by_a_kernel_in_little_memory(emulator):

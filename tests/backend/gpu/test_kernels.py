@@ -12,6 +12,7 @@ import fspd_xp
 from fspd_xp import Threshold, simulate
 from fspd_xp._backend.cuda import cuda_backend
 from fspd_xp._matrix.masked import try_kernel
+from fspd_xp._methods.threshold.sieve import try_kernels
 from tests.cupy_double.kernels import KernelFault
 from tests.support import HAS_CUPY, ROOT, assert_close, require
 
@@ -77,6 +78,14 @@ def test_the_sanitizers_find_nothing_in_the_step_of_nearest(double, sanitizer):
     double.sanitizer = sanitizer
     try_kernel(cuda_backend())
     assert "masked_rows" in double.launches and not any(cuda_backend().kernels.problems.values())
+
+
+@pytest.mark.parametrize("sanitizer", ["address", "thread"])
+def test_the_sanitizers_find_nothing_in_screening(double, sanitizer):
+    double.sanitizer = sanitizer
+    try_kernels(cuda_backend(), np.float64)
+    assert {"sift", "pair_products"} <= set(double.launches)
+    assert not any(cuda_backend().kernels.problems.values())
 
 
 @pytest.mark.parametrize(

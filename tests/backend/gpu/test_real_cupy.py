@@ -4,6 +4,7 @@ import json
 import os
 import re
 import sys
+import unittest.mock
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ import pytest
 import scipy.sparse
 
 import fspd_xp
-from fspd_xp import applications, baselines, precision, simulate
+from fspd_xp import _limits, applications, baselines, precision, simulate
 from fspd_xp._backend.cuda import cuda_backend
 from tests import reference
 from tests.cupy_double import arrays
@@ -41,6 +42,10 @@ def use_everything(put):
         result.solve(result @ np.ones(40)), result.logdet(), np.asarray(result)
     fspd_xp.fspd(put(gaps), missing="pairwise"), fspd_xp.fspd(put(gaps[:, 25:]), missing="drop")
     fspd_xp.fspd(put(simulate.sample("m1", 20, 1100)), fspd_xp.Threshold(max_density=0.1))
+    counts = put(scipy.sparse.random_array((1100, 30), density=0.1, format="csr", rng=0))
+    with unittest.mock.patch.multiple(_limits, STREAM_FROM=0, SCREEN_FROM=0, SCREEN_UP_TO_SHARE=1):
+        fspd_xp.fspd(counts, weights=np.arange(1100)), fspd_xp.fspd(counts[:40, :])
+        fspd_xp.fspd(put(simulate.sample("m1", 40, 150)))
     for matrix in (put(a), put(scipy.sparse.csr_array(a))):
         fspd_xp.nearest(matrix), fspd_xp.repair(matrix, blockwise=True, symmetrize="lower")
     fspd_xp.repair(put(scipy.sparse.csr_array(np.triu(a))), symmetrize="min")

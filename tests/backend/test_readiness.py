@@ -1,0 +1,36 @@
+"""When a Numba kernel is used, in a new process with a cache of its own."""
+
+import os
+import subprocess
+import sys
+
+from tests.support import ROOT
+
+FIT = """
+import hashlib, sys, fspd_xp
+from fspd_xp import _limits
+_limits.SCREEN_FROM, _limits.SCREEN_UP_TO_SHARE = 0, 1
+_limits.LOAD_SECONDS, _limits.COMPILE_SECONDS["sieve"] = {load}, {compiling}
+matrix = fspd_xp.regularize(fspd_xp.simulate.sample("m1", 60, 700)).matrix
+print("numba" in sys.modules, hashlib.sha256(matrix).hexdigest())
+"""
+
+
+def test_a_kernel_is_used_only_where_it_pays_and_changes_no_bit(tmp_path):
+    def fit(load, compiling):
+        done = subprocess.run(
+            [sys.executable, "-c", FIT.format(load=load, compiling=compiling)],
+            env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)},
+            cwd=ROOT,
+            capture_output=True,
+            text=True,
+            check=True,
+        )
+        used, bits = done.stdout.split()
+        return used == "True", "Compiling" in done.stderr, bits
+
+    runs = [fit(0, 99), fit(0, 1e-9), fit(0, 99), fit(99, 1e-9)]
+    too_dear, announced, cached, too_small = (run[:2] for run in runs)
+    assert too_dear == too_small == (False, False)
+    assert announced == (True, True) and cached == (True, False)
+    assert len({run[2] for run in runs}) == 1
