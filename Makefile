@@ -4,19 +4,22 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 WORKERS := -n auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: demo test test-emulated lint bench gpu-tools clean
+.PHONY: demo test test-slow test-emulated lint bench gpu-tools clean
 
 demo: $(VENV)/.package
 	$(BIN)/fspd-xp demo
 
 # The workers take the cores, so BLAS's own threads would only compete with them.
 test: $(VENV)/.dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q $(WORKERS) $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q $(WORKERS) -m "not slow" $(ARGS)
+
+test-slow: gpu-tools
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q $(WORKERS) -m slow $(ARGS)
 
 # The real CuPy without a GPU. CUDA_ON_CPU is the folder of the emulator.
 test-emulated: export CUDA_ON_CPU_CACHE ?= $(HOME)/.cache/fspd-xp/cuda_on_cpu
 test-emulated: gpu-tools
-	$(BIN)/python $(CUDA_ON_CPU) -m fspd_xp doctor -p 300
+	$(BIN)/python $(CUDA_ON_CPU) -m fspd_xp doctor -p 310
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python $(CUDA_ON_CPU) -m pytest -q $(WORKERS) -m cupy $(ARGS)
 
 lint: $(VENV)/.dev

@@ -33,7 +33,7 @@ FEW_TILES_UP_TO = 6000
 SCREEN_FROM = 2000
 #: Beyond this share of listed entries, the exact pass is faster.
 SCREEN_UP_TO_SHARE = 0.2
-#: Up to this width, and an eighth of p, a band is formed along its diagonals and not in tiles.
+#: Up to this width, and a sixteenth of p, a band is formed along its diagonals and not in tiles.
 NARROW_BAND_UP_TO = 128
 #: Above this p, the most variable columns give a bound that can spare the search for max |sᵢⱼ|.
 PILOT_ABOVE = 1024

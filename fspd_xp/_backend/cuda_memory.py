@@ -86,7 +86,7 @@ def _largest_allocation(cupy: Any, free: int, total: int) -> float:
 class DeviceMemory(Memory):
     """The memory of one GPU."""
 
-    negligible, overhead, workspace = 1 << 19, 1.25, 1 << 21
+    negligible, overhead, workspace = 1 << 20, 1.25, 1 << 21
 
     def __init__(self, cupy: Any, device: Any) -> None:
         self._cupy, self._device = cupy, device

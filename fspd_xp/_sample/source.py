@@ -31,6 +31,8 @@ def spread_of(data: Data, runner: Runner) -> tuple[Array, Spread]:
             block = wide(moved(backend, dense_rows(data.values, window.rows)))
             return remove_means(backend, block, data.has_gaps, weights)[1:]
 
+    size = 8 * 8 * min(_limits.STREAM_CHUNK, data.n * data.p)
+    backend.memory.require(size, "Reading the rows in chunks", "Free some memory.")
     means = zeros(backend, data.p)
     total = Spread(means, means, means, means == 0)
     length = max(1, _limits.STREAM_CHUNK // data.p)

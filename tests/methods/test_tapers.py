@@ -137,7 +137,7 @@ def test_what_is_refused(method, positions, message):
 @pytest.mark.parametrize("width", [1, 7, 19])
 @pytest.mark.parametrize("name", ["band", "taper"])
 def test_a_narrow_band_is_formed_along_its_diagonals(on, small_tiles, name, width):
-    x, folds = simulate.sample("m1", 23, 171), np.arange(23) % 3
+    x, folds = simulate.sample("m1", 23, 311), np.arange(23) % 3
     method = (fspd_xp.Band if name == "band" else fspd_xp.Taper)(max_width=width)
     found = fspd_xp.regularize(on(x), method, cv=folds)
     _, loss, matrix = reference.first_stage(x, name, reference.splits_of(folds), range(width + 1))

@@ -26,6 +26,7 @@ def blas_threads():
 @pytest.fixture
 def on_each_batch(monkeypatch):
     """Call a function whenever a batch of tiles is binned."""
+    monkeypatch.setattr("fspd_xp._limits.SCREEN_FROM", np.inf)
     fspd_xp.fspd(X, sparse=True)  # loads every library
     honest = binning_pass._BinMoments.__call__
 

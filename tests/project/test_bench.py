@@ -10,6 +10,8 @@ from bench.speed.command import CASES
 from tests import reference
 from tests.support import data_file, run
 
+pytestmark = pytest.mark.slow
+
 
 def table_of(*arguments):
     rows = [

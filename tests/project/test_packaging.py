@@ -89,6 +89,7 @@ def test_hadolint():
 
 
 @pytest.mark.skipif(not os.environ.get("CI"), reason="downloads every dependency; set CI=true")
+@pytest.mark.slow
 def test_the_images_steps_as_an_unprivileged_user_on_a_read_only_install():
     """FSPD_XP_CUDA=12 or 13 installs the CUDA libraries too, which take gigabytes."""
     with tempfile.TemporaryDirectory() as folder:
@@ -124,7 +125,7 @@ def test_the_images_steps_as_an_unprivileged_user_on_a_read_only_install():
             **options,
         )
         assert_close(scipy.sparse.load_npz(root / "data/out.npz"), fspd_xp.fspd(x).matrix)
-        compiling = "from fspd_xp import *; fspd(simulate.sample('m1', 40, 99), repair='nearest')"
-        limits = "from fspd_xp import _limits as l; l.MASKED_FUSE_FROM = l.NEAREST_DENSE_UP_TO = 1"
+        compiling = "from fspd_xp import *; fspd(simulate.sample('m1', 60, 3000), sparse=True)"
+        limits = "from fspd_xp import _limits as l; l.LOAD_SECONDS, l.SCREEN_UP_TO_SHARE = -99, 1"
         run(root / "opt/fspd-xp/bin/python", "-c", f"{limits}; {compiling}", **options)
         assert any(Path(environment["NUMBA_CACHE_DIR"]).rglob("*.nbc"))

@@ -148,15 +148,15 @@ def test_the_added_memory_hardly_grows_with_the_rows(tmp_path, monkeypatch, meth
     for name in ("STREAM_FROM", "STREAM_CHUNK", "STREAM_TRIAL_VALUES"):
         monkeypatch.setattr(_limits, name, 1 << 15)
     monkeypatch.setattr("fspd_xp._auto.choice._TEST_VALUES", 1)
-    x = simulate.sample("m1", 120_000, 12)
+    x = simulate.sample("m1", 400_000, 12)
     x[::50, 3] = np.nan
     np.save(tmp_path / "x.npy", x)
     x = np.load(tmp_path / "x.npy", mmap_mode="r")
     _, few, many = (
         peak_of(lambda n=n: fspd_xp.fspd(x[:n], method, missing=missing, n_jobs=1))
-        for n in (3000, 60_000, 120_000)
+        for n in (3000, 50_000, 400_000)
     )
-    assert many - few < 8 * 60_000  # less than one number for each row
+    assert many - few < 8 * 350_000  # less than one number for each row
 
 
 def test_data_larger_than_the_free_memory(free_memory):

@@ -73,7 +73,7 @@ def test_through_the_folds_with_gaps(on):
 
 
 def test_a_narrow_band(on):
-    found = fspd_xp.regularize(on(X), fspd_xp.Taper(max_width=5), weights=W, cv=FOLDS)
+    found = fspd_xp.regularize(on(X), fspd_xp.Taper(max_width=3), weights=W, cv=FOLDS)
     assert_tuned(found, "taper", X, W, reference.splits_of(FOLDS))
 
 

@@ -15,7 +15,7 @@ _LEAST_BLOCK = 16
 
 def is_narrow(sample: Sample, reach: int) -> bool:
     """Whether this module serves a band."""
-    return sample.is_held and reach <= min(_limits.NARROW_BAND_UP_TO, sample.p // 8)
+    return sample.is_held and reach <= min(_limits.NARROW_BAND_UP_TO, sample.p // 16)
 
 
 class Runs(NamedTuple):

@@ -51,7 +51,7 @@ def nearest_estimate(
         labels=labels,
         sparse=sparse,
     )
-    backend.memory.require(4 * given.bytes, "The nearest matrix", "Use repair instead.")
+    backend.memory.require(6 * given.bytes, "The nearest matrix", "Use repair instead.")
     large = given.size > _limits.NEAREST_DENSE_UP_TO
     target = for_products(estimate.part) if large else estimate.part.astype(xp.float64)
     working = target if scale is None else target.rescaled(1 / scale, target.diagonal / scale**2)

@@ -41,6 +41,7 @@ def facts() -> dict[str, Any]:
     except (ImportError, RuntimeError) as error:
         gpu, reason = None, explain(error)
     keys = ("internal_api", "version", "architecture", "num_threads")
+    pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
     return {
         "versions": versions,
         "platform": platform.platform(),
@@ -49,7 +50,7 @@ def facts() -> dict[str, Any]:
             "cores": threads.usable_cores(),
             "free_bytes": memory.available(),
         },
-        "blas": [{key: library.get(key) for key in keys} for library in threadpool_info()],
+        "blas": [{key: pool.get(key) for key in keys} for pool in pools],
         "gpu": gpu,
         "no_gpu": reason,
         "environment": {name: os.environ[name] for name in _SETTINGS if name in os.environ},

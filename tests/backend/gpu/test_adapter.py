@@ -88,7 +88,7 @@ def test_a_result_too_large_for_the_device_is_refused(double):
     ("old", "new", "message"),
     [
         ("s * (s - t - t)", "s * (s - t)", "bin_folds disagrees"),
-        ("(moment - train_less_two", "(moment + train_less_two", "bin_folds disagrees"),
+        ("(moment - excess", "(moment + excess", "bin_folds disagrees"),
         ("at % n_cols <= at / n_cols", "at % n_cols < at / n_cols", "survivors disagrees"),
         ("__syncthreads();", "__syncthreads()", "failed to compile"),
     ],

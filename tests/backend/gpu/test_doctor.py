@@ -10,6 +10,8 @@ from fspd_xp._backend.kernels.cuda import KERNELS
 from fspd_xp.cli import main
 from tests.support import ROOT
 
+pytestmark = pytest.mark.slow
+
 
 def report(capsys, status):
     assert main(["doctor", "-p", "24", "--json"]) == status

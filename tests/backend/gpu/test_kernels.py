@@ -34,6 +34,8 @@ for architecture in (75, 80, 86, 89, 90, 100, 120):
         assert all(name.encode() in binary for name in KERNELS)
 """
 
+pytestmark = pytest.mark.slow
+
 
 def nvrtc(source):
     names = [found.name or "" for found in importlib.metadata.distributions()]

@@ -42,9 +42,9 @@ def use_everything(put):
         result.solve(result @ np.ones(40)), result.logdet(), np.asarray(result)
     fspd_xp.fspd(put(gaps), missing="pairwise"), fspd_xp.fspd(put(gaps[:, 25:]), missing="drop")
     fspd_xp.fspd(put(simulate.sample("m1", 20, 1100)), fspd_xp.Threshold(max_density=0.1))
-    counts = put(scipy.sparse.random_array((1100, 30), density=0.1, format="csr", rng=0))
+    counts = scipy.sparse.random_array((1100, 30), density=0.1, format="csr", rng=0)
     with unittest.mock.patch.multiple(_limits, STREAM_FROM=0, SCREEN_FROM=0, SCREEN_UP_TO_SHARE=1):
-        fspd_xp.fspd(counts, weights=np.arange(1100)), fspd_xp.fspd(counts[:40, :])
+        fspd_xp.fspd(put(counts), weights=np.arange(1100)), fspd_xp.fspd(put(counts[:60, :]))
         fspd_xp.fspd(put(simulate.sample("m1", 40, 150)))
     for matrix in (put(a), put(scipy.sparse.csr_array(a))):
         fspd_xp.nearest(matrix), fspd_xp.repair(matrix, blockwise=True, symmetrize="lower")
