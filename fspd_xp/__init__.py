@@ -5,7 +5,7 @@ from __future__ import annotations
 import importlib
 from typing import Any
 
-from fspd_xp import simulate
+from fspd_xp import _startup, simulate  # noqa: F401 (the first must come before NumPy)
 from fspd_xp._api import extreme_eigenvalues, fspd, nearest, regularize, repair
 from fspd_xp._errors import ConvergenceError, FSPDWarning
 from fspd_xp._matrix import FactorMatrix

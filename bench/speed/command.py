@@ -8,7 +8,7 @@ import warnings
 import fspd_xp
 from bench.data import MissingDataError
 from bench.report import machine, markdown
-from bench.speed import fits, nearest, repairs, scaling, tall, usage
+from bench.speed import files, fits, nearest, repairs, scaling, tall, usage
 from bench.speed.measure import Bench
 
 CASES = {
@@ -19,7 +19,8 @@ CASES = {
         *(nearest.linkage, nearest.cluster, nearest.high_rank, nearest.dense),
         *(nearest.long_band, nearest.statsmodels),
         *(tall.dense_rows, tall.counts, tall.gaps),
-        *(usage.first_call, usage.startup, usage.interrupt, usage.csv),
+        *(usage.first_call, usage.startup, usage.interrupt),
+        *(files.csv, files.growth, files.limits),
     )
 }
 

@@ -1,4 +1,4 @@
-"""What a user waits for besides the fit: starting, stopping and reading a file."""
+"""What a user waits for besides the fit: starting and stopping."""
 
 from __future__ import annotations
 
@@ -10,7 +10,6 @@ import subprocess
 import sys
 import tempfile
 import time
-import tracemalloc
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -19,7 +18,6 @@ import numpy as np
 from bench.report import timed
 from bench.speed.measure import Bench
 from fspd_xp import simulate
-from fspd_xp.cli._files import Layout, read_table
 
 
 def startup(bench: Bench) -> Iterator[tuple[str, ...]]:
@@ -96,24 +94,4 @@ def interrupt(bench: Bench) -> Iterator[tuple[str, ...]]:
         "Ctrl-C at p = 100,000, until the process ends",
         f"slowest of {len(waits)}",
         f"{max(waits):.2f} s",
-    )
-
-
-def csv(bench: Bench) -> Iterator[tuple[str, ...]]:
-    costs = []
-    with tempfile.TemporaryDirectory() as folder:
-        for p in (bench.size(5000), bench.size(50_000)):
-            path, header = Path(folder, f"{p}.csv"), ",".join(f"gene{i}" for i in range(p))
-            np.savetxt(path, simulate.sample("m1", 100, p), "%.6f", ",", header=header, comments="")
-            read = functools.partial(read_table, path, Layout())
-            tracemalloc.start()
-            read()
-            peak = tracemalloc.get_traced_memory()[1]
-            tracemalloc.stop()
-            costs.append((*bench.medians(read, rounds=3), peak, path.stat().st_size))
-    (seconds, peak, size), growth = costs[1], np.divide(costs[1], costs[0])
-    yield (
-        f"reading a CSV of 100 × {p:,} ({size / 1e6:.0f} MB)",
-        f"{seconds:.1f} s, {peak / 1e6:.0f} MB",
-        f"{growth[0]:.1f}× the time and {growth[1]:.1f}× the memory of a tenth of it",
     )

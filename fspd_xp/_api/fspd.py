@@ -129,14 +129,14 @@ def fspd(
     table, runner = check_call(x, seed, missing, precomputed, backend, progress, n_jobs, client)
     cv = list(cv) if isinstance(cv, Iterator) else cv
     with runner.scope():
-        coordinates = as_positions(positions, table, chosen)
+        places = as_positions(positions, table, chosen)
         if is_ready_matrix(table) if precomputed == "auto" else precomputed:
             refuse_weights(weights)
             result = _only_repair(table, chosen, options, runner, standardize, sparse)
             return with_settings(
                 result, options, precomputed=True, standardize=standardize, sparse=sparse
             )
-        data = replace(as_data(table, missing, weights=weights), positions=coordinates)
+        data = replace(as_data(table, missing, weights=weights), positions=places)
         check_output(runner, data, sparse, copies=3 if options.verify is True else 1)
         data = data.placed(runner)
         choice = None

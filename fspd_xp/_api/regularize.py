@@ -70,18 +70,18 @@ def regularize(
     table, runner = check_call(x, seed, missing, precomputed, backend, progress, n_jobs, client)
     cv = list(cv) if isinstance(cv, Iterator) else cv
     with runner.scope():
-        coordinates = as_positions(positions, table, chosen)
+        places = as_positions(positions, table, chosen)
         if is_ready_matrix(table) if precomputed == "auto" else precomputed:
             refuse_weights(weights)
             stage, table = ready_stage(table, "x", None, standardize)
             sparse, places = (
                 sparse or is_sparse(table.values),
-                Places(stage.estimate.part.size, coordinates),
+                places or Places(stage.estimate.part.size),
             )
             return report_unrepaired(
                 on_ready_matrix(stage, chosen, places, sparse, runner), table, sparse
             )
-        data = replace(as_data(table, missing, weights=weights), positions=coordinates)
+        data = replace(as_data(table, missing, weights=weights), positions=places)
         check_output(runner, data, sparse)
         data = data.placed(runner)
         splits = splits_for(chosen, data, cv, seed)

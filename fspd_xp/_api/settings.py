@@ -31,7 +31,7 @@ def with_settings(
         return replace(result, settings=settings)
     settings = {"method": result.method} | settings | (folds if result.method._needs_folds else {})
     if data.positions is not None and result.method._goes_by_distance:
-        settings["positions"] = data.positions
+        settings["positions"] = data.positions.coordinates
     if weights is not None:
         settings["weights"] = weights
     filled = data.gaps * data.fill

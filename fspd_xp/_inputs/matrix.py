@@ -24,7 +24,7 @@ from fspd_xp._backend import (
 )
 from fspd_xp._backend.placement import canonical
 from fspd_xp._checks import check_choice
-from fspd_xp._errors import name_columns, name_of
+from fspd_xp._errors import name_columns, name_of, warn
 from fspd_xp._inputs.labels import aligned
 from fspd_xp._inputs.tables import Table, first_bad_cell
 from fspd_xp._matrix import CsrMatrix, DenseMatrix, Symmetric
@@ -59,6 +59,11 @@ def as_symmetric(table: Table, name: str, symmetrize: str | None = None) -> tupl
         values = cast(table.values, dtype)
 
     if symmetrize in ("upper", "lower"):
+        if (filled := _filled_triangle(backend, values)) not in (None, symmetrize):
+            warn(
+                f"The {symmetrize} triangle of {name} is all zero, so the result is diagonal. The "
+                f'{filled} one is filled: to read it, pass symmetrize="{filled}".'
+            )
         values = _from_triangle(backend, values, symmetrize)
     elif not sparse and _exactly_symmetric(backend, values, finite=True):
         return DenseMatrix(backend, values), table
@@ -118,6 +123,19 @@ def _exactly_symmetric(backend: Backend, values: Array, finite: bool = False) ->
     if not agrees(first):
         return False
     return not others or bool(xp.all(xp.stack(map_chunks(backend, agrees, others))))
+
+
+def _filled_triangle(backend: Backend, values: Any) -> str | None:
+    """The side of the diagonal that has entries, if the other has only zeros."""
+    xp = backend.xp
+    if is_sparse(values):
+        entries = values.tocoo()
+        steps = (entries.col - entries.row)[xp.abs(entries.data) > 0]
+        upper, lower = bool(xp.any(steps > 0)), bool(xp.any(steps < 0))
+    else:
+        held = (values > 0) | (values < 0)
+        upper, lower = (bool(xp.any(xp.triu(side, k=1))) for side in (held, held.T))
+    return None if upper == lower else "upper" if upper else "lower"
 
 
 def _from_triangle(backend: Backend, values: Array, side: str) -> Array:
@@ -184,10 +202,15 @@ def _within_rounding(xp: Any, a: Array, b: Array, scale: Array) -> Any:
 
 def _asymmetry_message(table: Table, name: str, i: int, j: int, a: float, b: float) -> str:
     row, column = name_of(i, table.labels), name_of(j, table.labels)
+    way_out = (
+        'To merge them, give repair symmetrize="average" or "min"; to trust one triangle, '
+        'symmetrize="upper" or "lower"'
+    )
+    if filled := _filled_triangle(table.backend, table.values):
+        way_out = f'Only its {filled} triangle is filled: give repair symmetrize="{filled}"'
     return (
         f"{name} is not symmetric: entry ({row}, {column}) is {a:.8g} and ({column}, {row}) is "
-        f'{b:.8g}. If it is stored as one triangle, give repair symmetrize="upper" or "lower"; if '
-        'it is truly asymmetric, symmetrize="average" or "min".'
+        f"{b:.8g}. {way_out}."
     )
 
 

@@ -12,10 +12,11 @@ from fspd_xp._errors import name_columns
 from fspd_xp._inputs.labels import order_by_labels
 from fspd_xp._inputs.tables import Table, as_table
 from fspd_xp._methods import Method
+from fspd_xp._sample.places import Places
 
 
-def as_positions(positions: Any, x: Table, method: Method | None) -> np.ndarray | None:
-    """Coordinates (p, d) in float64, on the host. `method` is None for "auto"."""
+def as_positions(positions: Any, x: Table, method: Method | None) -> Places | None:
+    """Each variable's place. `method` is None for "auto"."""
     if positions is None:
         return None
     if method is not None and not method._goes_by_distance:
@@ -23,6 +24,8 @@ def as_positions(positions: Any, x: Table, method: Method | None) -> np.ndarray 
             f'positions has no effect on {method}. Use method="taper" or "band" or "auto", or '
             "drop it."
         )
+    if isinstance(positions, Places):  # from a map of a genome
+        return positions
     p, labels, positions = x.values.shape[1], None, stacked(positions, "positions")
     if getattr(getattr(positions, "dtype", None), "kind", "") in ("m", "M"):
         raise TypeError("positions must be numbers. Give dates as days since the first.")
@@ -43,4 +46,4 @@ def as_positions(positions: Any, x: Table, method: Method | None) -> np.ndarray 
             f"positions is missing or infinite for {name_columns(bad, x.labels)}. Give a place, or "
             "drop those."
         )
-    return values
+    return Places(p, values)

@@ -60,7 +60,7 @@ def centre(
         sample = filled(sample)
         sample = sample if layout is None else _in_order(sample, layout)
     scale = backend.xp.sqrt(spread.variance) if standardize else None
-    places, in_order = Places(data.p, data.positions), layout is not None
+    places, in_order = data.positions or Places(data.p), layout is not None
     return Problem(
         sample, runner, dtype, places, root * root, scale, splits, in_order, sparse, data.labels
     )

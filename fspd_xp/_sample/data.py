@@ -13,6 +13,7 @@ from fspd_xp import _limits
 from fspd_xp._backend import Array, Backend, backend_of, float_type, is_sparse, itemsize
 from fspd_xp._backend.operands import moved
 from fspd_xp._parallel.runner import Runner
+from fspd_xp._sample.places import Places
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Data:
     gaps: int = 0
     kept: np.ndarray | None = None  # which of the user's rows count, if some are dropped
     fill: bool = False  # whether to fill the gaps, or else to work by pairs
-    positions: np.ndarray | None = None  # (p, d)
+    positions: Places | None = None
     weights: np.ndarray | None = None  # of the rows that count; positive, with a mean of 1
     streamed: bool = False  # whether to read it in chunks, and never copy it
 

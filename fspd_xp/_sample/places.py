@@ -21,6 +21,8 @@ class Places:
 
     p: int
     coordinates: Any = None
+    #: For groups that lie far apart, such as chromosomes: the greatest distance within one.
+    longest: float | None = None
 
     @property
     def dimensions(self) -> int:
@@ -29,7 +31,9 @@ class Places:
 
     @property
     def extent(self) -> float:
-        """No distance is greater."""
+        """No distance within a group is greater."""
+        if self.longest is not None:
+            return self.longest
         if self.coordinates is None:
             return self.p - 1
         return float(np.linalg.norm(np.ptp(self.coordinates, axis=0)))
@@ -40,9 +44,8 @@ class Places:
 
         if self.coordinates is None or len(distinct := np.unique(self.coordinates, axis=0)) < 2:
             return 1
-        return float(
-            np.median(KDTree(distinct).query(distinct[:: len(distinct) // 2000 + 1], [2])[0])
-        )
+        nearest = KDTree(distinct).query(distinct[:: len(distinct) // 2000 + 1], [2])[0]
+        return min(float(np.median(nearest)), self.extent or 1)
 
     def even_step(self) -> float | None:
         """The step, if the places rise evenly along a line."""
@@ -63,7 +66,8 @@ class Places:
 
     def take(self, index: np.ndarray) -> Places:
         """Some of the places. Without coordinates, they close ranks."""
-        return Places(index.size, None if self.coordinates is None else self.coordinates[index])
+        coordinates = None if self.coordinates is None else self.coordinates[index]
+        return Places(index.size, coordinates, self.longest)
 
     def _main_axis(self) -> np.ndarray:
         return np.asarray(self.coordinates[:, np.argmax(np.ptp(self.coordinates, axis=0))])

@@ -8,12 +8,13 @@ import warnings
 from collections.abc import Sequence
 
 from fspd_xp._errors import FSPDWarning
+from fspd_xp._startup import INTERRUPTED, started
 from fspd_xp.cli._messages import explain, in_flags, say
 from fspd_xp.cli._parser import make_parser
 
 __all__ = ["main"]
 
-_ERROR, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
+_ERROR, _BROKEN_PIPE = 2, 141
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -37,6 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """
     args = make_parser().parse_args(argv)
     try:
+        started()
         with warnings.catch_warnings():
             warnings.simplefilter("always", FSPDWarning)
             warnings.showwarning = lambda message, *_, **__: say("warning", in_flags(str(message)))
@@ -44,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.flush()
     except KeyboardInterrupt:
         say("error", "Interrupted.")
-        return _INTERRUPTED
+        return INTERRUPTED
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # spares the last flush
         return _BROKEN_PIPE

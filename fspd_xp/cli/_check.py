@@ -13,7 +13,7 @@ from fspd_xp._matrix import Structured, Symmetric
 from fspd_xp._repair.floor import rounding_margin
 from fspd_xp._result import Extremes
 from fspd_xp._result.extremes import extremes_of
-from fspd_xp.cli._commands import load
+from fspd_xp.cli._load import load
 
 _TOLERANCE = 1e-12
 

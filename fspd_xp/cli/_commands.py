@@ -10,7 +10,6 @@ import time
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import fields
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,34 +17,15 @@ import numpy as np
 import fspd_xp
 from fspd_xp import _limits
 from fspd_xp._errors import needs_extra
-from fspd_xp._inputs.tables import Table
 from fspd_xp._methods import NAMED, Method
 from fspd_xp._result import Result
-from fspd_xp.cli._files import Layout, Outputs, read_table
-from fspd_xp.cli._messages import say
+from fspd_xp.cli._files import Outputs
+from fspd_xp.cli._files.beside import read_beside, read_row_weights
+from fspd_xp.cli._files.layout import flag
+from fspd_xp.cli._files.loci import Loci
+from fspd_xp.cli._load import load, load_beside, load_positions
 
 _TUNING_FLAGS = ("adaptive", "value", "grid", "max_density", "width", "max_width", "shape")
-
-
-def load(args: Namespace, *, matrix: bool) -> Table:
-    """Read the input as the flags describe it, and tell the user what was inferred."""
-    flags = {f.name: getattr(args, f.name) for f in fields(Layout) if hasattr(args, f.name)}
-    table, notes = read_table(args.file, Layout(**flags, matrix=matrix))
-    for note in notes:
-        say("note", note)
-    return table
-
-
-def load_beside(path: Path) -> Table:
-    """Read a file with a row for each variable. The flags of the layout are the input's alone."""
-    table, notes = read_table(path, Layout(matrix=True))
-    for note in notes:
-        say("note", f"{path}: {note}")
-    return table
-
-
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
 
 
 def _given(args: Namespace, *names: str) -> dict[str, Any]:
@@ -66,8 +46,9 @@ def _method(args: Namespace) -> Method | str:
             raise KeyError(unused[0])
         return "auto" if method is None else method._with_flags(flags)
     except KeyError as error:
-        flag = _flag(error.args[0])
-        raise ValueError(f"{flag} does not apply to the method {name}. Drop it.") from None
+        raise ValueError(
+            f"{flag(error.args[0])} does not apply to the method {name}. Drop it."
+        ) from None
 
 
 def _repair_options(args: Namespace) -> dict[str, Any]:
@@ -75,8 +56,8 @@ def _repair_options(args: Namespace) -> dict[str, Any]:
     return {name: getattr(args, name) for name in names} | {"verify": _or_auto(args.verify)}
 
 
-def _or_auto(flag: bool | None) -> bool | str:
-    return "auto" if flag is None else flag
+def _or_auto(given: bool | None) -> bool | str:
+    return "auto" if given is None else given
 
 
 def _client(address: str | None) -> contextlib.AbstractContextManager[Any]:
@@ -89,9 +70,11 @@ def _client(address: str | None) -> contextlib.AbstractContextManager[Any]:
 
 def fit(args: Namespace) -> int:
     """Estimate a sparse, positive-definite covariance matrix from data."""
-    method, sources = _method(args), [args.file, *_given(args, "positions").values()]
+    method, sources = _method(args), [args.file, *_given(args, "positions", "weights").values()]
     outputs = Outputs(sources, args.output, args.loadings, args.plot)
     table = load(args, matrix=bool(args.precomputed))
+    outputs.check_labels(table.labels)
+    positions, loci = load_positions(args, table, method)
     with _client(args.scheduler) as client:
         work = functools.partial(
             fspd_xp.fspd,
@@ -99,7 +82,8 @@ def fit(args: Namespace) -> int:
             method,
             repair=args.repair,
             standardize=args.standardize,
-            positions=args.positions and load_beside(args.positions),
+            positions=positions,
+            weights=args.weights and load_beside(read_row_weights, args.weights, table),
             cv=args.cv,
             seed=args.seed,
             missing=args.missing,
@@ -109,7 +93,7 @@ def fit(args: Namespace) -> int:
             client=client,
             **_repair_options(args),
         )
-        return _deliver(work, outputs, args.json)
+        return _deliver(work, outputs, loci, args.json)
 
 
 def repair(args: Namespace) -> int:
@@ -119,7 +103,7 @@ def repair(args: Namespace) -> int:
     if args.progress is not None:
         solver["progress"] = args.progress
     if (solver or files) and not args.nearest:
-        raise ValueError(f"{_flag(next(iter(solver | files)))} needs --nearest.")
+        raise ValueError(f"{flag(next(iter(solver | files)))} needs --nearest.")
     if args.nearest and (args.mu != "sf" or args.verify is not None):
         raise ValueError("--nearest has no use for --mu and --verify. Drop them.")
     outputs = Outputs([args.file, *files.values()], args.output, None, args.plot)
@@ -128,8 +112,14 @@ def repair(args: Namespace) -> int:
         options = {k: v for k, v in options.items() if k not in ("mu", "blockwise", "verify")}
     function: Any = fspd_xp.nearest if args.nearest else fspd_xp.repair
     table = load(args, matrix=True)
-    solver |= {name: load_beside(path) for name, path in files.items()}
-    return _deliver(lambda: function(table, **options, **solver), outputs, args.json)
+    outputs.check_labels(table.labels)
+    solver |= {name: load_beside(read_beside, path) for name, path in files.items()}
+    return _deliver(
+        lambda: function(table, **options, **solver),
+        outputs,
+        getattr(table, "loci", None),
+        args.json,
+    )
 
 
 def timed(work: Callable[[], Result]) -> tuple[Result, float]:
@@ -140,9 +130,9 @@ def timed(work: Callable[[], Result]) -> tuple[Result, float]:
     return result, time.perf_counter() - start
 
 
-def _deliver(work: Callable[[], Result], outputs: Outputs, as_json: bool) -> int:
+def _deliver(work: Callable[[], Result], outputs: Outputs, loci: Loci | None, as_json: bool) -> int:
     result, seconds = timed(work)
-    written = outputs.write(result)
+    written = outputs.write(result, loci)
     if as_json:
         print(json.dumps(_plain(_report(result) | {"seconds": seconds})))
         return 0
@@ -157,7 +147,9 @@ def _report(result: Result) -> dict[str, Any]:
         "method": result.method and result.method._as_dict(),
         "change": result.change
         and vars(result.change) | {"largest": [entry._asdict() for entry in result.change.largest]},
-        "settings": {k: v for k, v in result.settings.items() if k not in ("method", "positions")},
+        "settings": {
+            k: v for k, v in result.settings.items() if k not in ("method", "positions", "weights")
+        },
         "cv": result.cv and result.cv._asdict() | {"estimated": result.cv.estimated},
         "trials": [t._asdict() | {"method": t.method._as_dict()} for t in result.trials],
     }

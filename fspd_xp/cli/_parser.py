@@ -15,6 +15,7 @@ from fspd_xp._methods.band.shapes import TAPERS
 from fspd_xp.cli import _commands
 from fspd_xp.cli._check import check
 from fspd_xp.cli._doctor import doctor
+from fspd_xp.cli._files.output.writers import WRITERS
 
 
 class _Parser(ArgumentParser):
@@ -70,7 +71,7 @@ def make_parser() -> ArgumentParser:
 
 
 def _file(parser: ArgumentParser) -> None:
-    formats = "delimited text (also gzipped), xlsx, Parquet, .npy, .npz or Matrix Market"
+    formats = "text, xlsx, Parquet, Feather, .npy, .npz, Matrix Market, pairs or PLINK .bed"
     parser.add_argument("file", type=Path, help=f"{formats}; - is standard input")
 
 
@@ -80,7 +81,7 @@ def _json(parser: ArgumentParser) -> None:
 
 def _results(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("-o", "--output", type=Path, metavar="OUT", help=".csv, .tsv, .npy, .npz or .mtx")
+    add("-o", "--output", type=Path, metavar="OUT", help=", ".join(WRITERS))
     add("--plot", type=Path, metavar="FILE", help="draw the report: .png, .pdf or .svg")
 
 
@@ -97,6 +98,7 @@ def _first_stage(parser: ArgumentParser) -> None:
     add(
         "--positions", type=Path, metavar="FILE", help="each variable's place: widths are distances"
     )
+    add("--weights", type=Path, metavar="FILE", help="a column with a weight for each row")
     add("--n-factors", type=count, help="for poet; by default Bai and Ng's criterion chooses")
     residuals = [name for name in NAMED if not NAMED[name]._has_factors]
     add("--residual", choices=residuals, help="for poet, the residuals' method")
@@ -163,6 +165,12 @@ def _layout(parser: ArgumentParser) -> None:
     add("--delimiter", help='one character, "tab" or "space"')
     add("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
     add("--encoding", help="such as cp1250 or shift_jis")
-    add("--na", action="append", default=[], metavar="TEXT", help="another mark of a gap")
+    add(
+        "--na",
+        action="append",
+        default=[],
+        metavar="TEXT",
+        help="another mark of a gap, or a number",
+    )
     add("--sheet", help="the sheet of a workbook")
     add("--key", help="the array in an .npz file")

@@ -1,4 +1,4 @@
-"""Workbooks, Parquet, NumPy's files and Matrix Market."""
+"""The formats that are not delimited text, and the flags that apply to each."""
 
 import gzip
 import io
@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import polars
 import pytest
 import scipy.io
 import scipy.sparse
@@ -24,6 +25,11 @@ WRITERS = {
     "x.parquet": FRAME.to_parquet,
     "column.parquet": FRAME.reset_index().to_parquet,
     "filtered.parquet": FRAME.set_axis(np.arange(20) ** 2).to_parquet,
+    "x.feather": FRAME.to_feather,
+    "plain.feather": lambda name: FRAME.reset_index().to_feather(name, compression="uncompressed"),
+    "stream.feather": lambda name: polars.from_pandas(FRAME.reset_index()).write_ipc_stream(name),
+    "strings.parquet": FRAME.map(repr).to_parquet,
+    "categories.parquet": FRAME.set_axis(pd.CategoricalIndex([*"xy"] * 10)).to_parquet,
     "x.npy": lambda name: np.save(name, X),
     "x.npz": lambda name: np.savez_compressed(name, anything=X),
     "x.mtx": lambda name: scipy.io.mmwrite(name, X),
@@ -36,7 +42,7 @@ def test_the_contents_tell_the_format(cli, name):
     Path("packed").write_bytes(gzip.compress(Path(name).read_bytes()))
     for source in (name, "packed"):
         labels = cli(f"fit {source} -o out.npy --json").report["labels"]
-        assert labels == (list("abcdef") if name.endswith(("xlsx", "parquet")) else None)
+        assert labels == (list("abcdef") if name.endswith(("xlsx", "parquet", "feather")) else None)
         assert_close(np.load("out.npy"), fspd_xp.fspd(X).matrix, 1e-12)
 
 
@@ -91,7 +97,7 @@ def test_a_file_that_declares_too_much_is_refused(cli):
 
 def test_a_file_that_unpacks_to_too_much_is_refused(cli, free_memory):
     Path("x.csv.gz").write_bytes(gzip.compress(b"0,0\n" * 2**20) * 2000)
-    pd.DataFrame(np.zeros((10**6, 4))).add_prefix("c").to_parquet("x.parquet")
+    pd.DataFrame(np.zeros((3 * 10**6, 4))).add_prefix("c").to_parquet("x.parquet")
     FRAME.to_excel("x.xlsx")
     with zipfile.ZipFile("x.xlsx", "a", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/sharedStrings2.xml", bytes(10**8))
@@ -105,3 +111,39 @@ def test_sparse_indices_out_of_range_are_an_error(cli):
         "x.npz", format="csr", shape=[2, 2], data=[1.0, 1], indices=[0, 10**8], indptr=[0, 1, 2]
     )
     cli("check x.npz").assert_refused("indices")
+
+
+FLAGS = {
+    "--skip-rows 2": X[2:],
+    "--skip-footer 3": X[:-3],
+    "--drop c": np.delete(X, 2, axis=1),
+    "--transpose": X.T,
+    **dict.fromkeys(("--sheet other", "--key other", "--delimiter tab", "--encoding utf-32")),
+}
+
+
+@pytest.mark.parametrize(
+    "name", ["x.csv", "x.xlsx", "x.parquet", "x.feather", "x.npy", "x.npz", "x.mtx"]
+)
+@pytest.mark.parametrize("flag", FLAGS)
+def test_a_flag_is_applied_or_refused(cli, name, flag):
+    (WRITERS | {"x.csv": FRAME.to_csv})[name](name)
+    outcome = cli(f"fit {name} {flag} --method band --width 0 -o out.npy")
+    if outcome.status or FLAGS[flag] is None:
+        outcome.assert_refused()
+    else:
+        header = flag == "--skip-rows 2" and name in ("x.csv", "x.xlsx")  # which is one of them
+        assert_close(
+            np.diag(np.load("out.npy")), np.var(X[1:] if header else FLAGS[flag], 0, ddof=1)
+        )
+
+
+def test_row_weights_are_aligned_by_label(cli):
+    FRAME.to_csv("x.csv")
+    weights = pd.Series(0.9 ** np.arange(20), FRAME.index, name="w")
+    weights[::-1].to_csv("w.csv"), np.save("w.npy", weights), np.savetxt("w.txt", weights)
+    for name in ("w.csv", "w.npy", "w.txt"):
+        assert cli(
+            f"fit x.csv --weights {name} --method sample --eps 1e-9 -o out.npy --json"
+        ).report
+        assert_close(np.load("out.npy"), np.cov(X.T, aweights=weights))

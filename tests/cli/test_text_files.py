@@ -18,15 +18,6 @@ CLEAN, BARE = FRAME.to_csv(index=False), FRAME.to_csv(index=False, header=False)
 DATES = pd.date_range("2021-01-25", periods=12)
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **flags):
-        (tmp_path / "x.csv").write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_table(tmp_path / "x.csv", Layout(**flags))
-
-    return read
-
-
 def with_first(name, values, **options):
     return FRAME.set_axis(pd.Index(values, name=name)).to_csv(**options)
 
@@ -211,7 +202,7 @@ def test_the_flag_that_an_error_names_mends_it(read, content, message, flags):
         (CLEAN.replace(str(X[4, 2]), "inf"), "line 6, column 3.*infinite"),
         (CLEAN.replace(str(X[4, 2]), '"1'), "Line 6.*quote"),
         (CLEAN.replace("\n", "\nx,y,z,1,2,3\n", 1), "line 2, column 1.*'x'"),
-        (CLEAN + CLEAN, "line 14.*not a number"),
+        (CLEAN + CLEAN, "second table.*line 14.*--skip-footer 13"),
         (bytes(range(256)), "not text"),
         (gzip.compress(CLEAN.encode())[:-20], "cannot be read"),
     ],
@@ -244,6 +235,7 @@ def test_a_ragged_lower_triangle(read):
     )
 
 
+@pytest.mark.one_reader
 def test_a_wide_file_takes_memory_in_proportion(tmp_path):
     x, path = simulate.sample("m1", 20, 50_000).round(5), Path(tmp_path, "wide.csv")
     np.savetxt(path, x, "%.5f", ",", header=",".join(f"g{i}" for i in range(50_000)), comments="")

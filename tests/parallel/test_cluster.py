@@ -60,14 +60,14 @@ def test_the_command_line_takes_a_scheduler(client, tmp_path):
 
 
 class DiesPartWay(WorkerPlugin):
-    """Kills one worker process when it starts its fourth batch of tiles."""
+    """Kills one worker process when it starts its second batch of tiles."""
 
     def __init__(self, pid):
         self.pid, self.started = pid, 0
 
     def transition(self, key, start, finish, **_):
         self.started += finish == "executing" and "run-" in key
-        if self.started == 4 and os.getpid() == self.pid:
+        if self.started == 2 and os.getpid() == self.pid:
             os.kill(self.pid, signal.SIGKILL)
 
 

@@ -5,22 +5,24 @@ from __future__ import annotations
 import contextlib
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 import numpy as np
 
-from fspd_xp.cli._files.layout import JOINT, FileError, Row
+from fspd_xp.cli._files.layout import FileError, Layout
+from fspd_xp.cli._files.sheet import JOINT, Row
 
 GAPS = frozenset(
     {"", ".", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "nan", "-nan", "<na>", "null", "none"}
     | {"\\n", "#n/a", "#n/a n/a", "#na", "#nv", "#n/d", "#div/0!", "#value!", "#num!", "#ref!"}
 )
+_INFINITY = re.compile(r"[-+]?inf(inity)?", re.IGNORECASE | re.ASCII)
 _BOOLEANS = {"true": 1.0, "false": 0.0}
 _TIDY = str.maketrans("−–\u00a0\u202f\u2009’dD", "--   'ee", "$€£¥\u200b\ufeff")
 
 
 def _grammar(mark: str, groupers: str) -> re.Pattern[str]:
-    whole = rf"(?:\d*|[1-9]\d{{0,2}}(?:[{groupers}]\d{{3}})+)"
+    whole = rf"(?:\d*+|[1-9]\d{{0,2}}(?:[{groupers}]\d{{3}})++)"
     return re.compile(rf"[-+]?(?=[{mark}]?\d){whole}(?:[{mark}]\d*)?(?:[eE][-+]?\d+)?")
 
 
@@ -30,7 +32,7 @@ _TO_PYTHON = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ".
 
 def parse(cell: str, mark: str) -> float | None:
     """The value of a cell under a decimal mark, or None if it is no number."""
-    if cell.lower().lstrip("+-") in ("inf", "infinity"):
+    if _INFINITY.fullmatch(cell):
         return float(cell)
     text, factor = cell.translate(_TIDY).strip().removeprefix("'"), 1.0
     if text.startswith("(") and text.endswith(")"):  # an accountant's minus
@@ -47,31 +49,56 @@ def is_number(cell: str) -> bool:
     return parse(cell, ".") is not None or parse(cell, ",") is not None
 
 
-def parse_row(row: Row, mark: str, gaps: frozenset[str]) -> tuple[np.ndarray, np.ndarray]:
-    """A row's values, with NaN for gaps and for text, and which of its cells are text."""
-    cells = row.cells
-    values, is_text = np.full(len(cells), math.nan), np.zeros(len(cells), bool)
-    rest = row.joined.partition(JOINT)[2]
-    slow = range(len(cells))
-    # Python would read "1_2" as 12, and a point as the decimal mark.
-    if "_" not in rest and (mark == "." or "." not in rest) and gaps is GAPS:
-        with contextlib.suppress(ValueError):
-            values[1:] = (rest if mark == "." else rest.replace(",", ".")).split(JOINT)
-            slow = range(1)
-    for index in slow:
-        value = math.nan if cells[index].lower() in gaps else parse(cells[index], mark)
-        values[index], is_text[index] = math.nan if value is None else value, value is None
-    return values, is_text
+def as_code(token: str, mark: str) -> float | None:
+    """The number that a mark of gaps stands for, by the file's decimal mark or else the other."""
+    values = (parse(token, each) for each in (mark, ".", ",") if re.search(r"\d", token))
+    return next((value for value in values if value is not None), None)
 
 
-def decimal_mark(rows: Sequence[Row], delimiter: str | None) -> str:
-    """The mark that the numbers themselves show. Only a cell such as 1,234 leaves it open."""
-    if delimiter != ";" and not any("," in row.joined for row in rows):
-        return "."
-    votes, doubt = {".": 0, ",": 0}, None
+class Spelling:
+    """How one file writes its numbers and its gaps."""
+
+    def __init__(self, mark: str, layout: Layout) -> None:
+        self.mark, self._matched = mark, layout.matched
+        # Marks that are numbers are compared as numbers, once the labels are known.
+        self._given = {token.lower() for token in layout.na if as_code(token, mark) is None}
+        self.gaps = GAPS | self._given
+
+    def cell(self, cell: str) -> float | None:
+        """NaN for a gap, and None for text."""
+        if (lower := cell.lower()) not in self.gaps:
+            return parse(cell, self.mark)
+        if lower in self._given:
+            self._matched.add(lower)
+        return math.nan
+
+    def row(self, row: Row) -> tuple[np.ndarray, np.ndarray]:
+        """A row's values, with NaN for gaps and for text, and which of its cells are text."""
+        cells = row.cells
+        values, is_text = np.full(len(cells), math.nan), np.zeros(len(cells), bool)
+        rest = row.joined.partition(JOINT)[2]
+        slow: Iterable[int] = range(len(cells))
+        # Python would read "1_2" as 12, and a point as the decimal mark.
+        if rest and "_" not in rest and (self.mark == "." or "." not in rest):
+            with contextlib.suppress(ValueError):
+                values[1:] = cells[1:] if self.mark == "." else rest.replace(",", ".").split(JOINT)
+                slow = np.flatnonzero(~np.isfinite(values)).tolist()
+        for index in slow:
+            value = self.cell(cells[index])
+            values[index], is_text[index] = math.nan if value is None else value, value is None
+        return values, is_text
+
+
+def decimal_mark(rows: Iterable[Row], delimiter: str | None) -> tuple[str, bool]:
+    """The mark that the numbers themselves show, and whether further rows could change it.
+
+    Only a cell such as 1,234 leaves it open.
+    """
+    votes, doubt, commas = {".": 0, ",": 0}, None, delimiter == ";"
     # Rows vote, since a header or a title may spell a number in its own way.
     for row in rows:
-        for cell in row.cells[::-1]:
+        commas = commas or "," in row.joined
+        for cell in row.cells[::-1] if "." in row.joined or "," in row.joined else ():
             if "." not in cell and "," not in cell:
                 continue
             marks = [mark for mark in votes if parse(cell, mark) is not None]
@@ -81,11 +108,13 @@ def decimal_mark(rows: Sequence[Row], delimiter: str | None) -> str:
             if marks and (doubt is None or ("," in cell and "," not in doubt[1])):
                 doubt = row.line, cell
         if max(votes.values()) >= min(votes.values()) + 5:
-            break
+            return max(votes, key=votes.__getitem__), False
     if any(votes.values()):
-        return max(votes, key=votes.__getitem__)
-    if doubt is None or (delimiter == ";" and "," in doubt[1]):
-        return "," if doubt else "."
+        return max(votes, key=votes.__getitem__), True
+    if doubt is None or not commas:
+        return ".", True
+    if delimiter == ";" and "," in doubt[1]:
+        return ",", True
     raise FileError(
         f"In {doubt[1]!r} on line {doubt[0]}, the mark may be decimal or may group thousands. "
         "Pass --decimal . or --decimal ,"

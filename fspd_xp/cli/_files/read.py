@@ -1,4 +1,4 @@
-"""Tell a file's format by its contents, and read it as a table."""
+"""Open a file, unpack it, and hand it to the reader of its format."""
 
 from __future__ import annotations
 
@@ -6,55 +6,84 @@ import contextlib
 import gzip
 import io
 import sys
-import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import IO
 
-from fspd_xp._errors import TooLargeError
+import numpy as np
+
+from fspd_xp._backend.memory import describe
+from fspd_xp._errors import TooLargeError, warn
 from fspd_xp._inputs.tables import Table, as_table
-from fspd_xp.cli._files import typed
-from fspd_xp.cli._files.body import find_sheet
-from fspd_xp.cli._files.labels import to_table
-from fspd_xp.cli._files.layout import FileError, Layout, require_memory
-from fspd_xp.cli._files.text import text_rows
+from fspd_xp.cli._files import limits
+from fspd_xp.cli._files.formats import format_of
+from fspd_xp.cli._files.formats.text import COPIES
+from fspd_xp.cli._files.layout import FileError, Layout
+from fspd_xp.cli._files.sheet import Sheet
+from fspd_xp.cli._files.table import to_table
+from fspd_xp.cli._files.table.listed import SQUARED
+from fspd_xp.cli._files.table.sentinels import with_gaps
 
 _CHUNK = 1 << 24
-#: Memory for each byte of text: the bytes, a trial decoding, the rows and the numbers.
-_TEXT_COPIES = 4
 #: Bytes to unpack before their rate of expansion stands for the whole file's.
 _FAIR_SAMPLE = 1 << 27
-_OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an old .xls or an encrypted workbook. Save it as .xlsx or CSV",
-    b"\x89HDF": "an HDF5 file. Save the array as .npy",
-    b"BZh9": "packed with bzip2. Unpack it, or use gzip",
-    b"\xfd7zXZ": "packed with xz. Unpack it, or use gzip",
-}
 
 
-def read_table(path: Path, layout: Layout) -> tuple[Table, list[str]]:
-    """The numbers in a file, and notes on how it was read. "-" is standard input."""
-    with contextlib.ExitStack() as stack:
-        stream = (
-            sys.stdin.buffer if str(path) == "-" else stack.enter_context(open(str(path), "rb"))
-        )
+@contextlib.contextmanager
+def opened(path: Path, layout: Layout) -> Iterator[Sheet | Table]:
+    """A file's contents. Any fault, also of the work done on them, is named with the file."""
+    piped = str(path) == "-"
+    with contextlib.nullcontext(sys.stdin.buffer) if piped else open(str(path), "rb") as stream:
         try:
-            whole = stream if stream.seekable() and str(path) != "-" else _gathered(stream)
-            table = _read(whole, layout)
-            table = replace(table, values=as_table(table.values, "It").values)
+            with np.errstate(all="ignore"):  # the checks meet infinities before they refuse them
+                yield _contents(
+                    _gathered(stream) if piped or not stream.seekable() else stream, layout
+                )
         except (FileError, TooLargeError) as error:
-            raise FileError(f"{path}: {error}") from error
-        except MemoryError:
+            own = " No flag applies to this file." * (layout.beside and " --" in str(error))
+            raise FileError(f"{path}: {error}{own}") from error
+        except MemoryError as error:
+            size = "" if piped else f"Its {describe(path.stat().st_size)} "
+            raise FileError(
+                f"{path}: {size or 'Its bytes '}unpack to more than the memory holds. Take a part."
+            ) from error
+        except ImportError:
             raise
         except Exception as error:  # each format's library has its own errors for damage
             raise FileError(
                 f"{path}: It cannot be read. {str(error) or repr(error):.300}"
             ) from error
+
+
+def table_of(contents: Sheet | Table, layout: Layout) -> Table:
+    """The numbers and their labels, checked."""
+    if isinstance(contents, Sheet):
+        table = to_table(contents, layout)
+    else:
+        if 0 in contents.values.shape:
+            raise FileError("It is empty.")
+        column = layout.beside and contents.values.ndim == 1
+        values = as_table(contents.values[:, None] if column else contents.values, "It").values
+        table = replace(contents, values=with_gaps(values, ".", layout))
+    limits.check_label(max(map(len, table.labels or [""])))
+    limits.check_label(max(map(len, table.row_labels or [""])))
     if layout.transpose:
         table = Table(table.values.T, table.row_labels, table.labels)
-    if layout.matrix and table.labels is None:
+    if layout.matrix and not layout.beside and table.labels is None:
         table = replace(table, labels=table.row_labels)
+    return table
+
+
+def read_table(path: Path, layout: Layout) -> tuple[Table, list[str]]:
+    """The numbers in a file, and notes on how it was read. "-" is standard input."""
+    if ".vcor2" in path.suffixes:  # a bare matrix, which only its name gives away
+        raise FileError(f"{path}: {SQUARED}")
+    with opened(path, layout) as contents:
+        table = table_of(contents, layout)
+    for token in layout.na:
+        if token.lower() not in layout.matched:
+            warn(f"--na {token} matches no cell of {path}. Check its spelling.")
     return table, layout.notes
 
 
@@ -63,45 +92,18 @@ def _gathered(stream: IO[bytes], share_read: Callable[[], float] = lambda: 1.0) 
     gathered = io.BytesIO()
     while chunk := stream.read(_CHUNK):
         size = gathered.tell() + gathered.write(chunk)
-        require_memory(_TEXT_COPIES * size / (share_read() if size >= _FAIR_SAMPLE else 1) - size)
-    return gathered
+        whole = size / (share_read() if size >= _FAIR_SAMPLE else 1)
+        limits.require_unpacked(whole, COPIES - size / whole)
+    return io.BytesIO(gathered.getvalue())  # which reads back without a copy
 
 
-def _read(stream: IO[bytes], layout: Layout, packed: bool = True) -> Table:
-    size = stream.seek(0, io.SEEK_END)
+def _contents(stream: IO[bytes], layout: Layout) -> Sheet | Table:
+    packed, size = stream.read(2) == b"\x1f\x8b", stream.seek(0, io.SEEK_END)
     stream.seek(0)
-    head = stream.read(32)
+    if packed:
+        with gzip.open(source := stream) as unpacking:
+            stream = _gathered(unpacking, lambda: source.tell() / size)  # type: ignore[arg-type]
+    kind = format_of(stream)
+    kind.check(layout)
     stream.seek(0)
-    if head.startswith(b"\x1f\x8b") and packed:
-        with gzip.open(stream) as unpacking:
-            unpacked = _gathered(unpacking, lambda: stream.tell() / size)  # type: ignore[arg-type]
-        return _read(unpacked, layout, packed=False)
-    for magic, finding in _OTHER_FORMATS.items():
-        if head.startswith(magic):
-            raise FileError(f"It is {finding}.")
-    if head.startswith(b"PAR1") and b"\x15" in head[4:5]:
-        return to_table(typed.read_parquet(stream), layout)
-    if head.startswith(b"\x93NUMPY"):
-        return _as_stored(typed.read_npy(stream), layout)
-    if head.startswith(b"PK\x03\x04"):
-        with zipfile.ZipFile(stream) as archive:
-            is_workbook = "[Content_Types].xml" in archive.namelist()
-        stream.seek(0)
-        if not is_workbook:
-            return _as_stored(typed.read_npz(stream, layout), layout)
-        return to_table(find_sheet(typed.workbook_rows(stream, layout), None, layout), layout)
-    require_memory(_TEXT_COPIES * size)
-    if b"%%matrixmarket" in head.lower():
-        data = stream.read().removeprefix(b"\xef\xbb\xbf")
-        return _as_stored(typed.read_matrix_market(data), layout)
-    return to_table(find_sheet(*text_rows(stream.read(), layout), layout), layout)
-
-
-def _as_stored(table: Table, layout: Layout) -> Table:
-    """An array's file has no layout, so a flag that would change the data must not be ignored."""
-    for name in ("header", "row_labels", "drop", "skip_rows", "skip_footer", "na"):
-        if getattr(layout, name):
-            raise FileError(
-                f"--{name.replace('_', '-')} applies to tables, not to arrays. Drop it."
-            )
-    return table
+    return kind.read(stream, layout)

@@ -1,0 +1,65 @@
+"""NumPy's and SciPy's own files."""
+
+from __future__ import annotations
+
+import math
+from typing import IO
+
+import numpy as np
+
+from fspd_xp._backend import HOST
+from fspd_xp._inputs.tables import Table
+from fspd_xp.cli._files.layout import FileError, Layout
+from fspd_xp.cli._files.limits import PER_SPARSE_ROW, require_memory
+
+
+def _declared_bytes(stream: IO[bytes]) -> int:
+    """The size that an .npy header declares."""
+    reader = np.lib.format
+    version = reader.read_magic(stream)
+    read_header = reader.read_array_header_1_0 if version[0] == 1 else reader.read_array_header_2_0
+    shape, _, dtype = read_header(stream)
+    if dtype.hasobject:
+        raise FileError("It holds Python objects, which are never unpickled. Save plain numbers.")
+    return math.prod(shape) * dtype.itemsize
+
+
+def read_npy(stream: IO[bytes], layout: Layout) -> Table:
+    """An array, mapped into memory where it is a file of its own."""
+    size, offset = _declared_bytes(stream), stream.tell()
+    if (held := stream.seek(0, 2) - offset) < size:
+        raise FileError(
+            f"It declares {size:,} bytes and holds {held:,}. It is cut short or damaged."
+        )
+    stream.seek(0)
+    if isinstance(name := getattr(stream, "name", None), str) and size:
+        return Table(np.load(name, mmap_mode="r", allow_pickle=False))
+    return Table(np.load(stream, allow_pickle=False))
+
+
+def read_npz(stream: IO[bytes], layout: Layout) -> Table:
+    """A SciPy sparse matrix, or one of the archive's arrays."""
+    with np.load(stream, allow_pickle=False) as archive:
+        keys = [name[:-4] for name in archive.zip.namelist() if name.endswith(".npy")]
+        if not keys:
+            raise FileError("It is a zip archive with neither arrays nor sheets. Unpack it first.")
+        sparse = {"format", "shape", "data"} <= set(keys) and layout.key is None
+        choices = [key for key in keys if key != "labels"]
+        key = layout.key or (choices[0] if len(choices) == 1 else None)
+        if not sparse and key not in keys:
+            raise FileError(f"It holds the arrays {', '.join(keys):.200}. Choose one with --key.")
+        total = 0
+        for name in keys if sparse else {key, "labels"} & set(keys):
+            with archive.zip.open(f"{name}.npy") as member:
+                total += _declared_bytes(member)
+        require_memory(2 * total)
+        labels = tuple(map(str, archive["labels"].ravel())) if "labels" in keys else None
+        if sparse:
+            require_memory(PER_SPARSE_ROW * float(np.max(archive["shape"])))
+            stream.seek(0)
+            values = HOST.sparse.load_npz(stream)
+            if hasattr(values, "check_format"):  # SciPy would follow bad indices out of bounds
+                values.check_format(full_check=True)
+        else:
+            values = archive[key]
+    return Table(values, labels if labels and values.shape[1:] == (len(labels),) else None)

@@ -1,0 +1,140 @@
+"""Parquet, Feather and Arrow, whose columns have names and types."""
+
+from __future__ import annotations
+
+from typing import IO, Any
+
+import numpy as np
+
+from fspd_xp.cli._files import limits
+from fspd_xp.cli._files.layout import FileError, Layout
+from fspd_xp.cli._files.numerals import Spelling, decimal_mark
+from fspd_xp.cli._files.sheet import JOINT, Row, Sheet
+from fspd_xp.cli._files.signs import is_whole
+
+#: In a file's metadata, this says that the names of its columns are only their numbers.
+UNLABELLED = b"fspd_xp.unlabelled"
+
+
+def read_parquet(stream: IO[bytes], layout: Layout) -> Sheet:
+    """Strings are read as dictionaries, since a few bytes can stand for gigabytes of them."""
+    import pyarrow.parquet
+
+    huge = {"thrift_string_size_limit": 2**31 - 1, "thrift_container_size_limit": 2**31 - 1}
+    meta = pyarrow.parquet.ParquetFile(stream, **huge).metadata
+    unpacked = sum(meta.row_group(i).total_byte_size for i in range(meta.num_row_groups))
+    limits.require_unpacked(unpacked, 2)
+    _require_room(meta.num_rows, meta.num_columns)
+    columns = (meta.schema.column(i) for i in range(meta.num_columns))
+    strings = [column.path for column in columns if column.physical_type == "BYTE_ARRAY"]
+    file = pyarrow.parquet.ParquetFile(stream, metadata=meta, read_dictionary=strings)
+    return _as_sheet(file.read(use_threads=False), layout)
+
+
+def read_arrow(stream: IO[bytes], layout: Layout) -> Sheet:
+    """Feather of both versions, which is Arrow's file format, and Arrow's stream format."""
+    import pyarrow as pa
+    import pyarrow.feather
+
+    start = stream.read(4)
+    limits.require_unpacked(stream.seek(0, 2), 1)
+    stream.seek(0)
+    if start == b"FEA1":
+        table = pyarrow.feather.read_table(stream, use_threads=False)
+    else:
+        options = pa.ipc.IpcReadOptions(use_threads=False)
+        if start == b"ARRO":
+            reader = pa.ipc.open_file(stream, options=options)
+            count = reader.num_record_batches
+            source = map(reader.get_batch, range(count))
+        else:
+            source = reader = pa.ipc.open_stream(stream, options=options)
+            count = 0
+        batches, rows = [], 0
+        for batch in source:  # no header gives the unpacked size, so the first batch stands for all
+            batches.append(batch)
+            rows += batch.num_rows
+            _require_room(max(rows, rows * count // len(batches)), batch.num_columns)
+        table = pa.Table.from_batches(batches, reader.schema)
+    table.validate(full=True)  # pyarrow would follow damaged offsets out of bounds
+    return _as_sheet(table, layout)
+
+
+def _require_room(rows: int, columns: int) -> None:
+    limits.require_cells(rows * columns, rows * (20 * columns + 60))
+
+
+def _words(column: Any) -> tuple[Any, np.ndarray]:
+    """The distinct strings of a column, the last of which is empty, and which each row has."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    if not pa.types.is_dictionary(column.type):
+        column = column.cast(pa.large_string()).dictionary_encode()
+    coded = column.unify_dictionaries().combine_chunks()
+    words = pa.concat_arrays(
+        [coded.dictionary.cast(pa.large_string()), pa.nulls(1, "large_string")]
+    )
+    words, codes = words.fill_null(""), coded.indices.cast(pa.int64()).fill_null(len(words) - 1)
+    lengths = pc.utf8_length(words).to_numpy()
+    limits.check_label(int(lengths.max()))
+    limits.require_unpacked(float(lengths[codes.to_numpy()].sum()), 1)
+    return words, codes.to_numpy()
+
+
+def _parsed(words: Any, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+    import pyarrow.compute as pc
+
+    from fspd_xp.cli._files.grid.vector import parse_cells
+
+    cells = pc.utf8_trim_whitespace(words)
+    rows = (Row(i, cell.replace(JOINT, " ")) for i, cell in enumerate(cells[:1000].to_pylist(), 1))
+    return parse_cells(cells, Spelling(layout.decimal or decimal_mark(rows, None)[0], layout))
+
+
+def _as_sheet(table: Any, layout: Layout) -> Sheet:
+    """The columns, with pandas' index in front."""
+    import pyarrow as pa
+
+    if layout.header is False:
+        raise FileError("--no-header does not apply to a file whose columns have names. Drop it.")
+    total, kinds = table.num_rows, pa.types
+    stored = (table.schema.pandas_metadata or {}).get("index_columns", [])
+    table = table.slice(layout.skip_rows, max(total - layout.skip_rows - layout.skip_footer, 0))
+    if not table.num_rows:
+        raise FileError("It has no rows" + " besides those that are skipped" * bool(total) + ".")
+    named = sorted(
+        zip(table.column_names, table.columns, strict=True), key=lambda c: c[0] not in stored
+    )
+    values = np.full((table.num_rows, len(named)), np.nan)
+    is_text, coded = np.zeros(values.shape, bool), {}
+    for place, (name, column) in enumerate(named):
+        kind = (
+            getattr(column.type, "value_type", None) if kinds.is_dictionary(column.type) else None
+        )
+        kind = kind or column.type
+        numeric = kinds.is_integer, kinds.is_floating, kinds.is_decimal, kinds.is_boolean
+        if kinds.is_string(kind) or kinds.is_large_string(kind) or kinds.is_string_view(kind):
+            words, codes = coded[place] = _words(column)
+            if name not in stored:
+                values[:, place], is_text[:, place] = (
+                    part[codes] for part in _parsed(words, layout)
+                )
+            ids = not place and len(words) > len(codes) and is_whole(values[:, 0])
+            if name in stored or ids:
+                values[:, place], is_text[:, place] = np.nan, True
+        elif name not in stored and any(is_kind(kind) for is_kind in numeric):
+            values[:, place] = column.cast(pa.float64(), safe=False).to_numpy()
+        else:
+            is_text[:, place] = not kinds.is_null(kind)
+
+    def text(index: int, start: int, stop: int) -> list[str]:
+        if index in coded:
+            words, codes = coded[index]
+            return list(words.take(codes[start:stop]).to_pylist())
+        cells = named[index][1][start:stop].to_pylist()
+        return ["" if cell is None else str(cell) for cell in cells]
+
+    lines = np.arange(table.num_rows) + layout.skip_rows + 1
+    names = None if UNLABELLED in (table.schema.metadata or {}) else [name for name, _ in named]
+    return Sheet(values, is_text, names, lines, text, lambda row: total - row + 1, typed=True)

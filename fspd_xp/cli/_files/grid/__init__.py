@@ -1,0 +1,1 @@
+"""From rows of cells to a `Sheet`: the delimiter, known dialects, the header and the body."""

@@ -1,0 +1,78 @@
+"""What particular programs put around a table. Each function knows one, and passes over others."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+
+from fspd_xp.cli._files.grid import printed
+from fspd_xp.cli._files.grid.printed import Tidied
+from fspd_xp.cli._files.layout import FileError, Layout
+from fspd_xp.cli._files.sheet import Row
+
+_TALLY = re.compile(
+    r"(__(no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique)"
+    r"|N_(unmapped|multimapping|noFeature|ambiguous))\x1f"
+)
+
+
+def geo(rows: list[Row], layout: Layout) -> Tidied | None:
+    """GEO's series matrices and SOFT files describe their samples on lines with ! and ^."""
+    if not re.match(r"[!^]\w", rows[0].joined):
+        return None
+    kept = [row for row in rows if not row.joined.startswith(("!", "^"))]
+    return Tidied(kept, f"Skipped {len(rows) - len(kept):,} lines that start with ! or ^.")
+
+
+def gct(rows: list[Row], layout: Layout) -> Tidied | None:
+    """GCT starts with its version and its size. Version 1.3 counts its descriptions too."""
+    if rows[0].words not in ("#1.2", "#1.3") or len(rows) < 4:
+        return None
+    if not re.fullmatch(r"\d{1,9} \d{1,9}( \d{1,9} \d{1,9})?", rows[1].words):
+        return None
+    columns, lines = map(int, rows[1].words.split()[2:] or (1, 0))
+    note = "It is a GCT file, so its size and its descriptions are no data."
+    return Tidied([rows[2], *rows[3 + lines :]], note, 1 + columns)
+
+
+def octave(rows: list[Row], layout: Layout) -> Tidied | None:
+    """Octave's `save` describes each variable in comments."""
+    kinds = [row.words[8:] for row in rows if row.joined[0] == "#" and row.words[:8] == "# type: "]
+    if not (kinds and any(row.words.startswith("# name: ") for row in rows[:3])):
+        return None
+    if len(kinds) > 1 or kinds[0] not in ("matrix", "float matrix", "bool matrix", "scalar"):
+        holds = f"{len(kinds)} variables" if len(kinds) > 1 else f"a {kinds[0]:.30}"
+        raise FileError(f"It is an Octave file with {holds}. Save one by csvwrite(name, full(A)).")
+    return Tidied([row for row in rows if row.joined[0] != "#"], "Skipped Octave's comments.")
+
+
+def tallies(rows: list[Row], layout: Layout) -> Tidied | None:
+    """HTSeq and STAR count the reads of no gene, in rows among those of the genes."""
+    if not any(_TALLY.match(row.joined) for row in rows[:6] + rows[-6:]):
+        return None
+    kept = [row for row in rows if not _TALLY.match(row.joined)]
+    return Tidied(kept, f"Skipped {len(rows) - len(kept)} rows that count reads of no gene.")
+
+
+def vcf(rows: list[Row], layout: Layout) -> Tidied | None:
+    """Genotypes such as 0/1 are no numbers."""
+    if rows[0].joined.startswith("##fileformat=VCF") and not layout.beside:
+        raise FileError("It is a VCF file. Convert it by plink2 --make-bed, and pass the .bed.")
+    return None
+
+
+DIALECTS: tuple[Callable[[list[Row], Layout], Tidied | None], ...] = (
+    *(vcf, geo, gct, octave, tallies),
+    *(printed.console, printed.prompts, printed.rulers, printed.stars, printed.statistics),
+    *(printed.wrapped, printed.r_indices, printed.triangle),
+)
+
+
+def tidied(rows: list[Row], layout: Layout) -> tuple[list[Row], int]:
+    """The rows as a plain table has them, and how many columns are declared to be labels."""
+    leading = 0
+    for dialect in DIALECTS:
+        if rows and (found := dialect(rows, layout)) is not None:
+            rows, leading = found.rows, max(leading, found.leading)
+            layout.notes.extend(filter(None, [found.note]))
+    return rows, leading

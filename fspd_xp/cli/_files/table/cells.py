@@ -1,0 +1,86 @@
+"""Name the first cell that cannot be used, and its likeliest cause."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fspd_xp.cli._files.layout import FileError, Layout
+from fspd_xp.cli._files.numerals import parse
+from fspd_xp.cli._files.sheet import Sheet
+
+
+def _first(mask: np.ndarray) -> tuple[int, int]:
+    row, column = np.unravel_index(mask.argmax(), mask.shape)
+    return int(row), int(column)
+
+
+def refuse_text(sheet: Sheet, columns: list[int], layout: Layout) -> None:
+    """There must be no words among the numbers."""
+    if not sheet.is_text.any() or not (words := sheet.is_text[:, columns]).any():
+        return
+    row, place = _first(words)
+    column = columns[place]
+    (cell,) = sheet.text(column, row, row + 1)
+    shown, other = f"{cell!r:.40}", "," if sheet.mark == "." else "."
+    way_out = f"Mend it, or pass --na={shown} if it marks a gap" if len(cell) < 30 else "Mend it"
+    if layout.decimal and parse(cell, other) is not None:
+        way_out = f"Pass --decimal {other} if that is the decimal mark"
+    elif sheet.mostly_text(column):
+        way_out = f"Pass --drop {column + 1} to leave the column out"
+        if len(every := [i for i in columns[:50] if sheet.mostly_text(i)]) in range(2, 10):
+            way_out = f"Pass {' '.join(f'--drop {i + 1}' for i in every)} to leave out all text"
+    elif row == 0 and sheet.names is None and layout.header is None:
+        way_out = "Mend it, or pass --header if it is a label"
+    elif place == 0 and layout.row_labels is None and column == 0:
+        way_out += ", or --row-labels if it is a label"
+    raise FileError(f"The cell at {sheet.cell(row, column)} is not a number: {shown}. {way_out}.")
+
+
+def _filled_triangle(gaps: np.ndarray) -> str | None:
+    """The side that has values, if the other is empty."""
+    if gaps.shape[0] != gaps.shape[1] or len(gaps) < 2:
+        return None
+    below = np.tri(len(gaps), k=-1, dtype=bool)
+    lower, upper = gaps[below].all(), gaps.T[below].all()
+    return None if lower == upper else "upper" if lower else "lower"
+
+
+def _in_matrix(sheet: Sheet, columns: list[int], gaps: np.ndarray, layout: Layout) -> str:
+    if gaps.shape[0] != gaps.shape[1]:
+        return f"It is {len(gaps):,} x {len(columns):,}, so no matrix. For data, run fit"
+    if np.diagonal(gaps).all():
+        return "So is all the diagonal. Fill it in, with 1 for correlations"
+    if (empty := np.flatnonzero(gaps.all(axis=0) & gaps.all(axis=1))).size:
+        named = "; ".join(sheet.name(columns[i]) for i in empty[:5])
+        way_out = "Delete its row and its column"
+        if sheet.names is not None and columns[0] and empty.size <= 20:
+            way_out = "Pass " + " ".join(f"--drop {columns[i] + 1}" for i in empty)
+        return f"The variable of {named} is empty, as for a constant. {way_out}"
+    if np.diagonal(gaps).any():
+        return "Fill it in, and each gap on the diagonal"
+    return "Fill it in; or if it is unknown, run repair --nearest --missing free"
+
+
+def refuse_gaps(sheet: Sheet, columns: list[int], values: np.ndarray, layout: Layout) -> None:
+    """There must be no infinity, and no gap unless a flag allows it."""
+    if np.isfinite(values).all():
+        return
+    gaps, read = np.isnan(values), np.ones((1, 1), bool)
+    filled = None if layout.beside else _filled_triangle(gaps.T if layout.transpose else gaps)
+    refused = layout.missing in (None, "raise")
+    if filled and layout.symmetrize != filled and (refused or layout.symmetrize):
+        call = "Pass" if layout.matrix else "If it is a matrix, run repair with"
+        raise FileError(f"Only its {filled} triangle is filled. {call} --symmetrize {filled}.")
+    if layout.symmetrize in ("upper", "lower") and len(gaps) == len(columns):
+        read = np.tri(len(gaps), dtype=bool)
+        read = read if (layout.symmetrize == "lower") != layout.transpose else read.T
+    if (infinite := np.isinf(values) & read).any():
+        row, place = _first(infinite)
+        where = sheet.cell(row, columns[place])
+        raise FileError(f"The value at {where} is infinite. Mend it, or leave it empty.")
+    if refused and (gaps & read).any():
+        row, place = _first(gaps & read)
+        way_out = "Pass --missing pairwise or --missing drop or --missing fill"
+        if layout.matrix:
+            way_out = "Fill it in" if layout.beside else _in_matrix(sheet, columns, gaps, layout)
+        raise FileError(f"The value at {sheet.cell(row, columns[place])} is missing. {way_out}.")

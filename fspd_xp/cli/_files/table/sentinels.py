@@ -1,0 +1,91 @@
+"""Numbers that stand for gaps: those that the user names, and those that look the part."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from fspd_xp._backend import is_sparse
+from fspd_xp._errors import warn
+from fspd_xp.cli._files import limits
+from fspd_xp.cli._files.layout import FileError, Layout
+from fspd_xp.cli._files.numerals import as_code
+
+_NINES = [float("9" * whole + "." + "9" * part) for whole in range(2, 11) for part in range(5)]
+_USUAL = [*_NINES, 9.99, 9.999, 7777, 8888, 32767, 9.99e33, 9.96921e36, 3.4028235e38]
+_USUAL += [9.969209968386869e36, *(10.0**power for power in (20, 30, 32, 33, 34, 35, 36, 37))]
+_SENTINELS = np.array([*_USUAL, 65535, -9, -32768, *(-value for value in _USUAL)], np.float32)
+#: The most columns that are looked at closely, and cells for what is usual in the table.
+_COLUMNS, _CELLS = 50, 1_000_000
+
+
+def _is_sentinel(values: np.ndarray) -> np.ndarray:
+    """Single precision is enough to tell, and is what many of them were stored in."""
+    return np.isin(values.astype(np.float32), _SENTINELS)
+
+
+def _stands_out(value: float, count: int, others: np.ndarray) -> bool:
+    """Whether it lies far beyond the rest of its column. A likelier value must lie further."""
+    if not others.size:
+        return abs(value) > 99
+    gap = max(others.min() - value, value - others.max())
+    spread = np.ptp(np.quantile(others, [0.05, 0.95]))
+    if value < -99 or abs(value) > 999:
+        return bool(gap > spread * (1 if count < 3 else 0.2))
+    return bool(spread > 0 and gap > (2 if count > 1 else 10) * np.ptp(others))
+
+
+def sentinels(values: np.ndarray) -> list[float]:
+    """The usual codes for gaps that these values seem to hold."""
+    if values.shape[1] < 64 <= len(values):  # NumPy reduces a narrow array slowly along its rows
+        ends = np.array([[f.reduce(column) for column in values.T] for f in (np.fmin, np.fmax)])
+    else:
+        ends = np.array([np.fmin.reduce(values), np.fmax.reduce(values)])
+    found: set[float] = set()
+    for i in np.flatnonzero(_is_sentinel(ends).any(axis=0))[:_COLUMNS]:
+        column = values[np.isfinite(values[:, i]), i].astype(float)
+        coded = _is_sentinel(column)
+        for value, count in zip(*np.unique(column[coded], return_counts=True), strict=True):
+            if _stands_out(value, count, column[~coded]):
+                found.add(float(value))
+    sample = values[:: values.size // _CELLS + 1] if found else values
+
+    def is_spike(value: float) -> bool:
+        """A count of 999 among counts of 990 and 1,010 is only a count."""
+        near = sample[np.abs(sample - value) < 0.05 * abs(value)]
+        return bool(2 * np.count_nonzero(_is_sentinel(near)) >= near.size)
+
+    return sorted(filter(is_spike, found))
+
+
+def _shortest(value: float) -> str:
+    """A spelling that --na matches, also where the value was once in single precision."""
+    single = np.float32(value)
+    short = float(str(single)) if float(single) == value else value
+    return repr(short).removesuffix(".0")
+
+
+def with_gaps(values: Any, mark: str, layout: Layout) -> Any:
+    """The values with NaN for each number of --na, and a warning of any that it should name."""
+    if is_sparse(values) or values.dtype.kind == "b":
+        if layout.na:
+            raise FileError("--na does not apply to a sparse or boolean array. Drop it.")
+        return values
+    for token in layout.na:
+        if (code := as_code(token, mark)) is None:
+            continue
+        if (marked := (values == code) | (values == float(np.float32(code)))).any():
+            limits.require_memory(8 * values.size)
+            values = np.where(marked, np.nan, values)
+            layout.matched.add(token.lower())
+    if not layout.beside and (found := sentinels(values)):
+        texts = list(map(_shortest, found))
+        flags = " ".join(f"--na{'=' if 'e' in text else ' '}{text}" for text in texts)
+        then = "in repair --nearest --missing free" if layout.matrix else "with --missing pairwise"
+        then = f" {then}" * (layout.missing in (None, "raise"))
+        warn(
+            f"{' and '.join(texts)} was used as data, though it lies far from the rest. If it "
+            f"marks a gap, pass {flags}{then}."
+        )
+    return values

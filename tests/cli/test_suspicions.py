@@ -1,0 +1,277 @@
+"""Each kind of row, column and number that is no data, and plain data that resembles it."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from fspd_xp import FSPDWarning, simulate
+from fspd_xp.cli._files import FileError
+from fspd_xp.cli._files.signs import is_date
+from fspd_xp.cli._files.table.known import KNOWN
+from fspd_xp.cli._files.table.sentinels import sentinels
+
+pytestmark = pytest.mark.filterwarnings("error::fspd_xp.FSPDWarning")
+
+X, NAMES = simulate.sample("m1", 24, 4).round(3), ("a", "b", "c", "d")
+DAYS = pd.date_range("2021-01-25", periods=24, name="Date")
+INDEXES = {
+    "iso": DAYS,
+    "compact": DAYS.strftime("%Y%m%d"),
+    "words": DAYS.strftime("%d %b %Y"),
+    "ids": pd.Index([f"s{i}" for i in range(24)], name="sample"),
+}
+
+
+def frame(index="iso", x=X, names=NAMES):
+    return pd.DataFrame(x, INDEXES[index], list(names))
+
+
+def same(found, x=X, names=NAMES):
+    return np.array_equal(found[0].values, x) and found[0].labels == tuple(names)
+
+
+@pytest.mark.parametrize(
+    "label",
+    [
+        *("2020-01-31", "31.01.2020", "1/31/20", "2020-01", "202001", "20200131", "2020", "2020Q1"),
+        *("Q1-2020", "Jan-20", "31-Jan-2020", "2020M01", "12:30", "2020-01-31T10:00Z", "2020年1月"),
+    ],
+)
+def test_dates(label):
+    assert is_date(label) and not is_date(f"{label} total") and not is_date(f"mean {label}")
+
+
+@pytest.mark.parametrize("index", INDEXES)
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("0.25", "0.5", "1", "2"),
+        ("2001", "2002", "2003", "2005"),
+        ("7203", "6758", "9984", "8306"),
+        ("0700", "0005", "1299", "SPX"),
+        ("1.5", "-0.7", "0.3", "2.2"),
+    ],
+)
+def test_a_header_of_numbers_above_labels(read, index, names):
+    assert same(read(frame(index, names=names).to_csv()), X, names)
+
+
+@pytest.mark.parametrize(
+    ("names", "x"),
+    [
+        (("0.25", "0.5", "1", "2"), np.cumsum(np.abs(X), axis=1).round(3)),
+        (("7203", "6758", "9984", "8306"), (7000 + 3000 * X).round()),
+        (("7203", "6758", "9984", "8306"), (6000 + np.cumsum(80 * X + 60, 0)).astype(int)),
+    ],
+)
+def test_a_header_of_numbers_alone_is_a_question(read, names, x):
+    content = pd.DataFrame(x, columns=names).to_csv(index=False)
+    with pytest.raises(FileError, match="--header or --no-header"):
+        read(content)
+    assert same(read(content, header=True, row_labels=False), x, names)
+
+
+@pytest.mark.parametrize("index", INDEXES)
+@pytest.mark.parametrize(
+    "label",
+    ["St. Dev.", "Variance", "Max", "Mittelwert", "Total (n=12)", "Average return", "Sharpe", ""],
+)
+def test_a_last_row_that_sums_up(read, index, label):
+    gap = "\n" * (index == "ids" and label in ("Sharpe", ""))
+    content = frame(index).to_csv() + f"{gap}{label},1,2,3,4\n\nSource: us\n"
+    with pytest.raises(FileError, match=r"summary.*--skip-footer 2"):
+        read(content)
+    assert same(read(content, skip_footer=2))
+    with pytest.warns(FSPDWarning, match="was kept"):
+        assert len(read(content, row_labels=True)[0].values) == 25
+
+
+@pytest.mark.parametrize("measures", [[np.sum], [np.mean], [np.mean, np.std]])
+def test_summaries_without_labels(read, measures):
+    rows = np.vstack([X, *(f(X, axis=0).round(3) for f in measures)])
+    with pytest.raises(FileError, match=f"--skip-footer {len(measures)} .*--no-row-labels"):
+        read(pd.DataFrame(rows, columns=NAMES).to_csv(index=False))
+
+
+@pytest.mark.parametrize("index", ["iso", "compact"])
+@pytest.mark.parametrize(
+    ("row", "place"),
+    [
+        ("Transform:", 1),
+        ("tcode", 1),
+        ("Q1 total", 9),
+        ("#2021-01-01", 9),
+        ("// x", 9),
+        ("# x", 25),
+    ],
+)
+def test_rows_that_are_skipped(read, index, row, place):
+    lines = frame(index).to_csv().splitlines()
+    found = read("\n".join([*lines[:place], f"{row},5,5,2,1", *lines[place:]]))
+    assert same(found) and f"line {place + 1} " in " ".join(found[1])
+
+
+def test_labels_that_only_look_odd(read):
+    for labels in ([f"#{i}" for i in range(24)], [*"ABCDEFGHIJKLMOPQRSTUVWX", "Max"]):
+        assert same(read(frame().set_axis(labels).to_csv()))
+    with pytest.warns(FSPDWarning, match="line 5 .'ditto'"):
+        assert same(read(frame().to_csv().replace("2021-01-28", "ditto")))
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [
+        {"when": DAYS.strftime("%Y%m%d")[::-1]},
+        {"yearmon": np.repeat([200101, 200102, 200103], 8)},
+        {"timestamp": 1.6e9 + 60 * np.arange(24)},
+        {"date": 44000 + np.arange(24)},
+        {"year": np.repeat([2001, 2002], 12), "month": [*range(1, 13)] * 2},
+        {"user_id": np.arange(24) * 37 % 101},
+    ],
+)
+@pytest.mark.parametrize("place", [2, 4])
+def test_a_column_that_is_no_variable(read, extra, place):
+    data = frame()
+    for name, column in reversed(extra.items()):
+        data.insert(place, name, np.asarray(column))
+    drop = [str(place + 1 + k) for k in range(len(extra))]
+    with pytest.raises(FileError, match=f"--drop {' --drop '.join(drop)} to"):
+        read(data.to_csv(index=False))
+    assert same(read(data.to_csv(index=False), drop=drop))
+
+
+def test_columns_that_are_no_observations(read):
+    data = frame().set_axis(DAYS.strftime("%m/%d/%y")).T
+    data.insert(0, "Lat", [1.5, 50.25, -3.75, 8.125])
+    with pytest.raises(FileError, match=r"\('Lat'\) is no date among dates. Pass --drop 2"):
+        read(data.to_csv(), transpose=True)
+    assert same(read(data.to_csv(), transpose=True, drop=["2"]))
+
+
+HEADS = {
+    "FID IID PAT MAT SEX PHENOTYPE": "1 {} 0 0 1 -9",
+    "#FID IID": "0 {}",
+    "CHR SNP (C)M POS COUNTED ALT": "1 {} 0 77 A G",
+    "Geneid Chr Start End Strand Length": "{} 1 10 90 + 81",
+    "#chr start end phenotype_id": "chr1 10 11 {}",
+    "Name Description": "{} 7",
+    "target_id length eff_length": "{} 90 71.5",
+    "Name Length EffectiveLength": "{} 90 71.5",
+    "gene_id transcript_id(s) length effective_length": "{} t1,t2 90 71.5",
+    "Hugo_Symbol Entrez_Gene_Id": "{} 7157",
+    "label Group numOtus": "0.03 {} 4",
+}
+
+
+@pytest.mark.parametrize("head", HEADS)
+@pytest.mark.parametrize("transpose", [False, True])
+def test_formats_that_are_known_by_their_headers(read, head, transpose):
+    ids = tuple(f"g{i}" for i in range(24))
+    lines = [
+        " ".join([HEADS[head].format(i), *map(str, row)]) for i, row in zip(ids, X, strict=True)
+    ]
+    content = "# Program:x v2; Command:y\n" + "\n".join([f"{head} a b c d", *lines]).replace(
+        " ", "\t"
+    )
+    found = read(content, transpose=transpose)
+    assert same(found, X.T, ids) if transpose else same(found) and found[0].row_labels == ids
+
+
+def test_each_known_format_has_a_test():
+    heads = [set(head.lower().replace("#", "").split()) for head in HEADS]
+    untested = {k.name for k in KNOWN} - {
+        k.name for k in KNOWN for h in heads if {*k.required.split()} <= h
+    }
+    assert untested == set()
+
+
+def test_gct_with_descriptions_and_counts_of_no_gene(read):
+    body = frame("ids").reset_index()
+    body.insert(1, "entrez", range(500, 524))
+    head, rest = body.to_csv(sep="\t", index=False).split("\n", 1)
+    assert same(read(f"#1.3\n24\t4\t1\t1\n{head}\ndose\tna\t1\t2\t3\t4\n{rest}"))
+    assert same(read(frame("ids").to_csv() + "__no_feature,9,9,9,9\n__ambiguous,1,1,1,1\n"))
+
+
+@pytest.mark.parametrize("code", [-99.99, -999, -9999, 9999, 999.9, -99, -9.99e33, -32768, 1e20])
+@pytest.mark.parametrize("count", [1, 9])
+def test_a_sentinel_is_named_with_a_flag_that_works(cli, code, count):
+    data = frame()
+    data.iloc[3 : 3 + count, 2] = code
+    data.to_csv("x.csv"), data.astype("float32").to_parquet("x.parquet"), np.save("x.npy", data)
+    for name in ("x.csv", "x.parquet", "x.npy"):
+        flags = cli(f"fit {name} --method sample").err.split("gap, pass ")[1].split(".\n")[0]
+        outcome = cli(f"fit {name} --method band --width 0 -o out.npy {flags.replace('with ', '')}")
+        assert "warning" not in outcome.err
+        assert np.allclose(np.diag(np.load("out.npy")), data.mask(data == code).var())
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_counts_and_scores_hold_no_sentinels(seed):
+    rng = np.random.default_rng(seed)
+    counts = rng.poisson(rng.lognormal(3, 2, 3000) * rng.lognormal(0, 1, (20, 3000)))
+    for values in (counts, rng.integers(0, 100, (50, 40)), rng.integers(-9, 10, (9, 40))):
+        assert sentinels(values) == []
+
+
+def test_na_compares_numbers_as_numbers_and_says_if_it_matches_nothing(read):
+    content = "a;b\n1,5;-999,00\n2,5;3\nxx;4\n7;-999\n"
+    table, _ = read(content, na=["-999", "XX"], missing="drop")
+    assert np.argwhere(np.isnan(table.values)).tolist() == [[0, 1], [2, 0], [3, 1]]
+    for token in ("-998", "missing"):
+        with pytest.warns(FSPDWarning, match=f"--na {token} matches no cell"):
+            read(frame().to_csv(), na=[token])
+
+
+@pytest.mark.parametrize("tickers", [("AA", "BB"), ("7203", "6758")])
+@pytest.mark.parametrize("workbook", [False, True])
+def test_several_levels_of_header(read, tickers, workbook):
+    levels = pd.MultiIndex.from_product([["Close", "Low"], tickers], names=["Price", "Ticker"])
+    data, stream = frame().set_axis(levels, axis=1), io.BytesIO()
+    (data.to_excel if workbook else data.to_csv)(stream)
+    assert same(read(stream.getvalue()), X, map(" ".join, levels))
+
+
+@pytest.mark.parametrize("delimiter", [" ", ",", "\t"])
+@pytest.mark.parametrize("between", [" ", ",", ", ", "\t"])
+def test_the_header_of_savetxt(read, delimiter, between):
+    stream = io.BytesIO()
+    np.savetxt(stream, X, delimiter=delimiter, header="Run of: 3 May\n" + between.join(NAMES))
+    assert same(read(stream.getvalue()))
+
+
+@pytest.mark.parametrize("cell", ["F3", "H1", "H5", "H40", "XFD2"])
+@pytest.mark.parametrize("remark", ["check this", 12.5])
+def test_a_stray_cell_in_a_workbook(read, cell, remark):
+    with pd.ExcelWriter(stream := io.BytesIO()) as writer:
+        frame().to_excel(writer)
+        writer.book.active[cell] = remark
+    if (cell, remark) == ("F3", 12.5):  # the row may have slipped
+        with pytest.raises(FileError, match="column 6"):
+            read(stream.getvalue())
+    else:
+        assert same(read(stream.getvalue()))
+
+
+def test_a_workbook_with_decimal_commas_in_text(read):
+    data = frame().astype(object)
+    data["b"] = [str(value).replace(".", ",") + "0" for value in X[:, 1]]
+    data.to_excel(stream := io.BytesIO())
+    assert same(read(stream.getvalue())) and same(read(stream.getvalue(), decimal=","))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("a,b\n1,5,2,25\n3,75,4,5\n2,5,1,25\n", "2 names.*4 cells"),
+        ("1,05\n2,25\n3,1\n", "one number or two"),
+        (frame().stack().to_csv(), "long form"),
+        (frame().stack().rename_axis(["Date", "k"]).rename("v").to_csv(), "long form"),
+        ("##fileformat=VCFv4.2\n#CHROM\tPOS\ts\n1\t5\t0/1\n", "--make-bed"),
+    ],
+)
+def test_tables_that_would_give_other_numbers(read, content, message):
+    with pytest.raises(FileError, match=message):
+        read(content)
