@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import gzip
 import io
+import os
 import sys
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -33,6 +34,8 @@ _FAIR_SAMPLE = 1 << 27
 @contextlib.contextmanager
 def opened(path: Path, layout: Layout) -> Iterator[Sheet | Table]:
     """A file's contents. Any fault, also of the work done on them, is named with the file."""
+    # pyarrow's own allocator reserves a gigabyte, which counts against ulimit -v.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     piped = str(path) == "-"
     with contextlib.nullcontext(sys.stdin.buffer) if piped else open(str(path), "rb") as stream:
         try:

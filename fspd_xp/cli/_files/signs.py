@@ -19,6 +19,7 @@ LABEL_NAME = re.compile(
     r"|(date|time)+(stamp)?([ _(].*)?|datum|zeit|year|jahr|month|week|day|period|wavelength.*"
     r"|sample|subject|patient|participant|obs(ervation)?|case|record|gene|probe|permno)|.*[a-z]I[Dd]"
 )
+_DIGITS = str.maketrans("123456789", "0" * 9)
 _MONTH = r"(jan|feb|m[aä]r|apr|ma[yi]|ju[nl]|aug|sep|o[ck]t|nov|de[cz])[a-z]{0,6}\.?"
 _DATE = re.compile(
     r"(\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d{4}[-/]\d\d?|\d\d?[-/]\d{4}|(1[89]|2[01])\d\d(\d\d){0,2}"
@@ -42,6 +43,23 @@ SHORT_SUMMARY = re.compile(r"(max|min|s\.?d|sem?|var|n|count|media|\d\d?%)[.:]?"
 def is_date(label: str) -> bool:
     """Whether a label spells a day, a month, a quarter, a year or a time."""
     return _DATE.fullmatch(label) is not None
+
+
+def no_dates(labels: Sequence[str]) -> list[int]:
+    """Which labels are no dates. Of millions that differ only in their digits, one is looked at."""
+    shapes = "\0".join(labels).translate(_DIGITS).split("\0")
+    if len(shapes) != len(labels):
+        shapes = list(labels)
+    odd = {
+        shape
+        for shape, label in dict(zip(shapes, labels, strict=True)).items()
+        if not is_date(label)
+    }
+    return (
+        [i for i, shape in enumerate(shapes) if shape in odd and not is_date(labels[i])]
+        if odd
+        else []
+    )
 
 
 def mostly_dates(labels: Sequence[str]) -> bool:

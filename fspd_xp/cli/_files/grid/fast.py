@@ -87,7 +87,7 @@ class _Middle:
 def _edges(data: bytes, skip_footer: int) -> tuple[int, int]:
     """Where the lines at the top end, and where those at the bottom start."""
     top = start = _PREAMBLE.match(data).end()  # type: ignore[union-attr]
-    bottom = end = len(data.rstrip())
+    bottom = end = len(data) - len(data[-_EDGE_BYTES:]) + len(data[-_EDGE_BYTES:].rstrip())
     for count in range(_EDGE_LINES):
         if count < _FEWEST_LINES or top - start < _EDGE_BYTES:
             top = data.find(b"\n", top) + 1 or len(data)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -61,6 +62,7 @@ def rectangle(
         numbers[at] = line.row.line
     written = [line.row for line in body]
 
+    @functools.lru_cache(2)
     def text(index: int, start: int, stop: int) -> list[str]:
         cells = [row.cell(index) for row in written[start : min(stop, above)]]
         if bulk is not None:

@@ -40,13 +40,15 @@ def to_table(sheet: Sheet, layout: Layout) -> Table:
     values = with_gaps(sheet.block(kept), sheet.mark, layout)
     cells.refuse_gaps(sheet, kept, values, layout)
 
-    plain = str if sheet.typed else unescaped
-    names = None if sheet.names is None else tuple(plain(sheet.names[i]) for i in kept)
+    def plain(texts: list[str]) -> tuple[str, ...]:
+        return tuple(texts if sheet.typed or "'" not in "".join(texts) else map(unescaped, texts))
+
+    names = None if sheet.names is None else plain([sheet.names[i] for i in kept])
     row_names = None
     if labels:
         texts = [i for i in labels if not is_counter(sheet.values[:, i])]
         if texts or layout.transpose or len(sheet) == len(kept):
-            row_names = tuple(map(plain, sheet.column((texts or labels)[0])))
+            row_names = plain(sheet.column((texts or labels)[0]))
         if not (texts or layout.transpose or set(row_names or ()) == set(names or ())):
             row_names = None  # R numbers the rows of a matrix whose columns it names
     table = Table(np.ascontiguousarray(values), names, row_names)

@@ -9,7 +9,7 @@ import numpy as np
 from fspd_xp._errors import warn
 from fspd_xp.cli._files.layout import Layout, some
 from fspd_xp.cli._files.sheet import Sheet
-from fspd_xp.cli._files.signs import SHORT_SUMMARY, SUMMARY, ask, is_date, mostly_dates
+from fspd_xp.cli._files.signs import SHORT_SUMMARY, SUMMARY, ask, is_date, mostly_dates, no_dates
 
 #: No table ends in more rows of summaries.
 _MOST = 12
@@ -99,7 +99,7 @@ def observations(sheet: Sheet, columns: list[int], layout: Layout) -> Sheet:
     dated = mostly_dates(labels)
     _refuse_summaries(sheet, columns, labels, dated, layout)
     if dated:
-        odd = [i for i, label in enumerate(labels) if not is_date(label)]
+        odd = no_dates(labels)
     else:  # IDs end in a digit, and there may be millions
         odd = [i for i, x in enumerate(labels) if not x[-1:].isdigit() and SUMMARY.fullmatch(x)]
     first = next((k for k, i in enumerate(odd) if k != i), len(odd))
