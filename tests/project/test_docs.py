@@ -5,6 +5,7 @@ import inspect
 import re
 import shlex
 
+import bed_reader
 import numpy as np
 import pandas as pd
 import pytest
@@ -49,6 +50,8 @@ def test_command_line_examples(tmp_path, monkeypatch):
         frame.to_excel("returns.xlsx"),
     )
     np.savetxt("matrix.csv", reference.indefinite(20), delimiter=",")
+    calls = np.random.default_rng(0).integers(0, 3, (40, 30), np.int8)
+    bed_reader.to_bed("chr22.bed", calls, {"bp_position": 9000 * np.arange(30)})
     lines = re.findall(r"(?m)^fspd-xp (.*)", PAGES["cli.md"])
     assert len(lines) > 4
     for line in lines:
