@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 WORKERS := -n auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: demo test test-slow test-emulated lint bench gpu-tools clean
+.PHONY: demo test test-slow test-neighbours test-emulated test-oldest lint docs bench gpu-tools clean
 
 demo: $(VENV)/.package
 	$(BIN)/fspd-xp demo
@@ -15,6 +15,14 @@ test: $(VENV)/.dev
 
 test-slow: gpu-tools
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q $(WORKERS) -m slow $(ARGS)
+
+test-neighbours: $(VENV)/.group-neighbours
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q $(WORKERS) -m neighbours $(ARGS)
+
+# The oldest versions that pyproject.toml allows, in an environment of their own.
+test-oldest: $(VENV)/.dev
+	$(BIN)/python -m tests.project.oldest > $(VENV)/oldest.txt
+	PIP_CONSTRAINT=$(VENV)/oldest.txt $(MAKE) test VENV=$(VENV)-oldest
 
 # The real CuPy without a GPU. CUDA_ON_CPU is the folder of the emulator.
 test-emulated: export CUDA_ON_CPU_CACHE ?= $(HOME)/.cache/fspd-xp/cuda_on_cpu
@@ -28,6 +36,9 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
 
+docs: $(VENV)/.group-docs
+	$(BIN)/sphinx-build -q -E --fail-on-warning -d build/doctrees docs build/html
+
 bench: $(VENV)/.dev
 	$(BIN)/python -m bench $(or $(ARGS),--help)
 
@@ -40,7 +51,7 @@ gpu-tools: $(VENV)/.dev
 	done
 
 clean:
-	rm -rf .venv .mypy_cache .pytest_cache .ruff_cache
+	rm -rf .venv* build .mypy_cache .pytest_cache .ruff_cache
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -52,3 +63,8 @@ $(VENV)/.package: pyproject.toml | $(BIN)/python
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e '.[dev]'
 	touch $@ $(VENV)/.package
+
+$(VENV)/.group-%: $(VENV)/.dev
+	$(BIN)/python -m pip install -q 'pip>=25.1'
+	$(BIN)/python -m pip install -q --group $*
+	touch $@

@@ -110,6 +110,13 @@ COMPLETE_FIRST_UP_TO = 1000
 #: Non-zeros times rank, from which the Numba kernel repays its import.
 MASKED_FUSE_FROM = 1e6
 
+# Stacks
+
+#: Entries in one batch of matrices: on the host few enough for the cache, and for each thread to
+#: have several.
+STACK_ENTRIES = 1 << 17
+STACK_ENTRIES_ON_DEVICE = 1 << 22
+
 # method="auto"
 
 #: Up to this p, candidates are scored on all variables, and may be dense. Above, they are first

@@ -1,6 +1,6 @@
 """The paper's two covariance models, and data drawn from them in O(np) time and memory.
 
-M₁ has the entries (1 − |i − j|/10)₊. M₂ has 20 blocks of p/20 variables, each extended by the
+M₁ has the entries (1 − abs(i − j)/10)₊. M₂ has 20 blocks of p/20 variables, each extended by the
 next variable, with 0.4 inside a block and 1 on the diagonal.
 """
 

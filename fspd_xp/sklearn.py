@@ -4,26 +4,30 @@ from __future__ import annotations
 
 import math
 import numbers
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, Self
 
 import numpy as np
 
 from fspd_xp._api import fspd
 from fspd_xp._backend import HOST, cast
 from fspd_xp._backend.choose import to_host
-from fspd_xp._checks import check_choice
+from fspd_xp._checks import check_choice, check_flag
 from fspd_xp._errors import needs_extra, warn
 from fspd_xp._inputs.data import as_data, densified
 from fspd_xp._inputs.estimators import host_vector
+from fspd_xp._inputs.folds import DEFAULT_FOLDS
 from fspd_xp._inputs.options import MISSING
-from fspd_xp._inputs.tables import Table
+from fspd_xp._inputs.tables import Table, as_table
 from fspd_xp._inputs.weights import as_weights
+from fspd_xp._inputs.zero_mean import with_row_for_mean, with_row_in_folds
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._pickles import with_defaults
 from fspd_xp._sample.source import spread_of
 
 with needs_extra("sklearn", "fspd_xp.sklearn"):
     from sklearn.base import BaseEstimator
+    from sklearn.model_selection import GroupKFold
     from sklearn.utils.validation import check_is_fitted, validate_data
 
     from fspd_xp._inputs.estimators import host_rows, training_table
@@ -42,6 +46,11 @@ class FSPDCovariance(BaseEstimator):
         As in `fspd`.
     cv, seed
         As in `fspd`. If there are too few rows for `cv` folds, fewer are used, with a warning.
+    assume_centered : bool
+        Take the mean to be zero: the sample covariance is then XᵀX / n. Rows with gaps must be
+        dropped.
+    store_precision : bool
+        If False, `precision_` is None, and `get_precision` computes the inverse each time.
 
     Attributes
     ----------
@@ -79,6 +88,8 @@ class FSPDCovariance(BaseEstimator):
         sparse: bool = False,
         backend: str | None = None,
         n_jobs: int | None = None,
+        assume_centered: bool = False,
+        store_precision: bool = True,
     ) -> None:
         self.method = method
         self.repair = repair
@@ -94,6 +105,8 @@ class FSPDCovariance(BaseEstimator):
         self.sparse = sparse
         self.backend = backend
         self.n_jobs = n_jobs
+        self.assume_centered = assume_centered
+        self.store_precision = store_precision
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(with_defaults(self, state))
@@ -104,10 +117,18 @@ class FSPDCovariance(BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> FSPDCovariance:
-        """Estimate from the rows of `X`, on their device; `y` is ignored.
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Estimate from the rows of `X`, on their device.
 
-        `sample_weight` is the `weights` of `fspd`: a weight of two is not a repeated row.
+        Parameters
+        ----------
+        X : array, sparse array or data frame of shape (n, p)
+        y : array of shape (n,), optional
+            Only a stratified `cv` looks at it.
+        sample_weight : array of shape (n,), optional
+            The `weights` of `fspd`: a weight of two is not a repeated row.
+        groups : array of shape (n,), optional
+            For a `cv` such as `GroupKFold`, which a number of folds then stands for.
         """
         finite = True if self.missing == "raise" and sample_weight is None else "allow-nan"
         table = training_table(
@@ -117,39 +138,94 @@ class FSPDCovariance(BaseEstimator):
             sample_weight = as_weights(
                 host_vector(sample_weight), Table(table.values), "sample_weight"
             )
-        self._fit(table, self.get_params(deep=False) | {"weights": sample_weight})
+        self._fit(table, self._folds(table.values.shape[0], y, groups), sample_weight)
         self.covariance_ = self.result_.matrix if self.sparse else np.asarray(self.result_)
         self._cache: dict[str, np.ndarray] = {}
         return self
 
-    def _fit(self, table: Table, options: dict[str, Any]) -> None:
+    def _folds(self, n: int, y: Any, groups: Any) -> Any:
+        """`cv`, with its splits made now if `fspd` would lack what they need."""
+        cv = DEFAULT_FOLDS if self.cv is None else self.cv
+        if groups is not None and isinstance(cv, numbers.Integral):
+            cv = GroupKFold(int(cv))
+        stratified = "Stratified" in type(cv).__name__
+        if hasattr(cv, "split") and (groups is not None or stratified or self.assume_centered):
+            return list(cv.split(np.zeros((n, 1)), host_vector(y), host_vector(groups)))
+        if groups is not None:
+            raise ValueError("cv already gives the folds, so groups has no effect. Drop one.")
+        return list(cv) if isinstance(cv, Iterator) else cv
+
+    def _fit(self, table: Table, cv: Any, weights: np.ndarray | None) -> None:
+        options, backend = self.get_params(deep=False), table.backend
         check_choice("missing", self.missing, MISSING)
-        with table.backend.scope():
-            data = as_data(table, self.missing, weights=options["weights"], quiet=True)
-            means = spread_of(data, Runner(table.backend))[0]
-            location, n = table.backend.to_host(cast(means, data.dtype(table.backend))), data.n
+        check_flag("store_precision", options.pop("store_precision"))
+        about_zero = check_flag("assume_centered", options.pop("assume_centered"))
+        with backend.scope():
+            data = as_data(table, self.missing, weights=weights, quiet=True)
+            means, spread = spread_of(data, Runner(backend))
+            location, n = backend.to_host(cast(means, data.dtype(backend))), data.n
+            if about_zero:
+                rows, location = table.values.shape[0], np.zeros_like(location)
+                cv = cv if isinstance(cv, numbers.Integral) else with_row_in_folds(cv, rows)
+                table, weights = with_row_for_mean(table, data, means, weights)
+                offset = float(means @ means) > max(1, 20 / n) * float(
+                    backend.xp.sum(spread.variance)
+                )
         if data.p == 1:  # no pairs, so nothing to tune and no need for folds
             options |= {"method": "sample", "positions": None}
-        elif isinstance(self.cv, numbers.Integral) and 2 <= n // 2 < int(self.cv):
-            options["cv"] = n // 2
-            warn(f"{n} rows are too few for cv={self.cv}, so cv={options['cv']} is used.")
-        self.result_ = fspd(table, precomputed=False, **options)
+        elif isinstance(cv, numbers.Integral) and 2 <= n // 2 < int(cv):
+            warn(f"{n} rows are too few for cv={cv}, so cv={n // 2} is used.")
+            cv = n // 2
+        self.result_ = fspd(table, precomputed=False, weights=weights, **options | {"cv": cv})
         self.location_ = location
+        if about_zero and offset and (self.result_.cv or self.result_.trials):
+            warn(
+                "The means exceed the spread, and the tuning took them to be zero. Centre the "
+                "data, or leave assume_centered=False."
+            )
 
     @property
-    def precision_(self) -> np.ndarray:
-        """The dense inverse of `covariance_`."""
+    def precision_(self) -> np.ndarray | None:
+        """The dense inverse of `covariance_`, unless `store_precision` is False."""
         check_is_fitted(self)
-        if not self._cache:
-            p = self.n_features_in_
-            self.result_._backend.memory.require(32 * p * p, "precision_", "Use result_.solve.")
-            inverse = to_host(self.result_.solve(np.eye(p, dtype=self.location_.dtype)))
-            self._cache["precision"] = (inverse + inverse.T) / 2
-        return self._cache["precision"]
+        return self.get_precision() if self.store_precision else None
 
     def get_precision(self) -> np.ndarray:
-        """Return `precision_`, as scikit-learn's covariance estimators do."""
-        return self.precision_
+        """The dense inverse of `covariance_`."""
+        check_is_fitted(self)
+        if self._cache:
+            return self._cache["precision"]
+        p = self.n_features_in_
+        self.result_._backend.memory.require(32 * p * p, "precision_", "Use result_.solve.")
+        inverse = to_host(self.result_.solve(np.eye(p, dtype=self.location_.dtype)))
+        inverse = (inverse + inverse.T) / 2
+        if self.store_precision:
+            self._cache["precision"] = inverse
+        return inverse
+
+    def error_norm(
+        self, comp_cov: Any, norm: str = "frobenius", scaling: bool = True, squared: bool = True
+    ) -> float:
+        """The distance from another covariance matrix, as scikit-learn's estimators measure it.
+
+        Parameters
+        ----------
+        comp_cov : array or sparse array of shape (p, p)
+        norm : {"frobenius", "spectral"}
+        scaling : bool
+            Divide the squared norm by p.
+        squared : bool
+            Return the squared norm, and not its root.
+        """
+        check_is_fitted(self)
+        check_choice("norm", norm, ("frobenius", "spectral"))
+        other, p = to_host(as_table(comp_cov, "comp_cov").values), self.n_features_in_
+        if other.shape != (p, p):
+            raise ValueError(f"comp_cov must have shape {(p, p)}, not {other.shape}.")
+        HOST.memory.require(32 * p * p, "error_norm", "Compare result_.matrix yourself.")
+        error = np.asarray(other - np.asarray(self.result_))
+        size = np.linalg.norm(error, "fro" if norm == "frobenius" else 2) / math.sqrt(p) ** scaling
+        return float(size ** (1 + squared))
 
     def __dir__(self) -> list[str]:
         # A notebook's display reads every attribute that is listed, and must build no inverse.

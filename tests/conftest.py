@@ -27,9 +27,13 @@ def pytest_report_header():
     return f"CuPy: {real if real_cupy() else 'the test double, as there is no GPU'}"
 
 
-def pytest_collection_modifyitems(items):
-    """Mark the tests that run on whichever CuPy is there, for ``-m cupy``."""
+def pytest_collection_modifyitems(config, items):
+    """Mark the tests that run on whichever CuPy is there, and skip the neighbours unless asked."""
+    heavy = pytest.mark.skip(reason="it needs heavy libraries; make test-neighbours runs it")
     for item in items:
+        if item.get_closest_marker("neighbours") and config.getoption("markexpr") != "neighbours":
+            item.add_marker(heavy)
+            continue
         fixtures = getattr(item, "fixturenames", ())
         values = item.callspec.params.items() if hasattr(item, "callspec") else ()
         chosen = any(name.startswith("on") and value == "cupy" for name, value in values)

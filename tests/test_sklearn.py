@@ -1,11 +1,17 @@
 """The scikit-learn estimators."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse
 import scipy.stats
+import sklearn
+from sklearn.covariance import LedoitWolf, empirical_covariance
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, TimeSeriesSplit
+from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
 import fspd_xp
@@ -66,3 +72,57 @@ def test_linear_discriminant_analysis():
     x = simulate.sample("m2", 90, 200) + y[:, None]
     model = LinearDiscriminantAnalysis(solver="lsqr", covariance_estimator=FSPDCovariance(eps=0.2))
     assert model.fit(x[:60], y[:60]).score(x[60:], y[60:]) > 0.9
+
+
+def test_it_stands_in_for_ledoit_wolf():
+    x = simulate.sample("m2", 60, 20)
+    ours, theirs = FSPDCovariance(cv=None, n_jobs=-2).fit(x), LedoitWolf().fit(x)
+    assert_close(ours.covariance_, fspd_xp.fspd(x).matrix)
+    theirs.covariance_ = ours.covariance_
+    for norm, scaling, squared in itertools.product(
+        ("frobenius", "spectral"), *[(True, False)] * 2
+    ):
+        for other in (np.cov(x.T), np.triu(np.cov(x.T))):
+            arguments = other, norm, scaling, squared
+            assert ours.error_norm(*arguments) == pytest.approx(theirs.error_norm(*arguments))
+    lean = FSPDCovariance(store_precision=False).fit(x)
+    assert lean.precision_ is None and lean.score(x) == ours.score(x)
+    assert_close(lean.get_precision(), np.linalg.inv(ours.covariance_))
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("weights", [None, np.arange(60.0)])
+def test_assume_centered(on, form, weights):
+    x = simulate.sample("m2", 60, 20) + 3
+    fitted = FSPDCovariance("sample", eps=1e-9, assume_centered=True)
+    fitted.fit(on(form(x)), sample_weight=weights)
+    wanted = np.average(x[:, :, None] * x[:, None, :], 0, weights)
+    assert_close(fitted.covariance_, wanted, 1e-12)
+    assert not fitted.location_.any()
+    assert_close(fitted.mahalanobis(x), np.sum(x.T * np.linalg.solve(wanted, x.T), axis=0))
+
+
+@pytest.mark.parametrize("cv", [5, KFold(3), TimeSeriesSplit(3), np.arange(60) % 4])
+def test_assume_centered_with_tuning(cv):
+    x = simulate.sample("m2", 60, 20)
+    x[7, 3] = np.nan
+    fitted = FSPDCovariance("hard", cv=cv, eps=1e-9, assume_centered=True, missing="drop").fit(x)
+    moments, result = empirical_covariance(np.delete(x, 7, 0), assume_centered=True), fitted.result_
+    kept = np.where((np.abs(moments) >= result.method.value) | np.eye(20, dtype=bool), moments, 0)
+    assert_close(result.matrix, fspd_xp.repair(kept, eps=1e-9).matrix)
+    with pytest.raises(ValueError, match='missing="drop"'):
+        fitted.set_params(missing="pairwise").fit(x)
+    with pytest.warns(fspd_xp.FSPDWarning, match="means exceed"):
+        fitted.fit(x[:, 4:] + 9)
+
+
+def test_groups_reach_the_folds():
+    x, groups = simulate.sample("m2", 60, 20), np.arange(60) // 5
+    wanted = fspd_xp.fspd(x, cv=list(GroupKFold(3).split(x, groups=groups))).cv.loss
+    for cv in (GroupKFold(3), 3):
+        assert_close(FSPDCovariance(cv=cv).fit(x, groups=groups).result_.cv.loss, wanted)
+    with sklearn.config_context(enable_metadata_routing=True):
+        last = FSPDCovariance(cv=GroupKFold(3)).set_fit_request(groups=True)
+        assert_close(make_pipeline(last).fit(x, groups=groups)[-1].result_.cv.loss, wanted)
+    with pytest.raises(ValueError, match="needs groups"):
+        FSPDCovariance(cv=GroupKFold(3)).fit(x)

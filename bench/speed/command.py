@@ -15,7 +15,7 @@ CASES = {
     case.__name__: case
     for case in (
         *(fits.script, fits.methods, fits.auto, scaling.soft, scaling.banded),
-        *(repairs.genotypes, repairs.invalid, repairs.blockwise),
+        *(repairs.genotypes, repairs.invalid, repairs.blockwise, repairs.stacks),
         *(nearest.linkage, nearest.cluster, nearest.high_rank, nearest.dense),
         *(nearest.long_band, nearest.statsmodels),
         *(tall.dense_rows, tall.counts, tall.gaps),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,6 +12,7 @@ from scipy.sparse.linalg import eigsh
 
 import fspd_xp
 from bench import data
+from bench.report import timed
 from bench.speed.measure import Bench
 
 
@@ -58,3 +60,23 @@ def blockwise(bench: Bench) -> Iterator[tuple[str, ...]]:
         measured,
         f"{ours / whole:.2f}× the time",
     )
+
+
+def stacks(bench: Bench) -> Iterator[tuple[str, ...]]:
+    rows = np.random.default_rng(0).normal(size=(bench.size(10_000), 20, 30))
+    sample = rows @ rows.mT / 30
+    there = bench.put(np.where(np.abs(sample) > 0.2, sample, 0) - 0.2 * np.eye(20))
+    for name, count in (("repair", len(rows)), ("nearest", len(rows) // 20)):
+        one, together = getattr(fspd_xp, name), getattr(fspd_xp, f"{name}_stack")
+        first, result = timed(functools.partial(together, there[:count]), bench.device.synchronize)
+        ours, loop = bench.medians(
+            functools.partial(together, there[:count]),
+            lambda one=one, count=count: [one(a) for a in there[:count]],
+            rounds=1,
+        )
+        yield (
+            f"`{name}_stack` of {count:,} matrices of 20², {np.mean(result.distance > 0):.0%} of "
+            "them below the floor, against a loop",
+            f"{ours:.2f} s (first call {first:.2f} s) and {loop:.1f} s",
+            f"{loop / ours:.1f}× faster",
+        )

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+from fspd_xp._api.guests import hosts_guests
 from fspd_xp._api.settings import with_settings
 from fspd_xp._api.steps import (
     check_call,
@@ -32,6 +33,7 @@ from fspd_xp._result import Result
 from fspd_xp._sample.centre import centre
 
 
+@hosts_guests
 def fspd(
     x: Any,
     method: str | Method = "soft",
@@ -63,7 +65,8 @@ def fspd(
     Parameters
     ----------
     x : array, sparse array, data frame or nested list of shape (n, p)
-        Observations in rows. It is never modified, and if it is tall, never copied.
+        Observations in rows. It is never modified, and if it is tall, never copied. A tensor is
+        detached, so no gradient flows through the result.
     method : str, Threshold, Band, Taper, POET or EigenShrinkage
         "soft", "hard", "scad", "adaptive", "band", "taper", "poet", "eigen" and "sample" stand
         for the defaults. "auto" chooses the family and the shrinkage by held-out likelihood.
@@ -87,7 +90,7 @@ def fspd(
     weights : array or series of shape (n,), optional
         A weight for each row, as ``aweights`` in `numpy.cov`. A row of weight zero is dropped.
     cv : int, integer array or scikit-learn splitter
-        The number of folds, or each row's fold.
+        The number of folds, or each row's fold. None is 5.
     seed : int
         Draws the folds, the same on every backend.
     missing : {"raise", "drop", "pairwise", "fill"}
@@ -104,7 +107,8 @@ def fspd(
     progress : bool or "auto"
         Show a progress bar. "auto" does for long work on a terminal or in a notebook.
     n_jobs : int, optional
-        The most threads to use. None or -1 takes the cores that the process may run on.
+        The most threads to use. None or -1 takes the cores that the process may run on, and -2
+        all but one.
     client : dask.distributed.Client, optional
         Spread the tiles over a cluster's workers. The result is on the host.
 

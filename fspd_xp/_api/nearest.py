@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+from fspd_xp._api.guests import hosts_guests
 from fspd_xp._api.steps import runner_for
 from fspd_xp._backend import is_sparse
 from fspd_xp._checks import check_choice, check_count, check_flag, check_number
@@ -27,6 +28,7 @@ class _Default(float):
 _TOL = _Default(1e-8)
 
 
+@hosts_guests
 def nearest(
     matrix: Any,
     *,

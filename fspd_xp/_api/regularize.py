@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+from fspd_xp._api.guests import hosts_guests
 from fspd_xp._api.settings import with_settings
 from fspd_xp._api.steps import check_call, check_output, ready_stage, refuse_weights, splits_for
 from fspd_xp._backend import is_sparse
@@ -22,6 +23,7 @@ from fspd_xp._sample.centre import centre
 from fspd_xp._sample.places import Places
 
 
+@hosts_guests
 def regularize(
     x: Any,
     method: str | Method = "soft",

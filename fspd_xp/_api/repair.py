@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+from fspd_xp._api.guests import hosts_guests
 from fspd_xp._api.steps import ready_stage, repair_and_report, runner_for
 from fspd_xp._backend import is_sparse
 from fspd_xp._inputs.options import repair_options
@@ -12,6 +13,7 @@ from fspd_xp._inputs.tables import as_table
 from fspd_xp._result import Result
 
 
+@hosts_guests
 def repair(
     matrix: Any,
     *,

@@ -49,7 +49,7 @@ def check_call(
     check_flag("precomputed", precomputed, auto=True)
     check_backend_name(backend)
     progress, n_jobs = check_flag("progress", progress, auto=True), check_n_jobs(n_jobs)
-    table, cluster = as_table(x, "x"), None
+    table, cluster = as_table(x, "x", lazy=True), None
     if client is not None:
         cluster = Cluster(client, backend or table.backend.name)
     backend, (n, p) = backend if cluster is None else "numpy", table.values.shape

@@ -9,6 +9,8 @@ import array_api_compat
 import numpy as np
 
 from fspd_xp._backend.base import Backend
+from fspd_xp._backend.chunked import Chunked
+from fspd_xp._backend.guests import workable
 from fspd_xp._backend.host import HOST
 
 BACKENDS = (None, "numpy", "cupy", "auto")
@@ -64,8 +66,8 @@ def choose_backend(name: str | None, array: Any) -> tuple[Backend, Any]:
 
 
 def is_on_host(array: Any) -> bool:
-    """Whether this is a NumPy array or a SciPy sparse one."""
-    return isinstance(array, np.ndarray) or _is_sparse_of("scipy.sparse", array)
+    """Whether this is a NumPy array or a SciPy sparse one, or is read in chunks."""
+    return isinstance(array, np.ndarray | Chunked) or _is_sparse_of("scipy.sparse", array)
 
 
 def named_backend(name: str | None) -> Backend:
@@ -85,7 +87,7 @@ def _is_foreign(array: Any) -> bool:
 
 def to_host(array: Any) -> Any:
     """A NumPy array or a SciPy sparse array with the same entries."""
-    if _is_foreign(array):
+    if _is_foreign(array := workable(array)):
         return Backend(None, None).to_host(array)
     if (backend := backend_of(array)) is HOST:
         return array

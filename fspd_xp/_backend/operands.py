@@ -10,6 +10,8 @@ import numpy as np
 from fspd_xp._backend.array import Array, cast, float_type
 from fspd_xp._backend.base import Backend
 from fspd_xp._backend.choose import backend_of, is_sparse, to_host
+from fspd_xp._backend.chunked import Chunked, is_chunked
+from fspd_xp._backend.guests import is_guest, workable
 
 
 def is_device_array(values: Any) -> bool:
@@ -27,9 +29,11 @@ def moved(backend: Backend, array: Array) -> Array:
 
 
 def stacked(rows: Any, name: str) -> Any:
-    """A list that holds device arrays, as one array on their device; anything else as it is."""
+    """A list of device arrays, a guest or a Dask array as one array; anything else as it is."""
     if not isinstance(rows, list | tuple) or not rows:
-        return rows
+        return Chunked(rows).whole() if is_chunked(rows) else workable(rows)
+    if is_guest(rows[0]):
+        rows = list(map(workable, rows))
     if isinstance(rows[0], list | tuple) and any(map(is_device_array, rows[0][:1])):
         rows = [stacked(row, name) for row in rows]
     first = (

@@ -12,6 +12,7 @@ from fspd_xp._backend import Array, arange, cast, float_type, is_sparse, to_host
 from fspd_xp._backend.operands import dense_values, stacked
 from fspd_xp._backend.placement import canonical
 from fspd_xp._errors import name_columns, name_of
+from fspd_xp._inputs.coordinates import index_of
 from fspd_xp._inputs.labels import aligned, order_by_labels
 from fspd_xp._inputs.matrix import as_symmetric
 from fspd_xp._inputs.tables import Table, as_table, first_bad_cell
@@ -88,7 +89,7 @@ def _weights(weights: Any, matrix: Table) -> Symmetric | Array:
     p, labels = matrix.values.shape[0], None
     weights = stacked(weights, "weights")
     if (weights.ndim if hasattr(weights, "ndim") else np.ndim(weights)) == 1:
-        labels = tuple(weights.index) if hasattr(weights, "loc") else None
+        labels = index_of(weights)
         weights = to_host(dense_values(weights, "weights"))[:, None]
     table = as_table(weights, "weights")
     if vector := p > 1 and tuple(table.values.shape) in ((p, 1), (1, p)):

@@ -10,14 +10,21 @@ from sklearn.utils.validation import validate_data
 
 from fspd_xp._backend import HOST, backend_of, is_sparse
 from fspd_xp._backend.choose import to_host
+from fspd_xp._backend.chunked import is_chunked
+from fspd_xp._backend.guests import is_guest
 from fspd_xp._backend.operands import is_device_array, stacked
+from fspd_xp._inputs.coordinates import from_xarray
 from fspd_xp._inputs.data import densified
 from fspd_xp._inputs.tables import Table, as_table
 from fspd_xp._result.frames import labelled_frame
 
 
-def device_table(x: Any) -> Table | None:
-    """The table of data that lives on a device; None for data on the host."""
+def device_table(x: Any, lazy: bool = False) -> Table | None:
+    """The table of data that lives on a device, or in chunks; None for other data on the host."""
+    if is_chunked(x) or from_xarray(x, "X") is not None:
+        return as_table(x, "X", lazy)
+    if is_guest(x):
+        return as_table(x, "X")
     x = stacked(x, "X")
     if not (hasattr(x, "to_cupy") or is_device_array(x) or is_sparse(x)):
         return None
@@ -44,7 +51,7 @@ def host_vector(y: Any) -> Any:
 
 def training_table(estimator: Any, x: Any, **checks: Any) -> Table:
     """Check the data of `fit`, and note its width and names. It stays on its device."""
-    if (table := device_table(x)) is None:
+    if (table := device_table(x, lazy="accept_sparse" in checks)) is None:
         table = as_table(validate_data(estimator, x, **checks), "X")
     else:
         with table.backend.scope():

@@ -12,9 +12,12 @@ from fspd_xp._backend import to_host
 from fspd_xp._backend.operands import dense_values
 from fspd_xp._sample.splits import Splits
 
+DEFAULT_FOLDS = 5
+
 
 def make_splits(cv: Any, seed: int, n: int, kept: np.ndarray | None = None) -> Splits:
     """Split `n` rows. `kept` marks which of the user's rows they are, if some were dropped."""
+    cv = DEFAULT_FOLDS if cv is None else cv
     if isinstance(cv, numbers.Integral) and not isinstance(cv, bool):
         n_folds = int(cv)
         if n_folds < 2:
@@ -29,7 +32,14 @@ def make_splits(cv: Any, seed: int, n: int, kept: np.ndarray | None = None) -> S
     if hasattr(cv, "split") and not isinstance(cv, str | bytes):
         # A splitter with folds of its own speaks of the user's rows, before any were dropped.
         own = kept if len(getattr(cv, "test_fold", ())) > n else None
-        return _checked(n, list(cv.split(np.zeros((n if own is None else own.size, 1)))), own)
+        try:
+            pairs = list(cv.split(np.zeros((n if own is None else own.size, 1))))
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"cv could not split the rows: {error} If it needs groups or classes, pass "
+                "cv=list(cv.split(x, y, groups)), or give them to FSPDCovariance.fit."
+            ) from error
+        return _checked(n, pairs, own)
     if isinstance(cv, Iterator):
         cv = list(cv)
     if isinstance(cv, list | tuple) and cv and isinstance(cv[0], list | tuple) and len(cv[0]) == 2:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import numbers
 from typing import Any
 
 from fspd_xp._checks import check_choice, check_count, check_flag, check_number
+from fspd_xp._parallel.threads import usable_cores
 from fspd_xp._repair.options import RepairOptions, Stopping, Tested
 
 MISSING = ("raise", "drop", "pairwise", "fill")
@@ -56,4 +58,6 @@ def repair_options(
 
 def check_n_jobs(n_jobs: Any) -> int | None:
     """The most threads, or None for all the cores."""
-    return None if n_jobs is None or n_jobs == -1 else check_count("n_jobs", n_jobs, 1)
+    if isinstance(n_jobs, numbers.Integral) and n_jobs < 0:  # as in joblib
+        return None if n_jobs == -1 else max(1, usable_cores() + 1 + int(n_jobs))
+    return None if n_jobs is None else check_count("n_jobs", n_jobs, 1)

@@ -9,6 +9,7 @@ import numpy as np
 from fspd_xp._backend import to_host
 from fspd_xp._backend.operands import dense_values, stacked
 from fspd_xp._errors import name_columns
+from fspd_xp._inputs.coordinates import index_of
 from fspd_xp._inputs.labels import order_by_labels
 from fspd_xp._inputs.tables import Table, as_table
 from fspd_xp._methods import Method
@@ -30,7 +31,7 @@ def as_positions(positions: Any, x: Table, method: Method | None) -> Places | No
     if getattr(getattr(positions, "dtype", None), "kind", "") in ("m", "M"):
         raise TypeError("positions must be numbers. Give dates as days since the first.")
     if (positions.ndim if hasattr(positions, "ndim") else len(np.shape(positions))) == 1:
-        labels = tuple(positions.index) if hasattr(positions, "loc") else None
+        labels = index_of(positions)
         positions = to_host(dense_values(positions, "positions"))[:, None]
     table = as_table(positions, "positions")
     values = np.array(to_host(dense_values(table.values, "positions")), dtype=np.float64)

@@ -12,9 +12,11 @@ import array_api_compat
 import numpy as np
 
 from fspd_xp._backend import Backend, backend_of, choose_backend, is_sparse, slices
-from fspd_xp._backend.choose import to_host
+from fspd_xp._backend.choose import is_on_host, to_host
+from fspd_xp._backend.chunked import Chunked, is_chunked
 from fspd_xp._backend.operands import is_device_array, stacked
 from fspd_xp._errors import name_columns, name_of
+from fspd_xp._inputs.coordinates import from_xarray
 from fspd_xp._matrix import FactorMatrix
 from fspd_xp._result import Result
 
@@ -53,10 +55,19 @@ class Table:
         return f"row {name_of(row, self.row_labels)}, column {name_of(column, self.labels)}"
 
 
-def as_table(x: Any, name: str) -> Table:
-    """Read the argument called `name`, without changing it and if possible without a copy."""
+def as_table(x: Any, name: str, lazy: bool = False) -> Table:
+    """Read the argument called `name`, without changing it and if possible without a copy.
+
+    With `lazy`, a Dask array that is taller than wide stays `Chunked`.
+    """
     if isinstance(x, Table):
         table = x
+    elif (parts := from_xarray(x, name)) is not None:
+        table = as_table(parts.values, name, lazy)
+        table = replace(table, labels=parts.labels[-1], row_labels=parts.labels[0])
+    elif lazy and is_chunked(x) and x.ndim == 2 and x.dtype.kind in "biuf":
+        rows = Chunked(x)
+        table = Table(rows if rows.shape[0] > rows.shape[1] else rows.whole())
     elif isinstance(x, Result):
         table = replace(as_table(x.matrix, name), labels=x.labels, library=x._library)
     elif isinstance(x, FactorMatrix):
@@ -67,7 +78,7 @@ def as_table(x: Any, name: str) -> Table:
         table = _from_cudf(x, name)
     elif (frame := _as_frame(x, name)) is not None:
         table = _from_frame(frame, name)
-    elif is_sparse(x) or is_device_array(x := stacked(x, name)):
+    elif is_sparse(x := stacked(x, name)) or is_device_array(x):
         table = Table(x)
     else:
         table = Table(_from_host_values(x, name))
@@ -75,13 +86,15 @@ def as_table(x: Any, name: str) -> Table:
     values = table.values
     if values.ndim != 2:
         hint = " For one variable, use x.reshape(-1, 1)." if values.ndim == 1 else ""
+        if values.ndim == 3 and values.shape[1] == values.shape[2]:
+            hint = " For a stack of matrices, call repair_stack or nearest_stack."
         raise ValueError(
             f"{name} must be 2-D, with a column for each variable, but it is {values.ndim}-D with "
             f"shape {tuple(values.shape)}.{hint}"
         )
     if 0 in values.shape:
         raise ValueError(f"{name} is empty: its shape is {tuple(values.shape)}.")
-    xp = np if is_sparse(values) else array_api_compat.array_namespace(values)
+    xp = np if is_sparse(values) or is_on_host(values) else array_api_compat.array_namespace(values)
     if xp.isdtype(values.dtype, "complex floating"):
         raise TypeError(
             f"{name} is complex, and only real values are supported. For data, pass "

@@ -9,6 +9,7 @@ import numpy as np
 from fspd_xp._backend import to_host
 from fspd_xp._backend.operands import dense_values
 from fspd_xp._errors import name_of
+from fspd_xp._inputs.coordinates import index_of
 from fspd_xp._inputs.labels import order_by_labels
 from fspd_xp._inputs.tables import Table
 from fspd_xp._sample.splits import Splits
@@ -30,8 +31,8 @@ def as_weights(weights: Any, x: Table, name: str = "weights") -> np.ndarray:
             f"{name} must have one number for each of the {n:,} rows, and its shape is "
             f"{values.shape}."
         )
-    if hasattr(weights, "loc") and x.row_labels is not None:
-        order = order_by_labels(tuple(weights.index), Table(x.values, x.row_labels), name, "rows")
+    if x.row_labels is not None:
+        order = order_by_labels(index_of(weights), Table(x.values, x.row_labels), name, "rows")
         values = values if order is None else values[order]
     values = values.astype(np.float64, copy=False)
     if (bad := np.flatnonzero(~((values >= 0) & (values < np.inf)))).size:

@@ -1,16 +1,19 @@
 """Run a pass over the matrix on a Dask cluster. Dask does the scheduling and the retries.
 
 A job's arrays go out once for each call, as tasks of their own. Unlike scattered data, Dask can
-recompute those, so no worker holds anything that the cluster cannot lose.
+recompute those, so no worker holds anything that the cluster cannot lose. The scheduler unpickles
+each task and may lack this package, so our functions travel as bytes that only a worker opens.
 """
 
 from __future__ import annotations
 
 import io
+import operator
 import pickle
+import uuid
 import weakref
 from collections import deque
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from typing import Any
 
 import numpy as np
@@ -40,15 +43,32 @@ class Cluster:
             from distributed import Client
         if not isinstance(client, Client):
             raise TypeError(f"client must be a dask.distributed.Client, not {client!r:.60}.")
-        if not client.nthreads():
-            raise ValueError("The cluster has no workers. Call client.wait_for_workers(1) first.")
         self.client, self.backend_name = client, backend_name
         self._sent: dict[int, tuple[np.ndarray, Any]] = {}
+        self._functions: dict[str, Any] = {}
+        if not client.nthreads() and _stays_empty(client.cluster):
+            raise ValueError("The cluster has no workers. Call its scale or its adapt first.")
+
+    def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        name = function.__name__.lstrip("_")
+        if name not in self._functions:
+            packed = pickle.dumps(function)
+            self._functions[name] = self.client.submit(pickle.loads, packed, pure=False)
+        key = f"{name}-{uuid.uuid4().hex}"
+        return self.client.submit(operator.call, self._functions[name], *arguments, key=key)
+
+    def has_workers(self) -> bool:
+        """Whether a task would start now. An adaptive cluster grows once one is waiting."""
+        return bool(self.client.nthreads())
 
     def tile_side(self, depth: int, n_rows: int, p: int) -> int:
         """The side that suits the workers' backend."""
-        side = self.client.submit(_tile_side, self.backend_name, depth, n_rows, p, pure=False)
-        return int(side.result())
+        try:
+            return int(self._submit(_tile_side, self.backend_name, depth, n_rows, p).result())
+        except ModuleNotFoundError as error:
+            raise ImportError(
+                f"A worker of the cluster lacks {error.name}. Install fspd_xp on each worker."
+            ) from error
 
     def recover(self) -> bool:
         """Whether smaller tiles are worth a try. A worker's pool frees its own cache."""
@@ -57,6 +77,7 @@ class Cluster:
     def release(self) -> None:
         """Let the workers forget the data."""
         self._sent.clear()
+        self._functions.clear()
 
     def _send(self, array: np.ndarray) -> Any:
         import dask
@@ -66,24 +87,35 @@ class Cluster:
                 self._sent[id(array)] = array, self.client.submit(np.asarray, array, pure=False)
         return self._sent[id(array)][1]
 
+    def _ahead(self) -> int:
+        return _AHEAD * max(1, sum(self.client.nthreads().values()))
+
     def map(self, job: Any, batches: Sequence[Any]) -> Generator[Any, None, None]:
         """Apply `job` to each batch, and yield the results in order, on the host."""
         packer = _Packer(packed := io.BytesIO())
         packer.dump(job)
         shared = (self.backend_name, packed.getvalue(), list(map(self._send, packer.arrays)))
-        ahead = _AHEAD * max(1, sum(self.client.nthreads().values()))
+        ahead = self._ahead()
         size = min(max(1, len(batches) // ahead), _BATCHES_IN_A_TASK)
         pending: deque[Any] = deque()
         try:
             for start in range(0, len(batches), size):
                 share = pickle.dumps(batches[start : start + size])  # opaque to Dask's traversal
-                pending.append(self.client.submit(_run, *shared, share, pure=False))
+                pending.append(self._submit(_run, *shared, share))
                 if len(pending) > ahead:
                     yield from pending.popleft().result()
+                    ahead = self._ahead()  # the cluster may have grown
             while pending:
                 yield from pending.popleft().result()
         finally:
             pending.clear()  # Dask drops the tasks that nothing refers to
+
+
+def _stays_empty(cluster: Any) -> bool:
+    """Whether no worker has been asked for. Of a cluster at an address, that is not known."""
+    if cluster is None or getattr(getattr(cluster, "_adaptive", None), "periodic_callback", None):
+        return False
+    return hasattr(cluster, "worker_spec") and not cluster.worker_spec
 
 
 class _Packer(pickle.Pickler):

@@ -76,6 +76,8 @@ class Runner:
 
         A device that runs out of memory starts the pass again with smaller tiles.
         """
+        if self.cluster is not None and not self.cluster.has_workers():
+            self.announce("waiting for the cluster's first worker.")
         side = (self.cluster or self.backend).tile_side(job.depth, region.n_rows, region.p)
         while True:
             batches = region.strips(side)

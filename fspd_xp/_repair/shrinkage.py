@@ -31,7 +31,7 @@ class Shrinkage:
     mu: np.ndarray
 
 
-def spectral_mu(summary: Summary, eps: float) -> np.ndarray:
+def spectral_mu(summary: Summary, eps: float | np.ndarray) -> np.ndarray:
     """Lemma 2: the least μ at which the spectral distance reaches its minimum, ε − γ₁."""
     return np.maximum(eps, (summary.smallest + summary.largest) / 2)
 
@@ -46,7 +46,7 @@ def frobenius_mu(summary: Summary) -> np.ndarray:
     return np.asarray(summary.mean + summary.variance / np.where(gap > 0, gap, np.inf))
 
 
-def choose_mu(mu: str | float, summary: Summary, eps: float) -> np.ndarray:
+def choose_mu(mu: str | float, summary: Summary, eps: float | np.ndarray) -> np.ndarray:
     """The value of μ, or ∞ where a named one is at most ε and would erase every entry."""
     if not isinstance(mu, str) or mu == "inf":
         return np.full(summary.mean.shape, float(mu))
@@ -55,7 +55,7 @@ def choose_mu(mu: str | float, summary: Summary, eps: float) -> np.ndarray:
     return np.where(named[mu] > eps, named[mu], np.inf)
 
 
-def shrinkage(mu: np.ndarray, smallest: np.ndarray, eps: float) -> Shrinkage:
+def shrinkage(mu: np.ndarray, smallest: np.ndarray, eps: float | np.ndarray) -> Shrinkage:
     """Lemma 1: α = (μ − ε)/(μ − γ₁), the least shrinkage that lifts γ₁ to ε."""
     deficit = np.maximum(eps - smallest, 0.0)
     finite = np.isfinite(mu)

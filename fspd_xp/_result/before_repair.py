@@ -10,7 +10,7 @@ from fspd_xp._result import Result
 
 def sparse_part(result: Result) -> Any:
     """The matrix; for POET, without its factors."""
-    matrix, loadings, xp = result.matrix, result._steps.loadings, result._backend.xp
+    matrix, loadings, xp = result._workable, result._steps.loadings, result._backend.xp
     if isinstance(matrix, FactorMatrix):
         return matrix.residual
     if loadings is None:

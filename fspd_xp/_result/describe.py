@@ -12,7 +12,7 @@ from fspd_xp._matrix import FactorMatrix
 
 def describe(result: Any) -> str:
     """The text of ``repr(result)``."""
-    matrix, p = result.matrix, result.matrix.shape[0]
+    matrix, p = result._workable, result.matrix.shape[0]
     form = "sparse" if is_sparse(matrix) else "dense"
     form = "factors + sparse" if isinstance(matrix, FactorMatrix) else form
     head = f"Result: {p:,} x {p:,}, {form}, {str(matrix.dtype).rpartition('.')[2]}"

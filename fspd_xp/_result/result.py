@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fspd_xp._backend import Array, Backend, backend_of, cast, is_sparse, wide
+from fspd_xp._backend.guests import given_back, workable
 from fspd_xp._backend.operands import dispatch_ufunc, from_the_left, operand
 from fspd_xp._errors import warn
 from fspd_xp._linalg import solve as linear
@@ -53,7 +54,7 @@ class Result(Restorable):
     Attributes
     ----------
     matrix : array, CSR array or FactorMatrix
-        The estimate, on the backend's device.
+        The estimate, on the backend's device; for a tensor or a JAX array, in its library.
     method : Threshold, Band, Taper, POET, EigenShrinkage or None
         The first stage, with the tuned values filled in. None for a ready matrix. For the
         baselines and the precision estimators, an object with a `name` and a tuned `value`.
@@ -128,8 +129,13 @@ class Result(Restorable):
         return self._steps.scale is not None
 
     @property
+    def _workable(self) -> Any:
+        """The matrix on a backend, where it was given back as a tensor or a JAX array."""
+        return workable(self.matrix)
+
+    @property
     def _backend(self) -> Backend:
-        matrix = self.matrix
+        matrix = self._workable
         return backend_of(matrix.loadings if isinstance(matrix, FactorMatrix) else matrix)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
@@ -156,7 +162,7 @@ class Result(Restorable):
 
     def _operand(self, values: Any, name: str) -> Array:
         """A vector or matrix on the result's device. A pandas object is aligned by its labels."""
-        if hasattr(values, "to_cupy") and hasattr(values, "to_pandas"):  # cuDF
+        if hasattr(values, "to_pandas") and hasattr(values, "loc"):  # cuDF and xarray
             values = values.to_pandas()
         if (
             self.labels is not None
@@ -174,16 +180,17 @@ class Result(Restorable):
                 "the labels, work with result.to_frame()."
             )
             values = values.loc[list(self.labels)]
-        return operand(self._backend, values, self.matrix.shape[0], self.matrix.dtype, name)
+        matrix = self._workable
+        return operand(self._backend, values, matrix.shape[0], matrix.dtype, name)
 
     __array_priority__ = 1000  # so that a CuPy array leaves ``v @ result`` to this class
 
     def __matmul__(self, other: Any) -> Any:
         with self._backend.scope():
-            other, matrix = self._operand(other, "the right operand"), self.matrix
+            other, matrix = self._operand(other, "the right operand"), self._workable
             if not (isinstance(matrix, FactorMatrix) or is_sparse(matrix)):
                 matrix = cast(matrix, other.dtype)
-            return matrix @ other
+            return given_back(matrix @ other, self.matrix)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         return dispatch_ufunc(self, ufunc, method, inputs, options)
@@ -217,8 +224,8 @@ class Result(Restorable):
             if not xp.all(xp.isfinite(rhs)):
                 raise ValueError("b has NaN or infinite values.")
             columns = wide(xp.reshape(rhs, (rhs.shape[0], -1)))
-            solution = linear.solve(Structured.of(self.matrix), columns)
-            return cast(xp.reshape(solution, rhs.shape), rhs.dtype)
+            solution = linear.solve(Structured.of(self._workable), columns)
+            return given_back(cast(xp.reshape(solution, rhs.shape), rhs.dtype), self.matrix)
 
     def logdet(self) -> float:
         """The logarithm of the determinant, from a Cholesky factorisation.
@@ -235,7 +242,7 @@ class Result(Restorable):
         1.3863
         """
         with self._backend.scope():
-            return linear.logdet(Structured.of(self.matrix))
+            return linear.logdet(Structured.of(self._workable))
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_steps": tuple(self._steps)}  # a pickle names no private class

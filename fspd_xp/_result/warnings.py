@@ -18,10 +18,10 @@ from fspd_xp._repair.change import Measured
 from fspd_xp._repair.linear import Repaired
 from fspd_xp._repair.options import RepairOptions
 
-_LEAST_KEPT = 2 / 3
-_TYPICAL_GROWTH, _SWAMPED_GROWTH = 1.5, 3.0
+LEAST_KEPT = 2 / 3
+TYPICAL_GROWTH, SWAMPED_GROWTH = 1.5, 3.0
 #: Beyond the rounding of a printed matrix.
-_IMPOSSIBLE = 1.001
+IMPOSSIBLE = 1.001
 #: The inverse is mostly noise if this share of the eigenvalues lies below that of a variance.
 _NOISY_SHARE, _NEAR_FLOOR, _NEARLY_DENSE = 1 / 3, 0.1, 0.6
 
@@ -99,17 +99,15 @@ def _variances(outcome: Outcome) -> Iterator[_Finding]:
         )
     correlations = not outcome.from_data and np.allclose(before, 1, rtol=0, atol=1e-6)
     unit_lost = correlations and outcome.stage.scale is None and np.abs(after - 1).max() > 1e-6
-    swamped = np.flatnonzero(growth > _SWAMPED_GROWTH * max(1.0, outcome.typical_growth))
-    if outcome.typical_growth > _TYPICAL_GROWTH:
+    swamped = np.flatnonzero(growth > SWAMPED_GROWTH * max(1.0, outcome.typical_growth))
+    if outcome.typical_growth > TYPICAL_GROWTH:
         text = f"the typical variance became {outcome.typical_growth:.3g} times as large"
         yield _Finding(text, _gentler(outcome, keep_variances=True))
     if not (swamped.size or unit_lost):
         return
     # With keep_diagonal, α is at least this. If it is small, that alone would not help.
     eps, smallest = outcome.done.eps, outcome.done.plan.smallest
-    mild = options.nearest is None and (
-        not correlations or (1 - eps) > _LEAST_KEPT * (1 - smallest)
-    )
+    mild = options.nearest is None and (not correlations or (1 - eps) > LEAST_KEPT * (1 - smallest))
     remedies = _gentler(outcome, keep_variances=True)
     if mild and np.all(before > 0) and (options.eps is None or options.eps < 1):
         remedies = ["keep_diagonal=True" + " without mu" * (options.mu != "sf"), *remedies]
@@ -127,15 +125,15 @@ def _variances(outcome: Outcome) -> Iterator[_Finding]:
 
 def _correlations(outcome: Outcome) -> Iterator[_Finding]:
     for i, j, value, _ in () if outcome.from_data else outcome.measured.strongest:
-        if abs(value) > _IMPOSSIBLE:
+        if abs(value) > IMPOSSIBLE:
             pair = " and ".join(name_of(int(k), outcome.labels) for k in (i, j))
-            halved = np.ptp(outcome.variances[0]) == 0 and abs(value) <= 2 * _IMPOSSIBLE
+            halved = np.ptp(outcome.variances[0]) == 0 and abs(value) <= 2 * IMPOSSIBLE
             way = "correcting the input"
             if halved and outcome.variances[0][0] != 1:
                 way += ": a triangle with half its diagonal is meant to be added to its transpose"
             text = f"the input has impossible correlations, such as {value:.3g} between {pair}"
             yield _Finding(text, [way])
-    if (kept := outcome.measured.correlations_kept) < _LEAST_KEPT:
+    if (kept := outcome.measured.correlations_kept) < LEAST_KEPT:
         remedies = _gentler(outcome, bool(np.allclose(outcome.variances[0], 1, rtol=0, atol=1e-6)))
         text = f"it kept only {kept:.0%} of the correlations"
         yield _Finding(text, remedies or ["checking the input, which is far from any valid matrix"])

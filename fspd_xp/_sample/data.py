@@ -11,6 +11,7 @@ import numpy as np
 
 from fspd_xp import _limits
 from fspd_xp._backend import Array, Backend, backend_of, float_type, is_sparse, itemsize
+from fspd_xp._backend.chunked import Chunked
 from fspd_xp._backend.operands import moved
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.places import Places
@@ -20,7 +21,7 @@ from fspd_xp._sample.places import Places
 class Data:
     """Observations, finite except for NaN in the gaps if `has_gaps`.
 
-    `values` is dense or CSR, perhaps still on the host, and perhaps with the dropped rows.
+    `values` is dense, chunked or CSR, perhaps still on the host, and perhaps with the dropped rows.
     """
 
     values: Any
@@ -63,10 +64,20 @@ class Data:
         backend, n, p, values = runner.backend, self.n, self.p, self.values
         size = n * p * itemsize(backend.xp, self.dtype(backend))
         if runner.cluster is None and n >= _limits.STREAM_FROM_ROWS:
-            tall = n >= (1 if is_sparse(values) else _limits.STREAM_FROM_RATIO) * p
+            tall = (
+                n
+                >= (
+                    1
+                    if is_sparse(values) or isinstance(values, Chunked)
+                    else _limits.STREAM_FROM_RATIO
+                )
+                * p
+            )
             copies = 14 if self.has_gaps else 3
             if (tall and n * p >= _limits.STREAM_FROM) or not backend.memory.fits(copies * size):
                 return replace(self, streamed=True)
+        if isinstance(values, Chunked):
+            values = values.whole()
         if self.kept is not None and values.shape[0] > n:
             own = backend_of(values)
             own.memory.require(size * (not is_sparse(values)), "Dropping rows", "Drop them first.")

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from fspd_xp._api.guests import hosts_guests
 from fspd_xp._api.steps import repair_and_report
 from fspd_xp._backend import Array, cast, eye, wide
 from fspd_xp._checks import check_count, check_number
@@ -27,6 +28,7 @@ from fspd_xp._result.report import report_unrepaired
 _STEP = 1.0  # the inverse of the quadratic term's curvature
 
 
+@hosts_guests
 def eigcon(
     s: Any,
     threshold: Any,
@@ -83,6 +85,7 @@ def eigcon(
     )
 
 
+@hosts_guests
 def logdet(
     s: Any,
     threshold: Any,

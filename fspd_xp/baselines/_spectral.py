@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from fspd_xp._api.guests import hosts_guests
 from fspd_xp._backend import Array, float_type
 from fspd_xp._checks import check_count, check_number
 from fspd_xp._inputs.data import complete_sample
@@ -23,6 +24,7 @@ from fspd_xp._sample.splits import Splits
 _KAPPAS = np.geomspace(1, 1e6, 61)
 
 
+@hosts_guests
 def ledoit_wolf(x: Any, *, backend: str | None = None) -> Result:
     """Shrink the sample covariance towards a multiple of I (Ledoit and Wolf 2004).
 
@@ -59,6 +61,7 @@ def ledoit_wolf(x: Any, *, backend: str | None = None) -> Result:
         )
 
 
+@hosts_guests
 def condreg(
     x: Any, kappa: float | None = None, *, cv: Any = 5, seed: int = 0, backend: str | None = None
 ) -> Result:

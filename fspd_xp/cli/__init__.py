@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 import sys
 import warnings
@@ -36,6 +37,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     >>> main(["check", "no-such-file.csv"])
     2
     """
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a label must not fail in a narrow encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     args = make_parser().parse_args(argv)
     try:
         started()

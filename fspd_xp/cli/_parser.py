@@ -82,7 +82,12 @@ def _json(parser: ArgumentParser) -> None:
 def _results(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("-o", "--output", type=Path, metavar="OUT", help=", ".join(WRITERS))
-    add("--plot", type=Path, metavar="FILE", help="draw the report: .png, .pdf or .svg")
+    add(
+        "--plot",
+        type=Path,
+        metavar="FILE",
+        help="draw the report: .png, .pdf or .svg (the plot extra)",
+    )
 
 
 def _first_stage(parser: ArgumentParser) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fspd_xp._api.guests import hosts_guests
 from fspd_xp._api.steps import repair_and_report
 from fspd_xp._backend import float_type
 from fspd_xp._checks import check_count, check_flag, check_number
@@ -32,6 +33,7 @@ _RISES = 2
 _TUNING_TOLERANCE = 1e-4
 
 
+@hosts_guests
 def concord(
     x: Any,
     penalty: float | None = None,
@@ -87,6 +89,7 @@ def concord(
     return _fit("concord", x, penalty, repair, eps, cv, seed, tol, max_iter, backend, rescale)
 
 
+@hosts_guests
 def symmetric_lasso(
     x: Any,
     penalty: float | None = None,

@@ -59,6 +59,7 @@ def test_numbers_as_names(read):
         (LISTS[".ld"].replace(" R ", " R2 "), "squared"),
         (listed("a,b,r^2\n", "{a},{b},{r}"), "squared"),
         (LISTS["bare"] + "rs5,rs3,0.4\n", "0.5 and as 0.4"),
+        ("x,y,r\nrs5,rs9,about 1\n" + LISTS["bare"], "line 2.*not a number"),
         (LISTS["bare"] + "rs5,rs9,4\n", "'rs5' has no variance"),
         (LISTS["bare"] + "rs5,rs9,nan\n", "'rs5', 'rs9'.*--missing free"),
         (LISTS[".ld"] + "X 77 rs5 X 30 rs9 0.1\n", "'rs5' has no single position"),

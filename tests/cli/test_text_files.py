@@ -49,6 +49,8 @@ SAME = {
     "trailing delimiter": CLEAN.replace("\n", ",\n"),
     "margin": re.sub(r"(?m)^(?=.)", ",", CLEAN),
     "typographic minus": CLEAN.replace("-", "−"),
+    "trailing minus": re.sub(r"-([\d.]+)", r"\1-", CLEAN),
+    "full width": CLEAN.replace("-", "－").replace(".", "．").replace("1", "１"),
     "fortran": FRAME.to_csv(index=False, float_format="%.6E").replace("E", "D"),
 }
 LABELLED = {

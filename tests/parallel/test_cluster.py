@@ -1,7 +1,10 @@
 """Dask, on worker processes that listen on the loopback interface."""
 
+import contextlib
 import os
 import signal
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -92,3 +95,51 @@ def test_cupy_means_the_workers_gpus(client, on_cupy):
         assert_close(spread.matrix, fspd_xp.fspd(X[:, :80], method).matrix)
     launches = client.run(lambda: cupy_double.gpu.launches).values()
     assert real_cupy() or any("bin_folds" in names for names in launches)
+
+
+def test_an_adaptive_cluster_starts_its_workers(capsys):
+    with (
+        LocalCluster(
+            n_workers=0, processes=False, protocol="tcp", dashboard_address=None
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        with pytest.raises(ValueError, match="no workers"):
+            fspd_xp.fspd(X, "poet", client=client)
+        cluster.adapt(minimum=0, maximum=2, interval="100ms")
+        assert_close(fspd_xp.fspd(X, "poet", client=client).matrix, fspd_xp.fspd(X, "poet").matrix)
+    assert "waiting for the cluster" in capsys.readouterr().err
+
+
+_WITHOUT_US = """
+import asyncio, sys
+from distributed import Scheduler, Worker
+sys.modules["fspd_xp"] = None
+async def serve():
+    node = Worker(sys.argv[1], dashboard=False) if sys.argv[1:] else Scheduler(
+        host="127.0.0.1", port=0, dashboard_address=None)
+    async with node:
+        print(node.address, flush=True)
+        await node.finished()
+asyncio.run(serve())
+"""
+
+
+@contextlib.contextmanager
+def started(program, *arguments):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL, "text": True}
+    with subprocess.Popen([sys.executable, "-c", program, *arguments], **pipes) as node:
+        try:
+            yield node.stdout.readline().strip()
+        finally:
+            node.kill()
+
+
+@pytest.mark.slow
+def test_only_the_workers_need_this_package():
+    with started(_WITHOUT_US) as address, Client(address) as client:
+        with started(_WITHOUT_US, address), pytest.raises(ImportError, match="on each worker"):
+            fspd_xp.fspd(X, "poet", client=client)
+        with started(_WITHOUT_US.replace('sys.modules["fspd_xp"] = None', ""), address):
+            spread = fspd_xp.fspd(X, "poet", sparse=True, client=client)
+    assert_close(spread.matrix, fspd_xp.fspd(X, "poet").matrix)

@@ -29,7 +29,16 @@ _PROVEN = 1e-5
 def solve_blocks(
     backend: Backend, blocks: Blocks, stopping: Stopping, dtype: Any
 ) -> tuple[Array, Found]:
-    """The answers, which are valid in `dtype`, and how near they are."""
+    """The answers, which are valid in `dtype`, and how near they are together."""
+    found, moved, least, done, steps = solve_each(backend, blocks, stopping, dtype)
+    distance, bound = (float(np.linalg.norm(v)) for v in (moved, least))
+    return found, Found(distance, bound, bool(done.all()), steps)
+
+
+def solve_each(
+    backend: Backend, blocks: Blocks, stopping: Stopping, dtype: Any
+) -> tuple[Array, np.ndarray, np.ndarray, np.ndarray, int]:
+    """The answers; each one's distance, its bound and whether it converged; and the steps."""
     xp, (count, size, _) = backend.xp, blocks.target.shape
     work = _DEFAULT_WORK / size**3 / math.sqrt(count)
     most = stopping.max_iter or int(np.clip(work, *_DEFAULT_STEPS))
@@ -57,8 +66,7 @@ def solve_blocks(
         found = backend.assign(found, (slice(at, at + 1), ...), lifted(backend, one, answer, dtype))
     moved = distances(backend, blocks, found)
     done |= may_stop & (moved <= least * (1 + stopping.gap))
-    distance, bound = (float(np.linalg.norm(v)) for v in (moved, np.minimum(least, moved)))
-    return found, Found(distance, bound, bool(done.all()), steps)
+    return found, moved, np.minimum(least, moved), done, steps
 
 
 def _is_even(backend: Backend, blocks: Blocks) -> np.ndarray:

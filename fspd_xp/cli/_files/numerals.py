@@ -18,7 +18,7 @@ GAPS = frozenset(
 )
 _INFINITY = re.compile(r"[-+]?inf(inity)?", re.IGNORECASE | re.ASCII)
 _BOOLEANS = {"true": 1.0, "false": 0.0}
-_TIDY = str.maketrans("−–\u00a0\u202f\u2009’dD", "--   'ee", "$€£¥\u200b\ufeff")
+_TIDY = str.maketrans("−–－．，\u00a0\u202f\u2009’dD", "---.,   'ee", "$€£¥\u200b\ufeff")
 
 
 def _grammar(mark: str, groupers: str) -> re.Pattern[str]:
@@ -37,6 +37,8 @@ def parse(cell: str, mark: str) -> float | None:
     text, factor = cell.translate(_TIDY).strip().removeprefix("'"), 1.0
     if text.startswith("(") and text.endswith(")"):  # an accountant's minus
         text, factor = text[1:-1].strip(), -1.0
+    elif text.endswith("-") and text[0].isdigit():  # and SAP's
+        text, factor = text[:-1], -1.0
     if text.endswith("%"):
         text, factor = text[:-1].strip(), factor * 100
     if not _GRAMMARS[mark].fullmatch(text):

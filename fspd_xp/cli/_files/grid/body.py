@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import bisect
 import functools
+import re
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -16,6 +17,7 @@ from fspd_xp.cli._files.grid.rectangle import named, rectangle
 from fspd_xp.cli._files.layout import FileError, Layout, some
 from fspd_xp.cli._files.numerals import Spelling
 from fspd_xp.cli._files.sheet import Row, Sheet
+from fspd_xp.cli._files.signs import is_date
 
 
 def find_sheet(rows: list[Row], mark: str, layout: Layout, bulk: Bulk | None = None) -> Sheet:
@@ -34,6 +36,8 @@ def find_sheet(rows: list[Row], mark: str, layout: Layout, bulk: Bulk | None = N
     usual = usual_of(numeric, bulk)
     first = next(line for line in numeric if 2 * line.numbers > usual.numbers)
     start = next(i for i, line in enumerate(lines) if line is first)
+    while start > 1 and _alike(lines[start - 1], first):
+        start -= 1
     header = find_header(lines, start, usual, layout)
     title = None if header is None else lines[header.indices[0]].row.line
     if title is not None and layout.header is False:
@@ -53,6 +57,12 @@ def find_sheet(rows: list[Row], mark: str, layout: Layout, bulk: Bulk | None = N
     sheet = rectangle(body, header.names if header else [], usual, bulk, footer)
     sheet = replace(sheet, mark=mark, leading=leading)
     return sheet if header is None else named(sheet, header.names, usual, title)
+
+
+def _alike(line: Line, first: Line) -> bool:
+    """Whether a line has a label like that of the first row, and so is no header or title."""
+    own, other = (re.sub(r"\d+", "0", each.row.cell(0)) for each in (line, first))
+    return own == other and "0" in own and bool(line.is_text[0]) and line.extent == first.extent
 
 
 def _rows_from(lines: list[int], bulk: Bulk | None, line: int) -> int:
@@ -111,6 +121,8 @@ def _refuse_second_table(body: list[Line], usual: Usual, footer: Callable[[int],
     """A title or a header between rows of numbers starts another table."""
     for i, line in enumerate(body):
         if not i or line.numbers > line.texts or not line.is_text.any():
+            continue
+        if _is_row(line, usual) and is_date(line.row.cell(0)):
             continue
         heads = not line.numbers and line.texts > usual.texts and may_be_header(line, usual)
         if not (heads or (not _is_row(line, usual) and line.numbers < max(usual.numbers, 1))):

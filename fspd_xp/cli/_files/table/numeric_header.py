@@ -31,8 +31,8 @@ class _Top:
     @property
     def distinct(self) -> bool:
         """Whether the cells of the first row could be names."""
-        cells = [self.cells[i] for i in self.columns]
-        return all(cells) and len(set(cells)) >= 0.9 * len(cells)
+        cells = [cell for i in self.columns if (cell := self.cells[i])]
+        return 3 * len(cells) > 2 * len(self.columns) and len(set(cells)) >= 0.9 * len(cells)
 
     @functools.cached_property
     def cells(self) -> list[str]:

@@ -1,0 +1,40 @@
+"""Answer a tensor with a tensor, and a JAX array with a JAX array."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, TypeVar, cast
+
+from fspd_xp._backend.choose import is_on_host
+from fspd_xp._backend.guests import given_back, is_guest, workable
+from fspd_xp._matrix import FactorMatrix
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def hosts_guests(function: F) -> F:
+    """Give the `matrix` of the result back in the library of the first argument.
+
+    A `backend` that the caller names decides instead, and so does a GPU that "auto" finds.
+    """
+    first = next(iter(inspect.signature(function).parameters))
+
+    @functools.wraps(function)
+    def hosting(*args: Any, **options: Any) -> Any:
+        given = args[0] if args else options.get(first)
+        like = given[0] if isinstance(given, list | tuple) and given else given
+        like = vars(like).get("matrix") if hasattr(like, "min_eigenvalue") else like
+        if not is_guest(like):
+            return function(*args, **options)
+        options.pop(first, None)
+        result = function(workable(given, bool(options.get("sparse"))), *args[1:], **options)
+        backend, matrix = options.get("backend"), result.matrix
+        stays = backend is not None and not (backend == "auto" and is_on_host(matrix))
+        if stays or isinstance(matrix, FactorMatrix):
+            return result
+        return replace(result, matrix=given_back(matrix, like))
+
+    return cast(F, hosting)

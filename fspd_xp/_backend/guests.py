@@ -1,0 +1,98 @@
+"""Arrays that cannot be worked on as they are, and the way back for what is made from them.
+
+A dense tensor on a device with float64 stays where it is. Any other tensor, and each JAX array,
+which would be compiled for anew at every step, goes by CuPy if that shares its GPU, and otherwise
+by the host.
+"""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from typing import Any
+
+import numpy as np
+
+from fspd_xp._backend.host import HOST
+
+
+def _is(library: str, kind: str, value: Any) -> bool:
+    return isinstance(value, getattr(sys.modules.get(library), kind, ()))
+
+
+def is_guest(value: Any) -> bool:
+    """Whether this is a tensor of PyTorch or an array of JAX."""
+    return _is("torch", "Tensor", value) or _is("jax", "Array", value)
+
+
+def _on_cupy(array: Any, on_gpu: bool) -> Any:
+    """The same memory as a CuPy array, or None."""
+    from fspd_xp._backend.cuda import cuda_backend, gpu_works
+
+    return cuda_backend().cupy.from_dlpack(array) if on_gpu and gpu_works() else None
+
+
+def _from_torch(tensor: Any, sparse: bool) -> Any:
+    torch, tensor = sys.modules["torch"], tensor.detach()
+    if tensor.is_floating_point() and tensor.dtype.itemsize < 4:
+        tensor = tensor.float()
+    if tensor.layout != torch.strided and (tensor.ndim != 2 or tensor.dense_dim()):
+        tensor = tensor.to_dense()
+    if tensor.layout == torch.strided:
+        if not sparse and tensor.device.type != "mps":
+            return tensor
+        shared = _on_cupy(tensor, tensor.is_cuda)
+        return tensor.cpu().numpy() if shared is None else shared
+    entries = tensor.to_sparse_coo().coalesce().cpu()
+    parts = entries.values().numpy(), tuple(entries.indices().numpy())
+    matrix = HOST.sparse.csr_array(parts, shape=tuple(entries.shape))
+    from fspd_xp._backend.cuda import cuda_backend, gpu_works
+
+    if tensor.is_cuda and gpu_works():
+        return cuda_backend(tensor.device.index).upload(matrix)
+    return matrix
+
+
+def _from_jax(array: Any) -> Any:
+    jax = sys.modules["jax"]
+    if isinstance(array, jax.core.Tracer):
+        raise TypeError("JAX cannot trace fspd_xp. Call it outside jit, grad and vmap.")
+    floating = jax.numpy.issubdtype(array.dtype, jax.numpy.floating)
+    if not jax.numpy.iscomplexobj(array) and (not floating or array.dtype.itemsize < 4):
+        # Without 64-bit mode that is float32, so the floor is proven in the dtype that comes back.
+        array = array.astype("float32" if floating else float)
+    shared = _on_cupy(array, [device.platform for device in array.devices()] == ["gpu"])
+    return np.asarray(array) if shared is None else shared
+
+
+def workable(value: Any, sparse: bool = False) -> Any:
+    """A guest as an array of a backend, which has `sparse` arrays if asked; all else as it is."""
+    if _is("torch", "Tensor", value):
+        return _from_torch(value, sparse)
+    return _from_jax(value) if _is("jax", "Array", value) else value
+
+
+def _to_torch(array: Any, like: Any) -> Any:
+    torch = sys.modules["torch"]
+    if not hasattr(array, "nnz"):
+        narrow = like.device.type == "mps" and array.dtype == np.float64
+        return torch.as_tensor(array.astype(np.float32) if narrow else array, device=like.device)
+    parts = (_to_torch(part, like) for part in (array.indptr, array.indices, array.data))
+    starts, columns, values = parts
+    with warnings.catch_warnings(action="ignore"):  # that CSR is in beta
+        matrix = torch.sparse_csr_tensor(starts.long(), columns.long(), values, array.shape)
+        same = like.layout in (torch.sparse_coo, torch.sparse_csc)
+        return matrix.to_sparse(layout=like.layout) if same else matrix
+
+
+def given_back(array: Any, like: Any) -> Any:
+    """An array of NumPy or CuPy in the library and on the device of the guest `like`."""
+    if is_guest(array) or not is_guest(like):
+        return array
+    if _is("torch", "Tensor", like):
+        return _to_torch(array, like)
+    if hasattr(array, "nnz"):  # JAX's own sparse arrays are experimental
+        return array
+    jax = sys.modules["jax"]
+    array = array if isinstance(array, np.ndarray) else jax.numpy.from_dlpack(array)
+    return jax.device_put(array, min(like.devices(), key=lambda device: device.id))

@@ -1,0 +1,117 @@
+"""A stack gets what a loop would give."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import fspd_xp
+from fspd_xp import FSPDWarning, _limits
+from tests import reference
+from tests.repair.nearest import optimum
+from tests.support import assert_close, host
+
+pytestmark = pytest.mark.filterwarnings("ignore:The repair deserves")
+
+
+def stack(p=7):
+    """Indefinite and healthy ones, with zeros, at unlike scales."""
+    ill = [reference.indefinite(p, seed=seed) * 10.0 ** (3 * seed - 6) for seed in range(5)]
+    return np.stack([*ill, np.eye(p) + 0.1, np.ones((p, p))])
+
+
+@pytest.fixture(autouse=True)
+def several_batches(monkeypatch):
+    monkeypatch.setattr(_limits, "STACK_ENTRIES", 600)
+    monkeypatch.setattr(_limits, "STACK_ENTRIES_ON_DEVICE", 600)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        *(("repair", {"mu": mu}) for mu in ("sf", "spectral", "frobenius", "inf", 1e8)),
+        *((name, {"keep_diagonal": True, "eps": 0.05}) for name in ("repair", "nearest")),
+        ("nearest", {}),
+    ],
+    ids=str,
+)
+def test_as_a_loop(on, name, options):
+    given = stack()
+    result = getattr(fspd_xp, f"{name}_stack")(on(given), **options)
+    assert on.holds(result.matrix) and result.converged.all()
+    assert np.array_equal(host(result.matrix)[5], given[5])
+    for k, (a, found) in enumerate(zip(given, np.asarray(result), strict=True)):
+        alone = getattr(fspd_xp, name)(a, **options)
+        assert_close(found, alone.matrix, 1e-6 if name == "nearest" else 1e-12)
+        assert np.array_equal(found, found.T) and np.array_equal(found == 0, a == 0)
+        ours = result.eps[k], result.distance[k], result.correlations_kept[k], result.alpha[k]
+        theirs = alone.eps, alone.change.distance, alone.change.correlations_kept, alone.alpha
+        assert ours == pytest.approx(theirs, rel=1e-5, nan_ok=True)
+        assert result.min_eigenvalue[k] == pytest.approx(alone.min_eigenvalue, abs=1e-9 * alone.eps)
+
+
+@pytest.mark.parametrize("function", [fspd_xp.repair_stack, fspd_xp.nearest_stack])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_floor_holds_also_for_odd_matrices(on, function, dtype):
+    odd = [
+        np.zeros((7, 7)),
+        np.diag([-1.0, 1, 2, 3, 4, 5, 6]),
+        np.diag([1e20, *range(1, 7)]),
+    ]
+    result = function(on(np.concatenate([stack(), odd]).astype(dtype)))
+    matrices = np.asarray(result)
+    assert matrices.dtype == dtype and np.isfinite(np.linalg.cholesky(matrices)).all()
+    assert np.all(np.linalg.eigvalsh(matrices.astype(float))[:, 0] >= result.eps * (1 - 1e-6))
+
+
+def test_the_bound_lies_just_below_the_optimum(monkeypatch):
+    given = stack()[2:3]
+    best = optimum.nearest(given[0], 0.05)[1]
+    for size in (300, 3):  # in a batch, and by itself
+        monkeypatch.setattr(_limits, "NEAREST_DENSE_UP_TO", size)
+        result = fspd_xp.nearest_stack(given, eps=0.05)
+        assert result.least_distance[0] <= best * (1 + 1e-6) <= result.distance[0] * (1 + 2e-6)
+        assert result.distance[0] <= 1.01 * result.least_distance[0]
+
+
+def test_rolling_windows_of_pandas():
+    returns = pd.DataFrame(reference.returns(30, 8)).add_prefix("s")
+    windows = returns.rolling(5).cov()
+    with pytest.raises(ValueError, match=r"matrices\[0\] is NaN.*leave it out"):
+        fspd_xp.repair_stack(windows)
+    result = pickle.loads(pickle.dumps(fspd_xp.repair_stack(windows.dropna())))
+    assert result.labels == tuple(returns) and "26 matrices of 8 x 8" in repr(result)
+    assert_close(result.matrix[-1], fspd_xp.repair(returns[-5:].cov()).matrix)
+    assert fspd_xp.repair_stack([returns.cov()] * 2).labels == tuple(returns)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda a: a[0], "one matrix"),
+        (lambda a: a[:, 1:], r"\(k, p, p\)"),
+        (
+            lambda a: a + np.triu(np.ones(7)) * (np.arange(7) == 4)[:, None, None] * 1e6,
+            r"\[4\] is not sym",
+        ),
+        (lambda a: a * np.where(np.arange(7) == 6, np.inf, 1)[:, None, None], r"\[6\] has an inf"),
+        (lambda a: a * np.where(np.arange(7) == 3, -1, 1)[:, None, None], r"\[3\].*positive diag"),
+    ],
+)
+def test_bad_input_names_the_matrix(change, message):
+    with pytest.raises(ValueError, match=message):
+        fspd_xp.repair_stack(change(stack()), keep_diagonal=True)
+
+
+def test_one_warning_for_all_and_a_pointer_from_repair():
+    given = [[[1, r, 0], [r, 1, r], [0, r, 1]] for r in (0.1, 0.8, 0.9)]
+    with pytest.warns(
+        FSPDWarning, match=r"unit diagonal is lost in 2 \(first in matrix 1\)"
+    ) as seen:
+        fspd_xp.repair_stack(given)
+    assert len(seen) == 1
+    with pytest.warns(FSPDWarning, match="did not converge"):
+        assert not fspd_xp.nearest_stack(stack(), max_iter=2).converged.all()
+    with pytest.raises(ValueError, match="repair_stack"):
+        fspd_xp.repair(given)
