@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The repair deserves")
 
 def stack(p=7):
     """Indefinite and healthy ones, with zeros, at unlike scales."""
-    ill = [reference.indefinite(p, seed=seed) * 10.0 ** (3 * seed - 6) for seed in range(5)]
+    ill = [reference.indefinite(p, seed, density=0.7) * 10.0 ** (3 * seed - 6) for seed in range(5)]
     return np.stack([*ill, np.eye(p) + 0.1, np.ones((p, p))])
 
 
@@ -39,7 +39,7 @@ def several_batches(monkeypatch):
 def test_as_a_loop(on, name, options):
     given = stack()
     result = getattr(fspd_xp, f"{name}_stack")(on(given), **options)
-    assert on.holds(result.matrix) and result.converged.all()
+    assert on.holds(result.matrix) and result.converged.all() and result.distance[:5].all()
     assert np.array_equal(host(result.matrix)[5], given[5])
     for k, (a, found) in enumerate(zip(given, np.asarray(result), strict=True)):
         alone = getattr(fspd_xp, name)(a, **options)
