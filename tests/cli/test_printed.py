@@ -11,6 +11,7 @@ FRAME = pd.DataFrame(R, list(ABC), list(ABC))
 WHOLE = {
     "R": "> cor(x)\n    a    b    c\na 1.0  0.5  0.2\nb 0.5  1.0 -0.3\nc 0.2 -0.3  1.0\n",
     "R, wrapped": "  a   b\na 1.0 0.5\nb 0.5 1.0\nc 0.2 -0.3\n  c\na 0.2\nb -0.3\nc 1.0\n",
+    "knitr": "".join(f"## {line}\n" for line in FRAME.to_string().splitlines()),
     "pandas, wrapped": FRAME.to_string(line_width=14),
     "Markdown": "| | a | b | c |\n|:--|---:|---:|---:|\n|a|1|.5|.2|\n|b|.5|1|-.3|\n|c|.2|-.3|1|\n",
     "stars": "\ta\tb\tc\na\t1\t,5**\t,2\nb\t,5**\t1\t-,3*\nc\t,2\t-,3*\t1\n* p < ,05\n",
@@ -41,7 +42,8 @@ TRIANGLES = {
     ),
     "Stata, wrapped": (
         "lower",
-        f"(obs=9)\n   | a b\n{RULER} a | 1\n b | .5 1\n c | .2 -.3\n\n   | c\n{RULER} c | 1\n",
+        f". corr a b\n(obs=9)\n   | a b\n{RULER} a | 1\n b | .5 1\n c | .2 -.3\n\n"
+        f"   | c\n{RULER} c | 1\n",
     ),
 }
 
@@ -83,6 +85,8 @@ def test_the_filled_triangle_is_named_and_read(read, name):
         (",a,b,c\na,—,,\nb,.5,—,\nc,.2,.3,—\n", "lower triangle"),
         (",a,b,c\na,—,.5,.2\nb,.5,—,.3\nc,.2,.3,—\n", "all the diagonal"),
         (",a,b,c\na,1,.2,\nb,.2,1,\nc,,,\n", r"\('c'\) is empty.*--drop 4"),
+        (",a,b\nb,.5,.1\nc,.2,.3\n", "without its diagonal"),
+        (",M,SD,a,b\na,30,5,1,\nb,40,6,.5,1\n", "--drop 2 --drop 3"),
         (",a,b\nx,1,.2\ny,.2,1\n", "cannot be matched.*--drop 1 "),
     ],
 )

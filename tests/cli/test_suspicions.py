@@ -128,6 +128,7 @@ def test_labels_that_only_look_odd(read):
         {"timestamp": 1.6e9 + 60 * np.arange(24)},
         {"date": 44000 + np.arange(24)},
         {"year": np.repeat([2001, 2002], 12), "month": [*range(1, 13)] * 2},
+        {"Date": 1012020 + 10_000 * (np.arange(24) * 7 % 24)},
         {"user_id": np.arange(24) * 37 % 101},
     ],
 )
@@ -161,6 +162,7 @@ HEADS = {
     "Name Length EffectiveLength": "{} 90 71.5",
     "gene_id transcript_id(s) length effective_length": "{} t1,t2 90 71.5",
     "Hugo_Symbol Entrez_Gene_Id": "{} 7157",
+    "Year Month Day": "{} 1 2",
     "label Group numOtus": "0.03 {} 4",
 }
 
@@ -269,9 +271,28 @@ def test_a_workbook_with_decimal_commas_in_text(read):
         ("1,05\n2,25\n3,1\n", "one number or two"),
         (frame().stack().to_csv(), "long form"),
         (frame().stack().rename_axis(["Date", "k"]).rename("v").to_csv(), "long form"),
+        ("".join(f"f p{i} 0 0 {1 + i % 2} -9 1 2 2 2\n" for i in range(9)), "PLINK .ped"),
         ("##fileformat=VCFv4.2\n#CHROM\tPOS\ts\n1\t5\t0/1\n", "--make-bed"),
     ],
 )
 def test_tables_that_would_give_other_numbers(read, content, message):
     with pytest.raises(FileError, match=message):
         read(content)
+
+
+def test_words_that_head_labels_or_give_units_or_codes(read):
+    lands = frame().set_axis(
+        pd.Index([f"{a}land" for a in "ABCDEFGHIJKLMNOPQRSTUVWX"], name="Country")
+    )
+    doses = ("0.1", "0.3", "1.2", "3.3")
+    assert same(read(lands.set_axis(doses, axis=1).to_csv()), X, doses)
+    assert same(read(lands.to_csv().replace("\n", "\nTransform:,5,5,2,1\n", 1)))
+    assert same(read(lands.to_csv(index=False).replace("\n", "\n%,USD,m/s,kg\n", 1)))
+    bare = "24 3\n" + lands.iloc[:, :3].to_csv(sep=" ", index=False, header=False)
+    assert np.array_equal(read(bare)[0].values, X[:, :3])
+
+
+@pytest.mark.parametrize(("code", "clean"), [(-200, X), (-1, 100 + X), (-999, (3000 * X).round())])
+def test_a_code_that_shows_itself_by_repeating(code, clean):
+    assert sentinels(clean) == []
+    assert sentinels(np.where(np.arange(24)[:, None] % 6 == [0, 1, 9, 9], code, clean)) == [code]

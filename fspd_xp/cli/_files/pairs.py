@@ -71,7 +71,8 @@ class Pairs(NamedTuple):
             )
         pairs, p = self._once_each(), len(self.names)
         order, ones, (_, a, b, values, loci) = pairs._order(), pairs._implied(layout), pairs
-        alone = ~np.isin(b * p + a, a * p + b)
+        listed, mirrored = np.sort(a * p + b), b * p + a
+        alone = listed[np.searchsorted(listed, mirrored) % listed.size] != mirrored
         place = np.argsort(order)
         rows, cols = place[np.r_[a, b[alone], ones]], place[np.r_[b, a[alone], ones]]
         values = np.r_[values, values[alone], np.ones(ones.size)]

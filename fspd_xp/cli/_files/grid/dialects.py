@@ -8,7 +8,8 @@ from collections.abc import Callable
 from fspd_xp.cli._files.grid import printed
 from fspd_xp.cli._files.grid.printed import Tidied
 from fspd_xp.cli._files.layout import FileError, Layout
-from fspd_xp.cli._files.sheet import Row
+from fspd_xp.cli._files.numerals import is_number
+from fspd_xp.cli._files.sheet import JOINT, Row
 
 _TALLY = re.compile(
     r"(__(no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique)"
@@ -54,6 +55,25 @@ def tallies(rows: list[Row], layout: Layout) -> Tidied | None:
     return Tidied(kept, f"Skipped {len(rows) - len(kept)} rows that count reads of no gene.")
 
 
+def size_line(rows: list[Row], layout: Layout) -> Tidied | None:
+    """Two whole numbers above a table that is as wide as the second are its size."""
+    size = rows[0].cells
+    if len(rows) < 3 or len(size) != 2 or not all(map(str.isdecimal, size)) or layout.header:
+        return None
+    if size[1] == "2" or size[1] != str(len(rows[1].cells)) or not is_number(rows[1].cell(0)):
+        return None
+    return Tidied(rows[1:], f"Skipped line {rows[0].line}, which gives the size.")
+
+
+def knitr(rows: list[Row], layout: Layout) -> Tidied | None:
+    """Reports by knitr and reprex start each line of R's output with a mark."""
+    if len(rows) < 2 or not all(
+        row.joined.startswith(("##" + JOINT, "#>" + JOINT)) for row in rows
+    ):
+        return None
+    return Tidied([Row(line, joined[3:]) for line, joined in rows])
+
+
 def vcf(rows: list[Row], layout: Layout) -> Tidied | None:
     """Genotypes such as 0/1 are no numbers."""
     if rows[0].joined.startswith("##fileformat=VCF") and not layout.beside:
@@ -62,7 +82,7 @@ def vcf(rows: list[Row], layout: Layout) -> Tidied | None:
 
 
 DIALECTS: tuple[Callable[[list[Row], Layout], Tidied | None], ...] = (
-    *(vcf, geo, gct, octave, tallies),
+    *(vcf, geo, gct, octave, tallies, size_line, knitr),
     *(printed.console, printed.prompts, printed.rulers, printed.stars, printed.statistics),
     *(printed.wrapped, printed.r_indices, printed.triangle),
 )

@@ -11,6 +11,8 @@ from fspd_xp.cli._files.grid.lines import Line, Usual
 from fspd_xp.cli._files.layout import FileError, Layout
 from fspd_xp.cli._files.signs import LABEL_NAME, is_date, is_whole
 
+_UNIT = re.compile(r"[\[(].*[\])]|%|°.|\w{1,4}/\w{1,4}|[kcmµ]?[mgs]|[kh]?Pa|k?Hz|pp[mb]|USD|EUR")
+
 
 class Header(NamedTuple):
     """The names, and the indices of the lines that they come from."""
@@ -31,8 +33,10 @@ def may_be_header(line: Line, usual: Usual) -> bool:
     )
 
 
-def _distinct_texts(line: Line) -> int:
-    return len(set(itertools.compress(line.row.cells, line.is_text)))
+def _distinct_texts(line: Line) -> float:
+    """A line of units counts for half."""
+    texts = set(itertools.compress(line.row.cells, line.is_text))
+    return len(texts) / (1 + (2 * sum(map(bool, map(_UNIT.fullmatch, texts))) > len(texts)))
 
 
 def _in_comment(line: Line, usual: Usual, layout: Layout) -> list[str] | None:

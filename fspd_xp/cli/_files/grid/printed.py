@@ -49,7 +49,9 @@ def console(rows: list[Row], layout: Layout) -> Tidied | None:
 
 def prompts(rows: list[Row], layout: Layout) -> Tidied | None:
     """The command that printed a matrix, or the name that it echoed, is no header."""
-    echoed = itertools.takewhile(lambda row: re.fullmatch(r"\w+ =|>>? \S.*", row.words), rows[:3])
+    echoed = itertools.takewhile(
+        lambda row: re.fullmatch(r"\w+ =|>>? \S.*|\. [a-z]+ .*", row.words), rows[:3]
+    )
     count = len(list(echoed))
     return Tidied(rows[count:], f"Skipped the prompt {rows[0].words!r:.40}.") if count else None
 

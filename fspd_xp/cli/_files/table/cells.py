@@ -47,7 +47,10 @@ def _filled_triangle(gaps: np.ndarray) -> str | None:
 
 def _in_matrix(sheet: Sheet, columns: list[int], gaps: np.ndarray, layout: Layout) -> str:
     if gaps.shape[0] != gaps.shape[1]:
-        return f"It is {len(gaps):,} x {len(columns):,}, so no matrix. For data, run fit"
+        extra = columns[: max(len(columns) - len(gaps), 0)]
+        drop = " ".join(f"--drop {i + 1}" for i in extra)
+        way_out = f"; for means or the like in front, pass {drop}" * (0 < len(extra) < 5)
+        return f"It is {len(gaps):,} x {len(columns):,}, so no matrix. For data, run fit{way_out}"
     if np.diagonal(gaps).all():
         return "So is all the diagonal. Fill it in, with 1 for correlations"
     if (empty := np.flatnonzero(gaps.all(axis=0) & gaps.all(axis=1))).size:

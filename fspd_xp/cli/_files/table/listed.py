@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from typing import NamedTuple
 
@@ -92,38 +93,48 @@ def _without_header(sheet: Sheet, sides: list[_Side], layout: Layout) -> Sheet:
     )
 
 
+def _coded(cells: list[str], codes: dict[str, int]) -> np.ndarray:
+    """The number of each cell's text. New ones are added to `codes`."""
+    for cell in dict.fromkeys(cells):
+        codes.setdefault(cell, len(codes))
+    return np.fromiter(map(codes.__getitem__, cells), np.int64, len(cells))
+
+
+def _loci(names: list[str], numbers: np.ndarray, chromosomes: np.ndarray, bp: np.ndarray) -> Loci:
+    """Where each variant lies, from all its mentions."""
+    mention = np.empty(len(names), np.int64)
+    mention[numbers] = np.arange(numbers.size)
+    if (odd := (bp[mention][numbers] != bp) | (chromosomes[mention][numbers] != chromosomes)).any():
+        raise FileError(
+            f"The variant {names[numbers[odd.argmax()]]!r:.60} has no single position. Give each "
+            "variant a name of its own, and one position."
+        )
+    return Loci(chromosomes[mention], bp[mention])
+
+
 def _numbered(sheet: Sheet, sides: list[_Side], values: np.ndarray) -> Pairs:
     codes: dict[str, int] = {}
-    loci: dict[str, tuple[str, float]] = {}
-    numbers = np.empty((2, len(sheet)), np.int64)
-    for k, side in enumerate(sides):
-        for start in range(0, len(sheet), _CHUNK):
-            stop = min(start + _CHUNK, len(sheet))
-            names = sheet.text(side.name, start, stop)
-            if side.chromosome is not None:
-                chromosomes = sheet.text(side.chromosome, start, stop)
-                places = list(
-                    zip(chromosomes, sheet.values[start:stop, side.position].tolist(), strict=True)
-                )
-                names = [
-                    f"{c}:{bp:.0f}" if name == "." else name
-                    for name, (c, bp) in zip(names, places, strict=True)
-                ]
-                for name, place in dict.fromkeys(zip(names, places, strict=True)):
-                    if loci.setdefault(name, place) != place or place[1] != place[1]:
-                        raise FileError(
-                            f"The variant {name!r:.60} has no single position. Give each variant "
-                            "a name of its own, and one position."
-                        )
-            if "" in names:
-                where = sheet.cell(start + names.index(""), side.name)
-                raise FileError(
-                    f"It is a list of pairs, and the name at {where} is empty. Mend it."
-                )
-            numbers[k, start:stop] = [codes.setdefault(name, len(codes)) for name in names]
-    found = Loci(*map(np.array, zip(*loci.values(), strict=True))) if loci else None
-    labels = list(codes) if sheet.typed else list(map(unescaped, codes))
-    return Pairs(labels, numbers[0], numbers[1], values, found)
+    groups: dict[str, int] = {}
+    numbers, chromosomes = [], []
+    for side, start in itertools.product(sides, range(0, len(sheet), _CHUNK)):
+        stop = min(start + _CHUNK, len(sheet))
+        if "" in (names := sheet.text(side.name, start, stop)):
+            where = sheet.cell(start + names.index(""), side.name)
+            raise FileError(f"It is a list of pairs, and the name at {where} is empty. Mend it.")
+        if side.chromosome is not None:
+            texts = sheet.text(side.chromosome, start, stop)
+            chromosomes.append(_coded(texts, groups))
+            if "." in names:  # PLINK's mark for a variant without a name
+                places = zip(names, texts, sheet.values[start:stop, side.position], strict=True)
+                names = [f"{c}:{bp:.0f}" if name == "." else name for name, c, bp in places]
+        numbers.append(_coded(names, codes))
+    labels, both, loci = list(codes), np.concatenate(numbers), None
+    if groups:
+        positions = np.concatenate([sheet.values[:, side.position] for side in sides])
+        loci = _loci(labels, both, np.concatenate(chromosomes), positions)
+        loci = loci._replace(chromosomes=np.array(list(groups))[loci.chromosomes])
+    labels = labels if sheet.typed else list(map(unescaped, labels))
+    return Pairs(labels, both[: len(sheet)], both[len(sheet) :], values, loci)
 
 
 def as_pairs(sheet: Sheet, columns: list[int], layout: Layout) -> Pairs | None:

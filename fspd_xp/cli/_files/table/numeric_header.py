@@ -13,6 +13,11 @@ from fspd_xp.cli._files.layout import Layout
 from fspd_xp.cli._files.sheet import Sheet
 from fspd_xp.cli._files.signs import JUDGED, Suspicion, is_counter
 
+#: What heads a column of words, besides the names that may head one of numbers.
+_KINDS = re.compile(
+    r"(?i)(.*[ _])?(name|label|country|region|state|city|site|station|ticker|symbol|asset|species"
+    r"|item|variable|series|group|company|firm|category|feature|marker|snp|tenor|maturity)s?"
+)
 _PADDED = re.compile(r"0\d+")
 
 
@@ -54,8 +59,11 @@ def _corner(top: _Top) -> Suspicion | None:
             return Suspicion("its first cell is empty", True)
     elif top.distinct and signs.mostly_dates(below) and not signs.is_date(corner):
         return Suspicion("its first cell is no date, and those below are", True)
-    elif top.distinct and signs.LABEL_NAME.fullmatch(corner) and not re.search(r"\d", corner):
-        return Suspicion("its first cell names the labels below", True)
+    elif signs.LABEL_NAME.fullmatch(corner) or _KINDS.fullmatch(corner):
+        own = top.distinct and corner not in below and not re.search(r"\d", corner)
+        return (
+            Suspicion("its first cell names the labels below", " " not in corner) if own else None
+        )
     return None
 
 

@@ -103,8 +103,10 @@ def observations(sheet: Sheet, columns: list[int], layout: Layout) -> Sheet:
     else:  # IDs end in a digit, and there may be millions
         odd = [i for i, x in enumerate(labels) if not x[-1:].isdigit() and SUMMARY.fullmatch(x)]
     first = next((k for k, i in enumerate(odd) if k != i), len(odd))
-    skipped = [i for i in odd if i < first or SUMMARY.fullmatch(labels[i])]
-    if not dated or layout.row_labels is not None:
+    skipped = [i for i in odd if i < first or SUMMARY.fullmatch(labels[i])] if dated else []
+    if not dated and labels and labels[0].endswith(":") and not labels[-1].endswith(":"):
+        odd, skipped = sorted({0, *odd}), [0]  # such as "Transform:"
+    if layout.row_labels is not None:
         skipped = []
 
     def named(rows: list[int]) -> str:
@@ -112,11 +114,9 @@ def observations(sheet: Sheet, columns: list[int], layout: Layout) -> Sheet:
 
     last = len(sheet) - _trailing([i in odd[-_MOST:] for i in range(len(sheet))[-_MOST:]])
     if doubtful := sorted({i for i in odd if i < last} - set(skipped)):
-        kind = "no date" if dated else "that of a summary"
+        kind = "no date" if dated else "unlike the others"
         warn(f"These rows were kept, though their label is {kind}: {named(doubtful)}.")
     if not skipped:
         return sheet
-    layout.notes.append(
-        f"Skipped as no dates among dates: {named(skipped)}. --row-labels keeps them."
-    )
+    layout.notes.append(f"Skipped as no observations: {named(skipped)}. --row-labels keeps them.")
     return sheet.without(skipped)

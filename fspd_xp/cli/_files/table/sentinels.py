@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,9 @@ _NINES = [float("9" * whole + "." + "9" * part) for whole in range(2, 11) for pa
 _USUAL = [*_NINES, 9.99, 9.999, 7777, 8888, 32767, 9.99e33, 9.96921e36, 3.4028235e38]
 _USUAL += [9.969209968386869e36, *(10.0**power for power in (20, 30, 32, 33, 34, 35, 36, 37))]
 _SENTINELS = np.array([*_USUAL, 65535, -9, -32768, *(-value for value in _USUAL)], np.float32)
+_LIKELIEST = (-999, -9999, -99.99, -99.9)
 #: The most columns that are looked at closely, and cells for what is usual in the table.
-_COLUMNS, _CELLS = 50, 1_000_000
+_COLUMNS, _CELLS = 50, 100_000
 
 
 def _is_sentinel(values: np.ndarray) -> np.ndarray:
@@ -32,30 +34,47 @@ def _stands_out(value: float, count: int, others: np.ndarray) -> bool:
     gap = max(others.min() - value, value - others.max())
     spread = np.ptp(np.quantile(others, [0.05, 0.95]))
     if value < -99 or abs(value) > 999:
-        return bool(gap > spread * (1 if count < 3 else 0.2))
+        return bool(gap > spread * (1 if count < 3 and value % 1 == 0 else 0.2))
     return bool(spread > 0 and gap > (2 if count > 1 else 10) * np.ptp(others))
 
 
-def sentinels(values: np.ndarray) -> list[float]:
-    """The usual codes for gaps that these values seem to hold."""
-    if values.shape[1] < 64 <= len(values):  # NumPy reduces a narrow array slowly along its rows
-        ends = np.array([[f.reduce(column) for column in values.T] for f in (np.fmin, np.fmax)])
-    else:
-        ends = np.array([np.fmin.reduce(values), np.fmax.reduce(values)])
-    found: set[float] = set()
+def _usual_extremes(values: np.ndarray, ends: np.ndarray) -> Iterator[float]:
+    """The usual codes, beyond the rest of a column."""
     for i in np.flatnonzero(_is_sentinel(ends).any(axis=0))[:_COLUMNS]:
         column = values[np.isfinite(values[:, i]), i].astype(float)
         coded = _is_sentinel(column)
         for value, count in zip(*np.unique(column[coded], return_counts=True), strict=True):
             if _stands_out(value, count, column[~coded]):
-                found.add(float(value))
-    sample = values[:: values.size // _CELLS + 1] if found else values
+                yield float(value)
+
+
+def _repeats(sample: np.ndarray, lowest: np.ndarray) -> Iterator[float]:
+    """In a column whose other values differ: a likely code anywhere, or any far below them."""
+    whole = np.where((lowest < 0) & (lowest == np.round(lowest)), lowest, np.nan)
+    for code in (*_LIKELIEST, whole):
+        for i in np.flatnonzero(np.count_nonzero(hits := sample == code, axis=0) > 2)[:_COLUMNS]:
+            others = sample[~hits[:, i] & np.isfinite(sample[:, i]), i].astype(float)
+            value, counts = sample[hits[:, i], i][0], np.unique_counts(others).counts
+            if counts.size < 10 or np.count_nonzero(hits[:, i]) <= 2 * np.quantile(counts, 0.9):
+                continue
+            if code is not whole or others.min() - value > 3 * np.ptp(others):
+                yield float(value)
+
+
+def sentinels(values: np.ndarray) -> list[float]:
+    """The codes for gaps that these values seem to hold."""
+    if values.shape[1] < 64 <= len(values):  # NumPy reduces a narrow array slowly along its rows
+        ends = np.array([[f.reduce(column) for column in values.T] for f in (np.fmin, np.fmax)])
+    else:
+        ends = np.array([np.fmin.reduce(values), np.fmax.reduce(values)])
+    sample = values[:: max(1, min(values.size // _CELLS, len(values) // 100))]
 
     def is_spike(value: float) -> bool:
         """A count of 999 among counts of 990 and 1,010 is only a count."""
         near = sample[np.abs(sample - value) < 0.05 * abs(value)]
-        return bool(2 * np.count_nonzero(_is_sentinel(near)) >= near.size)
+        return bool(2 * np.count_nonzero(_is_sentinel(near) | (near == value)) >= near.size)
 
+    found = {*_usual_extremes(values, ends), *_repeats(sample, ends[0])}
     return sorted(filter(is_spike, found))
 
 
@@ -85,7 +104,7 @@ def with_gaps(values: Any, mark: str, layout: Layout) -> Any:
         then = "in repair --nearest --missing free" if layout.matrix else "with --missing pairwise"
         then = f" {then}" * (layout.missing in (None, "raise"))
         warn(
-            f"{' and '.join(texts)} was used as data, though it lies far from the rest. If it "
+            f"{' and '.join(texts)} was used as data, though it is unlike the rest. If it "
             f"marks a gap, pass {flags}{then}."
         )
     return values

@@ -33,6 +33,8 @@ def matched(table: Table, label_columns: list[int], layout: Layout) -> Table:
     if set(rows).isdisjoint(names) and _are_numbers(names) and not _are_numbers(rows):
         layout.notes.append("The columns are only numbered, so they take the labels of the rows.")
         return replace(table, labels=rows)
+    if len(rows) > 1 and {*rows} != {*names} and (rows[:-1] == names[1:] or rows[1:] == names[:-1]):
+        raise FileError("It is a triangle without its diagonal. Add that, with 1 for correlations.")
     try:
         return aligned(table, "the matrix")
     except ValueError as error:

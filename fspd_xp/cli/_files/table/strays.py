@@ -13,9 +13,10 @@ from fspd_xp.cli._files.sheet import Sheet
 
 Findings = Iterator[tuple[int, str]]
 
-_CALENDAR = {"month": 12, "monat": 12, "day": 31, "tag": 31, "hour": 24, "week": 53, "quarter": 4}
+_CALENDAR = dict.fromkeys(("month", "monat", "mon", "mo"), 12) | {"quarter": 4, "week": 53}
+_CALENDAR |= dict.fromkeys(("day", "tag", "dy"), 31) | {"hour": 24, "doy": 366}
 _TIME = re.compile(
-    r"(.*[ _.-])?(date|dt|datum|time(stamp)?|datetime|ts|epoch|unix|year|jahr|yyyy.*|period)"
+    r"(.*[ _.-])?(date|dt|datum|time(stamp)?|datetime|ts|epoch|unix|year|yr|jahr|yyyy.*|period)"
     r"|date[ _(].*|caldt|datadate|sasdate"
 )
 _ID = re.compile(r"(?i:(.*[ _.-])?id|permno|index|unnamed: \d+)|.*[a-z]I[Dd]")
@@ -49,7 +50,8 @@ def _by_name(values: np.ndarray, names: list[str]) -> Findings:
         elif _TIME.fullmatch(lower):
             steps = np.diff(column)
             ordered = len(column) > 4 and (np.all(steps >= 0) or np.all(steps <= 0))
-            if ordered or signs.spells_dates(column):
+            coded = "dat" in lower and signs.is_whole(column) and np.all(column > 9999)
+            if ordered or coded or signs.spells_dates(column):
                 yield i, "holds dates or times"
         elif _ID.fullmatch(name) and signs.is_whole(column) and 4 < len({*column}) == len(column):
             yield i, "holds IDs"
