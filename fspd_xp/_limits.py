@@ -25,7 +25,7 @@ BAND_PRODUCTS_FROM = 16
 #: Seconds to import Numba and load a kernel from its cache, and to compile each, at the most. A
 #: kernel is used once it saves more than that.
 LOAD_SECONDS = 0.8
-COMPILE_SECONDS = {"sieve": 2.5, "binning": 12.0}
+COMPILE_SECONDS = {"sieve": 2.5, "binning": 12.0, "masked": 2.0}
 #: Up to this p, the binning kernel's largest tiles would be too few to share among threads.
 FEW_TILES_UP_TO = 6000
 #: From this p, screening in float32 saves more than its pilot costs. It estimates a part of the
@@ -107,7 +107,8 @@ COMPLETE_FIXED_UP_TO = 400
 #: Unknown entries that touch up to this many variables are completed before any search. Above,
 #: the search first shows whether the known ones must move, as that is then the cheaper step.
 COMPLETE_FIRST_UP_TO = 1000
-#: Non-zeros times rank, from which the Numba kernel repays its import.
+#: Non-zeros times rank, from which the Numba kernel repays its import. The size alone decides,
+#: as the kernel rounds differently, and the same call must give the same bits.
 MASKED_FUSE_FROM = 1e6
 
 # Stacks

@@ -39,6 +39,11 @@ class Masked:
             target.off.nnz * factors.shape[1], target.dtype, trial
         )
 
+    def announce(self, rank: int, say: Callable[[str], None]) -> None:
+        """Say if the first step must wait for a compilation."""
+        if isinstance(target := self.target, CsrMatrix):
+            target.backend.kernels.announce_masked(target.off.nnz * rank, target.dtype, say)
+
     def matrix(self, factors: Array, exactly: bool = False) -> Symmetric:
         """X itself. Without `exactly`, it may be symmetric only up to rounding."""
         if not exactly and (kernel := self._kernel(factors)):

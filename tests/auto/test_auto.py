@@ -95,6 +95,7 @@ def test_a_sample_of_the_variables_hides_neither_order_nor_scattered_links(on, a
     assert loss(np.asarray(result), x[50:]) < loss(OAS().fit(x[:50]).covariance_, x[50:]) - 0.3
 
 
+@pytest.mark.slow
 def test_no_square_array_is_held():
     x = simulate.sample("m1", 20, 9000)
     tracemalloc.start()
@@ -115,6 +116,7 @@ def test_positions_bring_back_a_lost_order(request, large, capsys):
 
 
 @pytest.mark.parametrize("large", [False, True])
+@pytest.mark.slow
 def test_scattered_gaps_cost_little(on, request, large):
     if large:
         request.getfixturevalue("as_if_large")

@@ -4,7 +4,11 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 from tests.support import ROOT
+
+pytestmark = pytest.mark.slow
 
 FIT = """
 import hashlib, sys, fspd_xp
@@ -34,3 +38,20 @@ def test_a_kernel_is_used_only_where_it_pays_and_changes_no_bit(tmp_path):
     assert too_dear == too_small == (False, False)
     assert announced == (True, True) and cached == (True, False)
     assert len({run[2] for run in runs}) == 1
+
+
+NEAREST = """
+import fspd_xp
+fspd_xp._limits.MASKED_FUSE_FROM = 0
+x = fspd_xp.simulate.sample("m1", 30, 400)
+fspd_xp.nearest(fspd_xp.regularize(x, fspd_xp.Band(8), sparse=True))
+"""
+
+
+def test_the_kernel_of_nearest_is_announced_once(tmp_path):
+    options = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, "cwd": ROOT, "check": True}
+    runs = [
+        subprocess.run([sys.executable, "-c", NEAREST], capture_output=True, **options)
+        for _ in "12"
+    ]
+    assert [b"Compiling" in run.stderr for run in runs] == [True, False]

@@ -84,6 +84,7 @@ def test_a_worker_killed_part_way_changes_nothing(client):
     assert_close(spread.matrix, fspd_xp.fspd(x, sparse=True).matrix)
 
 
+@pytest.mark.slow
 def test_cupy_means_the_workers_gpus(client, on_cupy):
     if not real_cupy():
         with pytest.raises((ImportError, RuntimeError), match="CuPy is"):

@@ -3,9 +3,12 @@
 import subprocess
 import sys
 
+import pytest
+
 from tests.support import ROOT
 
 
+@pytest.mark.slow
 def test_a_misspelt_attribute_is_an_error():
     program = (
         "from fspd_xp._backend import Array, wide\ndef f(a: Array) -> None: (wide(a) @ a).shpae"

@@ -144,6 +144,7 @@ def peak_of(work):
     ("method", "missing"),
     [("adaptive", "pairwise"), ("poet", "fill"), ("eigen", "drop"), ("auto", "fill")],
 )
+@pytest.mark.slow
 def test_the_added_memory_hardly_grows_with_the_rows(tmp_path, monkeypatch, method, missing):
     for name in ("STREAM_FROM", "STREAM_CHUNK", "STREAM_TRIAL_VALUES"):
         monkeypatch.setattr(_limits, name, 1 << 15)

@@ -202,3 +202,6 @@ class Kernels:
     def masked_rows(self, work: float, dtype: Any, trial: KernelTrial) -> Callable[..., Any] | None:
         """The loop of kernels/masked.py, if there is one that pays for `work` multiplications."""
         return None
+
+    def announce_masked(self, work: float, dtype: Any, announce: Callable[[str], None]) -> None:
+        """Say if `masked_rows` will have to compile first."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
@@ -54,4 +55,12 @@ class HostKernels(Kernels):
             return None
         from fspd_xp._backend.kernels.masked import masked_rows
 
-        return masked_rows
+        def rows(*arguments: Any) -> None:
+            masked_rows(*arguments)
+            readiness.has_run("masked", dtype)
+
+        return rows
+
+    def announce_masked(self, work: float, dtype: Any, announce: Callable[[str], None]) -> None:
+        if work >= _limits.MASKED_FUSE_FROM and readiness.compiles():
+            readiness.announce_compiling(Need("masked", dtype, math.inf, announce))

@@ -62,13 +62,21 @@ def repays(need: Need) -> bool:
     _forgone[key] += need.saves
     if _forgone[key] < _limits.LOAD_SECONDS + compiling or not compiles():
         return False
-    if compiling:
-        need.announce(
-            f"Compiling a kernel, once, which takes about {compiling:.0f} s and saves more."
-        )
+    announce_compiling(need)
     # Now, so that its BLAS is known before threads are limited.
     importlib.import_module(f"{__package__}.{need.name}")
     return True
+
+
+def announce_compiling(need: Need) -> None:
+    """Explain the wait, if a kernel is not in the cache."""
+    if (need.name, np.dtype(need.dtype)) not in _ready and not _is_cached(
+        need.name, np.dtype(need.dtype)
+    ):
+        seconds = _limits.COMPILE_SECONDS[need.name]
+        need.announce(
+            f"Compiling a kernel, once, which takes about {seconds:.0f} s and saves more."
+        )
 
 
 def has_run(name: str, dtype: Any) -> None:

@@ -175,6 +175,7 @@ def solve_large(
 ) -> tuple[Symmetric, Found]:
     """Search until the gap is proven, or the steps run out."""
     search, most = _Search(goal, finish, stopping.gap, labels), stopping.max_iter or _MOST_STEPS
+    search.dual.masked.announce(search.dual.factors.shape[1], runner.announce)
     with runner.bar(itertools.count(), None, "nearest matrix") as rounds:
         for _ in rounds:
             near = search.round(most - search.steps)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,17 @@ from fspd_xp._result import Result
 #: The size for features whose time grows faster than p².
 _SMALL = 60
 _MEDIUM = 1000
+
+
+def _last_of(function: Callable[..., Any], stack: np.ndarray, backend: str) -> Result:
+    """The last matrix of a repaired stack."""
+    done = function(stack, backend=backend)
+    return Result(
+        matrix=done.matrix[-1],
+        eps=done.eps[-1],
+        min_eigenvalue=done.min_eigenvalue[-1],
+        density=1.0,
+    )
 
 
 def cases(p: int) -> Iterator[tuple[str, Callable[..., Result]]]:
@@ -53,6 +65,9 @@ def cases(p: int) -> Iterator[tuple[str, Callable[..., Result]]]:
     yield "nearest", functools.partial(fspd_xp.nearest, first.matrix)
     marks = np.eye(first.matrix.shape[0], k=1) > 0
     yield "nearest, fixed entries", functools.partial(fspd_xp.nearest, first.matrix, fixed=marks)
+    windows = np.stack([np.cov(x[k : k + 5, :8].T) for k in range(50)])
+    for function in (fspd_xp.repair_stack, fspd_xp.nearest_stack):
+        yield function.__name__, functools.partial(_last_of, function, windows)
     long = fspd_xp.regularize(x[:, :_MEDIUM], fspd_xp.Band(4), sparse=True, precomputed=False)
     if p > _limits.NEAREST_DENSE_UP_TO:
         yield "nearest, to a gap", functools.partial(fspd_xp.nearest, long.matrix, progress=False)

@@ -93,6 +93,7 @@ def test_a_result_too_large_for_the_device_is_refused(double):
         ("__syncthreads();", "__syncthreads()", "failed to compile"),
     ],
 )
+@pytest.mark.slow
 def test_a_faulty_kernel_gives_a_warning_and_the_right_answer(double, old, new, message):
     double.edit_source = lambda source: source.replace(old, new)
     with pytest.warns(FSPDWarning, match="generic path") as caught:

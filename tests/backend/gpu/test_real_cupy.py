@@ -56,6 +56,7 @@ def use_everything(put):
 
 
 @pytest.mark.filterwarnings("ignore::fspd_xp.FSPDWarning")
+@pytest.mark.slow
 def test_every_name_and_keyword_used_on_the_double_exists(double, on_cupy):
     use_everything(on_cupy)
     assert len(arrays.used) > 100
