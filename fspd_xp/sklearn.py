@@ -168,9 +168,8 @@ class FSPDCovariance(BaseEstimator):
                 rows, location = table.values.shape[0], np.zeros_like(location)
                 cv = cv if isinstance(cv, numbers.Integral) else with_row_in_folds(cv, rows)
                 table, weights = with_row_for_mean(table, data, means, weights)
-                offset = float(means @ means) > max(1, 20 / n) * float(
-                    backend.xp.sum(spread.variance)
-                )
+                total = float(backend.xp.sum(spread.variance))
+                offset = float(means @ means) > max(1, 20 / n) * total
         if data.p == 1:  # no pairs, so nothing to tune and no need for folds
             options |= {"method": "sample", "positions": None}
         elif isinstance(cv, numbers.Integral) and 2 <= n // 2 < int(cv):

@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast
 from fspd_xp._backend.choose import is_on_host
 from fspd_xp._backend.guests import given_back, is_guest, workable
 from fspd_xp._matrix import FactorMatrix
+from fspd_xp._result import Result
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -26,7 +27,7 @@ def hosts_guests(function: F) -> F:
     def hosting(*args: Any, **options: Any) -> Any:
         given = args[0] if args else options.get(first)
         like = given[0] if isinstance(given, list | tuple) and given else given
-        like = vars(like).get("matrix") if hasattr(like, "min_eigenvalue") else like
+        like = like.matrix if isinstance(like, Result) else like
         if not is_guest(like):
             return function(*args, **options)
         options.pop(first, None)

@@ -147,3 +147,13 @@ def test_row_weights_are_aligned_by_label(cli):
             f"fit x.csv --weights {name} --method sample --eps 1e-9 -o out.npy --json"
         ).report
         assert_close(np.load("out.npy"), np.cov(X.T, aweights=weights))
+
+
+def test_whole_numbers_as_strings_are_ids_only_if_they_stand_alone(cli):
+    counts = pd.DataFrame(np.random.default_rng(0).permutation(60).reshape(20, 3), columns=[*"abc"])
+    (
+        counts.astype({"a": str}).to_parquet("ids.parquet"),
+        counts.astype(str).to_parquet("all.parquet"),
+    )
+    assert cli("fit ids.parquet --json").report["labels"] == [*"bc"]
+    assert cli("fit all.parquet --json").report["labels"] == [*"abc"]

@@ -92,41 +92,41 @@ def _parsed(words: Any, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     return parse_cells(cells, Spelling(layout.decimal or decimal_mark(rows, None)[0], layout))
 
 
-def _as_sheet(table: Any, layout: Layout) -> Sheet:
-    """The columns, with pandas' index in front."""
+def _is_of(column: Any, *kinds: str) -> bool:
     import pyarrow as pa
 
+    kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
+    return any(getattr(pa.types, f"is_{name}")(kind) for name in kinds)
+
+
+def _as_sheet(table: Any, layout: Layout) -> Sheet:
+    """The columns, with pandas' index in front."""
     if layout.header is False:
         raise FileError("--no-header does not apply to a file whose columns have names. Drop it.")
-    total, kinds = table.num_rows, pa.types
-    stored = (table.schema.pandas_metadata or {}).get("index_columns", [])
+    total, stored = table.num_rows, (table.schema.pandas_metadata or {}).get("index_columns", [])
     table = table.slice(layout.skip_rows, max(total - layout.skip_rows - layout.skip_footer, 0))
     if not table.num_rows:
         raise FileError("It has no rows" + " besides those that are skipped" * bool(total) + ".")
-    named = sorted(
-        zip(table.column_names, table.columns, strict=True), key=lambda c: c[0] not in stored
-    )
+    named = list(zip(table.column_names, table.columns, strict=True))
+    named.sort(key=lambda column: column[0] not in stored)
     values = np.full((table.num_rows, len(named)), np.nan)
     is_text, coded = np.zeros(values.shape, bool), {}
     for place, (name, column) in enumerate(named):
-        kind = (
-            getattr(column.type, "value_type", None) if kinds.is_dictionary(column.type) else None
-        )
-        kind = kind or column.type
-        numeric = kinds.is_integer, kinds.is_floating, kinds.is_decimal, kinds.is_boolean
-        if kinds.is_string(kind) or kinds.is_large_string(kind) or kinds.is_string_view(kind):
-            words, codes = coded[place] = _words(column)
-            if name not in stored:
-                values[:, place], is_text[:, place] = (
-                    part[codes] for part in _parsed(words, layout)
-                )
-            ids = not place and len(words) > len(codes) and is_whole(values[:, 0])
-            if name in stored or ids:
-                values[:, place], is_text[:, place] = np.nan, True
-        elif name not in stored and any(is_kind(kind) for is_kind in numeric):
-            values[:, place] = column.cast(pa.float64(), safe=False).to_numpy()
+        if _is_of(column, "string", "large_string", "string_view"):
+            coded[place] = _words(column)
+        if name in stored:
+            is_text[:, place] = True
+        elif place in coded:
+            (numbers, words), codes = _parsed(coded[place][0], layout), coded[place][1]
+            values[:, place], is_text[:, place] = numbers[codes], words[codes]
+        elif _is_of(column, "floating", "integer", "decimal", "boolean"):
+            values[:, place] = column.cast("float64", safe=False).to_numpy()
         else:
-            is_text[:, place] = not kinds.is_null(kind)
+            is_text[:, place] = not _is_of(column, "null")
+    # Distinct whole numbers in front, which alone were stored as strings, are IDs.
+    spelled = [place for place in coded if not is_text[:, place].all()]
+    if spelled == [0] and is_whole(values[:, 0]) and len(coded[0][0]) > len(values):
+        values[:, 0], is_text[:, 0] = np.nan, True
 
     def text(index: int, start: int, stop: int) -> list[str]:
         if index in coded:

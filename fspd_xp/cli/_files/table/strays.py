@@ -39,17 +39,25 @@ def _dates(values: np.ndarray, names: list[str]) -> Findings:
                 yield i, "holds dates"
 
 
+def _ticks(column: np.ndarray) -> bool:
+    """Whether it moves one way, but for the end of a month or a year."""
+    steps = np.diff(column)
+    fewer, more = sorted([np.count_nonzero(steps < 0), np.count_nonzero(steps > 0)])
+    return bool(steps.size > 7 and 3 * fewer < more)
+
+
 def _by_name(values: np.ndarray, names: list[str]) -> Findings:
     for i, name in enumerate(names):
         if name[-1:].isdigit() and not name.startswith("Unnamed"):
             continue
         column = values[:, i]
         if (lower := name.lower()) in _CALENDAR:
-            if signs.is_whole(column) and np.all((column >= 0) & (column <= _CALENDAR[lower])):
+            within = signs.is_whole(column) and np.all((column >= 0) & (column <= _CALENDAR[lower]))
+            if within and (_ticks(column) or "year" in map(str.lower, names)):
                 yield i, "is part of a date"
         elif _TIME.fullmatch(lower):
             steps = np.diff(column)
-            ordered = len(column) > 4 and (np.all(steps >= 0) or np.all(steps <= 0))
+            ordered = len(column) > 4 and steps.any() and (np.all(steps >= 0) or np.all(steps <= 0))
             coded = "dat" in lower and signs.is_whole(column) and np.all(column > 9999)
             if ordered or coded or signs.spells_dates(column):
                 yield i, "holds dates or times"
