@@ -45,7 +45,8 @@ class Backend:
     def to_host(self, array: Any) -> np.ndarray:
         """Bring an array to the host."""
         try:
-            return np.from_dlpack(array, device="cpu")
+            # In NumPy 2.1 this view is read-only.
+            return np.require(np.from_dlpack(array, device="cpu"), requirements="W")
         except (BufferError, RuntimeError, TypeError, ValueError):
             return np.asarray(array.cpu() if hasattr(array, "cpu") else array)
 
