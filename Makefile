@@ -20,9 +20,10 @@ test-neighbours: $(VENV)/.group-neighbours
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q $(WORKERS) -m neighbours $(ARGS)
 
 # The oldest versions that pyproject.toml allows, in an environment of their own.
+# scikit-learn 1.6 imports its estimator checks only with SCIPY_ARRAY_API.
 test-oldest: $(VENV)/.dev
 	$(BIN)/python -m tests.project.oldest > $(VENV)/oldest.txt
-	PIP_CONSTRAINT=$(VENV)/oldest.txt $(MAKE) test VENV=$(VENV)-oldest
+	SCIPY_ARRAY_API=1 PIP_CONSTRAINT=$(VENV)/oldest.txt $(MAKE) test VENV=$(VENV)-oldest
 
 # The real CuPy without a GPU. CUDA_ON_CPU is the folder of the emulator.
 test-emulated: export CUDA_ON_CPU_CACHE ?= $(HOME)/.cache/fspd-xp/cuda_on_cpu
