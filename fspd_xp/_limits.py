@@ -25,7 +25,7 @@ BAND_PRODUCTS_FROM = 16
 #: Seconds to import Numba and load a kernel from its cache, and to compile each, at the most. A
 #: kernel is used once it saves more than that.
 LOAD_SECONDS = 0.8
-COMPILE_SECONDS = {"sieve": 2.5, "binning": 12.0, "masked": 2.0}
+COMPILE_SECONDS = {"sieve": 2.5, "binning": 12.0, "masked": 1.0}
 #: Up to this p, the binning kernel's largest tiles would be too few to share among threads.
 FEW_TILES_UP_TO = 6000
 #: From this p, screening in float32 saves more than its pilot costs. It estimates a part of the

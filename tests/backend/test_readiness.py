@@ -42,7 +42,7 @@ def test_a_kernel_is_used_only_where_it_pays_and_changes_no_bit(tmp_path):
 
 NEAREST = """
 import fspd_xp
-fspd_xp._limits.MASKED_FUSE_FROM = 0
+fspd_xp._limits.MASKED_FUSE_FROM = 1
 x = fspd_xp.simulate.sample("m1", 30, 400)
 fspd_xp.nearest(fspd_xp.regularize(x, fspd_xp.Band(8), sparse=True))
 """

@@ -67,13 +67,14 @@ def _rough_ends(dual: Dual, matrix: Symmetric) -> Ends:
 
 class _Search:
     def __init__(
-        self, goal: Goal, finish: Finish, gap: float, labels: Sequence[Any] | None
+        self, goal: Goal, finish: Finish, gap: float, labels: Sequence[Any] | None, runner: Runner
     ) -> None:
         self.goal, self.finish, self.gap, self.labels = goal, finish, gap, labels
         self.dual = Dual(goal, finish.metric, finish.room, gap)
         self.matrix = self.dual.matrix()
         self.ends = _rough_ends(self.dual, self.matrix)
-        self.dual.widen(_first_rank(self.dual), self.matrix, self.ends)
+        self.dual.masked.announce(rank := _first_rank(self.dual), runner.announce)
+        self.dual.widen(rank, self.matrix, self.ends)
         self.lacks: list[float] = []
         self.outlook: list[float] = []  # about how far a valid matrix lay after each round
         self.may_rein_in = True
@@ -174,8 +175,8 @@ def solve_large(
     goal: Goal, finish: Finish, stopping: Stopping, labels: Sequence[Any] | None, runner: Runner
 ) -> tuple[Symmetric, Found]:
     """Search until the gap is proven, or the steps run out."""
-    search, most = _Search(goal, finish, stopping.gap, labels), stopping.max_iter or _MOST_STEPS
-    search.dual.masked.announce(search.dual.factors.shape[1], runner.announce)
+    search = _Search(goal, finish, stopping.gap, labels, runner)
+    most = stopping.max_iter or _MOST_STEPS
     with runner.bar(itertools.count(), None, "nearest matrix") as rounds:
         for _ in rounds:
             near = search.round(most - search.steps)
