@@ -61,15 +61,30 @@ class _Middle:
             cells = pc.utf8_trim_whitespace(pc.ascii_trim(cells, '"'))
         return cells
 
+    def _split(self, k: int, width: int) -> Any:
+        chunk, mark = self.data[self.cuts[k] : self.cuts[k + 1]], self.delimiter.encode()
+        if self.delimiter == " " or len(mark) > 1:
+            lists = self._lists(k)
+            if np.any(as_numpy(pc.list_value_length(lists), np.int32) != width):
+                raise MisfitError
+            return lists.flatten()
+        # Finding the ends of the cells is quicker than splitting twice.
+        codes, lines = np.frombuffer(chunk, np.uint8), self.rows[k + 1] - self.rows[k]
+        ends = np.flatnonzero((codes == mark[0]) | (codes == 10))
+        if ends.size != lines * width or np.any(codes[ends[width - 1 :: width]] != 10):
+            raise MisfitError
+        offsets = np.zeros(ends.size + 1, np.int32)
+        offsets[1:] = ends - np.arange(ends.size)
+        parts = [None, pa.py_buffer(offsets), pa.py_buffer(chunk.translate(None, mark + b"\n"))]
+        return pa.Array.from_buffers(pa.string(), ends.size, parts)
+
     def cells(self, k: int, width: int) -> Any:
         """All those of a chunk, line by line."""
         codes = np.frombuffer(self.data, np.uint8)[self.cuts[k] : self.cuts[k + 1]]
-        controls = codes[codes < 32]
-        lists = self._lists(k)
-        lengths = as_numpy(pc.list_value_length(lists), np.int32)
-        if np.any(lengths != width) or np.any((controls != 9) & (controls != 10)):
+        breaks = self.rows[k + 1] - self.rows[k] + np.count_nonzero(codes == 9)
+        if np.count_nonzero(codes < 32) > breaks:
             raise MisfitError
-        cells = self._tidy(k, lists.flatten())
+        cells = self._tidy(k, self._split(k, width))
         if as_numpy(pc.binary_length(cells), np.int32).max() > limits.LABEL:
             raise MisfitError
         return cells
@@ -91,7 +106,7 @@ def _edges(data: bytes, skip_footer: int) -> tuple[int, int]:
     for count in range(_EDGE_LINES):
         if count < _FEWEST_LINES or top - start < _EDGE_BYTES:
             top = data.find(b"\n", top) + 1 or len(data)
-    for count in range(-skip_footer, _EDGE_LINES):
+    for count in range(-skip_footer, max(_EDGE_LINES // 3, _FEWEST_LINES)):
         if bottom and (count < _FEWEST_LINES // 2 or end - bottom < _EDGE_BYTES):
             bottom = data.rfind(b"\n", 0, bottom - 1) + 1
     return top, bottom
