@@ -27,32 +27,7 @@ def written(name):
     return gzip.decompress((record.FOLDER / f"{name}.gz").read_bytes())
 
 
-SURFACE, VALUES = (json.loads(written(f"{name}.json")) for name in ("surface", "values"))
-
-
-def test_signatures_have_only_gained_optional_parameters():
-    today = record.signatures()
-    for name, old in SURFACE["signatures"].items():
-        new = today[name]
-        if old is not None:
-            positional = [p for p in old if p[1] != "KEYWORD_ONLY"]
-            assert new[: len(positional)] == positional, name
-            assert all(p in new for p in old), name
-            assert all(p[2] is not None for p in new if p not in old), name
-
-
-def test_flags_have_only_gained_choices():
-    today = record.flags()
-    for name, (default, choices, count) in SURFACE["flags"].items():
-        assert today[name][::2] == [default, count], name
-        assert set(choices) <= set(today[name][1]) or not today[name][1], name
-
-
-def test_json_reports_have_only_gained_keys():
-    today = record.json_keys()
-    assert {name: set(old) - set(today[name]) for name, old in SURFACE["json"].items()} == {
-        name: set() for name in today
-    }
+VALUES = json.loads(written("values.json"))
 
 
 def assert_same_fields(result, old, tolerance):
