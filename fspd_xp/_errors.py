@@ -8,7 +8,10 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from types import FrameType
-from typing import Any
+from typing import Any, TypeAlias
+
+#: The names of variables or of rows. As in pandas, they may be any hashable values.
+Labels: TypeAlias = tuple[Any, ...]
 
 
 class FSPDWarning(UserWarning):

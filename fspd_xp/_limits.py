@@ -44,6 +44,12 @@ SMALL_PRODUCT_UP_TO = 1e6
 #: With gaps, POET's factors need a dense matrix, which ``sparse=True`` refuses above this p.
 DENSE_GAPS_UP_TO = 2000
 
+# Rows in time order
+
+#: Above this mean lag-one autocorrelation, "auto" takes contiguous folds, which changes its answer,
+#: and other methods warn. Such folds start to gain at 0.5. Rows sorted by class show up to 0.3.
+AUTOCORRELATED_ABOVE = 0.45
+
 # Tall data
 
 #: From this many values, data with this many rows for each variable is read in chunks. So is

@@ -71,7 +71,9 @@ def covariance(model: str, p: int, *, sparse: bool = False) -> Any:
         pairs = [np.add(np.triu_indices(b.stop - b.start, 1), b.start) for b in _m2_blocks(p)]
         rows, columns = np.concatenate(pairs, axis=1)
         values = np.full(rows.size, _M2_COVARIANCE)
-    matrix = CsrMatrix.from_upper(HOST, rows, columns, values, np.ones(p))
+    matrix = CsrMatrix.from_upper(
+        HOST, rows, columns, HOST.asarray(values), HOST.asarray(np.ones(p))
+    )
     return matrix.csr() if check_flag("sparse", sparse) else matrix.dense()
 
 

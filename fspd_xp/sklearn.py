@@ -10,19 +10,22 @@ from typing import Any, Self
 import numpy as np
 
 from fspd_xp._api import fspd
-from fspd_xp._backend import HOST, cast
+from fspd_xp._backend import HOST, backend_of, itemsize
 from fspd_xp._backend.choose import to_host
 from fspd_xp._checks import check_choice, check_flag
 from fspd_xp._errors import needs_extra, warn
-from fspd_xp._inputs.data import as_data, densified
+from fspd_xp._inputs.data import GapPolicy, as_data, densified
 from fspd_xp._inputs.estimators import host_vector
-from fspd_xp._inputs.folds import DEFAULT_FOLDS
+from fspd_xp._inputs.folds import DEFAULT_FOLDS, contiguous_cv, is_splitter, number_of_folds
 from fspd_xp._inputs.options import MISSING
+from fspd_xp._inputs.square import warn_if_matrix
 from fspd_xp._inputs.tables import Table, as_table
 from fspd_xp._inputs.weights import as_weights
 from fspd_xp._inputs.zero_mean import with_row_for_mean, with_row_in_folds
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._pickles import with_defaults
+from fspd_xp._sample.data import Data
+from fspd_xp._sample.set_aside import SetAside
 from fspd_xp._sample.source import spread_of
 
 with needs_extra("sklearn", "fspd_xp.sklearn"):
@@ -30,9 +33,20 @@ with needs_extra("sklearn", "fspd_xp.sklearn"):
     from sklearn.model_selection import GroupKFold
     from sklearn.utils.validation import check_is_fitted, validate_data
 
-    from fspd_xp._inputs.estimators import host_rows, training_table
+    from fspd_xp._inputs.estimators import host_rows, in_fitted_order, training_table
 
 __all__ = ["FSPDCovariance"]
+
+
+def _means_and_total_variance(data: Data, set_aside: SetAside | None) -> tuple[np.ndarray, float]:
+    """The means are those of all the user's columns."""
+    backend = backend_of(data.values)
+    if set_aside is not None and not set_aside.fitted.size:
+        return set_aside.levels, 0.0
+    means, spread = spread_of(data, Runner(backend))
+    if set_aside is not None:
+        means = set_aside.widen(backend, means, set_aside.levels)
+    return backend.to_host(means), float(backend.xp.sum(spread.variance))
 
 
 class FSPDCovariance(BaseEstimator):
@@ -138,6 +152,8 @@ class FSPDCovariance(BaseEstimator):
             sample_weight = as_weights(
                 host_vector(sample_weight), Table(table.values), "sample_weight"
             )
+        with table.backend.scope():
+            warn_if_matrix(table, "X")
         self._fit(table, self._folds(table.values.shape[0], y, groups), sample_weight)
         self.covariance_ = self.result_.matrix if self.sparse else np.asarray(self.result_)
         self._cache: dict[str, np.ndarray] = {}
@@ -145,39 +161,45 @@ class FSPDCovariance(BaseEstimator):
 
     def _folds(self, n: int, y: Any, groups: Any) -> Any:
         """`cv`, with its splits made now if `fspd` would lack what they need."""
-        cv = DEFAULT_FOLDS if self.cv is None else self.cv
+        cv: Any = DEFAULT_FOLDS if self.cv is None else self.cv
         if groups is not None and isinstance(cv, numbers.Integral):
             cv = GroupKFold(int(cv))
         stratified = "Stratified" in type(cv).__name__
-        if hasattr(cv, "split") and (groups is not None or stratified or self.assume_centered):
+        if is_splitter(cv) and (groups is not None or stratified or self.assume_centered):
             return list(cv.split(np.zeros((n, 1)), host_vector(y), host_vector(groups)))
         if groups is not None:
             raise ValueError("cv already gives the folds, so groups has no effect. Drop one.")
         return list(cv) if isinstance(cv, Iterator) else cv
 
     def _fit(self, table: Table, cv: Any, weights: np.ndarray | None) -> None:
-        options, backend = self.get_params(deep=False), table.backend
+        options = self.get_params(deep=False)
         check_choice("missing", self.missing, MISSING)
         check_flag("store_precision", options.pop("store_precision"))
         about_zero = check_flag("assume_centered", options.pop("assume_centered"))
-        with backend.scope():
-            data = as_data(table, self.missing, weights=weights, quiet=True)
-            means, spread = spread_of(data, Runner(backend))
-            location, n = backend.to_host(cast(means, data.dtype(backend))), data.n
+        n_rows, p = table.values.shape
+        with table.backend.scope():
+            policy = GapPolicy(self.missing, quiet=True)
+            data, set_aside = as_data(table, policy, weights=weights)
+            means, total_variance = _means_and_total_variance(data, set_aside)
+            dtype = f"f{itemsize(table.backend.xp, data.dtype(table.backend))}"
             if about_zero:
-                rows, location = table.values.shape[0], np.zeros_like(location)
-                cv = cv if isinstance(cv, numbers.Integral) else with_row_in_folds(cv, rows)
-                table, weights = with_row_for_mean(table, data, means, weights)
-                total = float(backend.xp.sum(spread.variance))
-                offset = float(means @ means) > max(1, 20 / n) * total
-        if data.p == 1:  # no pairs, so nothing to tune and no need for folds
+                cv = with_row_in_folds(cv, n_rows)
+                known = means if set_aside is None else np.where(set_aside.empty, np.nan, means)
+                table, weights = with_row_for_mean(table, data, known, weights)
+
+        n_folds = number_of_folds(cv)
+        if p == 1:  # no pairs, so nothing to tune and no need for folds
             options |= {"method": "sample", "positions": None}
-        elif isinstance(cv, numbers.Integral) and 2 <= n // 2 < int(cv):
-            warn(f"{n} rows are too few for cv={cv}, so cv={n // 2} is used.")
-            cv = n // 2
+        elif n_folds is not None and 2 <= data.n // 2 < n_folds:
+            fewer = contiguous_cv(data.n // 2) if isinstance(cv, str) else data.n // 2
+            warn(f"{data.n} rows are too few for cv={cv}, so cv={fewer} is used.")
+            cv = fewer
         self.result_ = fspd(table, precomputed=False, weights=weights, **options | {"cv": cv})
-        self.location_ = location
-        if about_zero and offset and (self.result_.cv or self.result_.trials):
+        self.location_ = (np.zeros(p) if about_zero else means).astype(dtype)
+
+        was_tuned = self.result_.cv or self.result_.trials
+        # By chance, the squared means add up to about the total variance over n.
+        if about_zero and was_tuned and means @ means > max(1, 20 / data.n) * total_variance:
             warn(
                 "The means exceed the spread, and the tuning took them to be zero. Centre the "
                 "data, or leave assume_centered=False."
@@ -240,7 +262,7 @@ class FSPDCovariance(BaseEstimator):
         finite = True if self.missing == "raise" else "allow-nan"
         x = validate_data(
             self,
-            host_rows(X),
+            in_fitted_order(host_rows(X), self.result_.labels),
             reset=False,
             accept_sparse="csr",
             dtype=np.float64,

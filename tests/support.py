@@ -5,6 +5,7 @@ import importlib.util
 import os
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -73,3 +74,22 @@ def assert_promises(result, first_stage, scale=None):
     working = matrix.astype(float) / (1 if scale is None else np.outer(scale, scale))
     assert np.linalg.eigvalsh(working)[0] >= result.eps * (1 - 1e-6)
     np.linalg.cholesky(matrix)
+
+
+def caught(call, *args, **options):
+    """What a call returns, and the text of each of its warnings."""
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        return call(*args, **options), [str(each.message) for each in seen]
+
+
+def noise(n, p, seed=0):
+    return np.random.default_rng(seed).standard_normal((n, p))
+
+
+def autocorrelated(x, rho=0.9):
+    """Rows with the same covariance, each correlated with the one before."""
+    x = x.copy()
+    for t in range(1, len(x)):
+        x[t] = rho * x[t - 1] + (1 - rho**2) ** 0.5 * x[t]
+    return x

@@ -2,35 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 from fspd_xp._api.guests import hosts_guests
 from fspd_xp._api.settings import with_settings
-from fspd_xp._api.steps import (
-    check_call,
-    check_output,
-    ready_stage,
-    refuse_weights,
-    repair_and_report,
-    splits_for,
-)
+from fspd_xp._api.steps import first_stage, ready_stage, repair_and_report
 from fspd_xp._auto.choice import choose, tuned_repair
-from fspd_xp._backend import is_sparse
-from fspd_xp._checks import check_flag
 from fspd_xp._errors import warn
-from fspd_xp._inputs.data import as_data
-from fspd_xp._inputs.matrix import is_ready_matrix
+from fspd_xp._inputs.given import Observations, ReadyMatrix, checked_input
 from fspd_xp._inputs.options import repair_options
-from fspd_xp._inputs.positions import as_positions
-from fspd_xp._inputs.tables import Table
-from fspd_xp._methods import NAMED, Method, as_method
-from fspd_xp._methods.first_stage import build
-from fspd_xp._parallel.runner import Runner
+from fspd_xp._inputs.request import Request, method_or_auto
+from fspd_xp._methods import NAMED, Method
 from fspd_xp._repair.options import RepairOptions
 from fspd_xp._result import Result
-from fspd_xp._sample.centre import centre
+from fspd_xp._result.warnings import warn_if_collinear
 
 
 @hosts_guests
@@ -66,7 +52,8 @@ def fspd(
     ----------
     x : array, sparse array, data frame or nested list of shape (n, p)
         Observations in rows. It is never modified, and if it is tall, never copied. A tensor is
-        detached, so no gradient flows through the result.
+        detached, so no gradient flows through the result. Constant and empty columns are left
+        out of the fit, and come back without links.
     method : str, Threshold, Band, Taper, POET or EigenShrinkage
         "soft", "hard", "scad", "adaptive", "band", "taper", "poet", "eigen" and "sample" stand
         for the defaults. "auto" chooses the family and the shrinkage by held-out likelihood.
@@ -89,8 +76,9 @@ def fspd(
         Each variable's place. The widths of `Band` and `Taper` are then Euclidean distances.
     weights : array or series of shape (n,), optional
         A weight for each row, as ``aweights`` in `numpy.cov`. A row of weight zero is dropped.
-    cv : int, integer array or scikit-learn splitter
-        The number of folds, or each row's fold. None is 5.
+    cv : int, str, integer array or scikit-learn splitter
+        The number of folds, or each row's fold. None is 5. "contiguous", or "contiguous:10" for
+        ten, holds out runs of neighbouring rows, which suits rows in time order.
     seed : int
         Draws the folds, the same on every backend.
     missing : {"raise", "drop", "pairwise", "fill"}
@@ -126,72 +114,58 @@ def fspd(
     >>> bool(np.linalg.eigvalsh(result.matrix)[0] >= result.eps)
     True
     """
-    # Check
     options = repair_options(eps, mu, keep_diagonal, blockwise, verify, repair)
-    chosen = None if isinstance(method, str) and method == "auto" else as_method(method)
-    standardize, sparse = check_flag("standardize", standardize), check_flag("sparse", sparse)
-    table, runner = check_call(x, seed, missing, precomputed, backend, progress, n_jobs, client)
-    cv = list(cv) if isinstance(cv, Iterator) else cv
-    with runner.scope():
-        places = as_positions(positions, table, chosen)
-        if is_ready_matrix(table) if precomputed == "auto" else precomputed:
-            refuse_weights(weights)
-            result = _only_repair(table, chosen, options, runner, standardize, sparse)
-            return with_settings(
-                result, options, precomputed=True, standardize=standardize, sparse=sparse
-            )
-        data = replace(as_data(table, missing, weights=weights), positions=places)
-        check_output(runner, data, sparse, copies=3 if options.verify is True else 1)
-        data = data.placed(runner)
-        choice = None
-        if chosen is None:
-            splits = splits_for(None, data, cv, seed)
-            assert splits is not None
-            choice = choose(data, splits, options, runner)
-            chosen, standardize = choice.best.method, True
-            data, missing = (
-                replace(data, fill=choice.best.fill),
-                "fill" if choice.best.fill else missing,
-            )
-
-        # Centre, tune and build
-        option = "keep_diagonal=True" if options.keep_diagonal and not standardize else ""
-        splits = splits_for(chosen, data, cv, seed)
-        problem = centre(
-            data, splits, runner, standardize=standardize, sparse=sparse, needs_spread=option
-        )
-        stage = build(chosen._tune(problem), problem)
-        del problem  # the centred data leaves memory before the repair
-
-        # Repair and report
-        options = options if choice is None else tuned_repair(stage, choice.best, options)
-        result = repair_and_report(stage, options, table, sparse, runner)
-    result = replace(result, trials=choice.trials if choice else ())
-    return with_settings(
-        result,
-        options,
-        data,
+    request = Request(
+        method=method_or_auto(method),
+        repair=options,
         standardize=standardize,
-        sparse=sparse,
-        missing=missing,
+        positions=positions,
+        weights=weights,
         cv=cv,
         seed=seed,
-        weights=weights,
+        missing=missing,
+        sparse=sparse,
+        precomputed=precomputed,
+        backend=backend,
+        progress=progress,
+        n_jobs=n_jobs,
+        client=client,
     )
+    with checked_input(x, request) as given:
+        if isinstance(given, ReadyMatrix):
+            _warn_of_idle_method(request.method)
+            stage = ready_stage(given, request.standardize)
+        elif request.method is None:
+            return _by_held_out_likelihood(given, request, options)
+        else:
+            stage = first_stage(given, request.method, request)
+        result = repair_and_report(stage, options, given.form, given.runner)
+    return with_settings(result, fspd, request, given)
 
 
-def _only_repair(
-    table: Table,
-    method: Method | None,
-    options: RepairOptions,
-    runner: Runner,
-    standardize: bool,
-    sparse: bool,
+def _by_held_out_likelihood(
+    given: Observations, request: Request, options: RepairOptions
 ) -> Result:
+    """``method="auto"``: the same steps, once the method and the shrinkage have been chosen."""
+    assert given.splits is not None
+    choice = choose(given.data, given.splits, options, given.runner)
+    best = choice.best
+    if best.fill:
+        data = replace(given.data, fill=True)
+        given = replace(given, data=data, settings=given.settings | {"missing": "fill"})
+    request = replace(request, standardize=True)
+
+    stage = first_stage(given, best.method, request)
+    options = tuned_repair(stage, best, options)
+    result = repair_and_report(stage, options, given.form, given.runner)
+    warn_if_collinear(result)
+    result = replace(result, trials=choice.trials)
+    return with_settings(result, fspd, replace(request, repair=options), given)
+
+
+def _warn_of_idle_method(method: Method | None) -> None:
     if method != NAMED["soft"]:
         warn(
             "x is a ready matrix, so it is only repaired and method is not applied. To apply a "
             "method with a fixed value first, call repair(regularize(x, method))."
         )
-    stage, table = ready_stage(table, "x", None, standardize)
-    return repair_and_report(stage, options, table, sparse or is_sparse(table.values), runner)

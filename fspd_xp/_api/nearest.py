@@ -6,19 +6,20 @@ from dataclasses import replace
 from typing import Any
 
 from fspd_xp._api.guests import hosts_guests
-from fspd_xp._api.steps import runner_for
+from fspd_xp._api.settings import with_keywords
 from fspd_xp._backend import is_sparse
 from fspd_xp._checks import check_choice, check_count, check_flag, check_number
 from fspd_xp._inputs.constraints import as_constraints, with_unknowns
 from fspd_xp._inputs.matrix import as_symmetric
-from fspd_xp._inputs.options import repair_options
+from fspd_xp._inputs.options import check_n_jobs, repair_options
 from fspd_xp._inputs.tables import as_table
 from fspd_xp._matrix import Structured
 from fspd_xp._methods.first_stage import FirstStage
+from fspd_xp._parallel.runner import Runner
 from fspd_xp._repair.nearest.repair import nearest_estimate
 from fspd_xp._repair.options import Stopping
 from fspd_xp._result import Result
-from fspd_xp._result.report import report
+from fspd_xp._result.report import Form, report
 
 
 class _Default(float):
@@ -114,22 +115,34 @@ def nearest(
     options = repair_options(eps, "sf", keep_diagonal, blockwise=True, verify="auto")
     options = replace(options, nearest=stopping, caller="nearest")
     check_choice("missing", missing, ("raise", "free"))
-    table, unknown = as_table(matrix, "matrix").on(backend), None
-    runner = runner_for(table, n_jobs, check_flag("progress", progress, auto=True))
+    table = as_table(matrix, "matrix").on(backend)
+    progress = check_flag("progress", progress, auto=True)
+    runner = Runner(table.backend, check_n_jobs(n_jobs), progress)
     with runner.scope():
+        unknown = None
         if missing == "free":
             table, unknown = with_unknowns(table, symmetrize)
         given, table = as_symmetric(table, "matrix", symmetrize)
-        asked, sparse = (
-            as_constraints(fixed, weights, unknown, given, table),
-            is_sparse(table.values),
-        )
+        form = Form(table.labels, table.library, is_sparse(table.values))
+        asked = as_constraints(fixed, weights, unknown, given, table)
         done = nearest_estimate(
-            Structured(given), options, table.labels, runner, sparse=sparse, asked=asked
+            Structured(given), options, form.labels, runner, sparse=form.sparse, asked=asked
         )
-        if asked is not None and asked.unknown is not None:  # filling them in is no change
-            xp, filled = given.backend.xp, done.estimate.part.values
-            given = given.with_values(
-                xp.where(given.values == unknown, filled, given.values), given.diagonal
-            )
-        return report(FirstStage(Structured(given)), done, options, table, sparse)
+        if unknown is not None:  # filling them in is no change
+            filled = done.estimate.part.values
+            values = given.backend.xp.where(given.values == unknown, filled, given.values)
+            given = given.with_values(values, given.diagonal)
+        result = report(FirstStage(Structured(given)), done, options, form)
+    return with_keywords(
+        result,
+        nearest,
+        eps=options.eps,
+        keep_diagonal=options.keep_diagonal,
+        fixed=fixed,
+        weights=weights,
+        missing=missing,
+        symmetrize=symmetrize,
+        gap=stopping.gap,
+        tol=tol,
+        max_iter=stopping.max_iter,
+    )

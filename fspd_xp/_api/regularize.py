@@ -2,24 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 from fspd_xp._api.guests import hosts_guests
 from fspd_xp._api.settings import with_settings
-from fspd_xp._api.steps import check_call, check_output, ready_stage, refuse_weights, splits_for
-from fspd_xp._backend import is_sparse
-from fspd_xp._checks import check_flag
-from fspd_xp._inputs.data import as_data
-from fspd_xp._inputs.matrix import is_ready_matrix
-from fspd_xp._inputs.positions import as_positions
-from fspd_xp._methods import Method, as_method
-from fspd_xp._methods.first_stage import build, on_ready_matrix
-from fspd_xp._repair.options import RepairOptions
+from fspd_xp._api.steps import first_stage, ready_stage
+from fspd_xp._inputs.given import ReadyMatrix, checked_input
+from fspd_xp._inputs.request import Request, method_or_auto
+from fspd_xp._methods import Method
+from fspd_xp._methods.first_stage import on_ready_matrix
 from fspd_xp._result import Result
 from fspd_xp._result.report import report_unrepaired
-from fspd_xp._sample.centre import centre
 from fspd_xp._sample.places import Places
 
 
@@ -65,40 +58,31 @@ def regularize(
     >>> fspd_xp.regularize(x, "hard").min_eigenvalue < 0
     True
     """
-    if isinstance(method, str) and method == "auto":
+    chosen = method_or_auto(method)
+    if chosen is None:
         raise ValueError('method="auto" scores repaired estimates, so only fspd has it. Call fspd.')
-    chosen = as_method(method)
-    standardize, sparse = check_flag("standardize", standardize), check_flag("sparse", sparse)
-    table, runner = check_call(x, seed, missing, precomputed, backend, progress, n_jobs, client)
-    cv = list(cv) if isinstance(cv, Iterator) else cv
-    with runner.scope():
-        places = as_positions(positions, table, chosen)
-        if is_ready_matrix(table) if precomputed == "auto" else precomputed:
-            refuse_weights(weights)
-            stage, table = ready_stage(table, "x", None, standardize)
-            sparse, places = (
-                sparse or is_sparse(table.values),
-                places or Places(stage.estimate.part.size),
-            )
-            return report_unrepaired(
-                on_ready_matrix(stage, chosen, places, sparse, runner), table, sparse
-            )
-        data = replace(as_data(table, missing, weights=weights), positions=places)
-        check_output(runner, data, sparse)
-        data = data.placed(runner)
-        splits = splits_for(chosen, data, cv, seed)
-        problem = centre(data, splits, runner, standardize=standardize, sparse=sparse)
-        stage = build(chosen._tune(problem), problem)
-        del problem  # the centred data leaves memory before the eigensolver runs
-        result = report_unrepaired(stage, table, sparse)
-    return with_settings(
-        result,
-        RepairOptions(),
-        data,
+    request = Request(
+        method=chosen,
+        repair=None,
         standardize=standardize,
-        sparse=sparse,
-        missing=missing,
+        positions=positions,
+        weights=weights,
         cv=cv,
         seed=seed,
-        weights=weights,
+        missing=missing,
+        sparse=sparse,
+        precomputed=precomputed,
+        backend=backend,
+        progress=progress,
+        n_jobs=n_jobs,
+        client=client,
     )
+    with checked_input(x, request) as given:
+        if isinstance(given, ReadyMatrix):
+            places = given.positions or Places(given.matrix.size)
+            stage = ready_stage(given, request.standardize)
+            stage = on_ready_matrix(stage, chosen, places, given.form.sparse, given.runner)
+        else:
+            stage = first_stage(given, chosen, request)
+        result = report_unrepaired(stage, given.form)
+    return with_settings(result, regularize, request, given)

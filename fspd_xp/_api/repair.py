@@ -6,10 +6,12 @@ from dataclasses import replace
 from typing import Any
 
 from fspd_xp._api.guests import hosts_guests
-from fspd_xp._api.steps import ready_stage, repair_and_report, runner_for
-from fspd_xp._backend import is_sparse
-from fspd_xp._inputs.options import repair_options
+from fspd_xp._api.settings import repair_keywords, with_keywords
+from fspd_xp._api.steps import ready_stage, repair_and_report
+from fspd_xp._inputs.given import ready_matrix
+from fspd_xp._inputs.options import check_n_jobs, repair_options
 from fspd_xp._inputs.tables import as_table
+from fspd_xp._parallel.runner import Runner
 from fspd_xp._result import Result
 
 
@@ -53,6 +55,8 @@ def repair(
     """
     options = replace(repair_options(eps, mu, keep_diagonal, blockwise, verify), caller="repair")
     table = as_table(matrix, "matrix").on(backend)
-    with runner_for(table, n_jobs).scope():
-        stage, table = ready_stage(table, "matrix", symmetrize, standardize=False)
-        return repair_and_report(stage, options, table, is_sparse(table.values))
+    runner = Runner(table.backend, check_n_jobs(n_jobs))
+    with runner.scope():
+        given = ready_matrix(table, "matrix", runner, symmetrize)
+        result = repair_and_report(ready_stage(given), options, given.form)
+    return with_keywords(result, repair, symmetrize=symmetrize, **repair_keywords(options))

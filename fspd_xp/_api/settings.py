@@ -2,37 +2,72 @@
 
 from __future__ import annotations
 
+import inspect
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from fspd_xp._inputs.given import Observations, ReadyMatrix
+from fspd_xp._inputs.request import Request
+from fspd_xp._inputs.snapshot import snapshot
 from fspd_xp._repair.options import RepairOptions, Tested
 from fspd_xp._result import Result
-from fspd_xp._sample.data import Data
 
-_DEFAULTS = {
-    **dict.fromkeys(("keep_diagonal", "blockwise", "standardize", "sparse"), False),
-    **{"repair": "linear", "eps": None, "mu": "sf", "missing": "raise"},
-}
+
+def with_keywords(result: Result, function: Callable[..., Result], **keywords: Any) -> Result:
+    """Keywords at the defaults of `function` are left out, so that a caller can add them."""
+    parameters = inspect.signature(function).parameters
+
+    def is_default(name: str, value: Any) -> bool:
+        default = parameters[name].default
+        return type(value) is type(default) and value == default
+
+    kept = {name: snapshot(v) for name, v in keywords.items() if not is_default(name, v)}
+    return replace(result, settings=kept)
+
+
+def repair_keywords(options: RepairOptions) -> dict[str, Any]:
+    """Those that `fspd` and `repair` share."""
+    was_tuned = options.quiet and options.eps is not None
+    return {
+        "eps": Tested(options.eps or 0) if was_tuned else options.eps,
+        "mu": options.mu,
+        "keep_diagonal": options.keep_diagonal,
+        "blockwise": options.blockwise,
+    }
 
 
 def with_settings(
-    result: Result, options: RepairOptions, data: Data | None = None, **keywords: Any
+    result: Result,
+    function: Callable[..., Result],
+    request: Request,
+    given: Observations | ReadyMatrix,
 ) -> Result:
-    """Keywords at their defaults are left out, so that a caller can add them."""
-    folds = {name: keywords.pop(name) for name in ("cv", "seed") if name in keywords}
-    weights = keywords.pop("weights", None)
-    keywords |= {
-        "repair": "linear" if options.nearest is None else "nearest",
-        "eps": Tested(options.eps) if options.quiet and options.eps else options.eps,
-        **{name: getattr(options, name) for name in ("mu", "keep_diagonal", "blockwise")},
-    }
-    settings = {name: value for name, value in keywords.items() if value != _DEFAULTS.get(name)}
-    if data is None:
-        return replace(result, settings=settings)
-    settings = {"method": result.method} | settings | (folds if result.method._needs_folds else {})
-    if data.positions is not None and result.method._goes_by_distance:
-        settings["positions"] = data.positions.coordinates
-    if weights is not None:
-        settings["weights"] = weights
-    filled = data.gaps * data.fill
-    return replace(result, settings=settings, rows_dropped=data.rows_dropped, gaps_filled=filled)
+    """For `fspd` and `regularize`. What the tuned method has no use for is left out."""
+    method = result.method
+    of_input = dict(given.settings)
+    keywords: dict[str, Any] = {"standardize": request.standardize, "sparse": request.sparse}
+    keywords["missing"] = of_input.pop("missing", "raise")
+    if request.repair is not None:
+        kind = "linear" if request.repair.nearest is None else "nearest"
+        keywords |= {"repair": kind, **repair_keywords(request.repair)}
+    settings = with_keywords(result, function, **keywords).settings
+
+    if method is None or not method._goes_by_distance:
+        of_input.pop("positions", None)
+    if method is not None:
+        settings = {"method": method} | settings
+    if not isinstance(given, Observations):
+        return replace(result, settings=settings | of_input)
+
+    if not method._needs_folds:
+        of_input.pop("seed", None)
+        # That "auto" took contiguous folds is worth knowing for new data of the same kind.
+        if not (result.trials and given.splits and given.splits.is_contiguous):
+            of_input.pop("cv", None)
+    return replace(
+        result,
+        settings=settings | of_input,
+        rows_dropped=given.data.rows_dropped,
+        gaps_filled=given.data.n_gaps if given.data.fill else 0,
+    )

@@ -9,18 +9,17 @@ import numpy as np
 
 from fspd_xp import _limits
 from fspd_xp._api.guests import hosts_guests
-from fspd_xp._backend import Array
+from fspd_xp._backend import Array, wide
 from fspd_xp._checks import check_count, check_number
 from fspd_xp._errors import warn
 from fspd_xp._inputs.options import check_n_jobs, repair_options
 from fspd_xp._inputs.stacks import Stack, as_stack
-from fspd_xp._matrix import DenseMatrix, Structured
+from fspd_xp._matrix import DenseMatrix
 from fspd_xp._parallel.runner import Runner
-from fspd_xp._repair.linear import repair_estimate
-from fspd_xp._repair.nearest.repair import nearest_estimate
+from fspd_xp._repair import stacks
 from fspd_xp._repair.options import RepairOptions, Stopping
-from fspd_xp._repair.stacks import Batch, nearest_of_all, shrink_all
-from fspd_xp._result.stacks import StackResult, changes, warn_of
+from fspd_xp._result.stack_warnings import Changes, measure_each, warn_of_stack
+from fspd_xp._result.stacks import StackResult
 
 
 @hosts_guests
@@ -39,7 +38,7 @@ def repair_stack(
     ----------
     matrices : array or list of shape (k, p, p)
         Such as the covariances of rolling windows or of EEG epochs; or the frame that pandas'
-        ``rolling().cov()`` gives.
+        ``rolling().cov()`` or ``ewm().cov()`` gives. Its empty windows stay NaN.
     eps, mu, keep_diagonal, backend, n_jobs
         As in `fspd`. The default `eps` follows each matrix's own variances.
 
@@ -97,57 +96,53 @@ def nearest_stack(
     return _repair_all(as_stack(matrices, backend), options, n_jobs)
 
 
-def _repair_all(stack: Stack, options: RepairOptions, n_jobs: Any) -> StackResult:
-    backend, (count, p, _) = stack.backend, stack.values.shape
+def _repair_all(stack: Stack, options: RepairOptions, n_jobs: int | None) -> StackResult:
+    backend = stack.backend
+    xp = backend.xp
+    count, p, _ = stack.values.shape
     runner = Runner(backend, check_n_jobs(n_jobs), "auto")
-    solve = shrink_all if options.nearest is None else nearest_of_all
     entries = _limits.STACK_ENTRIES if backend.threaded else _limits.STACK_ENTRIES_ON_DEVICE
-    step = max(1, entries // (p * p * (1 if options.nearest is None else 4)))
+    solve = stacks.shrink_all
+    if options.nearest is not None:
+        solve = stacks.nearest_of_all if p <= _limits.NEAREST_DENSE_UP_TO else stacks.defer_all
+        entries //= 4  # its search holds more copies
+    step = max(1, entries // (p * p))
+    chunks = [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
-    def some(start: int) -> dict[str, Any]:
-        given = stack.values[start : min(start + step, count), ...]
-        if options.nearest is None or p <= _limits.NEAREST_DENSE_UP_TO:
-            batch = solve(backend, given, options)
-        else:
-            batch = shrink_all(backend, given, options)._replace(
-                alone=np.ones(given.shape[0], bool)
-            )
-        for k in np.flatnonzero(batch.alone).tolist():
+    def repair_chunk(chunk: slice) -> tuple[Array, stacks.Account, Changes]:
+        given = stack.values[chunk, ...]
+        batch = solve(backend, given, floors[chunk], options)
+        for k in np.flatnonzero(batch.account.deferred).tolist():
+            one = DenseMatrix(backend, given[k, ...])
             try:
-                batch = _with_one(batch, k, given[k, ...], stack, options, runner)
+                batch = stacks.with_one_repaired(batch, k, one, options, stack.labels)
             except ValueError as error:
-                raise ValueError(f"In matrices[{start + k}]: {error}") from None
-        return batch._asdict() | changes(backend, given, batch.matrix)
+                raise ValueError(f"In matrices[{stack.numbers[chunk][k]}]: {error}") from None
+        return batch.matrix, batch.account, measure_each(backend, given, batch.matrix)
 
-    starts = range(0, count, step)
-    with runner.scope(), runner.bar(runner.map(some, starts), len(starts), "matrices") as shown:
-        parts = list(shown)
-        matrix = backend.xp.concat([part.pop("matrix") for part in parts])
-    found = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
-    fields = {key: found.pop(key) for key in list(found) if key.isidentifier()}
-    if not fields["converged"][~fields.pop("alone")].all():
+    with runner.scope():
+        variances = backend.to_host(wide(xp.linalg.diagonal(stack.values)))
+        floors = stacks.floors_of(variances, options)
+        with runner.bar(runner.map(repair_chunk, chunks), len(chunks), "matrices") as parts:
+            matrices, accounts, measured = zip(*parts, strict=True)
+        matrix = stack.with_empty_windows(xp.concat(matrices))
+    account = stacks.Account(*map(np.concatenate, zip(*accounts, strict=True)))
+    changes = Changes(*map(np.concatenate, zip(*measured, strict=True)))
+
+    # A deferred matrix has had its own warning.
+    if not account.converged[~account.deferred].all():
         warn("The search did not converge for every matrix: see converged. Raise max_iter.")
-    warn_of(found, options)
-    return StackResult(matrix=matrix, labels=stack.labels, **fields)
-
-
-def _with_one(
-    batch: Batch, k: int, given: Array, stack: Stack, options: RepairOptions, runner: Runner
-) -> Batch:
-    """The batch with one matrix repaired by itself."""
-    estimate = Structured(DenseMatrix(runner.backend, given))
-    if options.nearest is None:
-        done = repair_estimate(estimate, options, stack.labels, sparse=False)
-    else:
-        done = nearest_estimate(
-            estimate, options, stack.labels, Runner(runner.backend), sparse=False
-        )
-    batch.eps[k], batch.min_eigenvalue[k], batch.alpha[k] = (
-        done.eps,
-        done.plan.smallest,
-        done.plan.alpha,
+    warn_of_stack(account, changes, options, stack.numbers)
+    return StackResult(
+        matrix=matrix,
+        labels=stack.labels,
+        eps=stack.for_each_given(account.eps),
+        min_eigenvalue=stack.for_each_given(account.min_eigenvalue),
+        alpha=stack.for_each_given(account.alpha),
+        mu=stack.for_each_given(account.mu),
+        converged=stack.for_each_given(account.converged, True),
+        distance=stack.for_each_given(changes.distance),
+        correlations_kept=stack.for_each_given(changes.correlations_kept),
+        least_distance=stack.for_each_given(account.least_distance),
+        _index=stack.index,
     )
-    batch.mu[k], batch.least_distance[k] = np.array([done.plan.mu, done.least_distance], float)
-    batch.converged[k] = done.converged
-    matrix = done.estimate.export(sparse=False)
-    return batch._replace(matrix=runner.backend.assign(batch.matrix, (k, ...), matrix))

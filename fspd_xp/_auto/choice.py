@@ -50,9 +50,7 @@ def choose(data: Data, splits: Splits, options: RepairOptions, runner: Runner) -
     size = 8 * ((splits.count + 11) * side**2 + copies * held)
     backend.memory.require(size, NAME, "Use fewer folds, or name a method.")
     plain = replace(data, fill=False)
-    whole = centre(
-        plain, splits if data.streamed else None, runner, standardize=True, needs_spread=NAME
-    )
+    whole = centre(plain, splits if data.streamed else None, runner, standardize=True)
     whole.sample, whole.splits = whole.sample.widened(), splits
     whole.runner = Runner(backend, runner.n_jobs)
     if data.positions is not None:

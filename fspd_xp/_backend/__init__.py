@@ -1,6 +1,17 @@
 """What the Array API lacks, for generic, NumPy and CuPy arrays."""
 
-from fspd_xp._backend.array import Array, SparseArray, cast, float_type, itemsize, median, wide
+from fspd_xp._backend.array import (
+    Array,
+    DType,
+    Namespace,
+    SparseArray,
+    cast,
+    float_type,
+    itemsize,
+    median,
+    take_each,
+    wide,
+)
 from fspd_xp._backend.base import Backend
 from fspd_xp._backend.choose import backend_of, choose_backend, is_sparse, to_host
 from fspd_xp._backend.host import HOST
@@ -10,6 +21,8 @@ __all__ = [
     "HOST",
     "Array",
     "Backend",
+    "DType",
+    "Namespace",
     "SparseArray",
     "arange",
     "backend_of",
@@ -21,6 +34,7 @@ __all__ = [
     "itemsize",
     "median",
     "slices",
+    "take_each",
     "to_host",
     "where_true",
     "wide",

@@ -9,6 +9,10 @@ from array_api_compat import array_namespace
 
 #: A SciPy or cupyx sparse array. Neither library gives its classes types.
 SparseArray: TypeAlias = Any
+#: The standard leaves a library's namespace, dtypes and devices without types of their own.
+Namespace: TypeAlias = Any
+DType: TypeAlias = Any
+Device: TypeAlias = Any
 
 
 class Array(Protocol):
@@ -28,6 +32,9 @@ class Array(Protocol):
     def __bool__(self) -> bool: ...
     def __float__(self) -> float: ...
     def __int__(self) -> int: ...
+    def __invert__(self) -> Array: ...
+    def __and__(self, other: Any, /) -> Array: ...
+    def __or__(self, other: Any, /) -> Array: ...
     def __neg__(self) -> Array: ...
     def __add__(self, other: Any, /) -> Array: ...
     def __radd__(self, other: Any, /) -> Array: ...
@@ -68,6 +75,12 @@ def float_type(xp: Any, dtype: Any) -> Any:
 def itemsize(xp: Any, dtype: Any) -> int:
     """Bytes in one element of a floating dtype."""
     return int(xp.finfo(dtype).bits) // 8
+
+
+def take_each(vector: Array, index: Array) -> Array:
+    """``vector[index]``, for an index of any shape."""
+    xp = array_namespace(vector)
+    return xp.reshape(xp.take(vector, xp.reshape(index, (-1,))), index.shape)
 
 
 def median(values: Array) -> float:

@@ -5,12 +5,14 @@ from __future__ import annotations
 import sys
 from typing import Any, NamedTuple
 
+from fspd_xp._errors import Labels
+
 
 class Labelled(NamedTuple):
     """An array, which may be lazy, and the labels along each of its axes."""
 
     values: Any
-    labels: list[tuple[Any, ...] | None]
+    labels: list[Labels | None]
 
 
 def from_xarray(x: Any, name: str) -> Labelled | None:
@@ -29,7 +31,7 @@ def from_xarray(x: Any, name: str) -> Labelled | None:
     return Labelled(x.data, [None if index is None else tuple(index) for index in indexes])
 
 
-def index_of(vector: Any) -> tuple[Any, ...] | None:
+def index_of(vector: Any) -> Labels | None:
     """The labels of a series or a 1-D DataArray."""
     if (parts := from_xarray(vector, "A vector")) is not None:
         return parts.labels[0]

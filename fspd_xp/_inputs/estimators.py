@@ -1,4 +1,4 @@
-"""scikit-learn's input checks, extended to data on a device, which it cannot read."""
+"""scikit-learn's input checks, extended to data on a device and to labels that are not text."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
 from fspd_xp._backend import HOST, backend_of, is_sparse
@@ -13,24 +14,21 @@ from fspd_xp._backend.choose import to_host
 from fspd_xp._backend.chunked import is_chunked
 from fspd_xp._backend.guests import is_guest
 from fspd_xp._backend.operands import is_device_array, stacked
+from fspd_xp._errors import Labels
 from fspd_xp._inputs.coordinates import from_xarray
 from fspd_xp._inputs.data import densified
-from fspd_xp._inputs.tables import Table, as_table
+from fspd_xp._inputs.tables import Table, as_table, is_counter
 from fspd_xp._result.frames import labelled_frame
 
 
 def device_table(x: Any, lazy: bool = False) -> Table | None:
     """The table of data that lives on a device, or in chunks; None for other data on the host."""
-    if is_chunked(x) or from_xarray(x, "X") is not None:
+    if is_chunked(x) or is_guest(x) or from_xarray(x, "X") is not None:
         return as_table(x, "X", lazy)
-    if is_guest(x):
-        return as_table(x, "X")
     x = stacked(x, "X")
-    if not (hasattr(x, "to_cupy") or is_device_array(x) or is_sparse(x)):
-        return None
-    if is_sparse(x) and backend_of(x) is HOST:
-        return None
-    return as_table(x, "X")
+    if is_sparse(x):
+        return None if backend_of(x) is HOST else as_table(x, "X")
+    return as_table(x, "X") if hasattr(x, "to_cupy") or is_device_array(x) else None
 
 
 def host_rows(x: Any) -> Any:
@@ -46,18 +44,39 @@ def host_vector(y: Any) -> Any:
     """Class labels or weights from a device as an array; anything else as it is."""
     if hasattr(y, "to_cupy"):
         return y.to_numpy()
-    return to_host(y) if is_device_array(y := stacked(y, "y")) else y
+    y = stacked(y, "y")
+    return to_host(y) if is_device_array(y) else y
 
 
-def training_table(estimator: Any, x: Any, **checks: Any) -> Table:
+def _own_labels(x: Any) -> Labels | None:
+    """The labels of a frame's columns, unless they only count them."""
+    labels = tuple(getattr(x, "columns", ()))
+    return None if is_counter(labels) else labels
+
+
+def training_table(estimator: BaseEstimator, x: Any, **checks: Any) -> Table:
     """Check the data of `fit`, and note its width and names. It stays on its device."""
-    if (table := device_table(x, lazy="accept_sparse" in checks)) is None:
+    table = device_table(x, lazy="accept_sparse" in checks)
+    if table is None:
         table = as_table(validate_data(estimator, x, **checks), "X")
     else:
-        with table.backend.scope():
-            table = table if checks.get("accept_sparse") else densified(table, "X")
-        head = np.zeros((1, table.values.shape[1]))
-        named = head if table.labels is None else labelled_frame(head, table.labels, None, "pandas")
-        validate_data(estimator, named)
+        if not checks.get("accept_sparse"):
+            with table.backend.scope():
+                table = densified(table, "X")
+        # scikit-learn cannot read a device's array, so it is shown a row of the same columns.
+        x = np.zeros((1, table.values.shape[1]))
+        if table.labels is not None:
+            x = labelled_frame(x, table.labels, None, "pandas")
+        validate_data(estimator, x)
+    # It notes names only if they are all text. Numbers, such as wavelengths, label too.
     names = getattr(estimator, "feature_names_in_", None)
-    return replace(table, labels=None if names is None else tuple(names))
+    return replace(table, labels=_own_labels(x) if names is None else tuple(names))
+
+
+def in_fitted_order(x: Any, fitted: Labels | None) -> Any:
+    """A frame with its columns as in `fit`, if their labels are ones that scikit-learn ignores."""
+    labels = _own_labels(x)
+    if labels is None or fitted is None or all(isinstance(label, str) for label in fitted):
+        return x
+    is_permutation = len(set(labels)) == len(fitted) and set(labels) == set(fitted)
+    return x[list(fitted)] if is_permutation else x

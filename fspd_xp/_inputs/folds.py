@@ -3,82 +3,149 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterable, Iterator
+import re
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from fspd_xp._backend import to_host
 from fspd_xp._backend.operands import dense_values
-from fspd_xp._sample.splits import Splits
+from fspd_xp._inputs.snapshot import snapshot
+from fspd_xp._sample.splits import Split, Splits
 
 DEFAULT_FOLDS = 5
+_CONTIGUOUS = re.compile(r"contiguous(?::(\d+))?")
+
+
+def contiguous_cv(n_folds: int) -> str:
+    """The value of `cv` for so many runs of neighbouring rows."""
+    return "contiguous" if n_folds == DEFAULT_FOLDS else f"contiguous:{n_folds}"
+
+
+def number_of_folds(cv: Any) -> int | None:
+    """The number that `cv` asks for, if it leaves the making of the folds to us."""
+    if cv is None:
+        return DEFAULT_FOLDS
+    if isinstance(cv, numbers.Integral) and not isinstance(cv, bool):
+        return int(cv)
+    if isinstance(cv, str) and (match := _CONTIGUOUS.fullmatch(cv)):
+        return int(match[1] or DEFAULT_FOLDS)
+    return None
+
+
+def is_splitter(cv: Any) -> bool:
+    """Whether this is one of scikit-learn's splitters, or acts like one."""
+    return hasattr(cv, "split") and not isinstance(cv, str | bytes)
+
+
+def is_list_of_pairs(cv: Any) -> bool:
+    """Whether `cv` lists (train, test) pairs."""
+    if not isinstance(cv, list | tuple) or not cv:
+        return False
+    return isinstance(cv[0], list | tuple) and len(cv[0]) == 2
 
 
 def make_splits(cv: Any, seed: int, n: int, kept: np.ndarray | None = None) -> Splits:
     """Split `n` rows. `kept` marks which of the user's rows they are, if some were dropped."""
-    cv = DEFAULT_FOLDS if cv is None else cv
-    if isinstance(cv, numbers.Integral) and not isinstance(cv, bool):
-        n_folds = int(cv)
-        if n_folds < 2:
-            raise ValueError(f"cv must be at least 2 folds, not {cv}.")
-        if n < 2 * n_folds:
-            fewer = f"cv={n // 2}, or " if n >= 4 else ""
-            raise ValueError(
-                f"cv={cv} needs at least {2 * n_folds} rows, two in each fold, and x has {n}. "
-                f"Use {fewer}a method that needs no tuning, such as Threshold(value=...)."
-            )
+    if (n_folds := number_of_folds(cv)) is not None:
+        _check_number_of_folds(cv, n_folds, n)
+        if isinstance(cv, str):
+            return Splits.contiguous(n, n_folds)
         return Splits.random(n, n_folds, seed)
-    if hasattr(cv, "split") and not isinstance(cv, str | bytes):
+    if is_splitter(cv):
         # A splitter with folds of its own speaks of the user's rows, before any were dropped.
-        own = kept if len(getattr(cv, "test_fold", ())) > n else None
+        if kept is None or len(getattr(cv, "test_fold", ())) <= n:
+            return _from_pairs(_pairs_of(cv, n), n, None)
+        return _from_pairs(_pairs_of(cv, kept.size), n, kept)
+    if is_list_of_pairs(cv):
+        return _from_pairs(cv, n, kept)
+    return _from_labels(cv, n, kept)
+
+
+def repeatable_cv(cv: Any, splits: Splits, kept: np.ndarray | None) -> Any:
+    """A value of `cv` that gives these folds again, whatever becomes of the user's object."""
+    if splits.is_contiguous:
+        return contiguous_cv(splits.count)
+    if not is_splitter(cv) or _splits_alike(cv, splits, kept):
+        return snapshot(cv)
+    rows = np.arange(splits.n) if kept is None else np.flatnonzero(kept)
+    sides = zip(splits.train, splits.test, strict=True)
+    return [(rows[train], rows[test]) for train, test in sides]
+
+
+def _splits_alike(splitter: Any, splits: Splits, kept: np.ndarray | None) -> bool:
+    """Whether a splitter gives the same folds each time."""
+    seeded = isinstance(getattr(splitter, "random_state", 0), numbers.Integral)
+    if getattr(splitter, "shuffle", True) and not seeded:
+        return False  # asking it again would draw from the user's generator
+    again = make_splits(splitter, 0, splits.n, kept)
+    sides = zip(splits.train + splits.test, again.train + again.test, strict=False)
+    return again.count == splits.count and all(np.array_equal(*pair) for pair in sides)
+
+
+def _check_number_of_folds(cv: Any, n_folds: int, n: int) -> None:
+    if n_folds < 2:
+        raise ValueError(f"cv must be at least 2 folds, not {cv}.")
+    if n >= 2 * n_folds:
+        return
+    finding = f"{n_folds} folds need at least {2 * n_folds} rows, two in each, and x has {n}."
+    if n < 4:
+        raise ValueError(
+            f"{finding} Give the tuning value, as in Threshold(value=...), or add rows."
+        )
+    fewer = f'"{contiguous_cv(n // 2)}"' if isinstance(cv, str) else n // 2
+    raise ValueError(f"{finding} Use cv={fewer}.")
+
+
+def _pairs_of(splitter: Any, n: int) -> list[Sequence[Any]]:
+    try:
+        return list(splitter.split(np.zeros((n, 1))))
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"cv could not split the rows: {error} If it needs groups or classes, pass "
+            "cv=list(cv.split(x, y, groups)), or give them to FSPDCovariance.fit."
+        ) from error
+
+
+def _from_pairs(pairs: Sequence[Sequence[Any]], n: int, kept: np.ndarray | None) -> Splits:
+    if not pairs:
+        raise ValueError("cv gave no folds.")
+    # Each of the user's rows gets its number among those that count, or -1.
+    number = np.arange(n) if kept is None else np.where(kept, np.cumsum(kept) - 1, -1)
+
+    def counted(side: Any) -> np.ndarray:
         try:
-            pairs = list(cv.split(np.zeros((n if own is None else own.size, 1))))
-        except (TypeError, ValueError) as error:
-            raise ValueError(
-                f"cv could not split the rows: {error} If it needs groups or classes, pass "
-                "cv=list(cv.split(x, y, groups)), or give them to FSPDCovariance.fit."
-            ) from error
-        return _checked(n, pairs, own)
-    if isinstance(cv, Iterator):
-        cv = list(cv)
-    if isinstance(cv, list | tuple) and cv and isinstance(cv[0], list | tuple) and len(cv[0]) == 2:
-        return _checked(n, list(cv), kept)
-    labels = (
-        np.asarray(cv.to_numpy()) if hasattr(cv, "to_cupy") else to_host(dense_values(cv, "cv"))
-    )
+            rows = number[to_host(dense_values(side, "cv"))]
+        except IndexError as error:
+            raise ValueError(f"cv must name rows of x, which has {number.size}: {error}.") from None
+        return np.asarray(rows[rows >= 0])
+
+    splits = [Split(counted(train), counted(test)) for train, test in pairs]
+    _check_sizes((train.size, test.size) for train, test in splits)
+    return Splits.of_pairs(n, splits)
+
+
+def _from_labels(cv: Any, n: int, kept: np.ndarray | None) -> Splits:
+    is_cudf = hasattr(cv, "to_cupy")
+    labels = np.asarray(cv.to_numpy()) if is_cudf else to_host(dense_values(cv, "cv"))
     if labels.ndim != 1 or labels.dtype.kind not in "iu":
         raise TypeError(
-            "cv must be a number of folds, an integer array with each row's fold, (train, test) "
-            "pairs, or a "
-            f"scikit-learn splitter, not {cv!r:.60}."
+            'cv must be a number of folds, "contiguous", an integer array with each row\'s fold, '
+            f"(train, test) pairs, or a scikit-learn splitter, not {cv!r:.60}."
         )
     if kept is not None and labels.size == kept.size:
         labels = labels[kept]
     if labels.size != n:
         raise ValueError(f"cv gives the folds of {labels.size} rows, but x has {n} rows.")
-    splits = Splits.of_labels(labels)
     _check_sizes((n - size, size) for size in np.unique_counts(labels).counts)
-    return splits
-
-
-def _checked(n: int, pairs: list[Any], kept: np.ndarray | None = None) -> Splits:
-    if not pairs:
-        raise ValueError("cv gave no folds.")
-    rows = np.arange(n) if kept is None else np.where(kept, np.cumsum(kept) - 1, -1)
-    try:
-        chosen = [[rows[to_host(dense_values(side, "cv"))] for side in pair] for pair in pairs]
-    except IndexError as error:
-        raise ValueError(f"cv must name rows of x, which has {rows.size}: {error}.") from None
-    sides = [(train[train >= 0], test[test >= 0]) for train, test in chosen]
-    _check_sizes((train.size, test.size) for train, test in sides)
-    return Splits.of_pairs(n, sides)
+    return Splits.of_labels(labels)
 
 
 def _check_sizes(sizes: Iterable[tuple[int, int]]) -> None:
-    for fold, (train, test) in enumerate(sizes):
-        if min(train, test) < 2:
+    for fold, (n_train, n_test) in enumerate(sizes):
+        if min(n_train, n_test) < 2:
             raise ValueError(
-                f"Fold {fold} of cv has {train} training and {test} test rows, and a covariance "
-                "needs two of each. Use at least two folds, with more rows in each."
+                f"Fold {fold} of cv has {n_train} training and {n_test} test rows, and a "
+                "covariance needs two of each. Use at least two folds, with more rows in each."
             )

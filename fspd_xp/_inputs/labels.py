@@ -1,65 +1,88 @@
-"""Match the row labels of a square matrix to its column labels."""
+"""Match labels: a matrix's rows to its columns, and an argument's to the data's."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from fspd_xp._errors import warn
+from fspd_xp._errors import Labels, warn
 from fspd_xp._inputs.tables import Table, is_counter
 
 
-def _stem(label: Any) -> str:
-    """What is left of a label after R's `make.names`, pandas' renaming, or a cast to float."""
+def _stem(label: Hashable) -> str:
+    """What is left of a label after a cast to float, R's `make.names`, or pandas' renaming."""
     text = re.sub(r"^(-?\d+)\.0$", r"\1", str(label))
-    return re.sub(r"[^0-9a-z]", "", re.sub(r"^X(?![A-Za-z])", "", text).lower())
+    text = re.sub(r"^X(?![A-Za-z])", "", text)
+    return re.sub(r"[^0-9a-z]", "", text.lower())
 
 
-def _alike(row: Any, column: Any) -> bool:
-    stems = [
-        {_stem(label), _stem(re.sub(r"(\.+|_)\d+$", "", str(label)))} for label in (row, column)
-    ]
-    return _stem(row) in stems[1] or _stem(column) in stems[0]
+def _stems(label: Hashable) -> set[str]:
+    """With and without the number that tells a repeated label from the first."""
+    return {_stem(label), _stem(re.sub(r"(\.+|_)\d+$", "", str(label)))}
 
 
-def _by_position(table: Table, name: str, rows: Sequence[Any], columns: Sequence[Any]) -> Table:
+def _are_spellings_of_one(row: Hashable, column: Hashable) -> bool:
+    return _stem(row) in _stems(column) or _stem(column) in _stems(row)
+
+
+def _matched_by_position(table: Table, name: str, rows: Labels, columns: Labels) -> Table:
     """Keep the side whose labels were not mangled, and warn."""
-    plain = [sum(bool(re.fullmatch(r"[\w.]+", str(x))) for x in side) for side in (rows, columns)]
-    kept = tuple(rows if plain[0] <= plain[1] else columns)
+
+    def count_plain(labels: Labels) -> int:
+        return sum(bool(re.fullmatch(r"[\w.]+", str(label))) for label in labels)
+
+    original = rows if count_plain(rows) <= count_plain(columns) else columns
     row, column = next((r, c) for r, c in zip(rows, columns, strict=True) if r != c)
     warn(
         f"The rows and columns of {name} spell their labels differently, such as {row!r} and "
         f"{column!r}. They were matched by position."
     )
-    return replace(table, labels=kept, row_labels=kept)
+    return replace(table, labels=original, row_labels=original)
+
+
+def _permutation(given: Labels, wanted: Labels) -> np.ndarray | None:
+    """Where each wanted label stands among the given ones, if those are the same and distinct."""
+    place = {str(label): i for i, label in enumerate(given)}
+    keys = [str(label) for label in wanted]
+    if len(place) < len(given) or set(place) != set(keys):
+        return None
+    return np.array([place[key] for key in keys])
+
+
+def _odd_one(first: Labels, second: Labels) -> str | None:
+    """A label that only one side has."""
+    return min(set(map(str, first)) ^ set(map(str, second)), default=None)
 
 
 def aligned(table: Table, name: str, strict: bool = True) -> Table:
-    """Put the rows of a labelled square matrix in the order of its columns."""
-    rows, columns = table.row_labels, table.labels
+    """Put the rows of a labelled square matrix in the order of its columns.
+
+    Without `strict` the table may be data, so labels that do not match are left alone.
+    """
+    rows = table.row_labels
+    columns = table.labels
     if rows is None or columns is None or rows == columns:
         return table
-    keys, wanted = [str(label) for label in rows], [str(label) for label in columns]
-    if strict and keys == wanted and not (is_counter(rows) or is_counter(columns)):
-        return replace(_by_position(table, name, rows, columns), labels=columns)
-    if set(keys) == set(wanted) and len(set(keys)) == len(keys):
-        position = {key: i for i, key in enumerate(keys)}
-        order = table.backend.asarray([position[key] for key in wanted])
-        return replace(
-            table, values=table.backend.xp.take(table.values, order, axis=0), row_labels=columns
-        )
-    if is_counter(columns) and not is_counter(rows):
-        return replace(table, labels=rows) if strict else table
-    if keys == wanted or is_counter(rows) or not strict:
+    same_text = list(map(str, rows)) == list(map(str, columns))
+    if strict and same_text and not (is_counter(rows) or is_counter(columns)):
+        return replace(_matched_by_position(table, name, rows, columns), labels=columns)
+    if (order := _permutation(rows, columns)) is not None:
+        backend = table.backend
+        values = backend.xp.take(table.values, backend.asarray(order), axis=0)
+        return replace(table, values=values, row_labels=columns)
+    if not strict or same_text or is_counter(rows):
         return table
-    if all(map(_alike, rows, columns)):  # if the matrix is not symmetric, that is found next
-        return _by_position(table, name, rows, columns)
-    odd = sorted(set(keys) ^ set(wanted))
-    finding = f"{odd[0]!r} labels only one of them" if odd else "a label repeats, in another order"
+    if is_counter(columns):
+        return replace(table, labels=rows)
+    if all(map(_are_spellings_of_one, rows, columns)):
+        return _matched_by_position(table, name, rows, columns)
+    odd = _odd_one(rows, columns)
+    finding = "a label repeats, in another order"
+    if odd is not None:
+        finding = f"{odd!r} labels only one of them"
     raise ValueError(
         f"The rows and columns of {name} cannot be matched: {finding}. Give both the same labels, "
         "or pass the values without labels."
@@ -67,19 +90,19 @@ def aligned(table: Table, name: str, strict: bool = True) -> Table:
 
 
 def order_by_labels(
-    given: Sequence[Any] | None, table: Table, name: str, of: str = "variables"
+    given: Labels | None, wanted: Labels | None, name: str, of: str = "variables"
 ) -> np.ndarray | None:
-    """Where each of a table's variables stands among some labels; None to go by position."""
-    wanted = table.labels
-    if given is None or wanted is None or tuple(given) == wanted:
+    """Where each wanted label stands among those of the argument `name`; None to go by position."""
+    if given is None or wanted is None or given == wanted:
         return None
-    place, keys = {str(label): i for i, label in enumerate(given)}, [str(label) for label in wanted]
-    if len(place) == len(given) and set(place) == set(keys):
-        return np.array([place[key] for key in keys])
+    if (order := _permutation(given, wanted)) is not None:
+        return order
     if is_counter(given) or is_counter(wanted):
         return None
-    odd = sorted(set(place) ^ set(keys))
-    finding = f"only one of them has {odd[0]!r}" if odd else "a label repeats, in another order"
+    odd = _odd_one(given, wanted)
+    finding = "a label repeats, in another order"
+    if odd is not None:
+        finding = f"only one of them has {odd!r}"
     raise ValueError(
         f"The labels of {name} and of the {of} cannot be matched: {finding}. Give both the "
         f"same labels, or pass {name} without labels."

@@ -21,7 +21,8 @@ _NEGLIGIBLE = 1e-140
 
 def as_weights(weights: Any, x: Table, name: str = "weights") -> np.ndarray:
     """A weight for each of the user's rows, on the host. A series is aligned by its index."""
-    n, values = x.values.shape[0], np.asarray(to_host(dense_values(weights, name)))
+    n = x.values.shape[0]
+    values = np.asarray(to_host(dense_values(weights, name)))
     if np.ma.is_masked(weights):
         values = np.ma.filled(weights.astype(float), np.nan)
     if values.dtype.kind not in "biuf":
@@ -32,7 +33,7 @@ def as_weights(weights: Any, x: Table, name: str = "weights") -> np.ndarray:
             f"{values.shape}."
         )
     if x.row_labels is not None:
-        order = order_by_labels(index_of(weights), Table(x.values, x.row_labels), name, "rows")
+        order = order_by_labels(index_of(weights), x.row_labels, name, "rows")
         values = values if order is None else values[order]
     values = values.astype(np.float64, copy=False)
     if (bad := np.flatnonzero(~((values >= 0) & (values < np.inf)))).size:
@@ -41,15 +42,15 @@ def as_weights(weights: Any, x: Table, name: str = "weights") -> np.ndarray:
             f"{name_of(bad[0], x.row_labels)}. To leave a row out, give it a weight of zero."
         )
     counted = values > _NEGLIGIBLE * values.max()
-    if (count := np.count_nonzero(counted)) < 2:
+    if np.count_nonzero(counted) < 2:
+        rows = "all rows but one" if counted.any() else "all rows"
         raise ValueError(
-            f"{name} is zero in all rows{' but one' * count}. A covariance needs two with a "
-            "positive weight."
+            f"{name} is zero in {rows}. A covariance needs two with a positive weight."
         )
-    return values if count == n else values * counted
+    return values if counted.all() else np.where(counted, values, 0.0)
 
 
-def relative(weights: np.ndarray) -> np.ndarray | None:
+def relative_weights(weights: np.ndarray) -> np.ndarray | None:
     """Positive weights over their mean; None if they are all equal."""
     if weights.min() == weights.max():
         return None
@@ -65,7 +66,7 @@ def relative(weights: np.ndarray) -> np.ndarray | None:
 def check_folds(splits: Splits, weights: np.ndarray) -> None:
     """Refuse folds with a side that is in effect one row."""
     for fold in range(splits.count):
-        if min(map(effective_rows, splits.sides(fold, weights))) < 1 + LEAST_FREEDOM:
+        if min(map(effective_rows, splits.divide(fold, weights))) < 1 + LEAST_FREEDOM:
             raise ValueError(
                 f"One row has nearly all the weight of one side of fold {fold}, so that has no "
                 "covariance. Even out the weights, use fewer folds, or give the tuning value."

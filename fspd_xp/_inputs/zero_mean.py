@@ -13,41 +13,51 @@ from typing import Any
 
 import numpy as np
 
-from fspd_xp._backend import HOST, Array, cast, float_type, is_sparse, to_host
+from fspd_xp._backend import HOST, cast, float_type, is_sparse, to_host
 from fspd_xp._backend.chunked import Chunked
 from fspd_xp._backend.operands import dense_values
+from fspd_xp._inputs.folds import is_list_of_pairs, number_of_folds
 from fspd_xp._inputs.tables import Table
 from fspd_xp._sample.data import Data
 
 
 def with_row_for_mean(
-    table: Table, data: Data, means: Array, weights: np.ndarray | None
+    table: Table, data: Data, means: np.ndarray, weights: np.ndarray | None
 ) -> tuple[Table, np.ndarray | None]:
     """The table and the weights of its rows, with that row at the end."""
     if data.has_gaps:
         raise ValueError('assume_centered=True needs rows without gaps. Pass missing="drop".')
-    backend, values, share = table.backend, table.values, float(data.n)
-    if weights is not None:  # this weight makes the divisor the sum of the others
-        counted = (weights if data.kept is None else weights[data.kept]) / weights.max()
+    n = float(data.n)
+    if weights is not None:
+        # This weight for the new row makes the divisor the sum of the others. In its units, that
+        # sum takes the place of n.
+        largest = weights.max()
+        counted = (weights if data.kept_rows is None else weights[data.kept_rows]) / largest
         own = counted @ counted / counted.sum()
-        weights, share = np.append(weights, own * weights.max()), counted.sum() / own
-    dtype = float_type(backend.xp, values.dtype)
-    row = cast(means * (1 - math.sqrt(share + 1)), dtype)[None, :]
+        n = counted.sum() / own
+        weights = np.append(weights, own * largest)
+
+    backend = table.backend
+    xp = backend.xp
+    values = table.values
+    dtype = float_type(xp, values.dtype)
+    row = cast(backend.asarray(means * (1 - math.sqrt(n + 1))), dtype)[None, :]
     if is_sparse(values):
         both = HOST.sparse.vstack([to_host(values), HOST.sparse.csr_array(to_host(row))], "csr")
         return replace(table, values=both, row_labels=None).on(backend.name), weights
     backend.memory.require(8 * math.prod(values.shape), "assume_centered", "Leave it False.")
     values = values.whole() if isinstance(values, Chunked) else values
-    both = backend.xp.concat([backend.xp.astype(values, dtype, copy=False), row])
-    return replace(table, values=both, row_labels=None), weights
+    return replace(table, values=xp.concat([cast(values, dtype), row]), row_labels=None), weights
 
 
 def with_row_in_folds(cv: Any, n: int) -> Any:
-    """The user's own folds of n rows, where the first fold tests on the new one."""
-    if not (isinstance(cv, list | tuple) and isinstance(cv[0], list | tuple)):
+    """`cv` for one more row than `n`. In the user's own folds, the first one tests on it."""
+    if number_of_folds(cv) is not None:
+        return cv
+    if not is_list_of_pairs(cv):
         labels = to_host(dense_values(cv, "cv"))
         return np.append(labels, labels[0])
-    pairs = [[np.arange(n)[side] for side in pair] for pair in cv]
-    for k, pair in enumerate(pairs):
-        pair[k == 0] = np.append(pair[k == 0], n)
-    return pairs
+    rows = np.arange(n)
+    (train, test), *others = cv
+    first = (rows[train], np.append(rows[test], n))
+    return [first, *((np.append(rows[train], n), rows[test]) for train, test in others)]

@@ -67,6 +67,16 @@ def _read(backend: Backend, steps: Iterator[Array], count: int) -> np.ndarray:
     return backend.to_host(wide(backend.xp.stack([next(steps) for _ in range(count)])))
 
 
+def _until_breakdown(table: np.ndarray, precision: float) -> np.ndarray:
+    """One run's (steps, 2) coefficients, up to where it has spanned an invariant subspace.
+
+    The identity takes one step to get there. Later steps would hold only rounding, or zeros.
+    """
+    scale = np.maximum.accumulate(np.abs(table).max(axis=1))
+    ended = np.flatnonzero(table[:, 1] <= 16 * precision * scale)
+    return table[: ended[0] + 1] if ended.size else table
+
+
 def converging_ends(
     backend: Backend, apply: Operator, size: int, dtype: Any = None, seed: int = 0
 ) -> Iterator[Ends]:
@@ -77,11 +87,12 @@ def converging_ends(
     steps, table = _coefficients(backend, apply, start), np.zeros((0, 2))
     while True:
         table = np.concatenate([table, _read(backend, steps, max(24, len(table) // 5))])
+        alpha, beta = _until_breakdown(table, float(backend.xp.finfo(start.dtype).eps)).T
         (low, vector), (high, top) = (
-            eigh_tridiagonal(table[:, 0], table[:-1, 1], select="i", select_range=(at, at))
-            for at in (0, len(table) - 1)
+            eigh_tridiagonal(alpha, beta[:-1], select="i", select_range=(at, at))
+            for at in (0, alpha.size - 1)
         )
-        residual, other = (abs(float(table[-1, 1] * v[-1, 0])) for v in (vector, top))
+        residual, other = (abs(float(beta[-1] * v[-1, 0])) for v in (vector, top))
         yield Ends(float(low[0]), float(high[0]), residual, len(table), size, other)
 
 
@@ -99,11 +110,18 @@ def finer_quadratures(
     from scipy.linalg import eigh_tridiagonal
 
     run, parts = _coefficients(backend, apply, start), []
+    precision = float(backend.xp.finfo(start.dtype).eps)
     while True:
         parts.append(_read(backend, run, steps).reshape(steps, 2, -1))
         table = np.concatenate(parts)
-        rules = [eigh_tridiagonal(own[0], own[1, :-1], lapack_driver="stev") for own in table.T]
-        yield np.stack([nodes for nodes, _ in rules]), np.stack([v[0] ** 2 for _, v in rules])
+        nodes, weights = np.zeros((2, table.shape[2], len(table)))
+        for column in range(table.shape[2]):
+            alpha, beta = _until_breakdown(table[:, :, column], precision).T
+            values, vectors = eigh_tridiagonal(alpha, beta[:-1], lapack_driver="stev")
+            # A run that ended early repeats its last node, without weight.
+            nodes[column] = np.pad(values, (0, len(table) - values.size), mode="edge")
+            weights[column, : values.size] = vectors[0] ** 2
+        yield nodes, weights
         steps = len(table) // 2
 
 

@@ -18,7 +18,7 @@ from fspd_xp._matrix import DenseMatrix, Symmetric, for_products
 FINEST_TOLERANCE = 2e-14
 
 #: Below this share of the norm, rounding may hide an eigenvalue's leading digits.
-_HIDDEN = 1e-9
+HIDDEN_BELOW = 1e-9
 _SPARSE_ITERATIONS = 1000
 _LANCZOS_STEPS = 5000
 _STEPS_A_DIGIT = 35
@@ -69,7 +69,7 @@ class Spectrum:
         If it lies in a cluster, showing that it is above `enough` will do.
         """
         end = self._lowest(1.0, tol, enough)
-        return self._graded(end) if abs(end.value) < _HIDDEN * self.matrix.norm else end
+        return self._graded(end) if abs(end.value) < HIDDEN_BELOW * self.matrix.norm else end
 
     def share_below(self, level: float) -> float:
         """The share of the eigenvalues that lie below `level`; for a large matrix, roughly."""

@@ -287,6 +287,17 @@ class CsrMatrix(Symmetric):
         values[chosen[self.entries()[0]]], diagonal[chosen] = block.values, block.diagonal
         return self.with_values(values, diagonal)
 
+    def embedded(self, members: np.ndarray, diagonal: Array) -> CsrMatrix:
+        backend = self.backend
+        size = diagonal.shape[0]
+        off = self.off
+        # Each row starts where the next member's row does, so those of the others are empty.
+        members_before = np.searchsorted(members, np.arange(size + 1))
+        indptr = off.indptr[backend.asarray(members_before)]
+        indices = backend.asarray(members, off.indices.dtype)[off.indices]
+        wider = backend.sparse.csr_array((off.data, indices, indptr), shape=(size, size))
+        return CsrMatrix(backend, wider, diagonal)
+
     def submatrix(self, members: np.ndarray) -> Symmetric:
         if members.size == self.size:
             return self

@@ -239,6 +239,20 @@ class DenseMatrix(Symmetric):
             return block
         return self.with_blocks([(members[None, :], block.dense()[None, ...])])
 
+    def embedded(self, members: np.ndarray, diagonal: Array) -> DenseMatrix:
+        backend = self.backend
+        xp = backend.xp
+        shape = (diagonal.shape[0],) * 2
+        self._require_copy(math.prod(shape) * itemsize(xp, self.dtype))
+        inside, place = self._places(members, shape[0])
+
+        def rows_of(rows: slice) -> Array:
+            block = xp.take(xp.take(self.array, place[rows], axis=0), place, axis=1)
+            return xp.where(inside[rows, None] & inside, block, 0.0)
+
+        array = from_rows(backend, shape, self.dtype, slices(backend, *shape), rows_of)
+        return DenseMatrix(backend, backend.set_diagonal(array, diagonal))
+
     def submatrix(self, members: np.ndarray) -> Symmetric:
         if members.size == self.size:
             return self

@@ -89,9 +89,9 @@ class Symmetric(ABC):
         """The same matrix, for a last use: the next operation may overwrite it."""
         return self
 
-    def _places(self, members: np.ndarray) -> tuple[Any, Array]:
+    def _places(self, members: np.ndarray, size: int | None = None) -> tuple[Any, Array]:
         """Whether each variable is one of `members`, and if so which."""
-        place = np.full(self.size, -1)
+        place = np.full(size or self.size, -1)
         place[members] = np.arange(members.size)
         return self.backend.asarray(place >= 0), self.backend.asarray(np.maximum(place, 0))
 
@@ -213,6 +213,10 @@ class Symmetric(ABC):
     @abstractmethod
     def with_submatrix(self, members: np.ndarray, block: Symmetric) -> Symmetric:
         """Replace what `submatrix` returned by a matrix of the same form and zeros."""
+
+    @abstractmethod
+    def embedded(self, members: np.ndarray, diagonal: Array) -> Symmetric:
+        """A larger matrix with this `diagonal`, in which only `members` have links: these."""
 
     @abstractmethod
     def submatrix(self, members: np.ndarray) -> Symmetric:

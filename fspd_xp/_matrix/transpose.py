@@ -2,29 +2,48 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import NamedTuple
 
-from fspd_xp._backend import Array, cast, zeros
-from fspd_xp._backend.base import Backend
+from fspd_xp._backend import Array, Backend, SparseArray, cast, zeros
 
 
-def transposed(matrix: Any) -> Any:
+class Mirrored(NamedTuple):
+    """The places where aᵢⱼ or aⱼᵢ is stored, and both values."""
+
+    rows: Array
+    cols: Array
+    own: Array
+    mirror: Array
+
+
+def transposed(matrix: SparseArray) -> SparseArray:
     """The transpose, in CSR form."""
     return matrix.T.tocsr()
 
 
-def mirrored_entries(backend: Backend, matrix: Any) -> tuple[Array, Array, Array, Array] | None:
-    """Rows, columns, aᵢⱼ and aⱼᵢ wherever either is stored; None if they are all equal."""
-    xp, mirror = backend.xp, transposed(matrix)
+def mirrored_entries(backend: Backend, matrix: SparseArray) -> Mirrored | None:
+    """The entries of a canonical CSR array beside their mirrors; None if they are all equal."""
+    xp = backend.xp
+    mirror = transposed(matrix)
     mirror.sum_duplicates()
     parts = ("indptr", "indices", "data")
     if all(bool(xp.all(getattr(matrix, part) == getattr(mirror, part))) for part in parts):
         return None
+
     size = matrix.shape[0]
-    keys = [cast(m.tocoo().row, xp.int64) * size + m.indices for m in (matrix, mirror)]
-    union = xp.unique_values(xp.concat(keys))
-    union = xp.sort(union)
-    a, b = (zeros(backend, union.shape[0], matrix.dtype) for _ in range(2))
-    a[xp.searchsorted(union, keys[0])] = matrix.data
-    b[xp.searchsorted(union, keys[1])] = mirror.data
-    return cast(union // size, xp.int32), cast(union % size, xp.int32), a, b
+    own_places, mirror_places = (
+        cast(side.tocoo().row, xp.int64) * size + side.indices for side in (matrix, mirror)
+    )
+    places = xp.sort(xp.unique_values(xp.concat([own_places, mirror_places])))
+
+    def spread(stored_at: Array, values: Array) -> Array:
+        everywhere = zeros(backend, places.shape[0], matrix.dtype)
+        everywhere[xp.searchsorted(places, stored_at)] = values
+        return everywhere
+
+    return Mirrored(
+        rows=cast(places // size, xp.int32),
+        cols=cast(places % size, xp.int32),
+        own=spread(own_places, matrix.data),
+        mirror=spread(mirror_places, mirror.data),
+    )

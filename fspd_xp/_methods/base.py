@@ -124,6 +124,8 @@ class Method(Described, ABC):
     _least_folds: ClassVar[int] = 2
     #: Whether it assumes no structure, so that a rival must clearly beat it under "auto".
     _is_plain: ClassVar[bool] = False
+    #: Whether it cannot work by pairs, so that gaps must be dropped or filled.
+    _needs_whole_rows: ClassVar[bool] = False
     #: Fields that the repr leaves out while they have their defaults.
     _quiet_defaults: ClassVar[tuple[str, ...]] = ()
 

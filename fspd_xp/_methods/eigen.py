@@ -68,7 +68,7 @@ class EigenShrinkage(Method):
 
     It needs no order, sparsity or number of factors. The estimate has no zeros, but is loadings
     plus a multiple of the identity: with ``sparse=True``, a `FactorMatrix`. Its diagonal is
-    shrunk too. If `cv` is a number, there are at least ten folds.
+    shrunk too, unless `keep_diagonal` is set. If `cv` is a number, there are at least ten folds.
 
     Examples
     --------
@@ -82,6 +82,7 @@ class EigenShrinkage(Method):
     _has_factors: ClassVar[bool] = True
     _is_plain: ClassVar[bool] = True
     _least_folds: ClassVar[int] = 10
+    _needs_whole_rows: ClassVar[bool] = True
 
     @classmethod
     def _named(cls) -> dict[str, Method]:
@@ -105,6 +106,7 @@ class EigenShrinkage(Method):
                 'EigenShrinkage needs whole rows, and x has gaps. Pass missing="fill".'
             )
         assert splits is not None
+        problem.note_thin_pairs()
         size = 8 * (
             5 * math.prod(sample.z.shape) + 7 * min(sample.z.shape[1] or sample.p, sample.p) ** 2
         )
@@ -121,4 +123,9 @@ class EigenShrinkage(Method):
         excess = (values - values[-1])[values > values[-1]]
         loadings = cast(axes[:, : excess.size] * backend.asarray(np.sqrt(excess)), sample.dtype)
         rest = zeros(backend, sample.p, sample.dtype) + float(values[-1])
+        if problem.keep_diagonal:  # the shrunk correlations, with the sample's variances
+            growth = sample.variances() / (rest + backend.row_squares(loadings))
+            growth = cast(growth, sample.dtype)
+            rest = rest * growth
+            loadings = loadings * backend.xp.sqrt(growth)[:, None]
         return Tuned(self, OnlyDiagonal(sample, rest), loadings=loadings)

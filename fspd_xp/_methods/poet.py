@@ -109,6 +109,8 @@ class POET(Method):
                 'POET with missing="pairwise" needs a dense matrix to find its factors, which '
                 'sparse=True rules out at this size. Pass sparse=False or missing="fill".'
             )
+        if self.n_factors != 0:  # factors link every pair, whatever the residuals' reach
+            problem.note_thin_pairs()
         loadings, problem.sample = (problem.components or components_of(sample))(self.n_factors)
         del sample
         inner: Tuned = self.residual._tune(problem)

@@ -11,7 +11,7 @@ from fspd_xp._backend import wide
 from fspd_xp._linalg.spectrum import Spectrum
 from fspd_xp._matrix import Symmetric
 from fspd_xp._repair import shrinkage as formulas
-from fspd_xp._repair.floor import SLACK
+from fspd_xp._repair.floor import SLACK, is_below
 from fspd_xp._repair.plan import Plan, plan_whole, smallest_end
 
 _BATCH_ELEMENTS = 1 << 22
@@ -64,7 +64,7 @@ def plan_blockwise(spectrum: Spectrum, eps: float, mu: str | float, margin: floa
     if component.max() == 0:
         return plan_whole(spectrum, eps, mu, margin)
     (smallest, largest, error), solver = _extremes(spectrum, component, eps)
-    healthy = smallest - error >= eps * (1 - SLACK)
+    healthy = ~is_below(smallest - error, eps)
     if healthy.all():
         return Plan(float(smallest.min()), solver)
     safe = np.where(healthy, eps, smallest - error - margin)

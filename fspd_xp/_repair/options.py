@@ -28,6 +28,11 @@ class RepairOptions:
     nearest: Stopping | None = None  # None for the closed form
     caller: str = "fspd"  # the public function, whose keywords the advice must fit
 
+    @property
+    def could_keep_diagonal(self) -> bool:
+        """Whether ``keep_diagonal=True`` is lacking, and would go with this `eps`."""
+        return not self.keep_diagonal and (self.eps is None or self.eps < 1)
+
     def check_mu_above(self, eps: float) -> None:
         """Refuse a numeric μ that cannot lift the spectrum to `eps`."""
         if not isinstance(self.mu, str) and self.mu <= eps:

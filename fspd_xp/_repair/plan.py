@@ -11,7 +11,7 @@ from fspd_xp._backend import wide
 from fspd_xp._errors import warn
 from fspd_xp._linalg.spectrum import End, Spectrum
 from fspd_xp._repair import shrinkage as formulas
-from fspd_xp._repair.floor import SLACK
+from fspd_xp._repair.floor import SLACK, is_below
 
 _TOLERANCE = 1e-10
 #: γₚ only places μ, and no value of μ is unsafe. Its error goes as the square of this residual.
@@ -66,7 +66,7 @@ def summarise(spectrum: Spectrum, end: End, mu: str | float, margin: float) -> f
 def plan_whole(spectrum: Spectrum, eps: float, mu: str | float, margin: float) -> Plan:
     """The paper's repair."""
     end = smallest_end(spectrum, eps)
-    if end.value - end.error >= eps * (1 - SLACK):
+    if not is_below(end.value - end.error, eps):
         return Plan(end.value, end.solver)
     summary = summarise(spectrum, end, mu, margin)
     step = formulas.shrinkage(formulas.choose_mu(mu, summary, eps), summary.safe_smallest, eps)

@@ -4,22 +4,32 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 from fspd_xp._backend import is_sparse
 from fspd_xp._matrix import FactorMatrix
 
+if TYPE_CHECKING:
+    from fspd_xp._result.result import Result
 
-def describe(result: Any) -> str:
+
+#: A line's heading and its text.
+_Line = tuple[str, str]
+
+
+def describe(result: Result) -> str:
     """The text of ``repr(result)``."""
-    matrix, p = result._workable, result.matrix.shape[0]
+    matrix = result._workable
+    p = matrix.shape[0]
     form = "sparse" if is_sparse(matrix) else "dense"
-    form = "factors + sparse" if isinstance(matrix, FactorMatrix) else form
+    if isinstance(matrix, FactorMatrix):
+        form = "factors + sparse"
     head = f"Result: {p:,} x {p:,}, {form}, {str(matrix.dtype).rpartition('.')[2]}"
-    return "\n".join([head, *(f"  {key:<21} {text}" for key, text in _lines(result))])
+    lines = [*_estimate(result), *_repair(result), *_data(result), *_trials(result)]
+    return "\n".join([head, *(f"  {key:<21} {text}" for key, text in lines)])
 
 
-def _lines(result: Any) -> Iterator[tuple[str, str]]:
+def _estimate(result: Result) -> Iterator[_Line]:
     part = " (residual part)" if result.method and result.method._has_factors else ""
     scale = " (correlation scale)" if result._correlation_scale else ""
     if result.method is not None:
@@ -33,29 +43,48 @@ def _lines(result: Any) -> Iterator[tuple[str, str]]:
         verb = "already above" if result.min_eigenvalue >= result.eps else "raised to"
         yield "smallest eigenvalue", f"{before}, {verb} eps = {result.eps:.4g}{scale}"
         yield "floor established by", str(result.verified)
+
+
+def _repair(result: Result) -> Iterator[_Line]:
     if result.mu is not None and not math.isnan(result.mu):
         growth = f"typical variance x {result.variance_growth:.3g}"
         yield "shrinkage", f"alpha = {result.alpha:.4g}, mu = {result.mu:.4g}; {growth}"
     if (change := result.change) and change.distance:
-        least, kept = (
-            change.least_distance,
-            f"{change.correlations_kept:.1%} of the correlations kept",
-        )
+        least = change.least_distance
         bound = "" if least is None else f" (none is nearer than {least:.4g})"
+        kept = f"{change.correlations_kept:.1%} of the correlations kept"
         yield "moved by", f"{change.distance:.4g}{bound}; {kept}"
         for row, column, before, after in change.largest[:1]:
             pair = f"correlation of {row!r} and {column!r}"
             yield "largest change", f"{pair}, from {before:.3g} to {after:.3g}"
     if result.iterations:
         yield "iterations", f"{result.iterations}{'' if result.converged else ', NOT converged'}"
-    if result.rows_dropped:
+
+
+def _data(result: Result) -> Iterator[_Line]:
+    settings = result.settings
+    if result._n_set_aside:
+        yield "set aside", f"{result._n_set_aside:,} column(s) without spread, which have no links"
+    if result.rows_dropped and "weights" in settings:
+        also = " or a gap" if settings.get("missing") == "drop" else ""
+        yield "weights", f"{result.rows_dropped:,} rows dropped, for a weight of zero{also}"
+    elif result.rows_dropped:
         yield "missing values", f"{result.rows_dropped:,} rows dropped"
     if result.gaps_filled:
         yield "missing values", f'{result.gaps_filled:,} filled in, by missing="fill"'
     if result.thin_pairs:
         yield "missing values", f"{result.thin_pairs:,} pairs with too little overlap"
+    if isinstance(settings.get("cv"), str):
+        yield "folds", "contiguous, for rows in time order"
+
+
+def _trials(result: Result) -> Iterator[_Line]:
+    """The best candidate of each family that "auto" tried."""
     for rank, family in enumerate(dict.fromkeys(trial.family for trial in result.trials)):
         best = next(trial for trial in result.trials if trial.family == family)
-        fewer = " (on fewer folds)" * (best.folds < result.trials[0].folds)
-        basis = fewer if best.folds else " (on a sample of the variables)"
+        basis = ""
+        if not best.folds:
+            basis = " (on a sample of the variables)"
+        elif best.folds < result.trials[0].folds:
+            basis = " (on fewer folds)"
         yield "" if rank else "held-out loss", f"{best.loss:8.4f}  {family}{basis}"

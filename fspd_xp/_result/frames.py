@@ -33,3 +33,15 @@ def labelled_vector(values: np.ndarray, labels: Sequence[Any], library: str) -> 
         return labelled_frame(values[None, :], labels, None, library)
     module = _library(library)
     return module.Series(values, index=module.Index(list(labels)))
+
+
+def stacked_frame(stack: np.ndarray, labels: Sequence[Any] | None, index: Any) -> Any:
+    """A pandas frame of matrices. `index` is that of the frame, or labels the matrices."""
+    pandas = _library("pandas")
+    count, p, _ = stack.shape
+    columns = pandas.Index(range(p) if labels is None else list(labels))
+    if index is None or len(index) != count * p or getattr(index, "nlevels", 1) == 1:
+        matrices = range(count) if index is None else list(index)
+        rows = columns.to_flat_index()
+        index = pandas.MultiIndex.from_product([matrices, rows], names=["matrix", None])
+    return pandas.DataFrame(stack.reshape(-1, p), index=index, columns=columns)

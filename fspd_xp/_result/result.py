@@ -80,12 +80,12 @@ class Result(Restorable):
     variance_growth : float
         The median factor by which the repair multiplied the variances.
     rows_dropped, thin_pairs : int
-        Rows lost to ``missing="drop"``, and pairs with under two shared rows in "pairwise".
+        Rows lost to ``missing="drop"`` or a weight of zero, and pairs with under two shared rows.
     gaps_filled : int
         The values that ``missing="fill"`` made up, also where "auto" chose that.
     settings : dict
-        From `fspd`: keywords such that ``fspd(x, **result.settings)`` gives the same matrix
-        without any search. They suit new data of the same kind. Likewise from `regularize`.
+        Keywords with which the same function, as in ``fspd(x, **result.settings)``, gives the
+        same matrix without any search. They suit new data of the same kind.
     trials : tuple
         With ``method="auto"``, every candidate as (family, method, loss, folds): first those
         scored on all folds, and the best first.
@@ -123,6 +123,7 @@ class Result(Restorable):
     settings: dict[str, Any] = field(default_factory=dict)
     _library: str = field(default="pandas")
     _steps: Steps = field(default_factory=Steps)
+    _n_set_aside: int = 0
 
     @property
     def _correlation_scale(self) -> bool:

@@ -1,4 +1,4 @@
-"""What the repair of a stack returns, and its one warning."""
+"""What the repair of a stack returns."""
 
 from __future__ import annotations
 
@@ -7,17 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from fspd_xp._backend import Array, Backend, eye, to_host, wide
-from fspd_xp._errors import warn
+from fspd_xp._backend import to_host
 from fspd_xp._pickles import Restorable
-from fspd_xp._repair.nearest.blocks import outer_products
-from fspd_xp._repair.options import RepairOptions
-from fspd_xp._result.warnings import IMPOSSIBLE, LEAST_KEPT, SWAMPED_GROWTH, TYPICAL_GROWTH
+from fspd_xp._result.frames import stacked_frame
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class StackResult(Restorable):
     """Repaired matrices. Besides `matrix` and `labels`, each field is a NumPy array of shape (k,).
+
+    A window that pandas left empty stays NaN, in `matrix` and in the numeric fields.
 
     Attributes
     ----------
@@ -47,6 +46,25 @@ class StackResult(Restorable):
     distance: np.ndarray
     correlations_kept: np.ndarray
     least_distance: np.ndarray
+    #: The index of the frame that was given, or else the labels of the matrices.
+    _index: Any = None
+
+    def to_frame(self) -> Any:
+        """The stack as a pandas frame, with the matrices one below the other.
+
+        It has the index of the frame that was given. For other input, the first level of the
+        index tells the matrices apart.
+
+        Examples
+        --------
+        >>> import pandas as pd, fspd_xp
+        >>> returns = pd.DataFrame({"a": [1.0, 3.0, 2.0, 6.0], "b": [2.0, 1.0, 6.0, 5.0]})
+        >>> fspd_xp.repair_stack(returns.rolling(3).cov()).to_frame().loc[2]
+             a    b
+        a  1.0 -0.5
+        b -0.5  7.0
+        """
+        return stacked_frame(np.array(self), self.labels, self._index)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(to_host(self.matrix), dtype=dtype, copy=copy)
@@ -54,52 +72,11 @@ class StackResult(Restorable):
     def __repr__(self) -> str:
         count, p, _ = self.matrix.shape
         lines = {
-            "repaired": f"{np.count_nonzero(self.distance):,}",
-            "smallest eigenvalue": f"{self.min_eigenvalue.min():.4g}, in matrix "
-            f"{self.min_eigenvalue.argmin()}",
-            "moved by": f"up to {self.distance.max():.4g}; at least "
-            f"{self.correlations_kept.min():.1%} of the correlations kept",
+            "repaired": f"{np.count_nonzero(self.distance > 0):,}",
+            "smallest eigenvalue": f"{np.nanmin(self.min_eigenvalue):.4g}, in matrix "
+            f"{np.nanargmin(self.min_eigenvalue)}",
+            "moved by": f"up to {np.nanmax(self.distance):.4g}; at least "
+            f"{np.nanmin(self.correlations_kept):.1%} of the correlations kept",
         }
         head = f"StackResult: {count:,} matrices of {p:,} x {p:,}"
         return "\n".join([head, *(f"  {key:<21} {text}" for key, text in lines.items())])
-
-
-def changes(backend: Backend, before: Array, after: Array) -> dict[str, np.ndarray]:
-    """For each matrix, how far it moved, and whether each kind of damage was done."""
-    xp, off = backend.xp, 1 - eye(backend, before.shape[1])
-
-    def sizes(stack: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        diagonal = xp.linalg.diagonal(stack)
-        scale = xp.where(diagonal > 0, diagonal, np.inf) ** -0.5
-        squares = (stack * outer_products(scale)) ** 2 * off
-        parts = diagonal, xp.sum(squares, axis=(1, 2)), xp.max(squares, axis=(1, 2))
-        return tuple(map(backend.to_host, parts))  # type: ignore[return-value]
-
-    before, after = wide(before), wide(after)
-    (old, whole, strongest), (new, left, _) = sizes(before), sizes(after)
-    kept = np.sqrt(np.divide(left, whole, out=np.ones_like(whole), where=whole > 0))
-    growth = np.divide(new, old, out=np.ones_like(old), where=old > 0)
-    grown = (np.median(growth, axis=1) > TYPICAL_GROWTH) | (growth.max(axis=1) > SWAMPED_GROWTH)
-    return {
-        "distance": np.sqrt(backend.to_host(xp.sum((after - before) ** 2, axis=(1, 2)))),
-        "correlations_kept": kept,
-        "a variance was not positive": np.any(old <= 0, axis=1),
-        "the input has correlations beyond ±1": strongest > IMPOSSIBLE**2,
-        "under two thirds of the correlations were kept": kept < LEAST_KEPT,
-        "variances grew by more than half": grown,
-        "the unit diagonal is lost": (np.abs(old - 1).max(1) < 1e-6)
-        & (np.abs(new - 1).max(1) > 1e-6),
-    }
-
-
-def warn_of(findings: dict[str, np.ndarray], options: RepairOptions) -> None:
-    """One warning for the whole stack."""
-    texts = [
-        f"{text} in {np.count_nonzero(found):,} (first in matrix {found.argmax()})"
-        for text, found in findings.items()
-        if found.any()
-    ]
-    ways = ["keep_diagonal=True"] * (not options.keep_diagonal)
-    ways += ["nearest_stack" if options.nearest is None else "checking those matrices"]
-    if texts:
-        warn(f"The repair deserves a look: {'; '.join(texts)}. Try {' or '.join(ways)}.")

@@ -3,27 +3,27 @@
 from __future__ import annotations
 
 import functools
-import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from fspd_xp._backend import median, wide
-from fspd_xp._errors import name_columns, name_of, warn
+from fspd_xp._backend import wide
+from fspd_xp._errors import Labels, name_columns, name_of, warn
+from fspd_xp._linalg import solve
 from fspd_xp._linalg.spectrum import Spectrum
+from fspd_xp._matrix import Structured
 from fspd_xp._methods.first_stage import FirstStage
+from fspd_xp._repair import floor
 from fspd_xp._repair.change import Measured
 from fspd_xp._repair.linear import Repaired
 from fspd_xp._repair.options import RepairOptions
+from fspd_xp._result import Result, damage
 
-LEAST_KEPT = 2 / 3
-TYPICAL_GROWTH, SWAMPED_GROWTH = 1.5, 3.0
-#: Beyond the rounding of a printed matrix.
-IMPOSSIBLE = 1.001
-#: The inverse is mostly noise if this share of the eigenvalues lies below that of a variance.
-_NOISY_SHARE, _NEAR_FLOOR, _NEARLY_DENSE = 1 / 3, 0.1, 0.6
+_MOST_REMEDIES = 2
+#: On the correlation scale, an eigenvalue below this means that some columns are collinear.
+_COLLINEAR_BELOW = 1e-6
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Outcome:
     done: Repaired
     measured: Measured
     options: RepairOptions
-    labels: Sequence[Any] | None
+    labels: Labels | None
 
     @property
     def from_data(self) -> bool:
@@ -42,142 +42,189 @@ class Outcome:
         return self.stage.method is not None
 
     @functools.cached_property
-    def variances(self) -> tuple[np.ndarray, np.ndarray]:
-        """The diagonal before and after, on the host."""
+    def variances(self) -> damage.Variances:
+        """The diagonal before and after."""
         to_host = self.stage.estimate.part.backend.to_host
-        return to_host(wide(self.stage.estimate.diagonal)), to_host(
-            wide(self.done.estimate.diagonal)
-        )
+        before = to_host(wide(self.stage.estimate.diagonal))
+        return damage.Variances(before, to_host(wide(self.done.estimate.diagonal)))
 
-    @functools.cached_property
-    def growth(self) -> np.ndarray:
-        """The factor on each variance; NaN where that was not positive."""
-        before, after = self.variances
-        return after / np.where(before > 0, before, np.nan)
-
-    @functools.cached_property
-    def typical_growth(self) -> float:
-        """The median factor by which the positive variances grew."""
-        known = self.growth[~np.isnan(self.growth)]
-        return float(np.median(known)) if known.size else 1.0
+    @property
+    def could_keep_diagonal(self) -> bool:
+        """Whether the same call would accept ``keep_diagonal=True``, which it lacks."""
+        return self.options.could_keep_diagonal and bool(self.variances.were_positive)
 
 
 class _Finding(NamedTuple):
     text: str
     remedies: list[str]  # the best first
+    #: Whether the remedies of the other findings would be beside the point.
+    overrules: bool = False
+    #: Whether it explains the other findings, so that its first remedy leads.
+    is_cause: bool = False
+
+
+def warn_of_damage(outcome: Outcome) -> None:
+    """Issue one warning with every finding, and the best remedies."""
+    findings = [*_correlations(outcome), *_variances(outcome)]
+    if findings:
+        findings[:0] = _valid_input(outcome)
+    else:
+        findings += _noisy_inverse(outcome)
+    if not findings:
+        return
+
+    ranked = [way for finding in findings if finding.overrules for way in finding.remedies]
+    if not ranked:
+        ranked = [finding.remedies[0] for finding in findings if finding.is_cause]
+        ranked += [way for finding in findings for way in finding.remedies]
+    remedies = list(dict.fromkeys(ranked))[:_MOST_REMEDIES]
+    advice = " or ".join(remedies) or "checking the input, which is far from any valid matrix"
+    texts = "; ".join(finding.text for finding in findings)
+    warn(f"The repair deserves a look: {texts}. Try {advice}.")
 
 
 def _gentler(outcome: Outcome, keep_variances: bool) -> list[str]:
     """Ways to move less, which this call accepts."""
-    options, method = outcome.options, outcome.stage.method
-    keep = keep_variances and not options.keep_diagonal and bool(np.all(outcome.variances[0] > 0))
-    keep = keep and (options.eps is None or options.eps < 1)
-    without = " without mu" if options.mu != "sf" else ""
+    options = outcome.options
+    keep = keep_variances and outcome.could_keep_diagonal
+    has_mu = options.mu != "sf"
+    ways = []
+    if outcome.from_data:
+        without = " without mu and blockwise" if has_mu or options.blockwise else ""
+        ways.append(f'method="auto"{without}')
     if options.nearest is not None:
-        ways = ["keep_diagonal=True"] * keep + ["a smaller eps"] * (options.eps is not None)
+        if keep:
+            ways.append("keep_diagonal=True")
+        if options.eps is not None:
+            ways.append("a smaller eps")
     elif options.caller == "repair":
-        diagonal = ", keep_diagonal=True" * (keep or options.keep_diagonal)
-        ways = [f"fspd_xp.nearest(matrix{diagonal})"]
+        diagonal = ", keep_diagonal=True" if keep or options.keep_diagonal else ""
+        ways.append(f"fspd_xp.nearest(matrix{diagonal})")
     else:
-        ways = [f'repair="nearest"{" with keep_diagonal=True" * keep}{without}']
-    if method is not None:
-        ways.insert(
-            0,
-            'method="auto"' + (" without mu and blockwise" if without or options.blockwise else ""),
-        )
+        diagonal = " with keep_diagonal=True" if keep else ""
+        ways.append(f'repair="nearest"{diagonal}{" without mu" if has_mu else ""}')
     return ways
 
 
+def _keeping_diagonal(options: RepairOptions) -> str:
+    return "keep_diagonal=True" if options.mu == "sf" else "keep_diagonal=True without mu"
+
+
+def _valid_input(outcome: Outcome) -> Iterator[_Finding]:
+    given = outcome.stage.estimate.part
+    if outcome.from_data or not floor.is_positive_definite(given, outcome.done.plan.smallest):
+        return
+    remedies = [
+        _keeping_diagonal(outcome.options) if outcome.could_keep_diagonal else "a smaller eps"
+    ]
+    text = f"the input was already positive definite, though not up to eps={outcome.done.eps:.3g}"
+    yield _Finding(text, remedies, overrules=True)
+
+
 def _variances(outcome: Outcome) -> Iterator[_Finding]:
-    (before, after), growth, options = outcome.variances, outcome.growth, outcome.options
-    # Estimating from data has already warned of constant columns.
+    variances = outcome.variances
+    before = variances.before
+    # Data has a variance of zero only if no column varies, and that has had its warning.
     if (bad := np.flatnonzero(before < 0 if outcome.from_data else before <= 0)).size:
         kind = "negative" if np.all(before[bad] < 0) else "zero or negative"
-        yield _Finding(
-            f"{name_columns(bad, outcome.labels)} had a {kind} variance, so the new one is made up",
-            ["correcting or dropping those variables"],
-        )
-    correlations = not outcome.from_data and np.allclose(before, 1, rtol=0, atol=1e-6)
-    unit_lost = correlations and outcome.stage.scale is None and np.abs(after - 1).max() > 1e-6
-    swamped = np.flatnonzero(growth > SWAMPED_GROWTH * max(1.0, outcome.typical_growth))
-    if outcome.typical_growth > TYPICAL_GROWTH:
-        text = f"the typical variance became {outcome.typical_growth:.3g} times as large"
+        columns = name_columns(bad, outcome.labels)
+        text = f"{columns} had a {kind} variance, so the new one is made up"
+        yield _Finding(text, ["correcting or dropping those variables"], overrules=True)
+
+    if variances.are_inflated:
+        text = f"the typical variance became {variances.typical_growth:.3g} times as large"
         yield _Finding(text, _gentler(outcome, keep_variances=True))
-    if not (swamped.size or unit_lost):
-        return
-    # With keep_diagonal, α is at least this. If it is small, that alone would not help.
-    eps, smallest = outcome.done.eps, outcome.done.plan.smallest
-    mild = options.nearest is None and (not correlations or (1 - eps) > LEAST_KEPT * (1 - smallest))
-    remedies = _gentler(outcome, keep_variances=True)
-    if mild and np.all(before > 0) and (options.eps is None or options.eps < 1):
-        remedies = ["keep_diagonal=True" + " without mu" * (options.mu != "sf"), *remedies]
-    if swamped.size:
-        swamped = swamped[np.argsort(-growth[swamped], kind="stable")]
-        text = f"it swamped the small variance of {name_columns(swamped, outcome.labels)}"
-        scale = ["standardize=True"] * (
-            outcome.from_data and outcome.stage.scale is None and bool(np.all(before > 0))
+
+    if (swamped := np.flatnonzero(variances.swamped)).size:
+        swamped = swamped[np.argsort(-variances.growth[swamped], kind="stable")]
+        text = (
+            f"it swamped the small variance of {name_columns(swamped, outcome.labels)}, by a "
+            f"factor of up to {variances.growth[swamped[0]]:.3g}"
         )
-        yield _Finding(f"{text}, by a factor of up to {growth[swamped[0]]:.3g}", scale + remedies)
-    if unit_lost:
-        farthest = after[np.argmax(np.abs(after - 1))]
-        yield _Finding(f"the unit diagonal is lost, with entries such as {farthest:.4g}", remedies)
+        if outcome.from_data and outcome.stage.scale is None and variances.were_positive:
+            yield _Finding(text, ["standardize=True", *_saving_variances(outcome)], is_cause=True)
+        else:
+            yield _Finding(text, _saving_variances(outcome))
+
+    if not outcome.from_data and outcome.stage.scale is None and variances.unit_is_lost:
+        farthest = variances.after[np.argmax(np.abs(variances.after - 1))]
+        text = f"the unit diagonal is lost, with entries such as {farthest:.4g}"
+        yield _Finding(text, _saving_variances(outcome))
+
+
+def _saving_variances(outcome: Outcome) -> list[str]:
+    """Remedies for a changed diagonal."""
+    remedies = _gentler(outcome, keep_variances=True)
+    if outcome.options.nearest is not None or not outcome.could_keep_diagonal:
+        return remedies
+    # On a correlation matrix it would give α = (1 − ε)/(1 − γ₁). If that is small, it is no help.
+    shrinks_much = 1 - outcome.done.eps <= damage.LEAST_KEPT * (1 - outcome.done.plan.smallest)
+    if shrinks_much and not outcome.from_data and outcome.variances.were_unit:
+        return remedies
+    return [_keeping_diagonal(outcome.options), *remedies]
 
 
 def _correlations(outcome: Outcome) -> Iterator[_Finding]:
-    for i, j, value, _ in () if outcome.from_data else outcome.measured.strongest:
-        if abs(value) > IMPOSSIBLE:
-            pair = " and ".join(name_of(int(k), outcome.labels) for k in (i, j))
-            halved = np.ptp(outcome.variances[0]) == 0 and abs(value) <= 2 * IMPOSSIBLE
-            way = "correcting the input"
-            if halved and outcome.variances[0][0] != 1:
-                way += ": a triangle with half its diagonal is meant to be added to its transpose"
-            text = f"the input has impossible correlations, such as {value:.3g} between {pair}"
-            yield _Finding(text, [way])
-    if (kept := outcome.measured.correlations_kept) < LEAST_KEPT:
-        remedies = _gentler(outcome, bool(np.allclose(outcome.variances[0], 1, rtol=0, atol=1e-6)))
-        text = f"it kept only {kept:.0%} of the correlations"
-        yield _Finding(text, remedies or ["checking the input, which is far from any valid matrix"])
+    before = outcome.variances.before
+    strongest = outcome.measured.strongest
+    if not outcome.from_data and strongest.size and abs(strongest[0, 2]) > damage.IMPOSSIBLE:
+        i, j, value, _ = strongest[0]
+        pair = f"{name_of(int(i), outcome.labels)} and {name_of(int(j), outcome.labels)}"
+        way = "correcting the input"
+        looks_halved = np.ptp(before) == 0 and before[0] != 1
+        if looks_halved and abs(value) <= 2 * damage.IMPOSSIBLE:
+            way += ": a triangle with half its diagonal is meant to be added to its transpose"
+        text = f"the input has impossible correlations, such as {value:.3g} between {pair}"
+        yield _Finding(text, [way], overrules=True)
+
+    if (kept := outcome.measured.correlations_kept) < damage.LEAST_KEPT:
+        remedies = _gentler(outcome, keep_variances=bool(outcome.variances.were_unit))
+        yield _Finding(f"it kept only {kept:.0%} of the correlations", remedies)
 
 
 def _noisy_inverse(outcome: Outcome) -> Iterator[_Finding]:
-    stage, part = outcome.stage, outcome.done.estimate.part
-    p, few_rows = part.size, stage.n_rows is not None and stage.n_rows <= part.size
-    if stage.estimate.part.nonzeros - p <= _NEARLY_DENSE * p * (p - 1):
+    stage = outcome.stage
+    part = outcome.done.estimate.part
+    p = part.size
+    if not damage.is_nearly_dense(stage.estimate.part.nonzeros - p, p):
         return
-    if not (few_rows or (not outcome.from_data and outcome.measured.distance)):
+    has_few_rows = stage.n_rows is not None and stage.n_rows <= p
+    if not (has_few_rows or (not outcome.from_data and outcome.measured.distance)):
         return  # the small eigenvalues are the data's own
-    xp, diagonal = part.backend.xp, wide(outcome.done.estimate.diagonal)
+
     if outcome.options.keep_diagonal:
+        diagonal = wide(outcome.done.estimate.diagonal)
         part = part.rescaled(diagonal**-0.5, part.diagonal / diagonal)
-    level = _NEAR_FLOOR * (
-        1.0 if outcome.options.keep_diagonal else float(np.median(outcome.variances[1]))
-    )
-    level *= median(
-        wide(part.diagonal)
-        / (xp.ones_like(diagonal) if outcome.options.keep_diagonal else diagonal)
-    )
-    if outcome.done.eps < level and (share := Spectrum(part).share_below(level)) > _NOISY_SHARE:
-        factors = ['method="poet"'] * (stage.method is not None and not stage.method._has_factors)
-        remedies = [*_gentler(outcome, False)[:1], *factors] if outcome.from_data else []
-        text = (
-            f"the result is nearly dense, with about {share:.0%} of its eigenvalues near the floor"
-        )
-        yield _Finding(
-            f"{text}, so its inverse is mostly noise", remedies or [f"eps={2 * level:.2g}"]
-        )
-
-
-def warn_of_damage(outcome: Outcome) -> None:
-    """Issue one warning with every finding, and at most two remedies."""
-    findings = [*_correlations(outcome), *_variances(outcome)] or list(_noisy_inverse(outcome))
-    if not findings:
+    level = float(damage.near_floor_level(part.backend.to_host(wide(part.diagonal))))
+    if outcome.done.eps >= level:
         return
-    faulty = [f.remedies for f in findings if f.remedies and f.remedies[0].startswith("correcting")]
-    # Nothing helps a faulty input but mending it, and unlike scales explain all that follows.
-    scaled = [f.remedies[:1] for f in findings if f.remedies[:1] == ["standardize=True"]]
-    ranked = itertools.chain(*(faulty or [*scaled, *(f.remedies for f in findings)]))
-    remedies = list(dict.fromkeys(ranked))[:2] or ["checking the input"]
+    if (share := Spectrum(part).share_below(level)) <= damage.NOISY_SHARE:
+        return
+
+    remedies = [f"eps={2 * level:.2g}"]
+    if stage.method is not None:
+        remedies = _gentler(outcome, keep_variances=False)[:1]
+        if not stage.method._has_factors:
+            remedies.append('method="poet"')
+    yield _Finding(
+        f"the result is nearly dense, with about {share:.0%} of its eigenvalues near the floor, "
+        "so its inverse is mostly noise",
+        remedies,
+    )
+
+
+def warn_if_collinear(result: Result) -> None:
+    """For "auto", which keeps a direction without variance if held-out rows have none either."""
+    if max(result.eps or 0.0, result.min_eigenvalue) >= _COLLINEAR_BELOW:
+        return
+    estimate = Structured.of(result.matrix).wide()
+    backend = estimate.part.backend
+    # One step of inverse iteration on the correlation scale finds that direction.
+    roots = backend.xp.sqrt(estimate.diagonal)[:, None]
+    start = backend.asarray(np.random.default_rng(0).standard_normal(roots.shape))
+    shares = np.abs(backend.to_host(roots * solve.solve(estimate, roots * start))[:, 0])
+    involved = np.flatnonzero(shares > 0.05 * shares.max())
     warn(
-        f"The repair deserves a look: {'; '.join(finding.text for finding in findings)}. "
-        f"Try {' or '.join(remedies)}."
+        f"x is collinear: a combination of {name_columns(involved, result.labels)} hardly varies, "
+        "so the result is nearly singular. Drop a redundant column, or pass eps=0.01."
     )

@@ -14,6 +14,7 @@ from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.data import Data
 from fspd_xp._sample.fill import filled
 from fspd_xp._sample.moments import PairwiseSample, is_gappy
+from fspd_xp._sample.overlap import is_risky_to_fill
 from fspd_xp._sample.places import Places
 from fspd_xp._sample.problem import Problem
 from fspd_xp._sample.sample import Sample
@@ -29,7 +30,6 @@ _LEAST_TRAINING = 0.01
 
 class _Wanted(NamedTuple):
     standardize: bool
-    needs_spread: str
     dtype: Any  # to work in
 
 
@@ -40,29 +40,36 @@ def centre(
     *,
     standardize: bool = False,
     sparse: bool = False,
-    needs_spread: str = "",
+    keep_diagonal: bool = False,
 ) -> Problem:
-    """Centre `data`, with its rows in fold order if one Gram product can then serve all folds.
-
-    `needs_spread` names the option, if any, that makes a constant column an error.
-    """
+    """Centre `data`, with its rows in fold order if one Gram product can then serve all folds."""
     backend, dtype, layout = runner.backend, data.dtype(runner.backend), None
-    needs_spread = needs_spread or ("standardize=True" if standardize else "")
-    wanted = _Wanted(
-        standardize, needs_spread, dtype if data.weights is None else backend.xp.float64
-    )
+    wanted = _Wanted(standardize, dtype if data.weights is None else backend.xp.float64)
     if data.streamed:
         sample, spread, root = _streamed(data, splits, runner, wanted)
     else:
         layout = _layout(data, splits)
         sample, spread, root = _held(data, None if data.has_gaps else layout, backend, wanted)
+    unfilled = None
     if data.fill and is_gappy(sample):
+        unfilled = sample if is_risky_to_fill(sample) else None
         sample = filled(sample)
         sample = sample if layout is None else _in_order(sample, layout)
     scale = backend.xp.sqrt(spread.variance) if standardize else None
     places, in_order = data.positions or Places(data.p), layout is not None
     return Problem(
-        sample, runner, dtype, places, root * root, scale, splits, in_order, sparse, data.labels
+        sample,
+        runner,
+        dtype,
+        places,
+        unit=root * root,
+        scale=scale,
+        splits=splits,
+        in_fold_order=in_order,
+        sparse=sparse,
+        keep_diagonal=keep_diagonal,
+        labels=data.labels,
+        unfilled=unfilled,
     )
 
 
@@ -71,14 +78,14 @@ def _layout(data: Data, splits: Splits | None) -> np.ndarray | None:
     if splits is None or (data.has_gaps and not data.fill) or (layout := splits.layout()) is None:
         return None
     for fold in range(0 if data.weights is None else splits.count):
-        train, test = splits.sides(fold, np.asarray(data.weights))
+        train, test = splits.divide(fold, np.asarray(data.weights))
         if train.sum() < _LEAST_TRAINING * data.n or min(map(effective_rows, (train, test))) < 1.1:
             return None
     return layout.ravel()
 
 
 def _unit(data: Data, spread: Spread, backend: Backend, wanted: _Wanted) -> tuple[float, Any]:
-    check_spread(data, spread, backend, wanted.needs_spread)
+    check_spread(data, spread, backend)
     return (
         (1.0, wanted.dtype) if wanted.standardize else working_unit(backend, spread, wanted.dtype)
     )

@@ -5,99 +5,33 @@ from __future__ import annotations
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from fspd_xp import _limits
-from fspd_xp._backend import Array, Backend, backend_of, float_type, is_sparse, itemsize
+from fspd_xp._backend import (
+    Array,
+    Backend,
+    DType,
+    backend_of,
+    float_type,
+    is_sparse,
+    itemsize,
+    to_host,
+)
 from fspd_xp._backend.chunked import Chunked
 from fspd_xp._backend.operands import moved
+from fspd_xp._errors import Labels
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.places import Places
 
+#: A dense array, a sparse array or `Chunked`. `is_sparse` cannot narrow a union of untyped classes.
+Values: TypeAlias = Any
 
-@dataclass(frozen=True)
-class Data:
-    """Observations, finite except for NaN in the gaps if `has_gaps`.
-
-    `values` is dense, chunked or CSR, perhaps still on the host, and perhaps with the dropped rows.
-    """
-
-    values: Any
-    labels: tuple[Any, ...] | None = None
-    gaps: int = 0
-    kept: np.ndarray | None = None  # which of the user's rows count, if some are dropped
-    fill: bool = False  # whether to fill the gaps, or else to work by pairs
-    positions: Places | None = None
-    weights: np.ndarray | None = None  # of the rows that count; positive, with a mean of 1
-    streamed: bool = False  # whether to read it in chunks, and never copy it
-
-    @functools.cached_property
-    def n(self) -> int:
-        """The number of rows that count."""
-        return int(self.values.shape[0] if self.kept is None else np.count_nonzero(self.kept))
-
-    @property
-    def p(self) -> int:
-        """The number of variables."""
-        return int(self.values.shape[1])
-
-    @property
-    def has_gaps(self) -> bool:
-        """Whether any value is missing."""
-        return self.gaps > 0
-
-    @property
-    def rows_dropped(self) -> int:
-        """How many of the user's rows were dropped."""
-        return 0 if self.kept is None else self.kept.size - self.n
-
-    def dtype(self, backend: Backend) -> Any:
-        """That of the results."""
-        own = backend_of(self.values).xp
-        narrow = float_type(own, self.values.dtype) == own.float32
-        return backend.xp.float32 if narrow else backend.xp.float64
-
-    def placed(self, runner: Runner) -> Data:
-        """Ready for `runner`: to be streamed, or else on its device and without dropped rows."""
-        backend, n, p, values = runner.backend, self.n, self.p, self.values
-        size = n * p * itemsize(backend.xp, self.dtype(backend))
-        if runner.cluster is None and n >= _limits.STREAM_FROM_ROWS:
-            tall = (
-                n
-                >= (
-                    1
-                    if is_sparse(values) or isinstance(values, Chunked)
-                    else _limits.STREAM_FROM_RATIO
-                )
-                * p
-            )
-            copies = 14 if self.has_gaps else 3
-            if (tall and n * p >= _limits.STREAM_FROM) or not backend.memory.fits(copies * size):
-                return replace(self, streamed=True)
-        if isinstance(values, Chunked):
-            values = values.whole()
-        if self.kept is not None and values.shape[0] > n:
-            own = backend_of(values)
-            own.memory.require(size * (not is_sparse(values)), "Dropping rows", "Drop them first.")
-            values = take_rows(values, np.flatnonzero(self.kept))
-        if not is_sparse(values) and backend_of(values) != backend:
-            backend.memory.require(size, "A copy of the input on the GPU", 'Use backend="numpy".')
-            values = moved(backend, values)
-        return replace(self, values=values)
-
-    def windows(self, length: int) -> Iterator[Window]:
-        """The rows that count, from `length` of the user's rows at a time."""
-        first, total = 0, self.values.shape[0]
-        for start in range(0, total, length):
-            stop = min(start + length, total)
-            rows = np.arange(start, stop)
-            if self.kept is not None and self.kept.size == total:
-                rows = rows[self.kept[start:stop]]
-            if rows.size:
-                yield Window(first, rows)
-            first += rows.size
+#: Copies of the data that a fit holds at its peak, without gaps and with them.
+_COPIES = 3
+_COPIES_WITH_GAPS = 14
 
 
 @dataclass(frozen=True)
@@ -113,20 +47,147 @@ class Window:
         return slice(self.first, self.first + self.rows.size)
 
 
-def take_rows(values: Any, rows: np.ndarray) -> Any:
-    """Some rows of a dense or CSR array, where it lives."""
+@dataclass(frozen=True)
+class Data:
+    """Observations that are finite, except for NaN in the gaps.
+
+    `values` is the user's own array: dense, CSR or chunked, and perhaps still on the host. It may
+    have rows and columns that do not count. Every other field describes those that do.
+    """
+
+    values: Values
+    labels: Labels | None = None
+    #: Whether each of the user's rows counts. None if all do.
+    kept_rows: np.ndarray | None = None
+    #: The columns of `values` that count, in rising order. None if all do.
+    kept_columns: np.ndarray | None = None
+    n_gaps: int = 0
+    #: Whether to fill the gaps in. Otherwise each pair of columns uses the rows that it has.
+    fill: bool = False
+    positions: Places | None = None
+    #: Positive, with a mean of 1.
+    weights: np.ndarray | None = None
+    #: Whether to read the rows in chunks, and never copy them.
+    streamed: bool = False
+
+    @functools.cached_property
+    def n(self) -> int:
+        """The number of rows that count."""
+        if self.kept_rows is None:
+            return int(self.values.shape[0])
+        return int(np.count_nonzero(self.kept_rows))
+
+    @property
+    def p(self) -> int:
+        """The number of columns that count."""
+        return int(self.values.shape[1] if self.kept_columns is None else self.kept_columns.size)
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether any value is missing."""
+        return self.n_gaps > 0
+
+    @property
+    def rows_dropped(self) -> int:
+        """How many of the user's rows do not count."""
+        return 0 if self.kept_rows is None else self.kept_rows.size - self.n
+
+    def dtype(self, backend: Backend) -> DType:
+        """The dtype of the results, in the namespace of `backend`."""
+        own = backend_of(self.values).xp
+        is_single = float_type(own, self.values.dtype) == own.float32
+        return backend.xp.float32 if is_single else backend.xp.float64
+
+    def placed(self, runner: Runner) -> Data:
+        """Ready for `runner`: to be streamed, or else on its device with only what counts."""
+        backend = runner.backend
+        size = self.n * self.p * itemsize(backend.xp, self.dtype(backend))
+        if runner.cluster is None and self._suits_streaming(backend, size):
+            return replace(self, streamed=True)
+
+        values = self.values.whole() if isinstance(self.values, Chunked) else self.values
+        drops_rows = values.shape[0] > self.n
+        if (drops_rows or self.kept_columns is not None) and not is_sparse(values):
+            advice = "Drop them before the call."
+            backend_of(values).memory.require(size, "Leaving out rows or columns", advice)
+        if drops_rows and self.kept_rows is not None:
+            values = _take_rows(values, np.flatnonzero(self.kept_rows))
+        if self.kept_columns is not None:
+            values = _take_columns(values, self.kept_columns)
+        if not is_sparse(values) and backend_of(values) != backend:
+            backend.memory.require(size, "A copy of the input on the GPU", 'Use backend="numpy".')
+            values = moved(backend, values)
+        return replace(self, values=values, kept_columns=None)
+
+    def _suits_streaming(self, backend: Backend, size: int) -> bool:
+        if self.n < _limits.STREAM_FROM_ROWS:
+            return False
+        is_plain_array = not (is_sparse(self.values) or isinstance(self.values, Chunked))
+        rows_per_column = _limits.STREAM_FROM_RATIO if is_plain_array else 1
+        if self.n >= rows_per_column * self.p and self.n * self.p >= _limits.STREAM_FROM:
+            return True
+        copies = _COPIES_WITH_GAPS if self.has_gaps else _COPIES
+        return not backend.memory.fits(copies * size)
+
+    def windows(self, length: int) -> Iterator[Window]:
+        """The rows that count, from `length` rows of `values` at a time."""
+        total = self.values.shape[0]
+        first = 0
+        for start in range(0, total, length):
+            stop = min(start + length, total)
+            rows = np.arange(start, stop)
+            if self.kept_rows is not None and total > self.n:
+                rows = rows[self.kept_rows[start:stop]]
+            if rows.size:
+                yield Window(first, rows)
+            first += rows.size
+
+    def read(self, rows: np.ndarray, columns: slice | None = None) -> Array:
+        """Some rows of `values`, in rising order, as a dense block that may be a view.
+
+        `columns` is a range of those that count.
+        """
+        if self.kept_columns is None:
+            return _dense_block(self.values, rows, columns)
+        wanted = self.kept_columns[columns or slice(None)]
+        block = _dense_block(self.values, rows, slice(int(wanted[0]), int(wanted[-1]) + 1))
+        return _take_columns(block, wanted - wanted[0])
+
+    def excerpt(self, most_rows: int, most_columns: int) -> np.ndarray:
+        """The first rows of evenly spread columns, in float64 on the host."""
+        rows = next(self.windows(most_rows)).rows
+        step = -(-self.values.shape[1] // most_columns)
+        span = slice(int(rows[0]), int(rows[-1]) + 1)
+        if is_sparse(self.values):
+            block = to_host(self.values[span, :])[:, ::step].toarray()
+        else:
+            block = to_host(self.values[span, ::step])
+        return np.asarray(block[rows - rows[0]], np.float64)
+
+
+def _take_rows(values: Values, rows: np.ndarray) -> Values:
     own = backend_of(values)
     index = own.asarray(rows)
-    return values[index] if is_sparse(values) else own.xp.take(values, index, axis=0)
+    # NumPy's `take` would first copy an array that is not in C order.
+    if is_sparse(values) or isinstance(values, np.ndarray):
+        return values[index]
+    return own.xp.take(values, index, axis=0)
 
 
-def dense_rows(values: Any, rows: np.ndarray, columns: slice | None = None) -> Array:
-    """Some rows, in rising order, as a dense block that may be a view."""
-    start, stop = int(rows[0]), int(rows[-1]) + 1
-    whole = columns is None or (columns.start, columns.stop) == (0, values.shape[1])
-    block = values[start:stop, :] if whole else values[start:stop, columns]
-    if rows.size != stop - start or np.any(np.diff(rows) != 1):
-        block = (
-            block[rows - start] if isinstance(block, np.ndarray) else take_rows(block, rows - start)
-        )
+def _take_columns(values: Values, columns: np.ndarray) -> Values:
+    own = backend_of(values)
+    index = own.asarray(columns)
+    if is_sparse(values):
+        return values.T.tocsr()[index].T.tocsr()
+    return own.xp.take(values, index, axis=1)
+
+
+def _dense_block(values: Values, rows: np.ndarray, columns: slice | None) -> Array:
+    span = slice(int(rows[0]), int(rows[-1]) + 1)
+    if columns is None or columns == slice(0, values.shape[1]):
+        columns = slice(None)  # a sparse array then spares itself a search
+    block = values[span, columns]
+    # A user's training rows may name a row twice, so the count alone does not tell.
+    if rows.size != span.stop - span.start or np.any(np.diff(rows) != 1):
+        block = _take_rows(block, rows - span.start)
     return block.toarray() if is_sparse(block) else block

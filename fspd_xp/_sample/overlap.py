@@ -1,4 +1,4 @@
-"""Find the pairs of columns that share too few rows to have a covariance."""
+"""What gaps cost: pairs that share too few rows, and correlations that filling weakens."""
 
 from __future__ import annotations
 
@@ -6,13 +6,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from fspd_xp._backend import Array, wide
 from fspd_xp._errors import name_of, warn
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.moments import Moments
 from fspd_xp._sample.places import TIE, Places
-from fspd_xp._sample.tiles import Strip
+from fspd_xp._sample.sample import Sample
+from fspd_xp._sample.tiles import Strip, Tile
 
 _NAMED = 3
+#: With fewer gaps than this share, filling cannot take a third off the correlations.
+_MANY_GAPS = 0.2
+_LEAST_KEPT = 2 / 3
+_COMPARED_COLUMNS = 128
 
 
 @dataclass(frozen=True)
@@ -45,9 +53,10 @@ def thin_pairs(
     reach: float,
     labels: Sequence[Any] | None,
     runner: Runner,
+    was_filled: bool,
 ) -> int:
     """Count the pairs within `reach` that share fewer than two rows, and warn of them."""
-    if 2 * float(sample.backend.xp.min(sample.counts())) - sample.n >= 2 and not sample.is_weighted:
+    if not _may_have_thin_pairs(sample):
         return 0
     plan = places.region(sample.n, min(reach, places.extent))
     found = runner.sweep(_ThinPairs(sample, places, reach), plan, list, "overlaps")
@@ -55,9 +64,54 @@ def thin_pairs(
     if count:
         examples = [pair for part in found for pair in part[1]][:_NAMED]
         names = ", ".join(f"({name_of(i, labels)}, {name_of(j, labels)})" for i, j in examples)
+        fate = "made up by the filling" if was_filled else "left out of the support"
         warn(
             f"Too little overlap: {count:,} pair(s) of columns share fewer than two rows, such as "
-            f"{names}. Their covariance cannot be estimated and is left out of the support. "
+            f"{names}. Their covariance cannot be estimated and is {fate}. "
             "Drop the columns with most gaps if that matters."
         )
     return int(count)
+
+
+def _may_have_thin_pairs(sample: Moments) -> bool:
+    """Two columns that each have over half of the rows must share some."""
+    fewest = float(sample.backend.xp.min(sample.counts()))
+    return 2 * fewest - sample.n < 2 or sample.is_weighted
+
+
+def _has_many_gaps(sample: Moments) -> bool:
+    return float(sample.backend.xp.mean(wide(sample.counts()))) < (1 - _MANY_GAPS) * sample.n
+
+
+def is_risky_to_fill(sample: Moments) -> bool:
+    """Whether either warning of this file may be due."""
+    return _may_have_thin_pairs(sample) or _has_many_gaps(sample)
+
+
+def warn_if_weakened(gappy: Moments, filled: Sample, allows_pairwise: bool) -> None:
+    """Regress the filled correlations on the pairwise ones, among evenly spread columns."""
+    if not _has_many_gaps(gappy):
+        return
+    backend = gappy.backend
+    xp = backend.xp
+    chosen = np.unique(np.linspace(0, gappy.p - 1, _COMPARED_COLUMNS).astype(int))
+    tile = Tile(slice(0, chosen.size), slice(0, chosen.size))
+
+    def correlations(sample: Sample) -> Array:
+        covariance = wide(sample.covariance(tile))
+        variances = xp.linalg.diagonal(covariance)
+        scale = xp.where(variances > 0, variances, np.inf) ** -0.5
+        return xp.triu(covariance * scale[:, None] * scale, k=1)
+
+    some = gappy.in_order(chosen)
+    assert isinstance(some, Moments)
+    by_pairs = correlations(some)
+    weighted = by_pairs * wide(some.overlap(tile))  # a pair counts by its shared rows
+    whole = float(xp.sum(weighted * by_pairs))
+    left = float(xp.sum(weighted * correlations(filled.in_order(chosen))))
+    if left < _LEAST_KEPT * whole:
+        way_out = 'missing="pairwise"' + ("" if allows_pairwise else ' with method="auto"')
+        warn(
+            f"Filling this many gaps keeps only about {left / whole:.0%} of the correlations. "
+            f"Pass {way_out}."
+        )

@@ -168,7 +168,7 @@ class Partition:
 
     def between(self, rows: Array, cols: Array) -> FoldTile:
         """The covariances in some blocks, one below the other. Both indices are (blocks, side)."""
-        xp, side = self.sample.backend.xp, rows.shape[1]
+        xp, side = self.sample.backend.xp, cols.shape[1]
 
         def products(stack: Array) -> Array:
             left, right = (

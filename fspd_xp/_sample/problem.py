@@ -10,8 +10,8 @@ from typing import Any
 from fspd_xp._backend import Array
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.folds import Folds, SeparateFolds
-from fspd_xp._sample.moments import is_gappy
-from fspd_xp._sample.overlap import thin_pairs
+from fspd_xp._sample.moments import Moments, is_gappy
+from fspd_xp._sample.overlap import thin_pairs, warn_if_weakened
 from fspd_xp._sample.partition import Partition
 from fspd_xp._sample.places import Places
 from fspd_xp._sample.sample import Sample
@@ -36,7 +36,10 @@ class Problem:
     splits: Splits | None = None
     in_fold_order: bool = False  # whether the rows follow ``splits.layout()``
     sparse: bool = False
+    keep_diagonal: bool = False
     labels: tuple[Any, ...] | None = None
+    #: The sample before its gaps were filled, while there may be something to say about that.
+    unfilled: Moments | None = None
     quiet: bool = False  # whether this is a trial, of which the user need not hear
     thin_pairs: int = 0
     #: Takes factors out of `sample`, where several fits share that work.
@@ -60,8 +63,19 @@ class Problem:
         return replace(self, sample=sample, places=self.places.take(order), labels=labels)
 
     def note_thin_pairs(self, reach: float = math.inf) -> None:
-        """Count the pairs within `reach` that share too few rows, and warn of them."""
-        if self.sample.has_gaps and not self.quiet:
-            near = self.compact()
-            assert is_gappy(near.sample)
-            self.thin_pairs = thin_pairs(near.sample, near.places, reach, near.labels, self.runner)
+        """Count the pairs within `reach` that share too few rows, and warn of them, once."""
+        gappy = self.unfilled or self.sample
+        was_filled = self.unfilled is not None
+        self.unfilled = None
+        if self.quiet or self.thin_pairs or not gappy.has_gaps:
+            return
+        near = replace(self, sample=gappy).compact()
+        assert is_gappy(near.sample)
+        self.thin_pairs = thin_pairs(
+            near.sample, near.places, reach, near.labels, self.runner, was_filled
+        )
+
+    def warn_if_filling_weakens(self, allows_pairwise: bool) -> None:
+        """Compare the filled sample's correlations with those of the shared rows."""
+        if self.unfilled is not None:
+            warn_if_weakened(self.unfilled, self.sample, allows_pairwise)

@@ -11,7 +11,7 @@ from fspd_xp import _limits
 from fspd_xp._backend import Array, Backend, cast, wide, zeros
 from fspd_xp._backend.operands import moved
 from fspd_xp._parallel.runner import Runner
-from fspd_xp._sample.data import Data, Window, dense_rows
+from fspd_xp._sample.data import Data, Window
 from fspd_xp._sample.rows import Rows, Step, ratio
 from fspd_xp._sample.spread import Spread, remove_means
 
@@ -28,7 +28,7 @@ def spread_of(data: Data, runner: Runner) -> tuple[Array, Spread]:
     def summary(window: Window) -> tuple[Array, Spread]:
         weights = None if data.weights is None else backend.asarray(data.weights[window.span])
         with backend.scope(), np.errstate(all="ignore"):
-            block = wide(moved(backend, dense_rows(data.values, window.rows)))
+            block = wide(moved(backend, data.read(window.rows)))
             return remove_means(backend, block, data.has_gaps, weights)[1:]
 
     size = 8 * 8 * min(_limits.STREAM_CHUNK, data.n * data.p)
@@ -75,7 +75,7 @@ class Source:
 
     def _centred(self, window: Window, local: np.ndarray, side: slice) -> Rows:
         backend, xp, data, seen = self.backend, self.backend.xp, self.data, None
-        block = moved(backend, dense_rows(data.values, window.rows[local], side))
+        block = moved(backend, data.read(window.rows[local], side))
         block = (block if backend.threaded else wide(block)) - self.means[side]
         block *= self.factors[side]
         if data.has_gaps:

@@ -4,23 +4,37 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+
+#: Folds are padded to one length only if that adds at most this share of rows.
+_MOST_PADDING = 0.5
+
+
+class Split(NamedTuple):
+    """One fold: its training rows and its test rows, or some values of them."""
+
+    train: np.ndarray
+    test: np.ndarray
 
 
 @dataclass(frozen=True)
 class Splits:
     """Folds of `n` rows.
 
-    Where each fold trains on all the other rows, `labels` says everything, in a byte a row.
-    Any other folds are `pairs` of training and test rows.
+    Where each fold trains on all the other rows, `labels` gives each row's fold, in a byte a row.
+    Any other folds are listed in `pairs`.
     """
 
     n: int
     count: int
     labels: np.ndarray | None = None
-    pairs: tuple[tuple[np.ndarray, np.ndarray], ...] = ()
-    seed: int | None = None  # if they were drawn at random
+    pairs: tuple[Split, ...] = ()
+    #: The seed, if the folds were drawn at random.
+    seed: int | None = None
+    #: Whether they were made as runs of neighbouring rows.
+    is_contiguous: bool = False
 
     @classmethod
     def of_labels(cls, labels: np.ndarray) -> Splits:
@@ -30,77 +44,97 @@ class Splits:
         return cls(labels.size, names.size, numbers)
 
     @classmethod
-    def of_pairs(cls, n: int, pairs: list[tuple[np.ndarray, np.ndarray]]) -> Splits:
+    def of_pairs(cls, n: int, pairs: list[Split]) -> Splits:
         """Any training and test rows."""
-        groups = [[test for _, test in pairs], *pairs]
-        if not all(np.array_equal(np.sort(np.concatenate(g)), np.arange(n)) for g in groups):
+
+        def cover_each_row_once(parts: list[np.ndarray]) -> bool:
+            return np.array_equal(np.sort(np.concatenate(parts)), np.arange(n))
+
+        tests_partition = cover_each_row_once([pair.test for pair in pairs])
+        if not (tests_partition and all(cover_each_row_once(list(pair)) for pair in pairs)):
             return cls(n, len(pairs), pairs=tuple(pairs))
         labels = np.empty(n, int)
-        for fold, (_, test) in enumerate(pairs):
-            labels[test] = fold
+        for fold, pair in enumerate(pairs):
+            labels[pair.test] = fold
         return cls.of_labels(labels)
 
     @classmethod
     def random(cls, n: int, n_folds: int, seed: int) -> Splits:
-        """Folds of nearly equal size."""
-        labels = np.tile(np.arange(n_folds, dtype=np.min_scalar_type(n_folds)), n // n_folds + 1)
-        np.random.default_rng(seed).shuffle(labels[:n])
-        return cls(n, n_folds, labels[:n], seed=seed)
+        """Shuffled folds of nearly equal size."""
+        names = np.arange(n_folds, dtype=np.min_scalar_type(n_folds))
+        labels = np.tile(names, n // n_folds + 1)[:n]
+        np.random.default_rng(seed).shuffle(labels)
+        return cls(n, n_folds, labels, seed=seed)
 
-    def _side(self, held_out: bool) -> tuple[np.ndarray, ...]:
-        if self.labels is None:
-            return tuple(pair[held_out] for pair in self.pairs)
-        return tuple(np.flatnonzero((self.labels == f) == held_out) for f in range(self.count))
+    @classmethod
+    def contiguous(cls, n: int, n_folds: int) -> Splits:
+        """Runs of neighbouring rows, of nearly equal size."""
+        labels = (np.arange(n) * n_folds // n).astype(np.min_scalar_type(n_folds))
+        return cls(n, n_folds, labels, is_contiguous=True)
 
     @functools.cached_property
     def train(self) -> tuple[np.ndarray, ...]:
         """Each fold's training rows."""
-        return self._side(False)
+        if self.labels is None:
+            return tuple(pair.train for pair in self.pairs)
+        return tuple(np.flatnonzero(self.labels != fold) for fold in range(self.count))
 
     @functools.cached_property
     def test(self) -> tuple[np.ndarray, ...]:
         """Each fold's test rows."""
-        return self._side(True)
-
-    def sides(self, fold: int, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Those of the rows' `values` that one fold trains on, and those that it tests on."""
         if self.labels is None:
-            return values[self.pairs[fold][0]], values[self.pairs[fold][1]]
-        return values[self.labels != fold], values[self.labels == fold]
+            return tuple(pair.test for pair in self.pairs)
+        return tuple(np.flatnonzero(self.labels == fold) for fold in range(self.count))
+
+    def divide(self, fold: int, values: np.ndarray) -> Split:
+        """Divide the rows' `values` as one fold divides the rows."""
+        if self.labels is None:
+            return Split(values[self.train[fold]], values[self.test[fold]])
+        return Split(values[self.labels != fold], values[self.labels == fold])
+
+    def _remade(self, n: int, n_folds: int) -> Splits:
+        """Folds of the same kind, for another number of rows or of folds."""
+        if self.is_contiguous:
+            return Splits.contiguous(n, n_folds)
+        return Splits.random(n, n_folds, self.seed or 0)
+
+    @property
+    def _are_the_users(self) -> bool:
+        return self.seed is None and not self.is_contiguous
 
     def at_least(self, n_folds: int) -> Splits:
-        """More folds, if these are random ones and there are rows enough."""
+        """More folds, unless the user listed these, and as far as the rows allow."""
         n_folds = min(n_folds, self.n // 2)
-        if self.seed is None or n_folds <= self.count:
+        if self._are_the_users or n_folds <= self.count:
             return self
-        return Splits.random(self.n, n_folds, self.seed)
+        return self._remade(self.n, n_folds)
 
     def within(self, rows: np.ndarray) -> Splits:
         """Folds of some of the rows, numbered anew: the user's own, if enough are left."""
-        sides = (
-            (np.flatnonzero(np.isin(rows, train)), np.flatnonzero(np.isin(rows, test)))
-            for train, test in zip(self.train, self.test, strict=True)
-        )
-        usable = [pair for pair in sides if min(side.size for side in pair) >= 2]
-        if self.seed is None and usable:
-            return Splits.of_pairs(rows.size, usable)
-        return Splits.random(rows.size, min(self.count, rows.size), self.seed or 0)
+        if self._are_the_users:
+            restricted = [
+                Split(np.flatnonzero(np.isin(rows, train)), np.flatnonzero(np.isin(rows, test)))
+                for train, test in zip(self.train, self.test, strict=True)
+            ]
+            if usable := [pair for pair in restricted if min(map(len, pair)) >= 2]:
+                return Splits.of_pairs(rows.size, usable)
+        return self._remade(rows.size, min(self.count, rows.size))
+
+    def layout(self) -> np.ndarray | None:
+        """The rows in fold order, as (folds, longest fold), padded with the index `n`.
+
+        None unless each fold trains on all the other rows and the padding is modest. Only then
+        does one Gram product serve all folds.
+        """
+        longest = max(rows.size for rows in self.test)
+        if self.labels is None or longest * self.count > (1 + _MOST_PADDING) * self.n:
+            return None
+        padded = [np.pad(r, (0, longest - r.size), constant_values=self.n) for r in self.test]
+        return np.stack(padded)
 
     def laid_out(self) -> Splits:
         """The same folds, for data whose rows follow `layout`."""
         place = np.argsort(np.asarray(self.layout()), axis=None)
-        pairs = tuple((place[a], place[b]) for a, b in zip(self.train, self.test, strict=True))
+        sides = zip(self.train, self.test, strict=True)
+        pairs = tuple(Split(place[train], place[test]) for train, test in sides)
         return Splits(self.n, self.count, pairs=pairs)
-
-    def layout(self) -> np.ndarray | None:
-        """Rows in fold order, (folds, longest), padded with `n`.
-
-        None unless each fold trains on all the other rows and the padding is modest: only
-        then does one Gram product serve all folds.
-        """
-        longest = max(rows.size for rows in self.test)
-        if self.labels is None or longest * self.count > 1.5 * self.n:
-            return None
-        return np.stack(
-            [np.pad(r, (0, longest - r.size), constant_values=self.n) for r in self.test]
-        )

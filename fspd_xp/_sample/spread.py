@@ -6,7 +6,7 @@ import math
 from typing import Any, NamedTuple
 
 from fspd_xp._backend import Array, Backend, itemsize, where_true, zeros
-from fspd_xp._errors import name_columns, warn
+from fspd_xp._errors import name_columns
 from fspd_xp._sample.data import Data
 from fspd_xp._sample.rows import ratio
 from fspd_xp._sample.weights import LEAST_FREEDOM
@@ -63,8 +63,8 @@ def remove_means(
     return block, first + means, Spread(total(block * block), mass, mass_2, constant)
 
 
-def check_spread(data: Data, spread: Spread, backend: Backend, needs_spread: str) -> None:
-    """Refuse variances beyond the range of the dtype, and speak of constant columns."""
+def check_spread(data: Data, spread: Spread, backend: Backend) -> None:
+    """Refuse variances beyond the range of the dtype."""
     limits = backend.xp.finfo(data.dtype(backend))
     if data.weights is not None:
         lone = spread.mass**2 < (1 + LEAST_FREEDOM) * spread.mass_2
@@ -81,13 +81,6 @@ def check_spread(data: Data, spread: Spread, backend: Backend, needs_spread: str
             f"float{limits.bits}. Change the units of x"
             + (", or pass float64." if limits.bits < 64 else ".")
         )
-    if (flat := where_true(backend, spread.constant)).size:
-        finding = f"x is constant in {name_columns(flat, data.labels)}"
-        if needs_spread:
-            raise ValueError(
-                f"{finding}, and {needs_spread} divides by the spread. Drop constant columns."
-            )
-        warn(f"{finding}. A variance of zero forces a repair; consider dropping constant columns.")
 
 
 def working_unit(backend: Backend, spread: Spread, dtype: Any) -> tuple[float, Any]:

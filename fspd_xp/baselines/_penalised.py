@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from fspd_xp._api.guests import hosts_guests
+from fspd_xp._api.settings import with_keywords
 from fspd_xp._api.steps import repair_and_report
 from fspd_xp._backend import Array, cast, eye, wide
 from fspd_xp._checks import check_count, check_number
@@ -23,7 +24,7 @@ from fspd_xp._methods.threshold.rules import soft_threshold
 from fspd_xp._repair.floor import default_eps
 from fspd_xp._repair.options import RepairOptions
 from fspd_xp._result import Result
-from fspd_xp._result.report import report_unrepaired
+from fspd_xp._result.report import Form, report_unrepaired
 
 _STEP = 1.0  # the inverse of the quadratic term's curvature
 
@@ -78,8 +79,9 @@ def eigcon(
             "eigcon", matrix, table, threshold, lambda e, _: xp.maximum(e, floor), tol, max_iter
         )
         result = repair_and_report(
-            stage, replace(options, eps=floor, quiet=True), table, sparse=False
+            stage, replace(options, eps=floor, quiet=True), Form(table.labels, table.library)
         )
+    result = with_keywords(result, eigcon, threshold=threshold, eps=eps, tol=tol, max_iter=max_iter)
     return replace(
         result, mu=None, change=None, converged=solution.converged, iterations=solution.iterations
     )
@@ -130,14 +132,16 @@ def logdet(
             return xp.where(values > 0, far, step * tau / far)
 
         stage, solution = _solve("logdet", matrix, table, threshold, barrier, tol, max_iter)
-        result = report_unrepaired(stage, table, sparse=False)
+        form = Form(table.labels, table.library)
+        result = report_unrepaired(stage, form)
         if result.min_eigenvalue <= 0:
             options = RepairOptions(mu="inf", quiet=True)
             warn_unconverged("logdet", solution.iterations, "reach a positive-definite matrix")
             result, solution = (
-                repair_and_report(stage, options, table, False),
+                repair_and_report(stage, options, form),
                 solution._replace(converged=False),
             )
+    result = with_keywords(result, logdet, threshold=threshold, tau=tau, tol=tol, max_iter=max_iter)
     return replace(result, converged=solution.converged, iterations=solution.iterations)
 
 

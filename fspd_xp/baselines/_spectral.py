@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from fspd_xp._api.guests import hosts_guests
+from fspd_xp._api.settings import with_keywords
 from fspd_xp._backend import Array, float_type
-from fspd_xp._checks import check_count, check_number
-from fspd_xp._inputs.data import complete_sample
-from fspd_xp._inputs.folds import make_splits
+from fspd_xp._checks import check_number
+from fspd_xp._inputs.complete import complete_data
 from fspd_xp._inputs.tables import Table, as_table
 from fspd_xp._matrix import DenseMatrix, Structured
 from fspd_xp._methods import CrossValidation, Named
 from fspd_xp._methods.first_stage import FirstStage
 from fspd_xp._result import Result
-from fspd_xp._result.report import report_unrepaired
+from fspd_xp._result.report import Form, report_unrepaired
 from fspd_xp._sample.principal_axes import held_out, principal_axes
 from fspd_xp._sample.sample import Sample
 from fspd_xp._sample.splits import Splits
@@ -49,7 +49,7 @@ def ledoit_wolf(x: Any, *, backend: str | None = None) -> Result:
     """
     table = as_table(x, "x").on(backend)
     with table.backend.scope():
-        sample, unit = complete_sample(table, copies=4)
+        sample, unit, _ = complete_data(table, copies=4)
         xp, z, n, p = sample.backend.xp, sample.z, sample.n, sample.p
         s = z @ z.T / n
         mean, squares = float(xp.linalg.trace(s)) / p, float(xp.sum(s * s))
@@ -93,14 +93,17 @@ def condreg(
         raise ValueError(f"kappa is a condition number, so it must be at least 1, not {kappa:g}.")
     table, curve = as_table(x, "x").on(backend), None
     with table.backend.scope():
-        sample, unit = complete_sample(table, copies=4)
+        given = complete_data(table, copies=4)
+        sample, unit, _ = given
         if kappa is None:
-            loss = _held_out_loss(sample, make_splits(cv, check_count("seed", seed), sample.n))
+            loss = _held_out_loss(sample, given.splits(cv, seed))
             kappa, curve = float(_KAPPAS[np.argmin(loss)]), CrossValidation(_KAPPAS.copy(), loss)
         values, axes = principal_axes(sample)
         tau = _best_tau(values, sample.p, kappa)
         rise = sample.backend.asarray((np.clip(values, tau, kappa * tau) - tau) * unit)
-        return _result((axes * rise) @ axes.T, tau * unit, table, Named("condreg", kappa), curve)
+        method = Named("condreg", kappa)
+        result = _result((axes * rise) @ axes.T, tau * unit, table, method, curve)
+    return with_keywords(result, condreg, kappa=kappa)
 
 
 def _best_tau(values: np.ndarray, p: int, kappa: float) -> float:
@@ -134,4 +137,4 @@ def _result(
     backend = table.backend
     part = DenseMatrix(backend, (matrix + matrix.T) / 2).shifted(shift)
     estimate = Structured(part.astype(float_type(backend.xp, table.values.dtype)))
-    return report_unrepaired(FirstStage(estimate, method, cv), table, sparse=False)
+    return report_unrepaired(FirstStage(estimate, method, cv), Form(table.labels, table.library))

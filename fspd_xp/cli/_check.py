@@ -5,11 +5,12 @@ from __future__ import annotations
 import json
 from argparse import Namespace
 
-from fspd_xp._api.steps import runner_for
 from fspd_xp._backend import wide
 from fspd_xp._inputs.matrix import as_symmetric
+from fspd_xp._inputs.options import check_n_jobs
 from fspd_xp._linalg.spectrum import Spectrum
 from fspd_xp._matrix import Structured, Symmetric
+from fspd_xp._parallel.runner import Runner
 from fspd_xp._repair.floor import rounding_margin
 from fspd_xp._result import Extremes
 from fspd_xp._result.extremes import extremes_of
@@ -27,7 +28,7 @@ def _sign(matrix: Symmetric, ends: Extremes) -> int:
 def check(args: Namespace) -> int:
     """Say whether a matrix is positive definite; exit with 1 if it is not."""
     table = load(args, matrix=True).on(args.backend)
-    with runner_for(table, args.n_jobs).scope():
+    with Runner(table.backend, check_n_jobs(args.n_jobs)).scope():
         matrix = as_symmetric(table, "the input", args.symmetrize)[0]
         xp, ends = matrix.backend.xp, extremes_of(Spectrum(matrix), _TOLERANCE)
         sign, rescaled = _sign(matrix, ends), False

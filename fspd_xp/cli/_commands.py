@@ -17,14 +17,18 @@ import numpy as np
 import fspd_xp
 from fspd_xp import _limits
 from fspd_xp._errors import needs_extra
+from fspd_xp._inputs.positions import as_positions
 from fspd_xp._methods import NAMED, Method
 from fspd_xp._result import Result
+from fspd_xp.cli._constant import without_constant_columns
 from fspd_xp.cli._files import Outputs
 from fspd_xp.cli._files.beside import read_beside, read_row_weights
 from fspd_xp.cli._files.layout import flag
 from fspd_xp.cli._files.loci import Loci
 from fspd_xp.cli._load import load, load_beside, load_positions
 
+#: Settings that are objects or whole arrays.
+_NOT_JSON = ("method", "positions", "weights", "fixed")
 _TUNING_FLAGS = ("adaptive", "value", "grid", "max_density", "width", "max_width", "shape")
 
 
@@ -73,8 +77,14 @@ def fit(args: Namespace) -> int:
     method, sources = _method(args), [args.file, *_given(args, "positions", "weights").values()]
     outputs = Outputs(sources, args.output, args.loadings, args.plot)
     table = load(args, matrix=bool(args.precomputed))
-    outputs.check_labels(table.labels)
     positions, loci = load_positions(args, table, method)
+    weights = args.weights and load_beside(read_row_weights, args.weights, table)
+    if args.drop_constant:
+        places = as_positions(positions, table, None)
+        table, kept = without_constant_columns(args, table, weights)
+        positions = places and places.take(kept)
+        loci = loci and Loci(loci.chromosomes[kept], loci.positions[kept])
+    outputs.check_labels(table.labels)
     with _client(args.scheduler) as client:
         work = functools.partial(
             fspd_xp.fspd,
@@ -83,7 +93,7 @@ def fit(args: Namespace) -> int:
             repair=args.repair,
             standardize=args.standardize,
             positions=positions,
-            weights=args.weights and load_beside(read_row_weights, args.weights, table),
+            weights=weights,
             cv=args.cv,
             seed=args.seed,
             missing=args.missing,
@@ -147,9 +157,7 @@ def _report(result: Result) -> dict[str, Any]:
         "method": result.method and result.method._as_dict(),
         "change": result.change
         and vars(result.change) | {"largest": [entry._asdict() for entry in result.change.largest]},
-        "settings": {
-            k: v for k, v in result.settings.items() if k not in ("method", "positions", "weights")
-        },
+        "settings": {k: v for k, v in result.settings.items() if k not in _NOT_JSON},
         "cv": result.cv and result.cv._asdict() | {"estimated": result.cv.estimated},
         "trials": [t._asdict() | {"method": t.method._as_dict()} for t in result.trials],
     }

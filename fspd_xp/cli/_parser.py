@@ -39,6 +39,11 @@ def numbers(text: str) -> list[float]:
     return [float(part) for part in text.split(",")]
 
 
+def folds(text: str) -> int | str:
+    """A number of folds, or a word that the library checks."""
+    return text if text.startswith("contiguous") else int(text)
+
+
 def _name_or_number(text: str) -> str | float:
     try:
         return float(text)
@@ -109,7 +114,8 @@ def _first_stage(parser: ArgumentParser) -> None:
     add("--residual", choices=residuals, help="for poet, the residuals' method")
     add("--repair", default="linear", choices=REPAIRS, help="nearest moves least, and takes longer")
     add("--standardize", action="store_true", help="work on the correlation scale")
-    add("--cv", type=int, default=5, help="the number of folds (default: 5)")
+    add("--cv", type=folds, default=5, help="a number of folds (default: 5), or contiguous[:N]")
+    add("--drop-constant", action="store_true", help="leave constant columns out of the output")
     add("--seed", type=count, default=0, help="draws the folds")
     add("--missing", default="raise", choices=MISSING, help="for gaps")
     add("--sparse", action="store_true", help="keep memory in step with the non-zeros")

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from fspd_xp._api.guests import hosts_guests
+from fspd_xp._api.settings import with_keywords
 from fspd_xp._api.steps import repair_and_report
 from fspd_xp._backend import float_type
 from fspd_xp._checks import check_count, check_flag, check_number
 from fspd_xp._errors import warn, warn_unconverged
-from fspd_xp._inputs.data import complete_sample
-from fspd_xp._inputs.folds import make_splits
+from fspd_xp._inputs.complete import complete_data
 from fspd_xp._inputs.options import repair_options
 from fspd_xp._inputs.tables import as_table
 from fspd_xp._linalg import admm
@@ -21,7 +21,7 @@ from fspd_xp._matrix import DenseMatrix, Structured
 from fspd_xp._methods import CrossValidation, Named
 from fspd_xp._methods.first_stage import FirstStage
 from fspd_xp._result import Result
-from fspd_xp._result.report import report_unrepaired
+from fspd_xp._result.report import Form, report_unrepaired
 from fspd_xp._sample.principal_axes import held_out
 from fspd_xp._sample.sample import Sample
 from fspd_xp._sample.splits import Splits
@@ -147,12 +147,13 @@ def _fit(
     tol, max_iter = check_number("tol", tol, positive=True), check_count("max_iter", max_iter, 1)
     table, curve, is_concord = as_table(x, "x").on(backend), None, name == "concord"
     with table.backend.scope():
-        sample, unit = complete_sample(table, copies=admm.COPIES + 10, needs_spread=name)
+        given = complete_data(table, copies=admm.COPIES + 10, divider=name)
+        sample, unit, _ = given
         scale = unit**0.5 if is_concord else unit  # of λ, and of 1/Ω
         path = Path(sample, is_concord)
         grid = path.largest_penalty() * _SHARES
         if penalty is None:
-            splits = make_splits(cv, check_count("seed", seed), sample.n)
+            splits = given.splits(cv, seed)
             loss = _held_out_errors(name, sample, splits, grid, max_iter)
             curve = CrossValidation(grid[: loss.size] * scale, loss * unit)
             penalty = float(curve.grid[np.argmin(loss)])
@@ -170,10 +171,22 @@ def _fit(
             matrix = matrix.rescaled((precisions / matrix.diagonal) ** 0.5, precisions)
         estimate = Structured(matrix.astype(float_type(sample.backend.xp, table.values.dtype)))
         stage = FirstStage(estimate, Named(name, penalty), curve)
+        form = Form(table.labels, table.library)
         if repair:
-            result = repair_and_report(stage, replace(options, quiet=True), table, sparse=False)
+            result = repair_and_report(stage, replace(options, quiet=True), form)
         else:
-            result = report_unrepaired(stage, table, sparse=False)
+            result = report_unrepaired(stage, form)
+    # CONCORD has all the keywords of the symmetric lasso, with the same defaults.
+    result = with_keywords(
+        result,
+        concord,
+        penalty=penalty,
+        rescale=rescale,
+        repair=repair,
+        eps=eps,
+        tol=tol,
+        max_iter=max_iter,
+    )
     return replace(result, converged=solution.converged, iterations=solution.iterations)
 
 

@@ -10,12 +10,12 @@ from fspd_xp._auto.estimated import ByQuadrature
 from fspd_xp._auto.exact import ByBlocks, Marginal
 from fspd_xp._auto.folds import Fold
 from fspd_xp._auto.likelihood import SHARES
-from fspd_xp._inputs.data import as_data
+from fspd_xp._inputs.data import GapPolicy, as_data
 from fspd_xp._inputs.tables import as_table
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.assemble import assemble
 from fspd_xp._sample.centre import centre
-from fspd_xp._sample.splits import Splits
+from fspd_xp._sample.splits import Split, Splits
 from tests import reference
 
 TRAIN, TEST, LIFT = np.arange(40), np.arange(40, 46), 0.2
@@ -39,8 +39,10 @@ def data(p, gaps):
 
 def fold_of(x):
     table = as_table(x, "x")
-    whole = centre(as_data(table, "pairwise"), None, Runner(table.backend), standardize=True)
-    whole.splits = Splits.of_pairs(46, [(TRAIN, TEST)])
+    whole = centre(
+        as_data(table, GapPolicy("pairwise"))[0], None, Runner(table.backend), standardize=True
+    )
+    whole.splits = Splits.of_pairs(46, [Split(TRAIN, TEST)])
     return Fold.of(whole, 0, fill=True)
 
 

@@ -125,7 +125,7 @@ def test_the_right_answer_at_once_or_by_following_the_advice(cli, name):
         ways = advice(outcome)
         for k, way in enumerate(ways):
             assert cli(f"{command} other.npy {way}").status == 0, (k, way)
-        outcome = cli(f"{command} out.npy {ways[-(name == 'pd_unequal.csv')]}")
+        outcome = cli(f"{command} out.npy {ways[0]}")
     assert outcome.status == 0, outcome.err
     if callable(wanted):
         wanted = wanted(name)

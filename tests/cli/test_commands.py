@@ -202,3 +202,23 @@ def test_labels_cannot_become_formulas_and_still_come_back(cli):
             cell for row in rows for cell in row if cell[:1] in tuple("=+@") or cell == "-x"
         ]
     assert cli("repair out.csv --json").report["labels"] == labels
+
+
+def test_constant_columns_come_back_unless_a_flag_drops_them(cli):
+    x = fspd_xp.simulate.sample("m1", 40, 5)
+    frame = pd.DataFrame(np.insert(x, 2, 7.0, axis=1), columns=list("abcdef"))
+    frame.to_csv("x.csv", index=False)
+    pd.Series([0, 1, 1.5, 2, 3, 4], frame.columns, name="km")[::-1].to_csv("places.csv")
+    line = "fit x.csv --method band --width 1 --positions places.csv --standardize -o out.csv"
+    assert "Pass --drop-constant" in cli(line).err
+    assert pd.read_csv("out.csv", index_col=0).shape == (6, 6)
+    assert "Left out 1 constant column(s): c." in cli(f"{line} --drop-constant").err
+    written = pd.read_csv("out.csv", index_col=0)
+    assert list(written) == list("abdef")
+    assert np.allclose(written, fspd_xp.fspd(x, fspd_xp.Band(1), standardize=True).matrix)
+
+
+def test_the_advice_on_rows_in_time_order_is_a_flag(cli):
+    np.save("x.npy", fspd_xp.simulate.sample("m1", 80, 5).cumsum(axis=0))
+    assert "Pass --cv contiguous." in cli("fit x.npy").err
+    assert "Neighbouring" not in cli("fit x.npy --cv contiguous").err

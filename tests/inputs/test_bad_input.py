@@ -117,7 +117,7 @@ def test_constant_columns_are_named(on_each_path, method):
     x = on_each_path(with_cell(X, 0.1, (slice(None), 5)))
     with pytest.warns(FSPDWarning, match="column 5"):
         assert_promises(fspd_xp.fspd(x, method), fspd_xp.regularize(x, method).matrix)
-    with pytest.raises(ValueError, match="column 5"):
+    with pytest.warns(FSPDWarning, match="column 5"):
         fspd_xp.fspd(x, method, standardize=True)
 
 

@@ -64,5 +64,5 @@ def test_too_many_gaps(on):
         fspd_xp.fspd(on(with_gaps(20, 90)), missing="drop")
     x = with_gaps(20, 5)
     x[1:, 2] = np.nan
-    with pytest.raises(ValueError, match="fewer than two values in column 2"):
+    with pytest.warns(fspd_xp.FSPDWarning, match="fewer than two values in column 2"):
         fspd_xp.fspd(on(x), missing="pairwise")

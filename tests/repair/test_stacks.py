@@ -79,7 +79,7 @@ def test_rolling_windows_of_pandas():
     returns = pd.DataFrame(reference.returns(30, 8)).add_prefix("s")
     windows = returns.rolling(5).cov()
     with pytest.raises(ValueError, match=r"matrices\[0\] is NaN.*leave it out"):
-        fspd_xp.repair_stack(windows)
+        fspd_xp.repair_stack(windows.to_numpy().reshape(-1, 8, 8))
     result = pickle.loads(pickle.dumps(fspd_xp.repair_stack(windows.dropna())))
     assert result.labels == tuple(returns) and "26 matrices of 8 x 8" in repr(result)
     assert_close(result.matrix[-1], fspd_xp.repair(returns[-5:].cov()).matrix)

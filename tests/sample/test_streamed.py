@@ -123,7 +123,7 @@ def test_auto_predicts_as_well(on, stream, missing):
 def test_bad_cells_and_constant_columns_are_named(stream):
     stream()
     x = pd.DataFrame(X).add_prefix("v")
-    with pytest.raises(ValueError, match="constant in column 'v3'"):
+    with pytest.warns(fspd_xp.FSPDWarning, match="constant in column 'v3'"):
         fspd_xp.fspd(x.assign(v3=0.1), standardize=True)
     assert fspd_xp.fspd(x.assign(v3=np.arange(150) // 58), standardize=True).matrix[3, 3] > 0.5
     x.iloc[140, 2] = np.inf

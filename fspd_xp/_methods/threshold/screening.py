@@ -13,16 +13,22 @@ from typing import NamedTuple
 import numpy as np
 
 from fspd_xp import _limits
+from fspd_xp._backend import slices, wide
 from fspd_xp._backend.kernels.base import Bins
 from fspd_xp._methods.threshold.binning import Candidates, bin_index
 from fspd_xp._methods.threshold.binning_pass import table_of
 from fspd_xp._methods.threshold.sieve import Shortlist, sift_all
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.partition import Partition
+from fspd_xp._sample.sample import Sample
 
 #: The pilot's independent groups, whose spread gives the standard errors, and its blocks' side.
 _GROUPS, _SIDE = 16, 64
 _STANDARD_ERRORS = 6
+#: A variable dominates from this many times the median variance. Beyond so many of them, the
+#: sample meets enough of their pairs.
+_DOMINANT = 16
+_MOST_DOMINANT = 128
 #: The cut is at most this share of the best threshold so far: at first, and in a second try.
 _BELOW_BEST = (0.96, 0.8)
 #: It is also low enough to list this share of the entries, which costs next to nothing. Where
@@ -39,28 +45,50 @@ class Screened(NamedTuple):
     shortlist: Shortlist | None
 
 
+def _dominant_variables(sample: Sample) -> np.ndarray:
+    """Those whose variance is far above the median, the largest first."""
+    variances = sample.backend.to_host(wide(sample.variances()))
+    dominant = np.flatnonzero(variances > _DOMINANT * np.median(variances))
+    return dominant[np.argsort(-variances[dominant], kind="stable")[:_MOST_DOMINANT]]
+
+
 def _pilot(
     folds: Partition, bins: Bins, count: int, runner: Runner
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each group's estimate of the table, and the share of pairs whose largest key is in each bin.
 
-    The blocks pair the variables off at random, so that their order cannot hide anything.
+    The blocks pair the variables off at random, so that their order cannot hide anything. A few
+    variables in large units can set the whole curve, and a sample would miss their pairs. So all
+    of those are binned.
     """
-    backend, xp, p = folds.sample.backend, folds.sample.backend.xp, folds.sample.p
-    side = min(_SIDE, p // (2 * _GROUPS))
-    blocks = p // (2 * _GROUPS * side)
-    order = np.random.default_rng(0).permutation(p)[: 2 * _GROUPS * blocks * side]
+    backend = folds.sample.backend
+    xp = backend.xp
+    p = folds.sample.p
 
-    def group(index: np.ndarray) -> np.ndarray:
-        entries = folds.between(backend.asarray(index[0]), backend.asarray(index[1]))
+    def binned(rows: np.ndarray, cols: np.ndarray, on_diagonal: bool = False) -> np.ndarray:
+        """The table of some blocks, with a last column that counts the pairs."""
+        entries = folds.between(backend.asarray(rows), backend.asarray(cols))
         keys = xp.abs(entries.train) / (1.0 if entries.weight is None else entries.weight)
-        largest = xp.reshape(xp.max(keys, axis=0), (-1,))
-        at = backend.to_host(bin_index(backend, largest, bins))
-        table = backend.to_host(table_of(backend, entries, False, bins, count))
-        return np.c_[table, np.bincount(at, minlength=bins.count)] / at.size
+        largest = xp.max(keys, axis=0)
+        largest = xp.triu(largest, k=1) if on_diagonal else largest
+        at = backend.to_host(bin_index(backend, xp.reshape(largest, (-1,)), bins))
+        table = backend.to_host(table_of(backend, entries, on_diagonal, bins, count))
+        return np.c_[table, np.bincount(at, minlength=bins.count)]
 
-    found = np.stack(list(runner.map(group, list(order.reshape(_GROUPS, 2, blocks, side)))))
-    return found[..., :-1] * (p * (p - 1) / 2), found[..., -1].mean(axis=0)
+    dominant = _dominant_variables(folds.sample)[: p - 2 * _GROUPS]
+    others = np.random.default_rng(0).permutation(np.setdiff1d(np.arange(p), dominant))
+    side = min(_SIDE, others.size // (2 * _GROUPS))
+    blocks = others.size // (2 * _GROUPS * side)
+    groups = others[: 2 * _GROUPS * blocks * side].reshape(_GROUPS, 2, blocks, side)
+    found = np.stack(list(runner.map(lambda group: binned(*group), list(groups))))
+    found *= others.size * (others.size - 1) / 2 / (blocks * side**2)
+
+    if dominant.size:
+        rows = dominant[None, :]
+        found += binned(rows, rows, on_diagonal=True)
+        chunks = [others[None, some] for some in slices(backend, others.size, 8 * dominant.size)]
+        found += sum(runner.map(lambda cols: binned(rows, cols), chunks))
+    return found[..., :-1], found[..., -1].mean(axis=0) / (p * (p - 1) / 2)
 
 
 def screen(folds: Partition, candidates: Candidates, bins: Bins, runner: Runner) -> Screened | None:

@@ -84,7 +84,5 @@ def read_row_weights(path: Path, data: Table) -> tuple[np.ndarray, list[str]]:
     table, notes = read_beside(path)
     if table.values.shape[1] != 1:
         raise FileError(f"{path}: It has {table.values.shape[1]} columns of numbers. Keep one.")
-    order = order_by_labels(
-        table.row_labels, Table(data.values, data.row_labels), "weights", "rows"
-    )
+    order = order_by_labels(table.row_labels, data.row_labels, "weights", "rows")
     return np.asarray(table.values[:, 0])[slice(None) if order is None else order], notes
