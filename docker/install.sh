@@ -6,9 +6,9 @@ source=$1 prefix=$2 cuda=$3
 
 # CuPy's ctk extra would take any later toolkit, also one that CuPy was not built for.
 case "$cuda" in
-    12) set -- "${source}[plot,dask,plink,cuda12]" "cupy-cuda12x[ctk]==14.2.*" "cuda-toolkit<12.10" ;;
-    13) set -- "${source}[plot,dask,plink,cuda13]" "cupy-cuda13x[ctk]==14.2.*" "cuda-toolkit<13.3" ;;
-    none) set -- "${source}[plot,dask,plink]" ;;
+    12) set -- "${source}[plot,dask,plink,hdf5,r,cuda12]" "cupy-cuda12x[ctk]==14.2.*" "cuda-toolkit<12.10" ;;
+    13) set -- "${source}[plot,dask,plink,hdf5,r,cuda13]" "cupy-cuda13x[ctk]==14.2.*" "cuda-toolkit<13.3" ;;
+    none) set -- "${source}[plot,dask,plink,hdf5,r]" ;;
     *) echo "CUDA must be 12, 13 or none, not '$cuda'." >&2; exit 2 ;;
 esac
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import gzip
+import math
 import subprocess
 import sys
 import tempfile
@@ -11,10 +12,12 @@ import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet
+import rdata
 import scipy.io
 import scipy.sparse
 
@@ -27,7 +30,7 @@ import pathlib, resource, sys, time
 resource.setrlimit(resource.RLIMIT_AS, (2**31, 2**31))
 from fspd_xp.cli._files import FileError, Layout, read_table
 if sys.argv[2:]:
-    import openpyxl, pyarrow.compute, pyarrow.parquet, scipy.sparse
+    import h5py, openpyxl, pyarrow.compute, pyarrow.parquet, rdata, scipy.io, scipy.sparse
 def peak():
     return int(pathlib.Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 before, start, outcome = peak(), time.perf_counter(), "read"
@@ -77,6 +80,49 @@ def _pairs(n: int, path: Path) -> None:
     path.write_text("CHR_A BP_A SNP_A CHR_B BP_B SNP_B R\n" + "".join(lines))
 
 
+def _values(n: int, p: int) -> np.ndarray:
+    return np.random.default_rng(0).normal(size=(n, p))
+
+
+def _cells(n: int, path: Path) -> None:
+    """The same counts as AnnData or 10x Genomics would store them."""
+    counts = scipy.sparse.random_array((n, 2000), density=0.05, format="csr", rng=0)
+    names = np.array([f"cell{i}" for i in range(n)], "S")
+    with h5py.File(path, "w") as file:
+        group = file.create_group("X" if path.suffix == ".h5ad" else "matrix")
+        for part in ("data", "indices", "indptr"):
+            group[part] = getattr(counts, part)
+        if path.suffix == ".h5":
+            group.update({"shape": counts.shape[::-1], "barcodes": names})
+            return
+        group.attrs.update({"encoding-type": "csr_matrix", "shape": counts.shape})
+        file["obs/_index"] = names
+        file["obs"].attrs["_index"] = "_index"
+        file.create_group("var")
+
+
+def _field(n: int, path: Path) -> None:
+    with scipy.io.netcdf_file(path, "w") as file:
+        for axis, size in {"time": n, "lat": 40, "lon": 50}.items():
+            file.createDimension(axis, size)
+        file.createVariable("x", "f", ("time", "lat", "lon"))[:] = _values(n, 2000).reshape(
+            n, 40, 50
+        )
+
+
+def _rds(n: int, path: Path) -> None:
+    rdata.write_rds(path, _values(n, 100))
+
+
+def _grm(entries: int, path: Path) -> None:
+    rows, columns = np.tril_indices(math.isqrt(2 * entries))
+    values = np.where(rows == columns, 1, -0.01)
+    if path.suffix == ".bin":
+        values.astype("<f4").tofile(path)
+    else:
+        np.savetxt(path, np.c_[rows + 1, columns + 1, values], "%d %d 5000 %e")
+
+
 _USUAL: dict[str, tuple[str, int, Callable[[int, Path], object]]] = {
     "tall.csv": ("rows of 5", 150_000, lambda n, f: _frame(n, 5).to_csv(f, index=False)),
     "wide.csv": ("columns of 100", 20_000, lambda p, f: _frame(100, p).to_csv(f, index=False)),
@@ -89,6 +135,19 @@ _USUAL: dict[str, tuple[str, int, Callable[[int, Path], object]]] = {
     "x.parquet": ("rows of 20", 100_000, lambda n, f: _frame(n, 20).to_parquet(f)),
     "x.mtx": ("rows of 5 entries", 50_000, _market),
     "x.ld": ("pairs", 200_000, _pairs),
+    "x.zip": ("rows of 5", 150_000, lambda n, f: _frame(n, 5).to_csv(f, index=False)),
+    "x.grm": ("entries", 200_000, _grm),
+    "x.grm.bin": ("entries", 2_000_000, _grm),
+    "x.ld.bin": ("entries", 2_000_000, _grm),
+    "x.h5ad": ("cells", 20_000, _cells),
+    "x.h5": ("cells", 20_000, _cells),
+    "x.nc": ("times of 2,000 points", 1000, _field),
+    "x.mat": (
+        "rows of 100",
+        10_000,
+        lambda n, f: scipy.io.savemat(f, {"x": _values(n, 100)}, do_compression=True),
+    ),
+    "x.rds": ("rows of 100", 10_000, _rds),
 }
 
 
@@ -102,7 +161,7 @@ def growth(bench: Bench) -> Iterator[tuple[str, ...]]:
                 costs.append(np.maximum(cost, 1e-3))
             times, memory = costs[1] / costs[0]
             yield (
-                f"{path.suffix} of {size:,} {unit}, against a tenth of it",
+                f"{''.join(path.suffixes)} of {size:,} {unit}, against a tenth of it",
                 f"{outcome} in {cost[0]:.1f} s, adding {cost[1]:.0f} MB",
                 f"{times:.1f}× the time and {memory:.1f}× the memory",
             )

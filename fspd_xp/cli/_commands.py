@@ -9,7 +9,8 @@ import math
 import time
 from argparse import Namespace
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import fields, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,10 @@ import fspd_xp
 from fspd_xp import _limits
 from fspd_xp._errors import needs_extra
 from fspd_xp._inputs.positions import as_positions
+from fspd_xp._inputs.tables import Table
 from fspd_xp._methods import NAMED, Method
 from fspd_xp._result import Result
+from fspd_xp._result.stacks import StackResult
 from fspd_xp.cli._constant import without_constant_columns
 from fspd_xp.cli._files import Outputs
 from fspd_xp.cli._files.beside import read_beside, read_row_weights
@@ -103,7 +106,7 @@ def fit(args: Namespace) -> int:
             client=client,
             **_repair_options(args),
         )
-        return _deliver(work, outputs, loci, args.json)
+        return _deliver(work, outputs, table, loci, args.json)
 
 
 def repair(args: Namespace) -> int:
@@ -121,15 +124,36 @@ def repair(args: Namespace) -> int:
     if args.nearest:
         options = {k: v for k, v in options.items() if k not in ("mu", "blockwise", "verify")}
     function: Any = fspd_xp.nearest if args.nearest else fspd_xp.repair
-    table = load(args, matrix=True)
+    table = load(args, matrix=True, stack=True)
+    if table.values.ndim == 3:
+        return _repair_stack(args, table, outputs)
     outputs.check_labels(table.labels)
     solver |= {name: load_beside(read_beside, path) for name, path in files.items()}
     return _deliver(
         lambda: function(table, **options, **solver),
         outputs,
+        table,
         getattr(table, "loci", None),
         args.json,
     )
+
+
+def _repair_stack(args: Namespace, table: Table, outputs: Outputs) -> int:
+    unused = _given(args, "blockwise", "verify", "symmetrize", "tol", "fixed", "weights", "plot")
+    if unused or args.missing == "free":
+        raise ValueError(
+            f"{flag(next(iter(unused), 'missing'))} does not apply to a stack. Drop it."
+        )
+    outputs.check_stack()
+    options = _given(args, "eps", "keep_diagonal", "backend", "n_jobs")
+    start = time.perf_counter()
+    if args.nearest:
+        result = fspd_xp.nearest_stack(table.values, **options, **_given(args, "gap", "max_iter"))
+    else:
+        result = fspd_xp.repair_stack(table.values, mu=args.mu, **options)
+    seconds = time.perf_counter() - start
+    result = replace(result, labels=table.labels)
+    return _announce(result, seconds, outputs.write_stack(result), args.json)
 
 
 def timed(work: Callable[[], Result]) -> tuple[Result, float]:
@@ -140,9 +164,16 @@ def timed(work: Callable[[], Result]) -> tuple[Result, float]:
     return result, time.perf_counter() - start
 
 
-def _deliver(work: Callable[[], Result], outputs: Outputs, loci: Loci | None, as_json: bool) -> int:
+def _deliver(
+    work: Callable[[], Result], outputs: Outputs, source: Table, loci: Loci | None, as_json: bool
+) -> int:
     result, seconds = timed(work)
-    written = outputs.write(result, loci)
+    return _announce(result, seconds, outputs.write(result, source, loci), as_json)
+
+
+def _announce(
+    result: Result | StackResult, seconds: float, written: list[Path], as_json: bool
+) -> int:
     if as_json:
         print(json.dumps(_plain(_report(result) | {"seconds": seconds})))
         return 0
@@ -151,9 +182,14 @@ def _deliver(work: Callable[[], Result], outputs: Outputs, loci: Loci | None, as
     return 0
 
 
-def _report(result: Result) -> dict[str, Any]:
+def _report(result: Result | StackResult) -> dict[str, Any]:
     public = {f.name: getattr(result, f.name) for f in fields(result) if f.name[0] != "_"}
-    return {"shape": public.pop("matrix").shape, **public} | {
+    report = {"shape": public.pop("matrix").shape, **public}
+    if isinstance(result, StackResult):
+        return report
+    if math.isnan(result.alpha):  # the nearest matrix has none, and JSON has no NaN
+        report |= {"alpha": 1.0, "mu": None}
+    return report | {
         "method": result.method and result.method._as_dict(),
         "change": result.change
         and vars(result.change) | {"largest": [entry._asdict() for entry in result.change.largest]},

@@ -16,10 +16,10 @@ from fspd_xp.cli._files.loci import Loci
 from fspd_xp.cli._messages import say
 
 
-def load(args: Namespace, *, matrix: bool) -> Table:
+def load(args: Namespace, *, matrix: bool, stack: bool = False) -> Table:
     """The input, as the flags describe it."""
     flags = {f.name: getattr(args, f.name) for f in fields(Layout) if hasattr(args, f.name)}
-    table, notes = read_table(args.file, Layout(**flags, matrix=matrix))
+    table, notes = read_table(args.file, Layout(**flags, matrix=matrix, stack=stack))
     for note in notes:
         say("note", note)
     return table

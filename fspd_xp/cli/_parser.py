@@ -76,7 +76,10 @@ def make_parser() -> ArgumentParser:
 
 
 def _file(parser: ArgumentParser) -> None:
-    formats = "text, xlsx, Parquet, Feather, .npy, .npz, Matrix Market, pairs or PLINK .bed"
+    formats = (
+        "text, xlsx, Parquet, Feather, .npy, .npz, Matrix Market, pairs, PLINK, GCTA, .h5ad, "
+        "10x .h5, netCDF, .mat, .rds or .RData"
+    )
     parser.add_argument("file", type=Path, help=f"{formats}; - is standard input")
 
 
@@ -184,4 +187,4 @@ def _layout(parser: ArgumentParser) -> None:
         help="another mark of a gap, or a number",
     )
     add("--sheet", help="the sheet of a workbook")
-    add("--key", help="the array in an .npz file")
+    add("--key", help="which array or table, where the file holds several")

@@ -93,7 +93,6 @@ REFUSED = {
     "integer_banner.mtx": "declared integer, and holds 1.5",
     "plink2.vcor": "squared correlations",
     "formula_nocache.xlsx": "no stored value",
-    "data.mat": "MATLAB",
     "row_2e9.xlsx": "Excel's limit",
 }
 _FLAGS = r"(?:--[a-z-]+(?: -?\d[\d.]*\d| \d| ,| pairwise| upper| lower)?(?: with | (?=--))?)+"

@@ -118,7 +118,7 @@ FLAGS = {
     "--skip-footer 3": X[:-3],
     "--drop c": np.delete(X, 2, axis=1),
     "--transpose": X.T,
-    **dict.fromkeys(("--sheet other", "--key other", "--delimiter tab", "--encoding utf-32")),
+    **dict.fromkeys(("--sheet other", "--key other", "--delimiter tab", "--encoding utf-32"), X),
 }
 
 
@@ -126,12 +126,14 @@ FLAGS = {
     "name", ["x.csv", "x.xlsx", "x.parquet", "x.feather", "x.npy", "x.npz", "x.mtx"]
 )
 @pytest.mark.parametrize("flag", FLAGS)
-def test_a_flag_is_applied_or_refused(cli, name, flag):
+def test_a_flag_is_applied_or_refused_or_cannot_matter(cli, name, flag):
     (WRITERS | {"x.csv": FRAME.to_csv})[name](name)
     outcome = cli(f"fit {name} {flag} --method band --width 0 -o out.npy")
-    if outcome.status or FLAGS[flag] is None:
+    if outcome.status:
         outcome.assert_refused()
+        assert FLAGS[flag] is not X or "does not apply" not in outcome.err
     else:
+        assert ("Ignored" in outcome.err) == (FLAGS[flag] is X)
         header = flag == "--skip-rows 2" and name in ("x.csv", "x.xlsx")  # which is one of them
         assert_close(
             np.diag(np.load("out.npy")), np.var(X[1:] if header else FLAGS[flag], 0, ddof=1)

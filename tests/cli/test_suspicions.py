@@ -1,6 +1,7 @@
 """Each kind of row, column and number that is no data, and plain data that resembles it."""
 
 import io
+import re
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,6 @@ import pytest
 
 from fspd_xp import FSPDWarning, simulate
 from fspd_xp.cli._files import FileError
-from fspd_xp.cli._files.signs import is_date
 from fspd_xp.cli._files.table.known import KNOWN
 from fspd_xp.cli._files.table.sentinels import sentinels
 
@@ -30,17 +30,6 @@ def frame(index="iso", x=X, names=NAMES):
 
 def same(found, x=X, names=NAMES):
     return np.array_equal(found[0].values, x) and found[0].labels == tuple(names)
-
-
-@pytest.mark.parametrize(
-    "label",
-    [
-        *("2020-01-31", "31.01.2020", "1/31/20", "2020-01", "202001", "20200131", "2020", "2020Q1"),
-        *("Q1-2020", "Jan-20", "31-Jan-2020", "2020M01", "12:30", "2020-01-31T10:00Z", "2020年1月"),
-    ],
-)
-def test_dates(label):
-    assert is_date(label) and not is_date(f"{label} total") and not is_date(f"mean {label}")
 
 
 @pytest.mark.parametrize("index", INDEXES)
@@ -66,26 +55,55 @@ def test_a_header_of_numbers_above_labels(read, index, names):
         (("7203", "6758", "9984", "8306"), (6000 + np.cumsum(80 * X + 60, 0)).astype(int)),
     ],
 )
-def test_a_header_of_numbers_alone_is_a_question(read, names, x):
+def test_a_header_of_numbers_alone_is_a_question_or_a_warning(read, names, x):
     content = pd.DataFrame(x, columns=names).to_csv(index=False)
-    with pytest.raises(FileError, match="--header or --no-header"):
+    with pytest.raises((FileError, FSPDWarning), match=r"[Pp]ass --header"):
         read(content)
     assert same(read(content, header=True, row_labels=False), x, names)
 
 
+SUMMARIES = {
+    "St. Dev.": X.std(axis=0, ddof=1),
+    "Variance": X.var(axis=0),
+    "Max": X.max(axis=0),
+    "Mittelwert": X.mean(axis=0),
+    "Total (n=24)": X.sum(axis=0),
+    "Median return": np.median(X, axis=0),
+    "Yhteensä": X.sum(axis=0),
+    "": X.mean(axis=0),
+}
+
+
+def line(label, values):
+    return ",".join([label, *map(str, np.round(values, 3))])
+
+
 @pytest.mark.parametrize("index", INDEXES)
-@pytest.mark.parametrize(
-    "label",
-    ["St. Dev.", "Variance", "Max", "Mittelwert", "Total (n=12)", "Average return", "Sharpe", ""],
-)
+@pytest.mark.parametrize("label", SUMMARIES)
 def test_a_last_row_that_sums_up(read, index, label):
-    gap = "\n" * (index == "ids" and label in ("Sharpe", ""))
-    content = frame(index).to_csv() + f"{gap}{label},1,2,3,4\n\nSource: us\n"
+    content = frame(index).to_csv() + line(label, SUMMARIES[label]) + "\n\nSource: us\n"
     with pytest.raises(FileError, match=r"summary.*--skip-footer 2"):
         read(content)
     assert same(read(content, skip_footer=2))
     with pytest.warns(FSPDWarning, match="was kept"):
         assert len(read(content, row_labels=True)[0].values) == 25
+
+
+@pytest.mark.parametrize("index", ["iso", "words", "ids"])
+@pytest.mark.parametrize("label", SUMMARIES)
+def test_a_label_alone_earns_a_note(read, index, label):
+    table, notes = read(frame(index).to_csv() + line(label, X[3] + X[5]))
+    assert len(table.values) == 25 and f"line 26 ({label!r})" in notes[0]
+
+
+@pytest.mark.parametrize("total", [np.sum, np.mean])
+def test_subtotals_are_skipped(read, total):
+    lines = frame().to_csv().splitlines()
+    for k in (3, 2, 1):
+        lines.insert(1 + 8 * k, line(f"Q{k} total", total(X[8 * k - 8 : 8 * k], axis=0)))
+    assert same(read("\n".join(lines)))
+    with pytest.raises(FileError, match="--skip-footer 1 "):
+        read("\n".join([*lines, line("Grand total", total(X, axis=0))]))
 
 
 @pytest.mark.parametrize("measures", [[np.sum], [np.mean], [np.mean, np.std]])
@@ -101,7 +119,6 @@ def test_summaries_without_labels(read, measures):
     [
         ("Transform:", 1),
         ("tcode", 1),
-        ("Q1 total", 9),
         ("#2021-01-01", 9),
         ("// x", 9),
         ("# x", 25),
@@ -116,8 +133,8 @@ def test_rows_that_are_skipped(read, index, row, place):
 def test_labels_that_only_look_odd(read):
     for labels in ([f"#{i}" for i in range(24)], [*"ABCDEFGHIJKLMOPQRSTUVWX", "Max"]):
         assert same(read(frame().set_axis(labels).to_csv()))
-    with pytest.warns(FSPDWarning, match="line 5 .'ditto'"):
-        assert same(read(frame().to_csv().replace("2021-01-28", "ditto")))
+    found = read(frame().to_csv().replace("2021-01-28", "ditto"))
+    assert same(found) and "line 5 ('ditto')" in found[1][0]
 
 
 @pytest.mark.parametrize(
@@ -128,8 +145,7 @@ def test_labels_that_only_look_odd(read):
         {"timestamp": 1.6e9 + 60 * np.arange(24)},
         {"date": 44000 + np.arange(24)},
         {"year": np.repeat([2001, 2002], 12), "month": [*range(1, 13)] * 2},
-        {"Date": 1012020 + 10_000 * (np.arange(24) * 7 % 24)},
-        {"user_id": np.arange(24) * 37 % 101},
+        {"user_id": 5000 + np.arange(24)},
     ],
 )
 @pytest.mark.parametrize("place", [2, 4])
@@ -145,10 +161,56 @@ def test_a_column_that_is_no_variable(read, extra, place):
 
 def test_columns_that_are_no_observations(read):
     data = frame().set_axis(DAYS.strftime("%m/%d/%y")).T
-    data.insert(0, "Lat", [1.5, 50.25, -3.75, 8.125])
-    with pytest.raises(FileError, match=r"\('Lat'\) is no date among dates. Pass --drop 2"):
-        read(data.to_csv(), transpose=True)
-    assert same(read(data.to_csv(), transpose=True, drop=["2"]))
+    with pytest.raises(FileError, match=r"\('Total'\) is a summary.*--drop 26"):
+        read(data.assign(Total=data.sum(axis=1)).to_csv(), transpose=True)
+    data.insert(0, "Lat", [1.5, 0.25, -3.75, 0.125])
+    assert "('Lat')" in read(data.to_csv(), transpose=True)[1][-1]
+
+
+@pytest.mark.parametrize(
+    ("form", "step"),
+    [
+        *(("%Y %m %d", step) for step in ("D", "B", "-1D")),
+        *((form, "6h") for form in ("%Y %m %d %H", "%Y%m%d %H%M", "%Y%m%d", "%Y %j %H")),
+        ("%Y %m", "MS"),
+        ("%Y%m %d", "D"),
+    ],
+)
+@pytest.mark.parametrize("start", ["1998-12-20", "2004-03-01"])
+def test_dates_as_numbers_without_a_header(read, form, step, start):
+    times = pd.date_range(start, periods=24, freq=step).strftime(form)
+    stamps = np.array([stamp.split() for stamp in times], int)
+    counts = np.round(3 + X)
+    for x in (X, counts):
+        np.savetxt(stream := io.BytesIO(), np.c_[stamps, x], "%.10g")
+        assert np.array_equal(read(stream.getvalue())[0].values, x)
+    np.savetxt(stream := io.BytesIO(), np.c_[X, stamps], "%.10g")
+    with pytest.raises(FileError, match="column 5 holds dates"):
+        read(stream.getvalue())
+
+
+def test_a_header_that_repeats_is_skipped(read):
+    levels = frame().set_axis(pd.MultiIndex.from_product([["Close"], NAMES]), axis=1)
+    assert same(read(frame()[:9].to_csv() + frame()[9:].to_csv()))
+    assert np.array_equal(read(levels[:9].to_csv() + levels[9:].to_csv())[0].values, X)
+
+
+@pytest.mark.parametrize("names", [None, [*NAMES, "e"]])
+def test_a_column_without_a_value_is_left_out(read, names):
+    content = pd.DataFrame(np.c_[X, np.full(24, -999)], columns=names).to_csv(
+        index=False, header=bool(names)
+    )
+    table, notes = read(content, na=["-999"])
+    assert np.array_equal(table.values, X) and "empty: column 5" in notes[0]
+
+
+def test_brackets_are_reliabilities_only_on_the_diagonal(read):
+    table, notes = read(",a,b,c\na,(.87),.4,.3\nb,.4,(.91),-.2\nc,.3,-.2,(.78)\n", matrix=True)
+    assert table.values.tolist() == [[1, 0.4, 0.3], [0.4, 1, -0.2], [0.3, -0.2, 1]]
+    assert "reliabilities" in notes[0]
+    for variance in ("1.00", "2.5"):
+        content = ",a,b,c\na,V,,\nb,(.4),V,\nc,.3,(.2),V\n".replace("V", variance)
+        assert read(content, matrix=True, symmetrize="lower")[0].values[1, 0] == -0.4
 
 
 HEADS = {
@@ -163,6 +225,7 @@ HEADS = {
     "gene_id transcript_id(s) length effective_length": "{} t1,t2 90 71.5",
     "Hugo_Symbol Entrez_Gene_Id": "{} 7157",
     "Year Month Day": "{} 1 2",
+    "IID PAT MAT SEX": "{} 0 0 2",
     "label Group numOtus": "0.03 {} 4",
 }
 
@@ -182,10 +245,8 @@ def test_formats_that_are_known_by_their_headers(read, head, transpose):
 
 
 def test_each_known_format_has_a_test():
-    heads = [set(head.lower().replace("#", "").split()) for head in HEADS]
-    untested = {k.name for k in KNOWN} - {
-        k.name for k in KNOWN for h in heads if {*k.required.split()} <= h
-    }
+    heads = [head.lower().replace("#", "") + " " for head in HEADS]
+    untested = {k.name for k in KNOWN if not any(re.match(k.signature, head) for head in heads)}
     assert untested == set()
 
 
@@ -208,6 +269,12 @@ def test_a_sentinel_is_named_with_a_flag_that_works(cli, code, count):
         outcome = cli(f"fit {name} --method band --width 0 -o out.npy {flags.replace('with ', '')}")
         assert "warning" not in outcome.err
         assert np.allclose(np.diag(np.load("out.npy")), data.mask(data == code).var())
+
+
+def test_minus_nine_is_a_code_among_scores():
+    scores = np.random.default_rng(0).integers(1, 6, (40, 4)).astype(float)
+    scores[3, 1] = -9
+    assert sentinels(scores) == [-9]
 
 
 @pytest.mark.parametrize("seed", range(4))

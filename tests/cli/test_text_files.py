@@ -179,7 +179,7 @@ def test_another_code_page(read):
             {"drop": ["7"]},
         ),
         (
-            with_first("id", list("ABCDEFGHIJKL")) + "Total" + ",1" * 6,
+            with_first("id", list("ABCDEFGHIJKL")) + ",".join(["Total", *map(str, X.sum(axis=0))]),
             "--skip-footer",
             {"skip_footer": 1},
         ),
@@ -204,7 +204,7 @@ def test_the_flag_that_an_error_names_mends_it(read, content, message, flags):
         (CLEAN.replace(str(X[4, 2]), "inf"), "line 6, column 3.*infinite"),
         (CLEAN.replace(str(X[4, 2]), '"1'), "Line 6.*quote"),
         (CLEAN.replace("\n", "\nx,y,z,1,2,3\n", 1), "line 2, column 1.*'x'"),
-        (CLEAN + CLEAN, "second table.*line 14.*--skip-footer 13"),
+        (CLEAN + CLEAN.upper(), "second table.*line 14.*--skip-footer 13"),
         (bytes(range(256)), "not text"),
         (gzip.compress(CLEAN.encode())[:-20], "cannot be read"),
     ],

@@ -15,6 +15,7 @@ class Layout:
     """The flags that describe a file. None means "find out"."""
 
     matrix: bool = False  # a square matrix is expected, and not data
+    stack: bool = False  # or a stack of them
     beside: bool = False  # it goes with the input, and no flag describes it
     transpose: bool = False
     header: bool | None = None
@@ -44,3 +45,14 @@ def flag(name: str) -> str:
 def some(items: Sequence[object], most: int = 5) -> str:
     """The first few of a list."""
     return ", ".join(f"{item!s:.60}" for item in items[:most]) + ", ..." * (len(items) > most)
+
+
+def chosen(names: Sequence[str], kind: str, layout: Layout) -> str:
+    """The only one of a file's contents, or the one that --key names."""
+    if not names:
+        raise FileError(f"It holds no {kind} of numbers that can be read. Save one as .npy or CSV.")
+    if layout.key is not None and layout.key in names:
+        return layout.key
+    if layout.key is None and len(names) == 1:
+        return names[0]
+    raise FileError(f"It holds the {kind}s {', '.join(names):.300}. Choose one with --key.")

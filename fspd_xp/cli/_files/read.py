@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import contextlib
-import gzip
-import io
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import IO
@@ -18,17 +16,13 @@ from fspd_xp._backend.memory import describe
 from fspd_xp._errors import TooLargeError, warn
 from fspd_xp._inputs.tables import Table, as_table
 from fspd_xp.cli._files import limits
-from fspd_xp.cli._files.formats import format_of
-from fspd_xp.cli._files.formats.text import COPIES
+from fspd_xp.cli._files.formats import bare_format_of, format_of
 from fspd_xp.cli._files.layout import FileError, Layout
 from fspd_xp.cli._files.sheet import Sheet
 from fspd_xp.cli._files.table import to_table
 from fspd_xp.cli._files.table.listed import SQUARED
 from fspd_xp.cli._files.table.sentinels import with_gaps
-
-_CHUNK = 1 << 24
-#: Bytes to unpack before their rate of expansion stands for the whole file's.
-_FAIR_SAMPLE = 1 << 27
+from fspd_xp.cli._files.unpack import decompressed, from_zip, gathered
 
 
 @contextlib.contextmanager
@@ -40,9 +34,8 @@ def opened(path: Path, layout: Layout) -> Iterator[Sheet | Table]:
     with contextlib.nullcontext(sys.stdin.buffer) if piped else open(str(path), "rb") as stream:
         try:
             with np.errstate(all="ignore"):  # the checks meet infinities before they refuse them
-                yield _contents(
-                    _gathered(stream) if piped or not stream.seekable() else stream, layout
-                )
+                whole = gathered(stream) if piped or not stream.seekable() else stream
+                yield _contents(whole, path, layout)
         except (FileError, TooLargeError) as error:
             own = " No flag applies to this file." * (layout.beside and " --" in str(error))
             raise FileError(f"{path}: {error}{own}") from error
@@ -54,21 +47,44 @@ def opened(path: Path, layout: Layout) -> Iterator[Sheet | Table]:
         except ImportError:
             raise
         except Exception as error:  # each format's library has its own errors for damage
+            cause = f"{str(error) or repr(error):.300}"
             raise FileError(
-                f"{path}: It cannot be read. {str(error) or repr(error):.300}"
+                f"{path}: It cannot be read, and may be cut short or damaged. {cause}"
             ) from error
+
+
+def _stack(contents: Table, layout: Layout) -> Table:
+    if not layout.stack:
+        raise FileError(
+            f"It is 3-D, with shape {contents.values.shape}. For a stack of matrices, run repair; "
+            "for data, save it with a column for each variable."
+        )
+    if layout.na or layout.transpose:
+        raise FileError("--na and --transpose do not apply to a stack. Drop them.")
+    return contents
+
+
+def _checked_array(table: Table, layout: Layout) -> Table:
+    if 0 in table.values.shape:
+        raise FileError("It is empty.")
+    column = layout.beside and table.values.ndim == 1
+    values = as_table(table.values[:, None] if column else table.values, "It").values
+    for labels, size in zip((table.row_labels, table.labels), values.shape, strict=True):
+        if labels is not None and len(labels) != size:
+            raise FileError(
+                f"It has {len(labels):,} labels for {size:,} rows or columns. It is damaged."
+            )
+    return replace(table, values=with_gaps(values, ".", layout))
 
 
 def table_of(contents: Sheet | Table, layout: Layout) -> Table:
     """The numbers and their labels, checked."""
     if isinstance(contents, Sheet):
         table = to_table(contents, layout)
+    elif contents.values.ndim == 3:
+        return _stack(contents, layout)
     else:
-        if 0 in contents.values.shape:
-            raise FileError("It is empty.")
-        column = layout.beside and contents.values.ndim == 1
-        values = as_table(contents.values[:, None] if column else contents.values, "It").values
-        table = replace(contents, values=with_gaps(values, ".", layout))
+        table = _checked_array(contents, layout)
     limits.check_label(max(map(len, table.labels or [""])))
     limits.check_label(max(map(len, table.row_labels or [""])))
     if layout.transpose:
@@ -90,23 +106,19 @@ def read_table(path: Path, layout: Layout) -> tuple[Table, list[str]]:
     return table, layout.notes
 
 
-def _gathered(stream: IO[bytes], share_read: Callable[[], float] = lambda: 1.0) -> io.BytesIO:
-    """All of a stream of unknown length, unless it is heading for more than memory holds."""
-    gathered = io.BytesIO()
-    while chunk := stream.read(_CHUNK):
-        size = gathered.tell() + gathered.write(chunk)
-        whole = size / (share_read() if size >= _FAIR_SAMPLE else 1)
-        limits.require_unpacked(whole, COPIES - size / whole)
-    return io.BytesIO(gathered.getvalue())  # which reads back without a copy
-
-
-def _contents(stream: IO[bytes], layout: Layout) -> Sheet | Table:
-    packed, size = stream.read(2) == b"\x1f\x8b", stream.seek(0, io.SEEK_END)
+def _contents(stream: IO[bytes], path: Path, layout: Layout) -> Sheet | Table:
+    kind = bare_format_of(path)
+    if kind is None or path.suffix == ".gz":
+        stream = decompressed(stream)
+    kind = kind or format_of(stream, path)
+    if kind is None:
+        stream, name = from_zip(stream, layout)
+        if layout.key and layout.key.endswith(name):
+            layout = replace(layout, key=None)
+        kind = format_of(stream, path.with_name(name))
+    if kind is None:
+        raise FileError("It is a zip archive within another. Unpack it once.")
     stream.seek(0)
-    if packed:
-        with gzip.open(source := stream) as unpacking:
-            stream = _gathered(unpacking, lambda: source.tell() / size)  # type: ignore[arg-type]
-    kind = format_of(stream)
-    kind.check(layout)
-    stream.seek(0)
-    return kind.read(stream, layout)
+    contents = kind.read(stream, layout)
+    kind.check(layout, has_cells=isinstance(contents, Sheet))
+    return contents

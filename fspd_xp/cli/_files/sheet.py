@@ -66,6 +66,12 @@ class Sheet:
         texts = np.count_nonzero(self.is_text[:, index])
         return bool(texts and texts > np.count_nonzero(~np.isnan(self.values[:, index])))
 
+    def numeric(self, columns: Sequence[int]) -> list[int]:
+        """Those of some columns that are not mostly words, as far as the first rows show."""
+        texts = np.count_nonzero(self.is_text[:2000], axis=0)
+        numbers = np.count_nonzero(~np.isnan(self.values[:2000]), axis=0)
+        return [i for i in columns if texts[i] <= numbers[i]]
+
     def block(self, columns: Sequence[int], most: int | None = None) -> np.ndarray:
         """The values of some columns, without a copy if they are neighbours."""
         if columns and columns[-1] - columns[0] == len(columns) - 1:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
 from fspd_xp._backend import HOST
 from fspd_xp._inputs.tables import Table
-from fspd_xp.cli._files.layout import FileError, Layout
+from fspd_xp.cli._files.layout import FileError, Layout, chosen
 from fspd_xp.cli._files.limits import PER_SPARSE_ROW, require_memory
 
 
@@ -22,6 +22,23 @@ def _declared_bytes(stream: IO[bytes]) -> int:
     if dtype.hasobject:
         raise FileError("It holds Python objects, which are never unpickled. Save plain numbers.")
     return math.prod(shape) * dtype.itemsize
+
+
+def compressed(
+    form: str, data: np.ndarray, indices: np.ndarray, pointers: np.ndarray, shape: Any
+) -> Any:
+    """A "csr" or "csc" matrix from its stored parts."""
+    shape = tuple(map(int, shape))
+    require_memory(PER_SPARSE_ROW * max(shape))
+    kind = {"csr": HOST.sparse.csr_array, "csc": HOST.sparse.csc_array}[form]
+    matrix = kind((data, indices, pointers), shape=shape)
+    matrix.check_format(full_check=True)  # SciPy would follow bad indices out of bounds
+    return matrix
+
+
+def from_last_axis(values: Any) -> Any:
+    """MATLAB and R stack matrices along the last axis, and NumPy along the first."""
+    return np.moveaxis(values, 2, 0) if values.ndim == 3 else values
 
 
 def read_npy(stream: IO[bytes], layout: Layout) -> Table:
@@ -41,13 +58,9 @@ def read_npz(stream: IO[bytes], layout: Layout) -> Table:
     """A SciPy sparse matrix, or one of the archive's arrays."""
     with np.load(stream, allow_pickle=False) as archive:
         keys = [name[:-4] for name in archive.zip.namelist() if name.endswith(".npy")]
-        if not keys:
-            raise FileError("It is a zip archive with neither arrays nor sheets. Unpack it first.")
         sparse = {"format", "shape", "data"} <= set(keys) and layout.key is None
-        choices = [key for key in keys if key != "labels"]
-        key = layout.key or (choices[0] if len(choices) == 1 else None)
-        if not sparse and key not in keys:
-            raise FileError(f"It holds the arrays {', '.join(keys):.200}. Choose one with --key.")
+        choices = [key for key in keys if key != "labels" or layout.key]
+        key = "data" if sparse else chosen(choices, "array", layout)
         total = 0
         for name in keys if sparse else {key, "labels"} & set(keys):
             with archive.zip.open(f"{name}.npy") as member:
@@ -62,4 +75,4 @@ def read_npz(stream: IO[bytes], layout: Layout) -> Table:
                 values.check_format(full_check=True)
         else:
             values = archive[key]
-    return Table(values, labels if labels and values.shape[1:] == (len(labels),) else None)
+    return Table(values, labels if labels and values.shape[-1:] == (len(labels),) else None)

@@ -28,7 +28,7 @@ def read_parquet(stream: IO[bytes], layout: Layout) -> Sheet:
     columns = (meta.schema.column(i) for i in range(meta.num_columns))
     strings = [column.path for column in columns if column.physical_type == "BYTE_ARRAY"]
     file = pyarrow.parquet.ParquetFile(stream, metadata=meta, read_dictionary=strings)
-    return _as_sheet(file.read(use_threads=False), layout)
+    return as_sheet(file.read(use_threads=False), layout)
 
 
 def read_arrow(stream: IO[bytes], layout: Layout) -> Sheet:
@@ -57,7 +57,7 @@ def read_arrow(stream: IO[bytes], layout: Layout) -> Sheet:
             _require_room(max(rows, rows * count // len(batches)), batch.num_columns)
         table = pa.Table.from_batches(batches, reader.schema)
     table.validate(full=True)  # pyarrow would follow damaged offsets out of bounds
-    return _as_sheet(table, layout)
+    return as_sheet(table, layout)
 
 
 def _require_room(rows: int, columns: int) -> None:
@@ -99,10 +99,10 @@ def _is_of(column: Any, *kinds: str) -> bool:
     return any(getattr(pa.types, f"is_{name}")(kind) for name in kinds)
 
 
-def _as_sheet(table: Any, layout: Layout) -> Sheet:
+def as_sheet(table: Any, layout: Layout) -> Sheet:
     """The columns, with pandas' index in front."""
     if layout.header is False:
-        raise FileError("--no-header does not apply to a file whose columns have names. Drop it.")
+        layout.notes.append("Ignored --no-header: the names of the columns are no row of data.")
     total, stored = table.num_rows, (table.schema.pandas_metadata or {}).get("index_columns", [])
     table = table.slice(layout.skip_rows, max(total - layout.skip_rows - layout.skip_footer, 0))
     if not table.num_rows:

@@ -8,10 +8,14 @@ from fspd_xp.cli._files.layout import FileError
 
 _FOREIGN = {
     rb"\xd0\xcf\x11\xe0": "an old .xls or an encrypted workbook. Save it as .xlsx or CSV",
-    rb"\x89HDF": "an HDF5 file. Save the array as .npy",
-    rb"CDF[\x01\x02\x05]": "a NetCDF file. Save the array as .npy",
-    rb"MATLAB \d\.\d MAT-file|Octave-1-[LB]": "a MATLAB or Octave file. Save it by csvwrite",
-    rb"RD[XA][23]\n|X\n\0\0\0[\x02\x03]": "an R data file. Save it by write.csv",
+    rb"CDF\x05": "a netCDF file of the kind CDF-5. Convert it by nccopy -k netCDF-4",
+    rb"Octave-1-[LB]": "an Octave file. Save it by save -v7",
+    rb"A\r?\n[23]\r?\n\d{6}\r?\n\d{6}": "an .rds file in ASCII. Save it by saveRDS(ascii = FALSE)",
+    rb"(?s).{0,8}bcor1\.\d": "an LDstore .bcor file. Export it by ldstore --bcor-to-text",
+    rb"(?s).{3}\0.{12}bgen": "a BGEN file. Convert it by plink2 --bgen FILE ref-first --make-bed",
+    rb"(?s).{344}n[+i]1\0|.{4}n[+i]2\0": (
+        "a NIfTI image. Extract its time series, as nilearn's maskers do, and save them as .npy"
+    ),
     rb"<stata_dta>|[\x71-\x73][\x01\x02]\x01\0": "a Stata .dta file. Export it as CSV",
     rb"\$FL[23]@": "an SPSS .sav file. Export it as CSV",
     rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}": "a SAS file. Export it as CSV",
@@ -21,10 +25,8 @@ _FOREIGN = {
     rb"%PDF-": "a PDF. Export its table as CSV",
     rb"(?i)\s*<(!doctype html|html|\?xml)": "an HTML or XML page. Save its table as CSV",
     rb'\s*(\[\s*)?\{\s*"': "JSON. Save it as CSV or Parquet",
-    rb"BZh[1-9]1AY": "packed with bzip2. Unpack it, or use gzip",
-    rb"\xfd7zXZ": "packed with xz. Unpack it, or use gzip",
     rb"\x28\xb5\x2f\xfd": "packed with zstd. Unpack it, or use gzip",
-    rb"\x1f\x8b": "packed with gzip twice. Unpack it once",
+    rb"\x1f\x8b|BZh[1-9]1AY|\xfd7zXZ": "packed twice. Unpack it once",
     rb"(?s).{257}ustar[ \0]": "a tar archive. Unpack it",
 }
 

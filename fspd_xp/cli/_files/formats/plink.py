@@ -1,15 +1,23 @@
-"""PLINK's binary genotypes."""
+"""PLINK's binary files: genotypes, and matrices of LD."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 
-from fspd_xp._errors import needs_extra
+from fspd_xp._errors import needs_extra, warn
 from fspd_xp._inputs.tables import Table
 from fspd_xp.cli._files import limits
+from fspd_xp.cli._files.formats.triangles import (
+    all_bytes,
+    from_lower,
+    lines_beside,
+    side_of_triangle,
+)
 from fspd_xp.cli._files.layout import FileError, Layout
 from fspd_xp.cli._files.loci import Loci, Variants
 
@@ -52,3 +60,41 @@ def read_bed(stream: IO[bytes], layout: Layout) -> Table:
         layout.notes.append("Its .bim has no positions, so widths count variants.")
         loci = loci._replace(positions=np.arange(p, dtype=float))
     return Variants(values, tuple(names), tuple(people.tolist()), loci=loci)
+
+
+def _readings(data: bytes) -> Iterator[np.ndarray]:
+    """Each matrix that bare bytes could be: a square or a triangle, in either precision."""
+    for dtype, size in (("<f4", 4), ("<f8", 8)):
+        if len(data) % size or not data:
+            continue
+        entries = np.frombuffer(data, dtype)
+        if (p := math.isqrt(entries.size)) ** 2 == entries.size:
+            square = entries.reshape(p, p).astype(float)
+            if not np.triu(square, 1).any():  # the shape "square0"
+                square += np.tril(square, -1).T
+            yield square
+        if p := side_of_triangle(entries.size):
+            yield from_lower(entries, p)
+
+
+def _has_unit_diagonal(matrix: np.ndarray) -> bool:
+    diagonal = matrix.diagonal()
+    known = diagonal[~np.isnan(diagonal)]  # a constant variant has no correlation
+    return bool(known.size) and np.allclose(known, 1, atol=1e-3)
+
+
+def read_ld(path: Path, stream: IO[bytes], layout: Layout) -> Table:
+    """A .ld.bin or .vcor1.bin, whose form shows in its size and its diagonal of ones."""
+    lines = lines_beside(path.with_name(path.name.removesuffix(".gz") + ".vars"), layout)
+    matrix = next(filter(_has_unit_diagonal, _readings(all_bytes(stream, 8))), None)
+    if matrix is None:
+        raise FileError("It is no whole matrix of correlations. It is cut short or damaged.")
+    if lines is not None and len(lines) != len(matrix):
+        raise FileError(
+            f"It has {len(matrix):,} variants, and its .vars has {len(lines):,}. Use the files of "
+            "one run."
+        )
+    if ".ld." in path.name and len(matrix) > 5 and not (matrix < 0).any():
+        warn(f"{path} has no negative entry. If it is from --r2, ask PLINK for --r instead.")
+    labels = None if lines is None else tuple(line[0] for line in lines)
+    return Table(matrix, labels, labels)

@@ -17,7 +17,7 @@ from fspd_xp.cli._files.grid.rectangle import named, rectangle
 from fspd_xp.cli._files.layout import FileError, Layout, some
 from fspd_xp.cli._files.numerals import Spelling
 from fspd_xp.cli._files.sheet import Row, Sheet
-from fspd_xp.cli._files.signs import is_date
+from fspd_xp.cli._files.signs import has_digit
 
 
 def find_sheet(rows: list[Row], mark: str, layout: Layout, bulk: Bulk | None = None) -> Sheet:
@@ -44,6 +44,8 @@ def find_sheet(rows: list[Row], mark: str, layout: Layout, bulk: Bulk | None = N
         raise FileError(f"Line {title} is text. Drop --no-header, or pass --skip-rows {title}.")
 
     body = _body(lines, start, header, usual)
+    if header is not None:
+        body = _without_repeats(body, lines[: max(start, header.indices[-1] + 1)])
     _refuse_second_table(body, usual, footer)
     used = {line.row.line for line in body}
     if bulk is not None:
@@ -53,7 +55,7 @@ def find_sheet(rows: list[Row], mark: str, layout: Layout, bulk: Bulk | None = N
     used |= {lines[i].row.line for i in header.indices} if header else set()
     if skipped := [row for row in rows if row.line not in used]:
         shown = f"{some([row.line for row in skipped])} ({skipped[0].words!r:.60})"
-        layout.notes.append(f"Skipped as titles or comments: line {shown}.")
+        layout.notes.append(f"Skipped as titles, comments or repeated headers: line {shown}.")
     sheet = rectangle(body, header.names if header else [], usual, bulk, footer)
     sheet = replace(sheet, mark=mark, leading=leading)
     return sheet if header is None else named(sheet, header.names, usual, title)
@@ -113,6 +115,12 @@ def _body(lines: list[Line], start: int, header: Header | None, usual: Usual) ->
     return body
 
 
+def _without_repeats(body: list[Line], top: list[Line]) -> list[Line]:
+    """Files that were joined end to end repeat their header. A title would start a new table."""
+    repeats = {line.row.joined for line in top if line.is_text.any()} - {body[0].row.joined}
+    return [line for line in body if line.row.joined not in repeats]
+
+
 def _is_row(line: Line, usual: Usual) -> bool:
     return line.values.size == usual.width
 
@@ -122,7 +130,7 @@ def _refuse_second_table(body: list[Line], usual: Usual, footer: Callable[[int],
     for i, line in enumerate(body):
         if not i or line.numbers > line.texts or not line.is_text.any():
             continue
-        if _is_row(line, usual) and is_date(line.row.cell(0)):
+        if _is_row(line, usual) and has_digit(line.row.cell(0)):
             continue
         heads = not line.numbers and line.texts > usual.texts and may_be_header(line, usual)
         if not (heads or (not _is_row(line, usual) and line.numbers < max(usual.numbers, 1))):

@@ -84,7 +84,7 @@ def vcf(rows: list[Row], layout: Layout) -> Tidied | None:
 DIALECTS: tuple[Callable[[list[Row], Layout], Tidied | None], ...] = (
     *(vcf, geo, gct, octave, tallies, size_line, knitr),
     *(printed.console, printed.prompts, printed.rulers, printed.stars, printed.statistics),
-    *(printed.wrapped, printed.r_indices, printed.triangle),
+    *(printed.reliabilities, printed.wrapped, printed.r_indices, printed.triangle),
 )
 
 

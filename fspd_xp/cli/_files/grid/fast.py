@@ -156,7 +156,7 @@ def _read(data: bytes, delimiter: str, first_line: int, layout: Layout) -> Sheet
     if is_open and delimiter == ";" and data.find(b".", top) >= 0:
         raise MisfitError
     signs = [b"\n#", b'\n"#', b" #", b"\n!", b"\n^", b"\n//", b"\n__"]
-    if not head or any(map(has, signs + [b"*", "†".encode()] * layout.matrix)):
+    if not head or any(map(has, signs + [b"*", b"(", "†".encode()] * layout.matrix)):
         raise MisfitError
     middle, width = _Middle(data, delimiter, cuts, rows), len(head[-1].cells)
     bulk = _bulk(middle, width, max(len(head), len(tail)), middle_line, Spelling(mark, layout))

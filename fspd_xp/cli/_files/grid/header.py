@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from fspd_xp.cli._files.grid.lines import Line, Usual
 from fspd_xp.cli._files.layout import FileError, Layout
-from fspd_xp.cli._files.signs import LABEL_NAME, is_date, is_whole
+from fspd_xp.cli._files.signs import LABEL_NAME, has_digit, is_whole
 
 _UNIT = re.compile(r"[\[(].*[\])]|%|°.|\w{1,4}/\w{1,4}|[kcmµ]?[mgs]|[kh]?Pa|k?Hz|pp[mb]|USD|EUR")
 
@@ -53,7 +53,7 @@ def _in_comment(line: Line, usual: Usual, layout: Layout) -> list[str] | None:
 def _names_the_index(line: Line, above: Line, levels: int) -> bool:
     """Whether this is the line that pandas puts below a header of several levels."""
     name = line.row.cell(0)
-    if line.extent > 1 or not line.is_text[0] or is_date(name) or name in above.row.cells[1:]:
+    if line.extent > 1 or not line.is_text[0] or has_digit(name) or name in above.row.cells[1:]:
         return False
     return levels > 1 or bool(LABEL_NAME.fullmatch(name))
 
@@ -81,7 +81,11 @@ def _with_levels(lines: list[Line], best: int, named: list[int], usual: Usual) -
     while last + 1 in named:
         last += 1
     below = lines[last + 1 : last + 3]
-    if below[1:] and not is_date(below[0].row.cell(0)) and _names_the_index(below[1], below[0], 1):
+    if (
+        below[1:]
+        and not has_digit(below[0].row.cell(0))
+        and _names_the_index(below[1], below[0], 1)
+    ):
         last += 1  # a level of numbers, such as tickers in Tokyo
     names, used = lines[best].row.cells, [best]
     if first < last and len(set(filter(None, names[1:]))) < lines[last].numbers + lines[last].texts:

@@ -23,6 +23,7 @@ _LOSSY = {
     r"\d+ x \d+ sparse Matrix of class": ("R's sparse print, with dots for zeros", "writeMM"),
 }
 _STARRED = re.compile(r"(?<=\d) ?[*†]{1,3}(?=\x1f|$)")
+_RELIABILITY = re.compile(r"[(\[]0?[.,]\d+[)\]]")
 _WANTED = re.compile(
     r"(Pearson|Partial) Correlation|Correlation( Coefficient)?|Korrelation.*|Pearson-Korrelation"
     r"|Pearson's r|Spearman's rho|Kendall's Tau.?B?|CORR|COV",
@@ -87,6 +88,28 @@ def stars(rows: list[Row], layout: Layout) -> Tidied | None:
 
     kept = [row.holding(map(plain, row.cells)) for row in rows]
     return Tidied(kept, "Left out the stars of significance.")
+
+
+def reliabilities(rows: list[Row], layout: Layout) -> Tidied | None:
+    """Psychologists put each scale's reliability on the diagonal, in an accountant's brackets."""
+    if not layout.matrix or len(rows) > _PRINTED:
+        return None
+    if not any(_RELIABILITY.search(row.joined) for row in rows[:_SHOWN]):
+        return None
+    bracketed = [
+        (i, k)
+        for i, row in enumerate(rows)
+        for k, cell in enumerate(row.cells)
+        if _RELIABILITY.fullmatch(cell)
+    ]
+    if len(bracketed) < 2 or len({k - i for i, k in bracketed}) > 1:
+        return None
+    # Negative entries may lie on a line too, but only the diagonal runs from corner to corner.
+    (top, left), (bottom, right) = bracketed[0], bracketed[-1]
+    if rows[bottom].cell(right + 1) or (left > 1 and is_number(rows[top].cell(left - 1))):
+        return None
+    kept = [row.holding("1" if _RELIABILITY.fullmatch(c) else c for c in row.cells) for row in rows]
+    return Tidied(kept, "Took the brackets on the diagonal for reliabilities, and put 1 there.")
 
 
 def statistics(rows: list[Row], layout: Layout) -> Tidied | None:

@@ -16,16 +16,20 @@ from typing import IO, Any
 
 import numpy as np
 
-from fspd_xp._backend import HOST
+from fspd_xp._backend import HOST, is_sparse
 from fspd_xp._backend.choose import to_host
 from fspd_xp._errors import warn
+from fspd_xp._inputs.tables import Table
 from fspd_xp._matrix import FactorMatrix
 from fspd_xp._result import Result
+from fspd_xp._result.stacks import StackResult
 from fspd_xp.cli._files.layout import FileError
 from fspd_xp.cli._files.loci import Loci
 from fspd_xp.cli._files.output.drafts import Writer, write_all
+from fspd_xp.cli._files.output.gcta import companions
 from fspd_xp.cli._files.output.writers import CORRELATIONS, LISTS, SUFFIXES, WRITERS, Written
 
+_GRM = ".grm.bin"
 _PLOT_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 
@@ -63,7 +67,10 @@ class Outputs:
                 if _is_same(path, other):
                     raise FileError(f"{path} is {role}, which is never overwritten. Pick another.")
             kind = _format(path, _PLOT_FORMATS if path is self.plot else SUFFIXES)
-            if self.loadings and kind in (LISTS if path is self.loadings else CORRELATIONS):
+            if self.loadings and kind in (
+                *(LISTS if path is self.loadings else CORRELATIONS),
+                _GRM,
+            ):
                 raise FileError(f"{path} cannot hold a part of POET's sum. Write .csv or .npz.")
             folder = path.resolve().parent
             if not (folder.is_dir() and os.access(folder, os.W_OK)):
@@ -81,14 +88,18 @@ class Outputs:
         (label, count), kind = Counter(labels).most_common(1)[0], _format(self.matrix)
         if count > 1 and kind in (*LISTS, ".parquet"):
             raise FileError(f"{self.matrix} goes by labels, and {label!r:.60} repeats. Write .npz.")
-        for label in labels if kind in CORRELATIONS else ():
+        for label in labels if kind in (*CORRELATIONS, _GRM) else ():
             if label == "." or not (
                 re.fullmatch(r'(?!#|//)[^\s"]+', label) and label.isprintable()
             ):
-                raise FileError(f"{label!r:.60} is no name for PLINK. Write .pairs instead.")
+                raise FileError(
+                    f"{label!r:.60} is no name for PLINK or GCTA. Write .pairs instead."
+                )
 
-    def write(self, result: Result, loci: Loci | None = None) -> list[Path]:
-        """Write all the files, or none."""
+    def write(
+        self, result: Result, source: Table | None = None, loci: Loci | None = None
+    ) -> list[Path]:
+        """Write all the files, or none. `source` is the input."""
         writers: dict[Path, Writer] = {}
         matrix, labels = result.matrix, result.labels
         if self.loadings:
@@ -106,10 +117,37 @@ class Outputs:
             if _format(self.matrix) in CORRELATIONS and not np.allclose(what.matrix.diagonal(), 1):
                 warn(f"{self.matrix} holds only correlations. For the variances, write .pairs.")
             writers[self.matrix] = functools.partial(_write, self.matrix, what)
+            if _format(self.matrix) == _GRM:
+                _check_single_precision(self.matrix, what, result.eps)
+                writers |= companions(self.matrix, result, source)
         if self.plot:
             writers[self.plot] = functools.partial(_draw, result, self.plot.suffix[1:].lower())
         write_all(writers)
         return list(writers)
+
+    def check_stack(self) -> None:
+        """Refuse an output that could not hold a stack."""
+        if self.matrix and _format(self.matrix) not in (".npy", ".npz"):
+            raise FileError(f"{self.matrix} cannot hold a stack of matrices. Write .npy or .npz.")
+
+    def write_stack(self, result: StackResult) -> list[Path]:
+        """An .npz gets the arrays "matrices" and "labels"."""
+        if self.matrix is None:
+            return []
+        matrices = np.asarray(result)
+        labels = {} if result.labels is None else {"labels": np.array(result.labels, str)}
+        if _format(self.matrix) == ".npy":
+            write_all({self.matrix: lambda stream: np.save(stream, matrices)})
+        else:
+            write_all({self.matrix: lambda stream: np.savez(stream, matrices=matrices, **labels)})  # type: ignore[arg-type]
+        return [self.matrix]
+
+
+def _check_single_precision(path: Path, what: Written, eps: float | None) -> None:
+    """Rounding moves no eigenvalue by more than the Frobenius norm of its errors."""
+    entries = what.matrix.data if is_sparse(what.matrix) else what.matrix
+    if eps and np.linalg.norm(entries) * np.finfo(np.float32).eps / 2 >= eps:
+        warn(f"{path} holds float32, whose rounding may undo so small a floor. Raise --eps.")
 
 
 def _draw(result: Result, kind: str, stream: IO[bytes]) -> None:

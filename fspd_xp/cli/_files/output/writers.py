@@ -65,6 +65,14 @@ def _npz(stream: IO[bytes], what: Written) -> None:
             np.save(member, np.array(what.labels, dtype=str), allow_pickle=False)
 
 
+def _grm(stream: IO[bytes], what: Written) -> None:
+    """GCTA's lower triangle, in float32."""
+    for rows in slices(HOST, *what.matrix.shape):
+        block = what.matrix[rows].toarray() if is_sparse(what.matrix) else what.matrix[rows]
+        for i, row in enumerate(block, rows.start):
+            stream.write(row[: i + 1].astype("<f4").tobytes())
+
+
 def _market(stream: IO[bytes], what: Written) -> None:
     from scipy.io import mmwrite
 
@@ -152,7 +160,7 @@ _TEXTS: dict[str, Callable[[IO[bytes], Written], None]] = {
     ".ld": functools.partial(_plink, "CHR BP SNP", "R"),
     ".vcor": functools.partial(_plink, "CHROM POS ID", "UNPHASED_R"),
 }
-WRITERS = _TEXTS | {".npy": _npy, ".npz": _npz, ".parquet": _parquet}
+WRITERS = _TEXTS | {".npy": _npy, ".npz": _npz, ".parquet": _parquet, ".grm.bin": _grm}
 SUFFIXES = (*WRITERS, *(f"{suffix}.gz" for suffix in _TEXTS))
 #: The formats that hold only correlations, and all those that go by the labels.
 CORRELATIONS = (".ld", ".vcor")

@@ -37,7 +37,11 @@ def to_table(sheet: Sheet, layout: Layout) -> Table:
     if is_data:
         listed.refuse_long_form(sheet, labels, kept)
         strays.refuse_strays(sheet, kept, bool(labels), layout)
+        if layout.transpose:
+            rows.refuse_summary_columns(sheet, kept, bool(labels), layout)
     values = with_gaps(sheet.block(kept), sheet.mark, layout)
+    if is_data:
+        kept, values = margins.without_empty(sheet, kept, values, layout)
     cells.refuse_gaps(sheet, kept, values, layout)
 
     def plain(texts: list[str]) -> tuple[str, ...]:

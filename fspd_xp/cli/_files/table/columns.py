@@ -8,6 +8,7 @@ from fspd_xp.cli._files import signs
 from fspd_xp.cli._files.layout import FileError, Layout
 from fspd_xp.cli._files.sheet import Sheet
 from fspd_xp.cli._files.signs import JUDGED, Suspicion
+from fspd_xp.cli._files.table.strays import calendar_width
 
 #: Columns that are looked at as labels.
 _LEADING = 8
@@ -40,15 +41,26 @@ def leading(sheet: Sheet, columns: list[int], layout: Layout) -> list[int]:
         return []
     if layout.row_labels and len(columns) < 2:
         raise FileError("It has one column, so --row-labels leaves no data. Drop the flag.")
+    if not layout.matrix and layout.row_labels is None:
+        width = calendar_width(sheet.block(columns[: min(_LEADING, len(columns) - 1) or 1], JUDGED))
+        if 0 < width < len(columns):
+            dates = " and ".join(map(sheet.name, columns[:width]))
+            layout.notes.append(f"Took {dates} as row labels: they spell dates.")
+            return columns[:width] + _after(sheet, columns[width:], layout, width)
+    return _after(sheet, columns, layout, 0)
+
+
+def _after(sheet: Sheet, columns: list[int], layout: Layout, found: int) -> list[int]:
+    """Those that label the rows, to the right of a number that were `found` already."""
     taken = []
-    for place, column in enumerate(columns[: min(_LEADING, len(columns) - 1)]):
+    for place, column in enumerate(columns[: min(_LEADING, len(columns) - 1)], found):
         if sheet.mostly_text(column) or (layout.row_labels and not place):
             role = "row labels" if not place else "labels too"
             layout.notes.append(f"Took {sheet.name(column)} as {role}.")
         else:
             if place and layout.row_labels:
                 break
-            rest = columns[place:]
+            rest = columns[place - found :]
             suspicion = _in_matrix(sheet, rest) if layout.matrix else _in_data(sheet, rest, layout)
             if place and suspicion and not suspicion.certain:
                 raise FileError(

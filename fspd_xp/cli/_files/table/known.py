@@ -2,40 +2,60 @@
 
 from __future__ import annotations
 
+import re
 from typing import NamedTuple
 
 import numpy as np
 
 from fspd_xp.cli._files.layout import FileError, Layout, some
 from fspd_xp.cli._files.sheet import Sheet
+from fspd_xp.cli._files.signs import JUDGED, is_sorted, is_whole
 
 
 class Known(NamedTuple):
-    """The names of one format's describing columns, in lower case and between spaces."""
+    """How a format's header starts."""
 
     name: str
-    required: str
-    others: str  # of these and the required ones, the first that is there labels the rows
+    signature: str  # matches the names of the describing columns, in lower case and between spaces
+    label: str  # the first of these that is there labels the rows
     variables_in_rows: bool = True
+    common_words: bool = False  # variables may have these names too, so the values must agree
 
 
+_IDS = "snp id rsid rs# gene_id geneid phenotype_id pid name marker gid"
 _GENOME = (
-    "snp id rsid rs# gene_id geneid phenotype_id pid name marker gid start end stop pos position "
-    "bp cm (c)m strand length ref alt a1 a2 counted alleles"
+    rf"(({_IDS.replace(' ', '|')}|start|end|stop|pos|position|bp|cm|\(c\)m|strand|length|ref|alt"
+    r"|a1|a2|counted|alleles) )*"
 )
-_CLOCK = "year yr day dy hour hr minute"
+_CLOCK = r"((day|dy|hour|hr|minute) )*"
 KNOWN = (
-    Known("PLINK's", "iid", "iid fid sid pat mat sex phenotype pheno1", False),
-    Known("featureCounts'", "geneid chr start end strand length", "geneid"),
-    *(Known("a genome's", name, _GENOME) for name in ("chr", "chrom", "chromosome", "seqnames")),
-    *(Known("a date's", parts, _CLOCK, False) for parts in ("year month", "yr mon", "year mo")),
-    Known("GCT's", "name description", "name"),
-    Known("kallisto's", "target_id length eff_length", "target_id"),
-    Known("Salmon's", "name length effectivelength", "name"),
-    Known("RSEM's", "gene_id length effective_length", "gene_id transcript_id(s)"),
-    Known("cBioPortal's", "hugo_symbol entrez_gene_id", "hugo_symbol"),
-    Known("mothur's", "label group numotus", "group", False),
+    Known("PLINK's", r"(fid )?iid (sid )?(pat mat sex (phenotype )?)?", "iid", False),
+    Known("a genome's", rf"{_GENOME}(chr|chrom|chromosome|seqnames) {_GENOME}", _IDS, True, True),
+    Known(
+        "a date's",
+        rf"{_CLOCK}((year|yr) mo(n|nth)?|month {_CLOCK}year) {_CLOCK}",
+        "year yr",
+        False,
+        True,
+    ),
+    Known("GCT's", "name description ", "name"),
+    Known("kallisto's", "target_id length eff_length ", "target_id"),
+    Known("Salmon's", "name length effectivelength ", "name"),
+    Known("RSEM's", r"gene_id (transcript_id\(s\) )?length effective_length ", "gene_id"),
+    Known("cBioPortal's", "hugo_symbol entrez_gene_id ", "hugo_symbol"),
+    Known("mothur's", "label group numotus ", "group", False),
 )
+#: The only describing columns that may have decimals. Others are data, whatever their name.
+_FRACTIONAL = {
+    "phenotype",
+    "cm",
+    "(c)m",
+    "length",
+    "eff_length",
+    "effectivelength",
+    "effective_length",
+    "label",
+}
 
 
 def _refuse_pedigree(sheet: Sheet) -> None:
@@ -50,28 +70,40 @@ def _refuse_pedigree(sheet: Sheet) -> None:
             )
 
 
+def _tell_places(sheet: Sheet, columns: list[int]) -> bool:
+    """Places and times are words, or are sorted, or are as large as base pairs and years."""
+    numbers = sheet.block(sheet.numeric(columns), JUDGED).T
+    return len(columns) - len(numbers) > 1 or bool(
+        np.any(is_sorted(numbers)) or np.any(numbers > 1800)
+    )
+
+
 def label_columns(sheet: Sheet, columns: list[int], layout: Layout) -> list[int]:
     """The describing columns, with the one that labels the rows first; or none."""
-    if layout.row_labels is False:
-        return []
-    if sheet.names is None:
-        if layout.row_labels is None:
-            _refuse_pedigree(sheet)
+    if sheet.names is None and layout.row_labels is None:
+        _refuse_pedigree(sheet)
+    if sheet.names is None or layout.row_labels is False:
         return []
     if declared := [i for i in columns if i < sheet.leading]:
         return declared
-    # Those that were dropped still tell the format.
-    names = [name.lower().lstrip("#") for name in sheet.names[:20]]
+
+    names = []  # those that were dropped still tell the format
+    for name, values in zip(sheet.names[:20], sheet.values[:JUDGED].T, strict=False):
+        name = name.lower().lstrip("#")
+        if " " in name or not (name in _FRACTIONAL or is_whole(values)):
+            break
+        names.append(name)
+    unnamed = int(names[:1] == [""])
     for known in KNOWN:
-        ranked = [*known.others.split(), *known.required.split()]
-        front = next((i for i, name in enumerate(names) if name and name not in ranked), len(names))
-        found = [i for i in columns[:front] if i < front]
-        if len(found) < 2 or not set(known.required.split()) <= set(names[:front]):
+        if not (start := re.match(known.signature, " ".join(names[unnamed:]) + " ")):
             continue
-        hint = " Its variables are usually in rows: see --transpose."
-        layout.notes.append(
-            f"Took {some([sheet.names[i] or i + 1 for i in found], 8)} as {known.name} labels."
-            + hint * (known.variables_in_rows and not layout.transpose and not layout.matrix)
-        )
-        return sorted(found, key=lambda i: ranked.index(names[i]) if names[i] else len(ranked))
+        found = [i for i in columns if i < unnamed + start[0].count(" ")]
+        if len(found) < 2 or (known.common_words and not _tell_places(sheet, found)):
+            continue
+        note = f"Took {some([sheet.names[i] or i + 1 for i in found], 8)} as {known.name} labels."
+        if known.variables_in_rows and not (layout.transpose or layout.matrix):
+            note += " Its variables are usually in rows: see --transpose."
+        layout.notes.append(note)
+        first = [i for label in known.label.split() for i in found if names[i] == label]
+        return list(dict.fromkeys(first + found))
     return []

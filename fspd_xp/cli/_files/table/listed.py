@@ -63,9 +63,18 @@ def _plain_sides(sheet: Sheet, columns: list[int], layout: Layout) -> list[_Side
         return None
     if all(words) and sheet.column(columns[0], JUDGED) == sheet.column(columns[1], JUDGED):
         return None  # PLINK's family and person, or the like
-    named = any(_VALUE.fullmatch(name) or _SQUARED.fullmatch(name) for name in sheet.names or ())
-    pairs = len(columns) == 3 or layout.matrix or named
+    pairs = len(columns) == 3 or layout.matrix or _has_coefficients(sheet, columns[2:])
     return [_Side(i) for i in columns[:2]] if pairs else None
+
+
+def _has_coefficients(sheet: Sheet, columns: list[int]) -> bool:
+    """Whether a column is named for covariances, or for correlations and stays within 1."""
+    for i in columns if sheet.names else ():
+        name = sheet.names[i].lower()  # type: ignore[index]
+        within_one = not np.any(np.abs(sheet.values[:JUDGED, i]) > 1)
+        if _VALUE.fullmatch(name) and name != "value" and (within_one or "cov" in name):
+            return True
+    return False
 
 
 def _value_column(sheet: Sheet, columns: list[int], plink: bool) -> int:

@@ -65,3 +65,17 @@ def without_dropped(sheet: Sheet, columns: list[int], layout: Layout) -> tuple[S
             [i for i, label in enumerate(sheet.column(kept[0])) if label in names]
         )
     return sheet, kept
+
+
+def without_empty(
+    sheet: Sheet, columns: list[int], values: np.ndarray, layout: Layout
+) -> tuple[list[int], np.ndarray]:
+    """Leave out the columns of data that have no value, or of which --na has left none."""
+    if not np.isnan(values[0]).any():
+        return columns, values
+    kept = ~np.isnan(values).all(axis=0)
+    if kept.all() or not kept.any():
+        return columns, values
+    empty = [sheet.name(i) for i in np.compress(~kept, columns).tolist()]
+    layout.notes.append(f"Left out as empty: {some(empty)}.")
+    return np.compress(kept, columns).tolist(), values[:, kept]

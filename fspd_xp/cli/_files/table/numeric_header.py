@@ -1,126 +1,104 @@
-"""Tell whether a first line of numbers names the columns. Each function knows one sign."""
+"""Tell whether a first line of numbers names the columns."""
 
 from __future__ import annotations
 
-import functools
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from fspd_xp._errors import warn
 from fspd_xp.cli._files import signs
 from fspd_xp.cli._files.layout import Layout
 from fspd_xp.cli._files.sheet import Sheet
-from fspd_xp.cli._files.signs import JUDGED, Suspicion, is_counter
+from fspd_xp.cli._files.signs import JUDGED, Suspicion, has_digit, is_counter
 
 #: What heads a column of words, besides the names that may head one of numbers.
 _KINDS = re.compile(
-    r"(?i)(.*[ _])?(name|label|country|region|state|city|site|station|ticker|symbol|asset|species"
+    r"(?i)(.*_)?(name|label|country|region|state|city|site|station|ticker|symbol|asset|species"
     r"|item|variable|series|group|company|firm|category|feature|marker|snp|tenor|maturity)s?"
 )
-_PADDED = re.compile(r"0\d+")
 
 
-@dataclass(frozen=True)
-class _Top:
-    """The first rows of a sheet."""
-
-    sheet: Sheet
-    layout: Layout
-    labels: list[str]  # the first column, as written
-    first: np.ndarray  # the same as numbers
-    columns: list[int]  # those of numbers, less a first one that holds labels
-    values: np.ndarray  # theirs
-    labelled: bool
-
-    @property
-    def distinct(self) -> bool:
-        """Whether the cells of the first row could be names."""
-        cells = [cell for i in self.columns if (cell := self.cells[i])]
-        return 3 * len(cells) > 2 * len(self.columns) and len(set(cells)) >= 0.9 * len(cells)
-
-    @functools.cached_property
-    def cells(self) -> list[str]:
-        """The first row, as written."""
-        return self.sheet.top[0].cells + [""] * self.sheet.values.shape[1]
+def _decimals(cells: list[str]) -> int:
+    return max(
+        (len(digits) for cell in cells for digits in re.findall(r"[.,](\d+)", cell)), default=0
+    )
 
 
-def _corner(top: _Top) -> Suspicion | None:
-    """The first cell is empty, or names the labels below it."""
-    corner, below = top.labels[0], top.labels[1:]
-    if not top.labelled or top.first[0] == top.first[0]:
+def _has_leading_zero(cells: list[str]) -> bool:
+    return any(re.fullmatch(r"0\d+", cell) for cell in cells)
+
+
+def _by_values(values: np.ndarray, name: str | None, layout: Layout) -> Suspicion | None:
+    if layout.matrix or signs.is_symmetric(values):
         return None
-    if is_counter(top.first[1:]):
+    if layout.transpose:
+        return signs.odd_variable(values[0], values[1:], name)
+    return signs.odd_observation(values[0], values[1:])
+
+
+def _is_faintly_odd(values: np.ndarray) -> bool:
+    """Whether the first row alone holds quarters, as tenors do, or the data jumps only after it."""
+    if len(values) < 11:
+        return False
+    quarters = signs.is_whole(4 * values)
+    steps = np.abs(np.diff(values, axis=0))
+    jumps = np.mean(steps[0] > 3 * np.fmax.reduce(steps[1:])) > 0.6
+    return bool(jumps or (quarters[0] and not quarters[1:].any()))
+
+
+def _suspicion(sheet: Sheet, columns: list[int], layout: Layout) -> Suspicion | None:
+    """Why the first row may be the header."""
+    corner, *below = sheet.column(columns[0], JUDGED)
+    first = sheet.values[:JUDGED, columns[0]]
+    no_number = np.isnan(first[0])
+    heads_counter = is_counter(first[1:]) and not is_counter(first)
+    labelled = sheet.mostly_text(columns[0]) or heads_counter
+    labelled = labelled or (no_number and not np.isnan(first[1:]).any())
+    numeric = sheet.numeric(columns[1:] if labelled else columns)
+    if not numeric:
+        return None
+    values = sheet.block(numeric, JUDGED)
+
+    if no_number and heads_counter:
         return Suspicion("it starts with no number", True)
-    if not corner:
-        if np.array_equal(top.values[0], top.first[1:]):
-            return Suspicion("it repeats the first column", True)
-        if np.isnan(top.first[1]) or signs.mostly_dates(below):
-            return Suspicion("its first cell is empty", True)
-    elif top.distinct and signs.mostly_dates(below) and not signs.is_date(corner):
-        return Suspicion("its first cell is no date, and those below are", True)
-    elif signs.LABEL_NAME.fullmatch(corner) or _KINDS.fullmatch(corner):
-        own = top.distinct and corner not in below and not re.search(r"\d", corner)
-        return (
-            Suspicion("its first cell names the labels below", " " not in corner) if own else None
-        )
-    return None
+    no_gap = (
+        np.isnan(first[1]) or signs.date_digits(first[1:]) or np.array_equal(values[0], first[1:])
+    )
+    if labelled and not corner and no_gap:
+        return Suspicion("its first cell is empty", True)
+    if layout.matrix and len(sheet) == len(numeric) + 1:
+        return Suspicion("the rest is square", True)
 
-
-def _square(top: _Top) -> Suspicion | None:
-    fits = top.layout.matrix and len(top.sheet) == len(top.columns) + 1
-    return Suspicion("the rest is square", True) if fits else None
-
-
-def _spelling(top: _Top) -> Suspicion | None:
-    """Codes have leading zeros, or stand between words, and the data does neither."""
-    if top.layout.matrix:
-        return None
-    rows = [row.cells for row in top.sheet.top]
-    first, *rest = ([cells[i] for i in top.columns[:200] if i < len(cells)] for cells in rows)
-    below = [cell for cells in rest for cell in cells if re.search(r"\d", cell)]
-    if not (top.distinct and below):
-        return None
-    if any(map(_PADDED.fullmatch, first)) and not any(map(_PADDED.fullmatch, below)):
+    # The cells as they are written: names differ from each other, and in spelling from the data.
+    own, *others = ([row.cell(i) for i in numeric[:200]] for row in sheet.top)
+    data = [cell for cells in others for cell in cells if has_digit(cell)]
+    by_values = _by_values(values, corner if no_number else None, layout)
+    if len(set(filter(None, own))) < 0.9 * len(own) or not data:
+        return by_values
+    if _has_leading_zero(own) and not _has_leading_zero(data):
         return Suspicion("it alone has leading zeros", True)
-    plain = [cell for cell in first if cell.isdecimal()]
-    words = np.count_nonzero(top.sheet.is_text[0, top.columns[:200]])
-    if len(first) > 1 and len(plain) + words == len(first) and not any(map(str.isdecimal, below)):
-        return Suspicion("it alone has no decimals", bool(words))
-    return None
+    shorter = _decimals(own) < min(5, *map(_decimals, others))
+    if shorter and sheet.is_text[0, numeric].any() and not _decimals(own):
+        return Suspicion("it has words, and no decimals", True)
 
-
-def _values(top: _Top) -> Suspicion | None:
-    if top.layout.matrix or not top.values.size or signs.is_symmetric(top.values):
-        return None
-    if not top.layout.transpose:
-        return signs.odd_observation(top.values[0], top.values[1:])
-    name = top.labels[0] if np.isnan(top.first[0]) else None
-    return signs.odd_variable(top.values[0], top.values[1:], name)
-
-
-def _odd_corner(top: _Top) -> Suspicion | None:
-    """A word above IDs, beside whole numbers."""
-    if top.layout.matrix or not (top.labelled and top.distinct and signs.is_whole(top.values[0])):
-        return None
-    numbered = [bool(re.search(r"\d", label)) for label in top.labels[:100]]
-    odd = len(numbered) > 5 and all(numbered[1:]) and not numbered[0] and top.labels[0]
-    return Suspicion("its first cell is unlike those below", False) if odd else None
-
-
-_SIGNS = (_corner, _square, _values, _spelling, _odd_corner)
-
-
-def _top(sheet: Sheet, columns: list[int], layout: Layout) -> _Top:
-    words = sheet.is_text[:JUDGED].sum(axis=0) > np.sum(~np.isnan(sheet.values[:JUDGED]), axis=0)
-    numeric, first = [i for i in columns if not words[i]], sheet.values[:JUDGED, columns[0]]
-    labelled = bool(words[columns[0]])
-    if not labelled:
-        no_number = np.isnan(first[0]) and not np.isnan(first[1:]).any()
-        if labelled := bool(no_number or (is_counter(first[1:]) and not is_counter(first))):
-            numeric = numeric[1:]
-    labels = sheet.column(columns[0], JUDGED)
-    return _Top(sheet, layout, labels, first, numeric, sheet.block(numeric, JUDGED), labelled)
+    unlike_data = by_values is not None or shorter or _is_faintly_odd(values)
+    outside = (values[0] < np.fmin.reduce(values[1:])) | (values[0] > np.fmax.reduce(values[1:]))
+    in_order = is_counter(values[0]) or (len(own) > 5 and signs.is_ordered(values[0]))
+    may_be_names = unlike_data or in_order or np.mean(outside) > 0.7
+    is_word = labelled and no_number and corner and corner not in below and not has_digit(corner)
+    if (
+        is_word
+        and may_be_names
+        and (signs.LABEL_NAME.fullmatch(corner) or _KINDS.fullmatch(corner))
+    ):
+        return Suspicion("its first cell names the labels below", True)
+    if is_word and unlike_data and all(map(has_digit, below[:100])):
+        return Suspicion("it is unlike the data, and its first cell unlike the labels", True)
+    if by_values is None and unlike_data and len(own) > 2 and not layout.matrix:
+        warn("The first row is unlike the data. If it names the columns, pass --header.")
+    return by_values
 
 
 def with_header(sheet: Sheet, columns: list[int], layout: Layout) -> Sheet:
@@ -128,10 +106,7 @@ def with_header(sheet: Sheet, columns: list[int], layout: Layout) -> Sheet:
     if sheet.names is not None or not sheet.top or layout.header is False:
         return sheet
     if layout.header is None:
-        if len(sheet) < 2 or not columns or not (top := _top(sheet, columns, layout)).columns:
-            return sheet
-        found = list(filter(None, (sign(top) for sign in _SIGNS)))
-        suspicion = max(found, key=lambda each: each.certain, default=None)
+        suspicion = _suspicion(sheet, columns, layout) if len(sheet) > 1 and columns else None
         if not signs.act_on(suspicion, sheet.place(0), "the header", "header", layout):
             return sheet
     width = sheet.values.shape[1]

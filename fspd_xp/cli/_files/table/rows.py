@@ -1,122 +1,155 @@
-"""Rows that are no observations: codes above the data, and summaries within and below it."""
+"""Rows that are no observations: codes above the data, and summaries of other rows."""
 
 from __future__ import annotations
 
 import re
+import warnings
+from collections.abc import Callable
 
 import numpy as np
 
-from fspd_xp._errors import warn
 from fspd_xp.cli._files.layout import Layout, some
 from fspd_xp.cli._files.sheet import Sheet
-from fspd_xp.cli._files.signs import SHORT_SUMMARY, SUMMARY, ask, is_date, mostly_dates, no_dates
+from fspd_xp.cli._files.signs import ask, is_whole
 
-#: No table ends in more rows of summaries.
-_MOST = 12
+#: No table ends in more rows of summaries; and so many variables show a summary.
+_MOST, _COMPARED = 12, 20
+#: A row with such a label is compared with more statistics, and more leniently.
+_SUMMARY = re.compile(
+    r"total|\b(sum|mean|av(era)?g|medi|var|st|max|min|s\.?d|sem?\b|n\b|count)|gesamt|mittel"
+    r"|durchschnitt|moyenne|somme|écart|promedio|gemiddelde|итого|среднее|合計|合计|平均",
+    re.IGNORECASE,
+)
+#: A row of counts may equal these by chance, so each is tried only under its own name.
+_ORDER: dict[str, Callable[..., np.ndarray]] = {
+    "medi": np.nanmedian,
+    "min": np.nanmin,
+    "max": np.nanmax,
+}
+_NO_DIGITS = str.maketrans("\0", " ", "0123456789")
 
 
 def _labels(sheet: Sheet, columns: list[int]) -> list[str]:
-    """The first column that has words or dates; nothing if the rows have no labels."""
+    """The first column with words, or with dates that end in a gap; or else nothing."""
     for i in columns[:2]:
-        gaps = np.isnan(sheet.values[-_MOST:, i]).any() and mostly_dates(sheet.column(i, 100))
-        if gaps or sheet.is_text[:, i].any():
+        dates_end = sheet.values[0, i] > 1800 and np.isnan(sheet.values[-_MOST:, i]).any()
+        if dates_end or sheet.is_text[:, i].any():
             return sheet.column(i)
     return []
 
 
-def _trailing(odd: list[bool]) -> int:
-    return next((i for i, is_odd in enumerate(reversed(odd)) if not is_odd), len(odd))
+def _odd_rows(labels: list[str]) -> list[int]:
+    """The few whose label names a summary or a code, or has no digit among dates or IDs."""
+    stems = [label.translate(_NO_DIGITS) for label in labels]
+    summaries = set(filter(_SUMMARY.search, set(stems)))
+    named = [i for i, stem in enumerate(stems) if stem in summaries] if summaries else []
+    plain = [i for i, stem in enumerate(stems) if stem == labels[i]]
+    named += [0] if labels and labels[0].endswith(":") else []
+    return sorted({i for rows in (named, plain) if 2 * len(rows) < len(labels) for i in rows})
 
 
-def _by_name(labels: list[str], dated: bool) -> int:
-    """How many of the last rows have the label of no observation."""
-    last = labels[-_MOST:]
-    if dated:
-        return _trailing([not is_date(label) for label in last])
-    count = _trailing([bool(SUMMARY.fullmatch(x) or SHORT_SUMMARY.fullmatch(x)) for x in last])
-    numbered = all(re.search(r"\d", label) for label in labels[:-1][-100:])
-    return count if count > 1 or numbered or SUMMARY.fullmatch(last[-1]) else 0
-
-
-def _by_distance(sheet: Sheet, labels: list[str]) -> int:
-    """How many of the last rows stand apart, below the only blank line and with other labels."""
-    breaks = np.flatnonzero(np.diff(sheet.lines[-1000:]) > 1)
-    count = min(len(sheet), 1000) - 1 - int(breaks[0]) if breaks.size == 1 else 0
-    if not (labels and 0 < count <= min(_MOST, len(sheet) // 4)):
-        return 0
-    shapes = [re.sub(r"\d+", "0", label) for label in labels[-100:]]
-    return count if set(shapes[:-count]).isdisjoint(shapes[-count:]) else 0
-
-
-def _by_value(sheet: Sheet, columns: list[int], short_name: bool) -> int:
-    """How many of the last rows start with the sum, the mean or the like of those above."""
-    numeric = [i for i in columns[-20:] if not sheet.is_text[0, i]]
-    if len(sheet) < 6 or not numeric:
-        return 0
-    values, count = sheet.block(numeric), min(_MOST, len(sheet) - 5)
-    spread = np.std(values[: len(values) - count][:1000], axis=0)
-    total = np.ones(len(values)) @ values
-    for k in range(1, count + 1):
-        row, above, n = values[-k], values[:-k], len(values) - k
-        total = total - row
-        usable = np.isfinite(total) & (spread > 0)
-        measures = [total, total / n]
-        if short_name and k == 1:
-            measures += [f(above, axis=0) for f in (np.max, np.min, np.std, np.var)]
-        for measure in measures:
-            near = np.abs(row - measure) <= np.maximum(spread / 1000, _rounding(row, spread))
-            # One column may hold dates or a counter, of which there is no sum.
-            if np.count_nonzero(near & usable & (row != 0)) >= max(3, usable.sum() - 1):
-                return k
-    return 0
-
-
-def _rounding(row: np.ndarray, spread: np.ndarray) -> np.ndarray:
-    """Half the last decimal place of a row, where that is small beside the spread."""
+def _summarises(row: np.ndarray, rows: np.ndarray, label: str) -> bool:
+    """Whether a row is the sum, the mean or the like of others, but for rounding."""
+    named = bool(_SUMMARY.search(label))
     known = row[np.isfinite(row)]
-    digits = next((k for k in range(9) if np.array_equal(known, known.round(k))), 9)
-    return np.asarray(np.where(10.0**-digits < spread / 50, 0.51 * 10.0**-digits, 0))
+    decimals = next((k for k in range(9) if np.array_equal(known, known.round(k))), 9)
+    rounding = 0.51 * 10.0**-decimals
+    with warnings.catch_warnings(action="ignore"):  # about columns that are all gaps
+        spread = np.nanstd(rows[:1000], axis=0)
+        total = np.ones(len(rows)) @ rows
+        count = len(rows)
+        if not np.isfinite(total).all():
+            total, count = np.nansum(rows, axis=0), np.count_nonzero(rows == rows, axis=0)
+        statistics = [total, total / count]
+        if named:
+            statistics += [f(rows, axis=0) for word, f in _ORDER.items() if word in label.lower()]
+            statistics += [f(rows, 0, ddof=k) for f in (np.nanstd, np.nanvar) for k in (0, 1)]
+            statistics.append(count)
+    usable = np.isfinite(row) & (spread > 0)
+    if named:
+        tolerance, fewest = np.maximum(spread / 100, np.minimum(rounding, spread / 20)), 1
+    else:
+        tolerance, fewest = (
+            np.maximum(spread / 1000, np.where(rounding < spread / 100, rounding, 0)),
+            3,
+        )
+    # One column may hold dates or a counter, of which there is no sum.
+    needed = max(fewest, usable.sum() - (usable.sum() > 3))
+    telling = usable & (named | (row != 0))
+    return any(np.sum(telling & (np.abs(row - each) <= tolerance)) >= needed for each in statistics)
 
 
-def _refuse_summaries(
-    sheet: Sheet, columns: list[int], labels: list[str], dated: bool, layout: Layout
-) -> None:
-    short_name = bool(labels and SHORT_SUMMARY.fullmatch(labels[-1]))
-    count = _by_name(labels, dated) if labels else 0
-    if not dated:
-        count = max(count, _by_distance(sheet, labels), _by_value(sheet, columns, short_name))
-    if 0 < count < len(sheet):
-        named = f" ({labels[-count]!r:.40})" if labels else ""
-        start = f"The end, from {sheet.place(-count)}{named}, looks"
-        way_out = f"--skip-footer {sheet.footer(int(sheet.lines[-count]))}"
-        keeps = "--row-labels" if labels else "--no-row-labels"
-        ask(f"{start} like a summary", way_out, keeps, layout)
+def summaries_at_end(values: np.ndarray, labels: list[str], odd: list[int]) -> int:
+    """How many of the last rows sum up those above them."""
+    n = len(values)
+    start = n
+    while start - 1 in odd[-_MOST:]:
+        start -= 1
+    for i in range(start, n) if start > 1 else ():
+        if _summarises(values[i], values[:start], labels[i]):
+            return n - start
+    first_rows = range(max(n - _MOST, 5), n)
+    return next((n - i for i in first_rows if _summarises(values[i], values[:i], "")), 0)
+
+
+def _codes_and_subtotals(values: np.ndarray, labels: list[str], odd: list[int]) -> list[int]:
+    """Those of the odd rows that hold codes, as FRED-MD's Transform does, or sum up a group."""
+    skipped: list[int] = []
+    fractional = np.mean(is_whole(values[:200].T)) < 0.5
+    for i in odd[:1000]:
+        group = values[skipped[-1] + 1 if skipped else 0 : i]
+        if not len(group):
+            one_digit = np.isin(values[i], range(10)).all()
+            if one_digit and (labels[i].endswith(":") or (fractional and values[i].any())):
+                skipped.append(i)
+            continue
+        # The sum of all the rows, near the end, is a summary and no subtotal.
+        is_part = i < len(values) - _MOST or len(group) < i - 2
+        if is_part and len(group) > 1 and _summarises(values[i], group, labels[i]):
+            skipped.append(i)
+    return skipped
 
 
 def observations(sheet: Sheet, columns: list[int], layout: Layout) -> Sheet:
-    """The sheet without the rows that surely are none. For a summary at the end, it asks."""
+    """The sheet without the rows that surely are none. For summaries at the end, it asks."""
     labels = _labels(sheet, columns)
-    dated = mostly_dates(labels)
-    _refuse_summaries(sheet, columns, labels, dated, layout)
-    if dated:
-        odd = no_dates(labels)
-    else:  # IDs end in a digit, and there may be millions
-        odd = [i for i, x in enumerate(labels) if not x[-1:].isdigit() and SUMMARY.fullmatch(x)]
-    first = next((k for k, i in enumerate(odd) if k != i), len(odd))
-    skipped = [i for i in odd if i < first or SUMMARY.fullmatch(labels[i])] if dated else []
-    if not dated and labels and labels[0].endswith(":") and not labels[-1].endswith(":"):
-        odd, skipped = sorted({0, *odd}), [0]  # such as "Transform:"
-    if layout.row_labels is not None:
-        skipped = []
+    numeric = sheet.numeric(columns[1:] if labels else columns)[-_COMPARED:]
+    if not numeric:
+        return sheet
 
     def named(rows: list[int]) -> str:
         return some([f"{sheet.place(i)} ({labels[i]!r:.30})" for i in rows[:4]], 3)
 
-    last = len(sheet) - _trailing([i in odd[-_MOST:] for i in range(len(sheet))[-_MOST:]])
-    if doubtful := sorted({i for i in odd if i < last} - set(skipped)):
-        kind = "no date" if dated else "unlike the others"
-        warn(f"These rows were kept, though their label is {kind}: {named(doubtful)}.")
-    if not skipped:
-        return sheet
-    layout.notes.append(f"Skipped as no observations: {named(skipped)}. --row-labels keeps them.")
-    return sheet.without(skipped)
+    odd = _odd_rows(labels)
+    skipped = _codes_and_subtotals(sheet.block(numeric), labels, odd)
+    if skipped and layout.row_labels is None:
+        layout.notes.append(
+            f"Skipped as codes or subtotals: {named(skipped)}. --row-labels keeps them."
+        )
+        sheet = sheet.without(skipped)
+        labels = _labels(sheet, columns)
+        odd = _odd_rows(labels)
+
+    if count := summaries_at_end(sheet.block(numeric), labels, odd):
+        start = named([len(sheet) - count]) if labels else sheet.place(-count)
+        way_out = f"--skip-footer {sheet.footer(int(sheet.lines[-count]))}"
+        ask(f"The end, from {start}, is a summary of the rest", way_out, bool(labels), layout)
+    elif 0 < len(odd) <= _MOST:
+        layout.notes.append(f"Kept as data, though labelled unlike the rest: {named(odd)}.")
+    return sheet
+
+
+def refuse_summary_columns(
+    sheet: Sheet, columns: list[int], labelled: bool, layout: Layout
+) -> None:
+    """The same question for a table whose observations are in columns."""
+    names = [sheet.names[i] for i in columns] if sheet.names else []
+    odd = _odd_rows(names)
+    if count := summaries_at_end(sheet.block(columns, _COMPARED).T, names, odd):
+        way_out = " ".join(f"--drop {i + 1}" for i in columns[-count:])
+        ask(
+            f"The {sheet.name(columns[-count])} is a summary of the rest", way_out, labelled, layout
+        )
+    elif 0 < len(odd) <= _MOST:
+        unlike = some([sheet.name(columns[i]) for i in odd], 3)
+        layout.notes.append(f"Kept as data, though labelled unlike the rest: {unlike}.")

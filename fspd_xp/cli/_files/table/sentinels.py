@@ -32,6 +32,8 @@ def _stands_out(value: float, count: int, others: np.ndarray) -> bool:
     if not others.size:
         return abs(value) > 99
     gap = max(others.min() - value, value - others.max())
+    if value == -9 and others.min() >= 0 and np.all(others == np.round(others)):
+        return True  # PLINK's and many surveys' code, among counts or scores
     spread = np.ptp(np.quantile(others, [0.05, 0.95]))
     if value < -99 or abs(value) > 999:
         return bool(gap > spread * (1 if count < 3 and value % 1 == 0 else 0.2))
@@ -71,7 +73,7 @@ def sentinels(values: np.ndarray) -> list[float]:
 
     def is_spike(value: float) -> bool:
         """A count of 999 among counts of 990 and 1,010 is only a count."""
-        near = sample[np.abs(sample - value) < 0.05 * abs(value)]
+        near = sample[np.abs(sample - value) < (5 if value == -9 else 0.05 * abs(value))]
         return bool(2 * np.count_nonzero(_is_sentinel(near) | (near == value)) >= near.size)
 
     found = {*_usual_extremes(values, ends), *_repeats(sample, ends[0])}
@@ -88,7 +90,7 @@ def _shortest(value: float) -> str:
 def with_gaps(values: Any, mark: str, layout: Layout) -> Any:
     """The values with NaN for each number of --na, and a warning of any that it should name."""
     if is_sparse(values) or values.dtype.kind == "b":
-        if layout.na:
+        if any(as_code(token, mark) is not None for token in layout.na):
             raise FileError("--na does not apply to a sparse or boolean array. Drop it.")
         return values
     for token in layout.na:

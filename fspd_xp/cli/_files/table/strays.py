@@ -1,89 +1,82 @@
-"""Columns among the data that are no variables. Each function knows one kind, and says why."""
+"""Columns of numbers that are no variables: they count the rows, or spell a calendar."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
 
 import numpy as np
 
 from fspd_xp.cli._files import signs
-from fspd_xp.cli._files.layout import Layout
+from fspd_xp.cli._files.layout import Layout, some
 from fspd_xp.cli._files.sheet import Sheet
 
-Findings = Iterator[tuple[int, str]]
-
-_CALENDAR = dict.fromkeys(("month", "monat", "mon", "mo"), 12) | {"quarter": 4, "week": 53}
-_CALENDAR |= dict.fromkeys(("day", "tag", "dy"), 31) | {"hour": 24, "doy": 366}
-_TIME = re.compile(
-    r"(.*[ _.-])?(date|dt|datum|time(stamp)?|datetime|ts|epoch|unix|year|yr|jahr|yyyy.*|period)"
-    r"|date[ _(].*|caldt|datadate|sasdate"
+#: The largest value of each part that may follow a date of so many digits. A year is followed by
+#: a month, a week or a day of the year, and a day by the hour, HHMM or HHMMSS.
+_LATER_PARTS = {4: (366, 31, 24, 59, 59), 6: (31, 24, 59, 59), 8: (240_000, 59, 59)}
+_TIME_OR_ID = re.compile(
+    r"(.*[ _.-])?(date|dt|datum|time(stamp)?|datetime|ts|epoch|unix|year|month|period|id)"
+    r"|date[ _(].*|caldt|datadate|permno|unnamed: \d+",
+    re.IGNORECASE,
 )
-_ID = re.compile(r"(?i:(.*[ _.-])?id|permno|index|unnamed: \d+)|.*[a-z]I[Dd]")
-
-
-def _counters(values: np.ndarray, names: list[str]) -> Findings:
-    if len(values) > 7:
-        starts = np.isin(values[0], (0, 1)) & np.all(np.diff(values[:8], axis=0) == 1, axis=0)
-        for i in np.flatnonzero(starts).tolist():
-            if signs.is_counter(values[:, i]):
-                yield i, "only counts the rows"
-
-
-def _dates(values: np.ndarray, names: list[str]) -> Findings:
-    """YYYYMMDD and YYYYMM show themselves, whatever their name, unless the others are alike."""
-    if len(values) > 7:
-        large = (values[0] > 180_000) & (values[0] < 22_000_000) & signs.is_whole(values[:8].T)
-        for i in np.flatnonzero(large).tolist():
-            if signs.spells_dates(values[:, i], years=False) and np.ptp(values[:, i]):
-                yield i, "holds dates"
 
 
 def _ticks(column: np.ndarray) -> bool:
-    """Whether it moves one way, but for the end of a month or a year."""
+    """Whether most of its changes are of one size, as a clock's are."""
     steps = np.diff(column)
-    fewer, more = sorted([np.count_nonzero(steps < 0), np.count_nonzero(steps > 0)])
-    return bool(steps.size > 7 and 3 * fewer < more)
+    counts = np.unique_counts(steps[steps != 0]).counts
+    return 2 * counts.max(initial=0) >= counts.sum()
 
 
-def _by_name(values: np.ndarray, names: list[str]) -> Findings:
-    for i, name in enumerate(names):
-        if name[-1:].isdigit() and not name.startswith("Unnamed"):
-            continue
-        column = values[:, i]
-        if (lower := name.lower()) in _CALENDAR:
-            within = signs.is_whole(column) and np.all((column >= 0) & (column <= _CALENDAR[lower]))
-            if within and (_ticks(column) or "year" in map(str.lower, names)):
-                yield i, "is part of a date"
-        elif _TIME.fullmatch(lower):
-            steps = np.diff(column)
-            ordered = len(column) > 4 and steps.any() and (np.all(steps >= 0) or np.all(steps <= 0))
-            coded = "dat" in lower and signs.is_whole(column) and np.all(column > 9999)
-            if ordered or coded or signs.spells_dates(column):
-                yield i, "holds dates or times"
-        elif _ID.fullmatch(name) and signs.is_whole(column) and 4 < len({*column}) == len(column):
-            yield i, "holds IDs"
+def calendar_width(values: np.ndarray) -> int:
+    """How many columns from the left spell the times of the rows, as 1998 12 20 does."""
+    stamps = values[:, 0]
+    digits = signs.date_digits(stamps)
+    if not digits or len(stamps) < 5:
+        return 0
+    width = 1
+    for part, largest in zip(values.T[1:], _LATER_PARTS[digits], strict=False):
+        if signs.is_ordered(stamps):
+            break  # the rows are told apart already
+        stamps = stamps * (largest + 1) + part
+        in_range = signs.is_whole(part) and np.all((part >= 0) & (part <= largest))
+        if not (in_range and signs.is_sorted(stamps)):
+            break
+        width += 1
+    if digits == 4:  # years alone may be data, and so may a score that was sorted within them
+        return width if width > 1 and _ticks(values[:, 1]) and np.ptp(values[:, 1:width]) else 0
+    return width if np.ptp(values[:, :width], axis=0).any() and digits + len(values) > 13 else 0
 
 
-def _no_observations(values: np.ndarray, names: list[str]) -> Findings:
-    """Where the variables are in rows, the columns must be observations."""
-    dated = signs.mostly_dates(names)
-    for i, name in enumerate(names):
-        if signs.SUMMARY.fullmatch(name) or (dated and not signs.is_date(name)):
-            yield i, "is no date among dates" if dated else "looks like a summary"
+def _findings(values: np.ndarray, hinted: list[int]) -> dict[int, str]:
+    """Why each is no variable, by its place. `hinted` are named like times or IDs."""
+    found = {}
+    if len(values) > 7:
+        for i in hinted:
+            if signs.is_ordered(values[:, i]) and _ticks(values[:, i]):
+                found[i] = "ticks like a clock"
+        rises_by_one = np.all(np.diff(values[:8], axis=0) == 1, axis=0)
+        for i in np.flatnonzero(rises_by_one).tolist():
+            if signs.is_counter(values[:, i]):
+                found[i] = "only counts the rows"
+    # Few columns of a wide table pass this first, cheap test.
+    top = values[:8].T
+    sorted_years = (top[:, 0] >= 1800) & signs.is_sorted(top)
+    for i in np.flatnonzero(signs.is_whole(top) & (sorted_years | (top[:, 0] > 180_000)))[:200]:
+        found |= dict.fromkeys(range(i, i + calendar_width(values[:, i:])), "holds dates")
+    return found
 
 
 def refuse_strays(sheet: Sheet, columns: list[int], labelled: bool, layout: Layout) -> None:
     """Ask about all such columns at once."""
     values = sheet.block(columns, signs.JUDGED)
     names = [] if sheet.names is None else [sheet.names[i] for i in columns]
-    kinds = (_counters, _dates, _by_name, *[_no_observations] * layout.transpose)
-    found = {columns[i]: why for kind in kinds[::-1] for i, why in kind(values, names)}
+    hinted = [i for i, name in enumerate(names) if _TIME_OR_ID.fullmatch(name)]
+    found = {columns[i]: why for i, why in _findings(values, hinted).items()}
     if layout.row_labels is False:
         found.pop(columns[0], None)  # the user has said that it is data
     if 0 < len(found) < min(len(columns), 10):
         problem = "; the ".join(f"{sheet.name(i)} {found[i]}" for i in sorted(found))
         way_out = " ".join(f"--drop {i + 1}" for i in sorted(found))
-        signs.ask(
-            f"The {problem}", way_out, "--row-labels" if labelled else "--no-row-labels", layout
-        )
+        signs.ask(f"The {problem}", way_out, labelled, layout)
+    elif whole := [sheet.name(columns[i]) for i in hinted if signs.is_whole(values[:, i])]:
+        layout.notes.append(f"Kept {some(whole)} as data. --drop leaves out a date or an ID.")

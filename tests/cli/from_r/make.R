@@ -1,0 +1,16 @@
+# Writes the files in this folder: Rscript make.R
+library(Matrix)
+x <- matrix(((1:48)^2 %% 17 + 1:48 %% 5) / 4, 12, 4, dimnames = list(paste0("s", 1:12), letters[1:4]))
+saveRDS(x, "matrix.rds")
+saveRDS(Matrix(x, sparse = TRUE), "sparse.rds", compress = "xz")
+frame <- data.frame(day = as.Date("2020-01-01") + 0:11, group = factor(rep(c("u", "v"), 6)), x)
+saveRDS(frame, "frame.rds", compress = "bzip2")
+
+s <- cov(x)
+upper <- forceSymmetric(Matrix(s, sparse = TRUE), "U")
+lower <- forceSymmetric(Matrix(s, sparse = TRUE), "L")
+near <- list(mat = nearPD(s)$mat)
+stack <- array(c(s, 2 * s, 3 * s), c(4, 4, 3))
+trap <- function() file.create("ran")
+save(s, upper, lower, near, stack, trap, file = "session.RData")
+saveRDS(list(x, 1:2e9), "long.rds")
