@@ -1,7 +1,11 @@
-"""Every size at which the code changes path, with its reason.
+"""The sizes at which the library takes another algorithm or another storage, with the reasons.
 
 None of them changes an answer beyond rounding, unless its comment says so. Read them as
 ``_limits.NAME``, so that a test can lower one and reach a large-p path on a small input.
+
+Other constants stay beside the formula that they belong to: a solver's tolerances and step counts,
+a backend's chunk sizes, the levels of the warnings (`_result/damage.py`), and the limits on files
+(`cli/_files/limits.py`).
 """
 
 # Storage
@@ -79,12 +83,19 @@ UPLOAD_PIECE = 1 << 24
 
 #: Up to this p, `eigvalsh` is faster than LOBPCG.
 EIGVALSH_UP_TO = 600
-#: From this p, LOBPCG's basis outgrows the cache, and a plain Lanczos run is tried first.
+#: From this p, LOBPCG's basis outgrows the cache, and a plain Lanczos run is tried first. On a GPU
+#: that always is.
 LANCZOS_FROM = 10_000
 #: Below this p, NumPy's Cholesky is done before SciPy's faster one could be imported.
 LAPACK_FROM = 700
 #: CuPy gives a stack of matrices to a Jacobi solver, which suits them only up to this side.
 JACOBI_UP_TO = 32
+#: Up to this side, a larger stack goes to our own kernel, which gives each column a thread.
+EIGEN_KERNEL_UP_TO = 320
+#: cuSOLVER's syevd has been reported to fail above about 25,000 rows.
+SYEVD_UP_TO = 24_000
+#: A band on a device is halved until it has this many rows. One dense factor is quicker from there.
+REDUCE_BAND_TO = 1500
 #: The most operations for a direct solver that takes over from a stalled LOBPCG: seconds. Beyond
 #: them Lanczos does, unless the user bounded the iterations; then it may take minutes.
 QUICK_OPERATIONS = 2e11

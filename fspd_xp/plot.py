@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,30 +20,35 @@ from fspd_xp._result import Result
 from fspd_xp._result.before_repair import before_and_after, sparse_part
 from fspd_xp._result.extremes import extremes_of
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 with needs_extra("plot", "fspd_xp.plot"):
     from matplotlib.colors import LogNorm
 
 __all__ = ["cv_curve", "sparsity", "spectrum", "summary"]
 
-_BEFORE, _AFTER = "tab:orange", "tab:blue"
+_BEFORE = "tab:orange"
+_AFTER = "tab:blue"
 
 
-def _pyplot() -> Any:
+def _pyplot() -> ModuleType:
     from matplotlib import pyplot  # it picks a window system, which a given figure does not need
 
     return pyplot
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: Axes | None) -> Axes:
     return _pyplot().figure(layout="constrained").add_subplot() if ax is None else ax
 
 
-def _check_result(result: Any) -> None:
+def _check_result(result: object) -> None:
     if not isinstance(result, Result):
         raise TypeError(f"result must be a Result, as fspd returns, not {type(result).__name__}.")
 
 
-def cv_curve(result: Result, *, ax: Any = None) -> Any:
+def cv_curve(result: Result, *, ax: Axes | None = None) -> Axes:
     """Draw the held-out loss of each candidate, and mark the one chosen.
 
     For ``method="auto"`` it draws the best loss of each family.
@@ -74,8 +81,11 @@ def cv_curve(result: Result, *, ax: Any = None) -> Any:
         ax.plot([best[family] for family in families], families, "o", color=_AFTER)
         ax.set(title="Cross-validation", xlabel="held-out Gaussian loss per variable")
         return ax
-    axis, order = result.method._axis(), np.argsort(result.cv.grid)
-    grid, loss, rough = result.cv.grid[order], result.cv.loss[order], result.cv.estimated[order]
+    axis = result.method._axis()
+    order = np.argsort(result.cv.grid)
+    grid = result.cv.grid[order]
+    loss = result.cv.loss[order]
+    rough = result.cv.estimated[order]
     ax.plot(grid[~rough], loss[~rough], color=_AFTER)
     if rough.any():
         joined = rough | np.r_[False, rough[:-1]]
@@ -94,7 +104,7 @@ def _eigenvalues(matrix: Symmetric) -> np.ndarray:
     return np.array([ends.smallest, ends.largest])
 
 
-def spectrum(result: Result, *, ax: Any = None) -> Any:
+def spectrum(result: Result, *, ax: Axes | None = None) -> Axes:
     """Draw the eigenvalues before and after the repair, on the scale where `eps` applies.
 
     Above 3,000 variables it draws only their range. For POET they are the residual part's.
@@ -124,7 +134,8 @@ def spectrum(result: Result, *, ax: Any = None) -> Any:
         if result.min_eigenvalue < (result.eps or -np.inf):
             values = np.array([result.min_eigenvalue]) if before is None else _eigenvalues(before)
             curves = {"before repair": (values, _BEFORE), **curves}
-    ax, whole = _axes(ax), after.size <= _limits.PLOT_EIGENVALUES_UP_TO
+    ax = _axes(ax)
+    whole = after.size <= _limits.PLOT_EIGENVALUES_UP_TO
     for place, (name, (values, colour)) in enumerate(curves.items()):
         x = np.arange(1, values.size + 1) if whole else np.full(values.size, place)
         label = f"{name}, from {values[0]:.3g}"
@@ -156,7 +167,7 @@ def _shares(matrix: Any, bins: int) -> np.ndarray:
     return np.asarray(by_row.T @ np.vstack([(matrix[rows] != 0) @ by_column for rows in chunks]))
 
 
-def sparsity(matrix: Any, *, bins: int = 200, ax: Any = None) -> Any:
+def sparsity(matrix: Any, *, bins: int = 200, ax: Axes | None = None) -> Axes:
     """Draw where the non-zeros are. Each pixel shows their share in a block of entries.
 
     Parameters
@@ -183,8 +194,10 @@ def sparsity(matrix: Any, *, bins: int = 200, ax: Any = None) -> Any:
             matrix = sparse_part(matrix)
     values = matrix.residual if isinstance(matrix, FactorMatrix) else matrix
     values = to_host(as_table(values, "matrix").values)
-    shares, ax = _shares(values, check_count("bins", bins, 1)), _axes(ax)
-    (height, width), least = values.shape, shares[shares > 0].min(initial=0.1)
+    shares = _shares(values, check_count("bins", bins, 1))
+    ax = _axes(ax)
+    height, width = values.shape
+    least = shares[shares > 0].min(initial=0.1)
     image = ax.imshow(
         np.ma.masked_equal(shares, 0),
         cmap="viridis_r",
@@ -199,7 +212,7 @@ def sparsity(matrix: Any, *, bins: int = 200, ax: Any = None) -> Any:
     return ax
 
 
-def _correlations(result: Result, *, ax: Any) -> None:
+def _correlations(result: Result, *, ax: Axes) -> None:
     """A sample of the correlations, before against after, with the most moved one named."""
     assert result.change is not None and result._steps.correlations is not None
     before, after = result._steps.correlations.T
@@ -215,7 +228,7 @@ def _correlations(result: Result, *, ax: Any) -> None:
     ax.set(title=title, xlabel="before repair", ylabel="after repair")
 
 
-def summary(result: Result, *, figure: Any = None) -> Any:
+def summary(result: Result, *, figure: Figure | None = None) -> Figure:
     """Draw the cross-validation curve, the spectrum, the non-zeros and the repair's effect.
 
     The first is drawn if anything was tuned. The last, correlations before against after, is
@@ -239,8 +252,11 @@ def summary(result: Result, *, figure: Any = None) -> Any:
     ['Cross-validation', 'Spectrum', 'Non-zeros']
     """
     _check_result(result)
-    panels: list[Any] = [cv_curve] * bool(result.cv or result.trials) + [spectrum, sparsity]
-    panels += [_correlations] * bool(result.change and result.change.distance)
+    panels: list[Callable[..., object]] = [spectrum, sparsity]
+    if result.cv or result.trials:
+        panels.insert(0, cv_curve)
+    if result.change and result.change.distance:
+        panels.append(_correlations)
     figure = _pyplot().figure() if figure is None else figure
     figure.set(size_inches=(4.6 * len(panels), 4), layout_engine="constrained")
     for draw, ax in zip(panels, figure.subplots(1, len(panels)), strict=True):

@@ -111,7 +111,8 @@ def sample(
             sums = np.cumsum(rng.standard_normal((rows.stop - rows.start, p + _M1_WIDTH)), axis=1)
             x[rows] = (sums[:, _M1_WIDTH:] - sums[:, :-_M1_WIDTH]) / math.sqrt(_M1_WIDTH)
     else:  # a factor for each block, and noise that fills the variance up to 1
-        blocks, own_variance = _m2_blocks(p), np.ones(p)
+        blocks = _m2_blocks(p)
+        own_variance = np.ones(p)
         for block in blocks:
             own_variance[block] -= _M2_COVARIANCE
         rng.standard_normal(out=x)

@@ -240,7 +240,8 @@ class FSPDCovariance(BaseEstimator):
         """
         check_is_fitted(self)
         check_choice("norm", norm, ("frobenius", "spectral"))
-        other, p = to_host(as_table(comp_cov, "comp_cov").values), self.n_features_in_
+        other = to_host(as_table(comp_cov, "comp_cov").values)
+        p = self.n_features_in_
         if other.shape != (p, p):
             raise ValueError(f"comp_cov must have shape {(p, p)}, not {other.shape}.")
         HOST.memory.require(32 * p * p, "error_norm", "Compare result_.matrix yourself.")
@@ -269,15 +270,18 @@ class FSPDCovariance(BaseEstimator):
             ensure_all_finite=finite,
         )
         x = densified(Table(x), "X").values
-        gaps, p = np.isnan(x), x.shape[1]
+        gaps = np.isnan(x)
+        p = x.shape[1]
         deviations = np.where(gaps, 0.0, x - self.location_).T
         solved = to_host(self.result_.solve(deviations))
-        distances, logdets = np.sum(deviations * solved, axis=0), np.zeros(len(x))
+        distances = np.sum(deviations * solved, axis=0)
+        logdets = np.zeros(len(x))
         if (lacking := np.flatnonzero(gaps.any(axis=0))).size:
             HOST.memory.require(32 * p * lacking.size, "Scoring rows with gaps", "Pass fewer rows.")
             block = to_host(self.result_.solve(np.arange(p)[:, None] == lacking * 1.0))[lacking]
             for row in np.flatnonzero(gaps.any(axis=1)):
-                own, pull = gaps[row, lacking], solved[gaps[row], row]
+                own = gaps[row, lacking]
+                pull = solved[gaps[row], row]
                 distances[row] -= pull @ np.linalg.solve(block[np.ix_(own, own)], pull)
                 logdets[row] = np.linalg.slogdet(block[np.ix_(own, own)])[1]
         return distances, logdets, p - gaps.sum(axis=1)

@@ -52,7 +52,8 @@ def extreme_eigenvalues(
     >>> ends.smallest, ends.largest
     (-1.0, 3.0)
     """
-    tol, seed = check_number("tol", tol, positive=True), check_count("seed", seed)
+    tol = check_number("tol", tol, positive=True)
+    seed = check_count("seed", seed)
     max_iter = None if max_iter is None else check_count("max_iter", max_iter, 1)
     table = as_table(matrix, "matrix").on(backend)
     with table.backend.scope():

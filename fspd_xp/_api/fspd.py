@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from fspd_xp._api.guests import hosts_guests
 from fspd_xp._api.settings import with_settings
 from fspd_xp._api.steps import first_stage, ready_stage, repair_and_report
+from fspd_xp._api.tensors import returns_tensors
 from fspd_xp._auto.choice import choose, tuned_repair
 from fspd_xp._errors import warn
 from fspd_xp._inputs.given import Observations, ReadyMatrix, checked_input
@@ -18,8 +18,11 @@ from fspd_xp._repair.options import RepairOptions
 from fspd_xp._result import Result
 from fspd_xp._result.warnings import warn_if_collinear
 
+if TYPE_CHECKING:
+    from distributed import Client
 
-@hosts_guests
+
+@returns_tensors
 def fspd(
     x: Any,
     method: str | Method = "soft",
@@ -41,7 +44,7 @@ def fspd(
     backend: str | None = None,
     progress: bool | str = "auto",
     n_jobs: int | None = None,
-    client: Any = None,
+    client: Client | None = None,
 ) -> Result:
     """Estimate a sparse, positive-definite covariance matrix.
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-from fspd_xp._api.guests import hosts_guests
 from fspd_xp._api.settings import with_keywords
+from fspd_xp._api.tensors import returns_tensors
 from fspd_xp._backend import is_sparse
 from fspd_xp._checks import check_choice, check_count, check_flag, check_number
 from fspd_xp._inputs.constraints import as_constraints, with_unknowns
@@ -29,7 +29,7 @@ class _Default(float):
 _TOL = _Default(1e-8)
 
 
-@hosts_guests
+@returns_tensors
 def nearest(
     matrix: Any,
     *,
@@ -126,7 +126,7 @@ def nearest(
         form = Form(table.labels, table.library, is_sparse(table.values))
         asked = as_constraints(fixed, weights, unknown, given, table)
         done = nearest_estimate(
-            Structured(given), options, form.labels, runner, sparse=form.sparse, asked=asked
+            Structured(given), options, form.labels, runner, sparse=form.sparse, constraints=asked
         )
         if unknown is not None:  # filling them in is no change
             filled = done.estimate.part.values

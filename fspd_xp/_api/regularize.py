@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from fspd_xp._api.guests import hosts_guests
 from fspd_xp._api.settings import with_settings
 from fspd_xp._api.steps import first_stage, ready_stage
+from fspd_xp._api.tensors import returns_tensors
 from fspd_xp._inputs.given import ReadyMatrix, checked_input
 from fspd_xp._inputs.request import Request, method_or_auto
 from fspd_xp._methods import Method
@@ -15,8 +15,11 @@ from fspd_xp._result import Result
 from fspd_xp._result.report import report_unrepaired
 from fspd_xp._sample.places import Places
 
+if TYPE_CHECKING:
+    from distributed import Client
 
-@hosts_guests
+
+@returns_tensors
 def regularize(
     x: Any,
     method: str | Method = "soft",
@@ -32,7 +35,7 @@ def regularize(
     backend: str | None = None,
     progress: bool | str = "auto",
     n_jobs: int | None = None,
-    client: Any = None,
+    client: Client | None = None,
 ) -> Result:
     """Compute the first stage alone, which is sparse but may be indefinite.
 

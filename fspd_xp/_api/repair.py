@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-from fspd_xp._api.guests import hosts_guests
 from fspd_xp._api.settings import repair_keywords, with_keywords
 from fspd_xp._api.steps import ready_stage, repair_and_report
+from fspd_xp._api.tensors import returns_tensors
 from fspd_xp._inputs.given import ready_matrix
 from fspd_xp._inputs.options import check_n_jobs, repair_options
 from fspd_xp._inputs.tables import as_table
@@ -15,7 +15,7 @@ from fspd_xp._parallel.runner import Runner
 from fspd_xp._result import Result
 
 
-@hosts_guests
+@returns_tensors
 def repair(
     matrix: Any,
     *,

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from fspd_xp import _limits
-from fspd_xp._api.guests import hosts_guests
-from fspd_xp._backend import Array, wide
+from fspd_xp._api.tensors import returns_tensors
+from fspd_xp._backend import Array, as_float64
 from fspd_xp._checks import check_count, check_number
 from fspd_xp._errors import warn
 from fspd_xp._inputs.options import check_n_jobs, repair_options
@@ -22,7 +22,7 @@ from fspd_xp._result.stack_warnings import Changes, measure_each, warn_of_stack
 from fspd_xp._result.stacks import StackResult
 
 
-@hosts_guests
+@returns_tensors
 def repair_stack(
     matrices: Any,
     *,
@@ -58,7 +58,7 @@ def repair_stack(
     return _repair_all(as_stack(matrices, backend), options, n_jobs)
 
 
-@hosts_guests
+@returns_tensors
 def nearest_stack(
     matrices: Any,
     *,
@@ -121,7 +121,7 @@ def _repair_all(stack: Stack, options: RepairOptions, n_jobs: int | None) -> Sta
         return batch.matrix, batch.account, measure_each(backend, given, batch.matrix)
 
     with runner.scope():
-        variances = backend.to_host(wide(xp.linalg.diagonal(stack.values)))
+        variances = backend.to_host(as_float64(xp.linalg.diagonal(stack.values)))
         floors = stacks.floors_of(variances, options)
         with runner.bar(runner.map(repair_chunk, chunks), len(chunks), "matrices") as parts:
             matrices, accounts, measured = zip(*parts, strict=True)

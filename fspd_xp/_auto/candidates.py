@@ -13,7 +13,6 @@ from fspd_xp._backend import zeros
 from fspd_xp._matrix.csr import BYTES_PER_NONZERO
 from fspd_xp._methods import NAMED, Method
 from fspd_xp._sample.assemble import OnlyDiagonal, assemble, sparse_within
-from fspd_xp._sample.streamed import StreamedSample
 
 NAME = 'method="auto"'
 
@@ -24,13 +23,14 @@ def candidate(fold: Fold, method: Method) -> Candidate | None:
     p, small = sample.p, sample.p <= _limits.AUTO_DENSE_UP_TO
     pairwise, unshrunk = sample.has_gaps, method == NAMED["sample"]
     # Factors of data with gaps take a dense matrix, and each trial of streamed rows two passes.
-    costly = method._has_factors and (not small or isinstance(sample, StreamedSample))
-    unfolded = isinstance(sample, StreamedSample) and method._needs_folds and not sample.folds
+    costly = method._has_factors and (not small or sample.rereads_rows)
+    unfolded = method._needs_folds and not sample.can_cross_validate
     if (unshrunk and not small) or (pairwise and (method._is_plain or costly)) or unfolded:
         return None
-    if unshrunk and sample.is_held and fold.seen is None and sample.n < p:
+    factor = sample.gram_factor()
+    if unshrunk and factor is not None and fold.seen is None and sample.n < p:
         nothing = OnlyDiagonal(sample, zeros(backend, p))
-        found = ByBlocks(fold, nothing, sample.z / math.sqrt(sample.n - 1))
+        found = ByBlocks(fold, nothing, factor / math.sqrt(sample.n - 1))
         found.factors_are_part, found.mean_variance = (
             True,
             float(backend.xp.mean(sample.variances())),

@@ -11,7 +11,7 @@ from fspd_xp import _limits
 from fspd_xp._auto.candidates import NAME
 from fspd_xp._auto.likelihood import Fold, alpha_at
 from fspd_xp._auto.search import Scored, Search, clearly_below, is_plain
-from fspd_xp._backend import wide
+from fspd_xp._backend import as_float64
 from fspd_xp._linalg.spectrum import Spectrum
 from fspd_xp._methods import FAMILIES
 from fspd_xp._methods.first_stage import FirstStage
@@ -51,7 +51,7 @@ def choose(data: Data, splits: Splits, options: RepairOptions, runner: Runner) -
     backend.memory.require(size, NAME, "Use fewer folds, or name a method.")
     plain = replace(data, fill=False)
     whole = centre(plain, splits if data.streamed else None, runner, standardize=True)
-    whole.sample, whole.splits = whole.sample.widened(), splits
+    whole.sample, whole.splits = whole.sample.in_float64(), splits
     whole.runner = Runner(backend, runner.n_jobs)
     if data.positions is not None:
         whole = _among(whole, whole.places.sweep_order())
@@ -106,7 +106,7 @@ def tuned_repair(stage: FirstStage, best: Scored, options: RepairOptions) -> Rep
     spectrum = Spectrum(part, semidefinite=stage.semidefinite)
     smallest = spectrum.smallest(1e-10).value
     shift = max(0.0, -smallest) + best.lift
-    mean_variance = float(part.backend.xp.mean(wide(part.diagonal)))
+    mean_variance = float(part.backend.xp.mean(as_float64(part.diagonal)))
     alpha = float(alpha_at(np.array(best.share), shift, max(mean_variance, 1e-12)))
     if options.keep_diagonal:
         alpha = 1 / (1 + shift)

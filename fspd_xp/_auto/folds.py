@@ -8,14 +8,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fspd_xp._backend import Array, cast, wide
+from fspd_xp._backend import Array, as_float64, cast
 from fspd_xp._methods import Method
 from fspd_xp._methods.base import Tuned
-from fspd_xp._sample.components import components_of
-from fspd_xp._sample.fill import filled
-from fspd_xp._sample.moments import is_gappy
+from fspd_xp._sample.components import Components
 from fspd_xp._sample.problem import Problem
-from fspd_xp._sample.streamed import StreamedSample
 
 #: No value lies more than √n standard deviations from the mean of its own sample. A held-out one
 #: counts as at most this many times that, or one typing error would choose the shrinkage.
@@ -48,37 +45,29 @@ class Fold:
         spread = xp.sqrt(xp.where(variances > 1e-10, variances, 1.0))[:, None]
         farthest = _FARTHEST * math.sqrt(sample.effective)
         scores = xp.minimum(xp.maximum(scores / spread, -farthest), farthest)
-        if is_gappy(part) and seen is not None:
+        if seen is not None:
             counts = part.counts()[:, None]
             known = counts >= xp.minimum(xp.max(counts) / 2, float(_FEWEST_VALUES))
-            seen = wide(seen) * cast(known, scores.dtype)
-            scores, part = scores * seen, filled(part.centred()) if fill else part
+            seen = as_float64(seen) * cast(known, scores.dtype)
+            scores = scores * seen
             seen = None if xp.all(seen > 0) else seen
+        if fill:
+            part = part.filled()
         part = part.scaled(1 / spread)
-        components = functools.cache(lambda: functools.lru_cache(1)(components_of(part)))
+        # The decomposition is made at its first use, and the last residuals are kept.
+        components = functools.cache(lambda: functools.lru_cache(1)(Components(part)))
         problem = replace(
             whole,
             sample=part,
-            splits=splits
-            if isinstance(part, StreamedSample)
-            else splits.within(splits.train[fold]),
+            splits=sample.splits_within(splits, fold),
             quiet=True,
             components=lambda k: components()(k),
         )
-        return cls(
-            problem,
-            scores,
-            seen,
-            np.ones(scores.shape[1]) if weights is None else backend.to_host(weights),
-        )
+        weights_on_host = np.ones(scores.shape[1]) if weights is None else backend.to_host(weights)
+        return cls(problem, scores, seen, weights_on_host)
 
     def tune(self, method: Method) -> Tuned:
         """A method's first stage on the training rows."""
         assert self.problem.splits is not None
-        splits = self.problem.splits
-        splits = (
-            splits
-            if isinstance(self.problem.sample, StreamedSample)
-            else splits.at_least(method._least_folds)
-        )
+        splits = self.problem.sample.at_least(self.problem.splits, method._least_folds)
         return method._tune(replace(self.problem, splits=splits))

@@ -5,12 +5,12 @@ from fspd_xp._backend.array import (
     DType,
     Namespace,
     SparseArray,
+    as_float64,
     cast,
     float_type,
     itemsize,
     median,
     take_each,
-    wide,
 )
 from fspd_xp._backend.base import Backend
 from fspd_xp._backend.choose import backend_of, choose_backend, is_sparse, to_host
@@ -25,6 +25,7 @@ __all__ = [
     "Namespace",
     "SparseArray",
     "arange",
+    "as_float64",
     "backend_of",
     "cast",
     "choose_backend",
@@ -37,6 +38,5 @@ __all__ = [
     "take_each",
     "to_host",
     "where_true",
-    "wide",
     "zeros",
 ]

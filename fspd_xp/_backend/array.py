@@ -21,7 +21,7 @@ class Array(Protocol):
     @property
     def T(self) -> Array: ...
     @property
-    def dtype(self) -> Any: ...
+    def dtype(self) -> DType: ...
     @property
     def ndim(self) -> int: ...
     @property
@@ -56,23 +56,23 @@ class Array(Protocol):
     def __ne__(self, other: Any, /) -> Any: ...
 
 
-def cast(array: Array, dtype: Any) -> Array:
+def cast(array: Array, dtype: DType) -> Array:
     """The array in `dtype`, without a copy if it already is."""
     return array if array.dtype == dtype else array_namespace(array).astype(array, dtype)
 
 
-def wide(array: Array) -> Array:
+def as_float64(array: Array) -> Array:
     """The array in float64."""
     return cast(array, array_namespace(array).float64)
 
 
-def float_type(xp: Any, dtype: Any) -> Any:
+def float_type(xp: Namespace, dtype: DType) -> DType:
     """The dtype of results: float32 for narrow floats, else float64."""
     narrow = xp.isdtype(dtype, "real floating") and xp.finfo(dtype).bits <= 32
     return xp.float32 if narrow else xp.float64
 
 
-def itemsize(xp: Any, dtype: Any) -> int:
+def itemsize(xp: Namespace, dtype: DType) -> int:
     """Bytes in one element of a floating dtype."""
     return int(xp.finfo(dtype).bits) // 8
 
@@ -85,5 +85,6 @@ def take_each(vector: Array, index: Array) -> Array:
 
 def median(values: Array) -> float:
     """The median of a vector that is not empty."""
-    ordered, size = array_namespace(values).sort(values), values.shape[0]
+    ordered = array_namespace(values).sort(values)
+    size = values.shape[0]
     return float(ordered[(size - 1) // 2] / 2 + ordered[size // 2] / 2)

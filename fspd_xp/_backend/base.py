@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from fspd_xp._backend.array import Array
+from fspd_xp._backend.array import Array, Device, DType, Namespace, SparseArray
 from fspd_xp._backend.kernels.base import Kernels
 from fspd_xp._backend.memory import Memory
 
@@ -21,8 +21,8 @@ _CHUNK = 1 << 22
 class Backend:
     """An Array API namespace and a device. Subclasses swap in native routines."""
 
-    xp: Any
-    device: Any
+    xp: Namespace
+    device: Device
 
     name: ClassVar[str] = "generic"
     has_sparse: ClassVar[bool] = False
@@ -38,7 +38,7 @@ class Backend:
         """The loops that a library may have in fused form."""
         return Kernels(self.xp, self.device)
 
-    def asarray(self, values: Any, dtype: Any = None) -> Array:
+    def asarray(self, values: Any, dtype: DType = None) -> Array:
         """Put host values on the device."""
         return self.xp.asarray(values, dtype=dtype, device=self.device)
 
@@ -77,9 +77,13 @@ class Backend:
         """Each thin matrix of the stack `left` times the transpose of its partner in `right`."""
         return left @ self.xp.matrix_transpose(right)
 
+    def row_dots(self, left: Array, right: Array) -> Array:
+        """Sums of products along the last axis, of two arrays of one shape."""
+        return self.xp.vecdot(left, right)
+
     def row_squares(self, array: Array) -> Array:
         """Sums of squares along the last axis."""
-        return self.xp.vecdot(array, array)
+        return self.row_dots(array, array)
 
     def eigh(self, matrices: Array) -> tuple[Array, Array]:
         """Eigenvalues and eigenvectors of a symmetric matrix, or of a stack of them."""
@@ -89,6 +93,21 @@ class Backend:
     def eigvalsh(self, matrices: Array) -> Array:
         """The eigenvalues alone."""
         return self.xp.linalg.eigvalsh(matrices)
+
+    def can_diagonalise(self, size: int) -> bool:
+        """Whether `eigvalsh` has the room for a float64 matrix of this side."""
+        return self.memory.fits(24 * size * size)
+
+    def whiten(self, stack: Array, rhs: Array) -> tuple[Array, Array] | None:
+        """For each matrix's Cholesky factor L: its diagonal, and L⁻¹ rhs. None if one has no L."""
+        try:
+            lower = self.xp.linalg.cholesky(stack)
+        except np.linalg.LinAlgError:
+            return None
+        return self.xp.linalg.diagonal(lower), self._solve_each(lower, rhs)
+
+    def _solve_each(self, stack: Array, rhs: Array) -> Array:
+        return self.xp.linalg.solve(stack, rhs)
 
     def cholesky(self, matrix: Array, overwrite: bool = False) -> Array | None:
         """The lower Cholesky factor, or None if the matrix is not positive definite."""
@@ -116,6 +135,10 @@ class Backend:
             'Pass backend="numpy" or backend="cupy", or leave sparse=False.'
         )
 
+    def row_indices(self, matrix: SparseArray) -> Array:
+        """The row of each entry that a CSR array stores."""
+        return matrix.tocoo(copy=False).row
+
     def tile_side(self, depth: int, n_rows: int, p: int) -> int:
         """The side of a tile, for a job that holds `depth` of them over `n_rows` × `p` data."""
         return max(32, math.isqrt(_CHUNK // max(depth, 1)))
@@ -123,6 +146,10 @@ class Backend:
     def scope(self) -> contextlib.AbstractContextManager[Any]:
         """The context in which all work on this backend runs."""
         return contextlib.nullcontext()
+
+    def first_call_notice(self) -> str | None:
+        """What to tell a user who is about to wait for a compiler."""
+        return None
 
     def synchronize(self) -> None:
         """Wait for queued work."""

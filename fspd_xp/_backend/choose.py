@@ -10,8 +10,8 @@ import numpy as np
 
 from fspd_xp._backend.base import Backend
 from fspd_xp._backend.chunked import Chunked
-from fspd_xp._backend.guests import workable
 from fspd_xp._backend.host import HOST
+from fspd_xp._backend.tensors import from_tensor
 
 BACKENDS = (None, "numpy", "cupy", "auto")
 
@@ -34,7 +34,8 @@ def backend_of(array: Any) -> Backend:
         from fspd_xp._backend.cuda import cuda_backend
 
         return cuda_backend((array.data if is_sparse(array) else array).device.id)
-    xp, device = array_api_compat.array_namespace(array), array_api_compat.device(array)
+    xp = array_api_compat.array_namespace(array)
+    device = array_api_compat.device(array)
     if "float64" not in xp.__array_namespace_info__().dtypes(device=device):
         raise ValueError(
             f"The device {device} has no float64, which the sums and the eigenvalues need. "
@@ -87,7 +88,7 @@ def _is_foreign(array: Any) -> bool:
 
 def to_host(array: Any) -> Any:
     """A NumPy array or a SciPy sparse array with the same entries."""
-    if _is_foreign(array := workable(array)):
+    if _is_foreign(array := from_tensor(array)):
         return Backend(None, None).to_host(array)
     if (backend := backend_of(array)) is HOST:
         return array

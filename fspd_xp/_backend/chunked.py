@@ -36,8 +36,11 @@ class Chunked:
             array = array.copy().compute_chunk_sizes()
         masked = isinstance(array._meta, np.ma.MaskedArray) and array.dtype.kind != "f"
         array = array.astype(float) if masked else array
-        self.shape, self.ndim, self.dtype = array.shape, array.ndim, array.dtype
-        self._array, self._lock = array, threading.Lock()
+        self.shape = array.shape
+        self.ndim = array.ndim
+        self.dtype = array.dtype
+        self._array = array
+        self._lock = threading.Lock()
         self._band = functools.lru_cache(_KEPT)(lambda k: _computed(self._bands.blocks[k]))
 
     @functools.cached_property
@@ -50,7 +53,8 @@ class Chunked:
         return self._array.rechunk((own if max(own) <= 2 * rows else rows, -1))
 
     def __getitem__(self, key: tuple[slice, slice]) -> np.ndarray:
-        (start, stop, _), parts = key[0].indices(self.shape[0]), []
+        start, stop, _ = key[0].indices(self.shape[0])
+        parts = []
         edges = np.cumsum([0, *self._bands.chunks[0]])
         for k in range(np.searchsorted(edges, start, "right") - 1, np.searchsorted(edges, stop)):
             with self._lock:

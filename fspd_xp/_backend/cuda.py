@@ -5,18 +5,20 @@ from __future__ import annotations
 import contextlib
 import functools
 import importlib
+import itertools
 import math
+import os
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from types import SimpleNamespace
+from types import ModuleType, SimpleNamespace
 from typing import Any, ClassVar
 
 import numpy as np
 
 from fspd_xp import _limits
 from fspd_xp._backend import cuda_memory
-from fspd_xp._backend.array import Array, float_type
+from fspd_xp._backend.array import Array, DType, SparseArray, cast, float_type
 from fspd_xp._backend.base import Backend
 from fspd_xp._backend.host import HOST
 from fspd_xp._backend.kernels.cuda import CudaKernels
@@ -26,12 +28,23 @@ from fspd_xp._errors import TooLargeError, warn
 
 #: Larger tiles are no faster, and the kernels count a tile's entries in 32 bits.
 _LARGEST_SIDE = 4096
-#: A tile on the diagonal is half waste, so a side of p / 8 wastes an eighth of the work. Below
+#: A tile on the diagonal is half waste, so a side of p / 5 wastes a fifth of the work. Below
 #: this side, the launches cost more than that.
-_LEAST_SIDE = 512
-#: A chunk is at most this share of its array, so that its temporaries add little to the peak.
-_CHUNKS, _LEAST_CHUNK, _LARGEST_CHUNK = 32, 1 << 16, 1 << 24
+_LEAST_SIDE = 1280
+#: A launch takes as long as the device needs for a million values, so a chunk has several.
+_CHUNK = 1 << 23
+#: Free memory for each element of a chunk, which leaves room for dozens of temporaries.
+_BYTES_FOR_CHUNK = 512
+#: cuSOLVER's syevjBatched takes about so many elements of workspace for each matrix, however small.
+_JACOBI_WORKSPACE = 1100
+#: From CuPy's enumeration of compute types.
+_FULL_PRECISION = 1
+_TF32 = 7
 _OLDEST_CUPY = (13, 6)
+_COMPILING = (
+    "CuPy is compiling its kernels, which takes some seconds. It keeps them in CUPY_CACHE_DIR for "
+    "later runs."
+)
 #: Free memory for each byte of a job's tiles: the generic path makes many temporaries.
 _HEADROOM = 8
 
@@ -40,7 +53,8 @@ _HEADROOM = 8
 class CudaBackend(Backend):
     """CuPy arrays on one device, cupyx sparse arrays, and the kernels in kernels/."""
 
-    cupy: Any = field(compare=False, repr=False)
+    cupy: ModuleType = field(compare=False, repr=False)
+    _notices: list[str] = field(default_factory=list, compare=False, repr=False)
 
     name: ClassVar[str] = "cupy"
     has_sparse: ClassVar[bool] = True
@@ -59,7 +73,7 @@ class CudaBackend(Backend):
 
         # CuPy allocates on the current device, and its solvers fail silently by default.
         try:
-            with self.device, cupyx.errstate(linalg="raise"):
+            with self.device, cupyx.errstate(linalg="raise"), self._without_tf32():
                 yield
         except self.cupy.cuda.memory.OutOfMemoryError as error:
             raise TooLargeError(
@@ -67,10 +81,28 @@ class CudaBackend(Backend):
                 'backend="numpy".'
             ) from error
 
+    @contextlib.contextmanager
+    def _without_tf32(self) -> Iterator[None]:
+        """CUPY_TF32=1 multiplies float32 with 11 bits, and every margin here assumes all 24."""
+        core = self.cupy._core
+        if core.get_compute_type(np.float32) != _TF32:
+            yield
+            return
+        core.set_compute_type(np.float32, _FULL_PRECISION)
+        try:
+            yield
+        finally:
+            core.set_compute_type(np.float32, _TF32)
+
+    def first_call_notice(self) -> str | None:
+        if not self._notices:
+            return None
+        return self._notices.pop()
+
     def synchronize(self) -> None:
         self.device.synchronize()
 
-    def asarray(self, values: Any, dtype: Any = None) -> Array:
+    def asarray(self, values: Any, dtype: DType = None) -> Array:
         if not isinstance(values, np.ndarray) or values.nbytes <= _limits.UPLOAD_PIECE:
             return super().asarray(values, dtype)
         with self.device:
@@ -89,13 +121,16 @@ class CudaBackend(Backend):
             return parts[0] if dense else self.sparse.csr_array(tuple(parts), shape=values.shape)
 
     def chunk_of(self, total: int) -> int:
-        return min(_LARGEST_CHUNK, max(_LEAST_CHUNK, total // _CHUNKS))
+        if total <= 1 << 12:
+            return _CHUNK
+        return max(1 << 12, min(_CHUNK, self.memory.free() // _BYTES_FOR_CHUNK))
 
-    def row_squares(self, array: Array) -> Array:
+    def row_dots(self, left: Array, right: Array) -> Array:
         # Here vecdot would be a batch of 1 × 1 matrix products.
-        chunks = slices(self, array.shape[-2], math.prod(array.shape) // max(array.shape[-2], 1))
-        sums = [self.xp.sum(self.xp.square(array[..., rows, :]), axis=-1) for rows in chunks]
-        return self.xp.concat(sums, axis=-1)
+        n_rows = left.shape[-2]
+        chunks = slices(self, n_rows, math.prod(left.shape) // max(n_rows, 1))
+        sums = [self.xp.sum(left[..., rows, :] * right[..., rows, :], axis=-1) for rows in chunks]
+        return sums[0] if len(sums) == 1 else self.xp.concat(sums, axis=-1)
 
     def to_host(self, array: Any) -> np.ndarray:
         return np.asarray(array.get())
@@ -105,15 +140,48 @@ class CudaBackend(Backend):
         return array
 
     def eigh(self, matrices: Array) -> tuple[Array, Array]:
-        if matrices.ndim == 2 or matrices.shape[-1] <= _limits.JACOBI_UP_TO:
-            return super().eigh(matrices)
-        values, vectors = zip(*map(self.eigh, self.xp.unstack(matrices)), strict=True)
-        return self.xp.stack(values), self.xp.stack(vectors)
+        values, vectors = self._decomposed(matrices, with_vectors=True)
+        return values, vectors
 
     def eigvalsh(self, matrices: Array) -> Array:
-        if matrices.ndim == 2 or matrices.shape[-1] <= _limits.JACOBI_UP_TO:
-            return super().eigvalsh(matrices)
-        return self.xp.stack([self.eigvalsh(matrix) for matrix in self.xp.unstack(matrices)])
+        return self._decomposed(matrices, with_vectors=False)[0]
+
+    def can_diagonalise(self, size: int) -> bool:
+        return size <= _limits.SYEVD_UP_TO and super().can_diagonalise(size)
+
+    def _decomposed(self, matrices: Array, with_vectors: bool) -> list[Array]:
+        """The eigenvalues, and if wanted the vectors, by the routine that suits the size."""
+        xp = self.xp
+        side = matrices.shape[-1]
+        if side > _limits.SYEVD_UP_TO:
+            raise TooLargeError(
+                f"This needs the eigenvalues of a dense {side:,} × {side:,} matrix, and cuSOLVER "
+                f'is known to fail above {_limits.SYEVD_UP_TO:,} rows. Use backend="numpy".'
+            )
+
+        def by_cusolver(some: Array) -> list[Array]:
+            return list(xp.linalg.eigh(some)) if with_vectors else [xp.linalg.eigvalsh(some)]
+
+        if matrices.ndim == 2:
+            return by_cusolver(matrices)
+        if side <= _limits.JACOBI_UP_TO:
+            batches = slices(self, matrices.shape[0], _JACOBI_WORKSPACE // 8)
+            parts = [by_cusolver(matrices[some, ...]) for some in batches]
+            return parts[0] if len(parts) == 1 else list(map(xp.concat, zip(*parts, strict=True)))
+        # One call of syevd for each matrix, with its two waits, is quicker for a few large ones.
+        is_many = side <= _limits.EIGEN_KERNEL_UP_TO and matrices.shape[0] * 16 >= side
+        if is_many and (kernel := self.kernels.small_eigh()):
+            found = kernel(matrices, with_vectors)[: 2 if with_vectors else 1]
+            return [cast(part, matrices.dtype) for part in found]
+        parts = [by_cusolver(matrix) for matrix in xp.unstack(matrices)]
+        return list(map(xp.stack, zip(*parts, strict=True)))
+
+    def _solve_each(self, stack: Array, rhs: Array) -> Array:
+        import cupyx
+
+        # Each matrix is a Cholesky factor, so the check for a singular one would only add a wait.
+        with cupyx.errstate(linalg="ignore"):
+            return super()._solve_each(stack, rhs)
 
     def cholesky(self, matrix: Array, overwrite: bool = False) -> Array | None:
         try:
@@ -123,7 +191,8 @@ class CudaBackend(Backend):
             if not isinstance(matrix, self.cupy.ndarray):  # which CuPy reports in the same way
                 raise
             return None
-        return lower if bool(self.xp.all(self.xp.linalg.diagonal(lower) > 0)) else None
+        # NaN passes cuSOLVER's own check.
+        return lower if np.all(self.to_host(self.xp.linalg.diagonal(lower)) > 0) else None
 
     def lower_solve(self, lower: Array, rhs: Array) -> Array:
         from cupyx.scipy.linalg import solve_triangular
@@ -145,15 +214,24 @@ class CudaBackend(Backend):
         classes = {f"{form}_array": getattr(module, f"{form}_{kind}") for form in ("csr", "coo")}
         return SimpleNamespace(**classes, triu=module.triu)
 
+    def row_indices(self, matrix: SparseArray) -> Array:
+        from cupyx.scipy.sparse import csr_matrix
+
+        # By way of the array class, CuPy would check every index again, with a wait.
+        return csr_matrix(matrix).tocoo(copy=False).row
+
     def tile_side(self, depth: int, n_rows: int, p: int) -> int:
         free = min(self.memory.free(), self.device.mem_info[1])  # managed memory offers more
-        side = min(math.isqrt(free // (8 * _HEADROOM * max(depth, 1))), max(p // 8, _LEAST_SIDE))
+        side = min(
+            math.isqrt(free // (8 * _HEADROOM * max(depth, 1))), max(-(-p // 5) + 31, _LEAST_SIDE)
+        )
         side = min(side, free // (8 * _HEADROOM * n_rows))  # cuBLAS is given copies of its data
         return min(max(32, side // 32 * 32), _LARGEST_SIDE)
 
     def facts(self) -> dict[str, Any]:
         """What a bug report needs to say of the device."""
-        cupy, runtime = self.cupy, self.cupy.cuda.runtime
+        cupy = self.cupy
+        runtime = cupy.cuda.runtime
         with self.device:
             properties = runtime.getDeviceProperties(self.device.id)
             return {
@@ -214,15 +292,26 @@ def _needs_gpu() -> Iterator[None]:
         ) from error
 
 
+def _has_compiled_before() -> bool:
+    """Whether CuPy's cache on disk holds about as many kernels as a fit loads."""
+    folder = os.environ.get("CUPY_CACHE_DIR", "~/.cupy/kernel_cache")
+    try:
+        with os.scandir(os.path.expanduser(folder)) as entries:
+            return len(list(itertools.islice(entries, 40))) == 40
+    except OSError:
+        return False
+
+
 @functools.cache
 def _probed(device_id: int) -> CudaBackend:
     """CuPy imports without a driver, so only real work shows that a device is usable."""
     cupy = importlib.import_module("cupy")
     device = cupy.cuda.Device(device_id)
+    notices = [] if _has_compiled_before() else [_COMPILING]
     with device:
-        ones = cupy.ones((2, 2))
-        float(cupy.sum(ones @ ones))  # takes the driver, NVRTC and cuBLAS
-    return CudaBackend(importlib.import_module("array_api_compat.cupy"), device, cupy)
+        ones = cupy.asarray(np.ones((2, 2)))
+        (ones @ (ones * ones)).get()  # takes the driver, NVRTC and cuBLAS
+    return CudaBackend(importlib.import_module("array_api_compat.cupy"), device, cupy, notices)
 
 
 def cuda_backend(device_id: int | None = None) -> CudaBackend:

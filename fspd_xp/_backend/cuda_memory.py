@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from fspd_xp import _limits
 from fspd_xp._backend import memory
+from fspd_xp._backend.array import Device, DType
 from fspd_xp._backend.memory import Memory
 
 _MANAGED = 3  # cudaMemoryTypeManaged
@@ -16,7 +18,7 @@ _MANAGED = 3  # cudaMemoryTypeManaged
 _PRECISION = 1.05
 
 
-def upload_in_pieces(cupy: Any, values: np.ndarray, dtype: Any) -> Any:
+def upload_in_pieces(cupy: ModuleType, values: np.ndarray, dtype: DType) -> Any:
     """Copy to the current device. No more than a piece is pinned, reordered or converted."""
     if values.flags.f_contiguous and not values.flags.c_contiguous:
         return upload_in_pieces(cupy, values.T, dtype).T
@@ -36,7 +38,7 @@ def upload_in_pieces(cupy: Any, values: np.ndarray, dtype: Any) -> Any:
     return target
 
 
-def pool_in_use(cupy: Any) -> Any:
+def pool_in_use(cupy: ModuleType) -> Any:
     """The CuPy pool that new arrays come from; None under another allocator, such as RMM's."""
     owner = getattr(cupy.cuda.get_allocator(), "__self__", None)
     if hasattr(owner, "free_bytes") and hasattr(owner, "get_limit"):
@@ -47,31 +49,34 @@ def pool_in_use(cupy: Any) -> Any:
     return pool if pool.used_bytes() >= before + probe.nbytes else None
 
 
-def is_managed(cupy: Any) -> bool:
+def is_managed(cupy: ModuleType) -> bool:
     """Whether new arrays are in managed memory, which spills to the host."""
     probe = cupy.empty(1)
     return bool(cupy.cuda.runtime.pointerGetAttributes(probe.data.ptr).type == _MANAGED)
 
 
-def _available(cupy: Any, device: Any) -> int:
+def _available(cupy: ModuleType, device: Device) -> int:
     """Bytes that can still be allocated on `device`, which must be the current one."""
     try:
-        pool, spill = pool_in_use(cupy), memory.available() if is_managed(cupy) else 0
+        pool = pool_in_use(cupy)
+        spill = memory.available() if is_managed(cupy) else 0
     except MemoryError:
         return 0
     free, total = device.mem_info
     if pool is None:
         return int(free + spill if spill else _largest_allocation(cupy, free, total))
-    free, limit = free + spill + pool.free_bytes(), pool.get_limit()
+    free = free + spill + pool.free_bytes()
+    limit = pool.get_limit()
     return int(min(free, limit - pool.used_bytes()) if limit else free)
 
 
-def _largest_allocation(cupy: Any, free: int, total: int) -> float:
+def _largest_allocation(cupy: ModuleType, free: int, total: int) -> float:
     """Another library's pool hides its spare memory from the driver, so ask it for some.
 
     Only sizes beyond what the driver has are tried, since a smaller one would grow the pool.
     """
-    low, high = max(float(free), 1.0), float(total)
+    low = max(float(free), 1.0)
+    high = float(total)
     while high > _PRECISION * low:
         size = math.sqrt(low * high)
         try:
@@ -86,10 +91,13 @@ def _largest_allocation(cupy: Any, free: int, total: int) -> float:
 class DeviceMemory(Memory):
     """The memory of one GPU."""
 
-    negligible, overhead, workspace = 1 << 20, 1.25, 1 << 21
+    negligible = 1 << 20
+    overhead = 1.25
+    workspace = 1 << 21
 
-    def __init__(self, cupy: Any, device: Any) -> None:
-        self._cupy, self._device = cupy, device
+    def __init__(self, cupy: ModuleType, device: Device) -> None:
+        self._cupy = cupy
+        self._device = device
 
     def free(self) -> int:
         with self._device:

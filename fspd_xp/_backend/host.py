@@ -11,7 +11,7 @@ import array_api_compat.numpy as xp
 import numpy as np
 
 from fspd_xp import _limits
-from fspd_xp._backend.array import Array
+from fspd_xp._backend.array import Array, DType
 from fspd_xp._backend.base import Backend
 from fspd_xp._backend.kernels.base import Kernels
 from fspd_xp._backend.kernels.host import HostKernels
@@ -34,7 +34,7 @@ class HostBackend(Backend):
     def chunk_of(self, total: int) -> int:
         return 1 << 17
 
-    def asarray(self, values: Any, dtype: Any = None) -> Array:
+    def asarray(self, values: Any, dtype: DType = None) -> Array:
         return np.asarray(values, dtype=dtype)
 
     def to_host(self, array: Array) -> np.ndarray:

@@ -8,7 +8,8 @@ from pathlib import Path
 
 from fspd_xp._errors import TooLargeError
 
-_CGROUP, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_CGROUP = Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
 # By controller, for cgroup v2 and v1: the limit, the usage, and the key of reclaimable cache.
 _CGROUP_FILES = {
     "": ("memory.max", "memory.current", "inactive_file"),

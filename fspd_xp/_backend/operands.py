@@ -7,11 +7,11 @@ from typing import Any
 import array_api_compat
 import numpy as np
 
-from fspd_xp._backend.array import Array, cast, float_type
+from fspd_xp._backend.array import Array, DType, cast, float_type
 from fspd_xp._backend.base import Backend
 from fspd_xp._backend.choose import backend_of, is_sparse, to_host
 from fspd_xp._backend.chunked import Chunked, is_chunked
-from fspd_xp._backend.guests import is_guest, workable
+from fspd_xp._backend.tensors import from_tensor, is_tensor
 
 
 def is_device_array(values: Any) -> bool:
@@ -29,11 +29,11 @@ def moved(backend: Backend, array: Array) -> Array:
 
 
 def stacked(rows: Any, name: str) -> Any:
-    """A list of device arrays, a guest or a Dask array as one array; anything else as it is."""
+    """A list of device arrays, a tensor or a Dask array as one array; anything else as it is."""
     if not isinstance(rows, list | tuple) or not rows:
-        return Chunked(rows).whole() if is_chunked(rows) else workable(rows)
-    if is_guest(rows[0]):
-        rows = list(map(workable, rows))
+        return Chunked(rows).whole() if is_chunked(rows) else from_tensor(rows)
+    if is_tensor(rows[0]):
+        rows = list(map(from_tensor, rows))
     if isinstance(rows[0], list | tuple) and any(map(is_device_array, rows[0][:1])):
         rows = [stacked(row, name) for row in rows]
     first = (
@@ -63,7 +63,7 @@ def dense_values(values: Any, name: str) -> Array:
     return values if is_device_array(values) else np.asarray(values)
 
 
-def operand(backend: Backend, values: Any, p: int, dtype: Any, name: str) -> Array:
+def operand(backend: Backend, values: Any, p: int, dtype: DType, name: str) -> Array:
     """A checked vector or matrix for a product with a p × p matrix of `dtype` on `backend`."""
     values = dense_values(values, name)
     xp = array_api_compat.array_namespace(values)

@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from fspd_xp._backend.array import Array, SparseArray
+from fspd_xp._backend.array import Array, DType, SparseArray
 from fspd_xp._backend.base import Backend
 
 
-def zeros(backend: Backend, shape: int | tuple[int, ...], dtype: Any = None) -> Array:
+def zeros(backend: Backend, shape: int | tuple[int, ...], dtype: DType = None) -> Array:
     """Zeros on the device, in float64 by default."""
     dtype = backend.xp.float64 if dtype is None else dtype
     return backend.xp.zeros(shape, dtype=dtype, device=backend.device)
 
 
-def eye(backend: Backend, size: int, dtype: Any = None) -> Array:
+def eye(backend: Backend, size: int, dtype: DType = None) -> Array:
     """An identity matrix on the device, in float64 by default."""
     dtype = backend.xp.float64 if dtype is None else dtype
     return backend.xp.eye(size, dtype=dtype, device=backend.device)
@@ -40,7 +39,7 @@ def slices(backend: Backend, length: int, width: int, temporaries: int = 0) -> I
     return (slice(start, min(start + step, length)) for start in range(0, length, step))
 
 
-def canonical(backend: Backend, matrix: SparseArray, dtype: Any) -> SparseArray:
+def canonical(backend: Backend, matrix: SparseArray, dtype: DType) -> SparseArray:
     """A CSR copy in `dtype` with sorted, distinct indices. The input is not even re-sorted."""
     copy = backend.sparse.csr_array(matrix.copy().tocsr(), dtype=dtype)
     copy.sum_duplicates()

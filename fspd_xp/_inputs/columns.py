@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fspd_xp._backend import Array, backend_of, is_sparse, wide
+from fspd_xp._backend import Array, as_float64, backend_of, is_sparse
 from fspd_xp._inputs.tables import Table, first_bad_cell
 from fspd_xp._sample.data import Data, Window
 
@@ -73,7 +73,7 @@ def survey_columns(table: Table, data: Data, name: str) -> ColumnSurvey:
             found.gaps += backend.to_host(xp.count_nonzero(gaps, axis=0))
             found.first_gap = found.first_gap or first_cell(window, gaps)
         if not all_vary:
-            block = wide(block)
+            block = as_float64(block)
             low = xp.min(block if gaps is None else xp.where(gaps, math.inf, block), axis=0)
             high = xp.max(block if gaps is None else xp.where(gaps, -math.inf, block), axis=0)
             found.low = np.minimum(found.low, backend.to_host(low))

@@ -42,4 +42,4 @@ def complete_data(table: Table, copies: int, divider: str = "") -> CompleteData:
     if set_aside is not None:
         data = with_constant_columns(data, set_aside, table, divider)
     problem = centre(data, None, Runner(backend))
-    return CompleteData(problem.sample.widened(), problem.unit, data)
+    return CompleteData(problem.sample.in_float64(), problem.unit, data)

@@ -17,7 +17,7 @@ from fspd_xp._inputs.matrix import as_symmetric
 from fspd_xp._inputs.tables import Table, as_table, as_table_or_column, first_bad_cell
 from fspd_xp._matrix import Symmetric
 from fspd_xp._matrix.transpose import mirrored_entries
-from fspd_xp._repair.nearest.goal import Constraints
+from fspd_xp._repair.nearest.problem import Constraints
 from fspd_xp._repair.nearest.unknown import touched_by_unknowns
 
 #: An unknown entry is stored as this many times the smallest normal number. That keeps it among

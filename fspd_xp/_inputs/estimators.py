@@ -12,8 +12,8 @@ from sklearn.utils.validation import validate_data
 from fspd_xp._backend import HOST, backend_of, is_sparse
 from fspd_xp._backend.choose import to_host
 from fspd_xp._backend.chunked import is_chunked
-from fspd_xp._backend.guests import is_guest
 from fspd_xp._backend.operands import is_device_array, stacked
+from fspd_xp._backend.tensors import is_tensor
 from fspd_xp._errors import Labels
 from fspd_xp._inputs.coordinates import from_xarray
 from fspd_xp._inputs.data import densified
@@ -23,7 +23,7 @@ from fspd_xp._result.frames import labelled_frame
 
 def device_table(x: Any, lazy: bool = False) -> Table | None:
     """The table of data that lives on a device, or in chunks; None for other data on the host."""
-    if is_chunked(x) or is_guest(x) or from_xarray(x, "X") is not None:
+    if is_chunked(x) or is_tensor(x) or from_xarray(x, "X") is not None:
         return as_table(x, "X", lazy)
     x = stacked(x, "X")
     if is_sparse(x):

@@ -14,6 +14,7 @@ from fspd_xp._backend import (
     Namespace,
     SparseArray,
     arange,
+    as_float64,
     cast,
     float_type,
     is_sparse,
@@ -21,7 +22,6 @@ from fspd_xp._backend import (
     median,
     take_each,
     to_host,
-    wide,
     zeros,
 )
 from fspd_xp._backend.placement import canonical
@@ -176,7 +176,7 @@ def _entry_scales(table: Table) -> Array:
     xp = table.backend.xp
     values = table.values
     diagonal = values.diagonal() if is_sparse(values) else xp.linalg.diagonal(values)
-    roots = xp.sqrt(xp.abs(wide(diagonal)))
+    roots = xp.sqrt(xp.abs(as_float64(diagonal)))
     # Conditioning on a variable leaves only rounding in its row, on the scale of the others.
     typical = median(roots) or float(xp.max(roots))
     rounding = 100 * float(xp.finfo(values.dtype).eps)
@@ -193,7 +193,7 @@ def _merged(table: Table, name: str, rule: str | None) -> Array | SparseArray:
 
     def refuse_asymmetry(rows: Array, cols: Array, own: Array, mirror: Array) -> None:
         scale = take_each(scales, rows) * take_each(scales, cols)
-        wrong = ~_within_rounding(xp, wide(own), wide(mirror), scale)
+        wrong = ~_within_rounding(xp, as_float64(own), as_float64(mirror), scale)
         if xp.any(wrong):
             at = tuple(int(index[0]) for index in xp.nonzero(wrong))
             i, j = (int(xp.broadcast_to(index, own.shape)[at]) for index in (rows, cols))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from fspd_xp._backend.choose import check_backend_name
 from fspd_xp._checks import check_choice, check_count, check_flag
@@ -13,6 +13,9 @@ from fspd_xp._inputs.folds import number_of_folds
 from fspd_xp._inputs.options import MISSING, check_n_jobs
 from fspd_xp._methods import Method, as_method
 from fspd_xp._repair.options import RepairOptions
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 def method_or_auto(method: str | Method) -> Method | None:
@@ -39,7 +42,7 @@ class Request:
     backend: str | None
     progress: bool | str
     n_jobs: int | None
-    client: Any
+    client: Client | None
 
     def __post_init__(self) -> None:
         self.standardize = check_flag("standardize", self.standardize)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from fspd_xp._backend import Array, Backend, SparseArray, float_type, is_sparse, wide
+from fspd_xp._backend import Array, Backend, SparseArray, as_float64, float_type, is_sparse
 from fspd_xp._backend.placement import canonical
 from fspd_xp._errors import warn
 from fspd_xp._inputs.labels import aligned
@@ -31,10 +31,10 @@ def _of_sparse(backend: Backend, values: SparseArray) -> _Asymmetry | None:
     if mirrored is None:
         return None
     rows, cols, own, mirror = mirrored
-    sizes = xp.abs(wide(own))
+    sizes = xp.abs(as_float64(own))
     has_upper = bool(xp.any(sizes[rows < cols] != 0))
     has_lower = bool(xp.any(sizes[rows > cols] != 0))
-    differences = xp.abs(wide(own) - wide(mirror))
+    differences = xp.abs(as_float64(own) - as_float64(mirror))
     return _Asymmetry(differences, sizes, float(xp.max(sizes)), has_upper != has_lower)
 
 
@@ -44,7 +44,7 @@ def _of_dense(backend: Backend, values: Array) -> _Asymmetry | None:
     xp = backend.xp
     size = 40 * values.shape[0] ** 2
     backend.memory.require(size, "Telling data from a matrix", "Pass precomputed=True or False.")
-    a = wide(values)
+    a = as_float64(values)
     a = xp.where(xp.isfinite(a), a, 0.0)
     has_upper = bool(xp.any(xp.triu(a, k=1) != 0))
     has_lower = bool(xp.any(xp.tril(a, k=-1) != 0))

@@ -1,7 +1,8 @@
 """ADMM for min f(X) + g(X), in its Douglas–Rachford form, with Anderson acceleration.
 
-One step maps y to y + prox_g(2x − y) − x, where x = prox_f(y) is the current solution. A plain
-step never increases the residual, so an extrapolated one that does is thrown away.
+One step maps the state y to y + prox_g(2x − y) − x, where x = prox_f(y) is the current solution
+(Eckstein and Bertsekas 1992). The difference between the two proximal points is the residual. A
+plain step never increases it, so an extrapolated one that does is thrown away.
 """
 
 from __future__ import annotations
@@ -46,68 +47,100 @@ class _Anderson:
     """The combination of recent steps that has the least residual (Walker and Ni 2011)."""
 
     def __init__(self, backend: Backend, size: int) -> None:
-        self.backend = backend
-        self.residuals, self.images = (zeros(backend, (_HISTORY, size)) for _ in range(2))
-        self.gram = np.zeros((_HISTORY, _HISTORY))
-        self.count = 0
+        self._backend = backend
+        self._residuals = zeros(backend, (_HISTORY, size))
+        self._images = zeros(backend, (_HISTORY, size))
+        self._gram = np.zeros((_HISTORY, _HISTORY))
+        self._count = 0
 
-    def extrapolate(self, image: Array, residual: Array) -> Array:
-        backend, xp = self.backend, self.backend.xp
-        slot, used = self.count % _HISTORY, min(self.count + 1, _HISTORY)
-        flat = xp.reshape(residual, (-1,))
-        self.residuals = backend.assign(self.residuals, (slot, ...), flat)
-        self.images = backend.assign(self.images, (slot, ...), xp.reshape(image, (-1,)))
-        self.count += 1
-        products = backend.to_host(self.residuals[:used, :] @ flat)
-        self.gram[slot, :used] = self.gram[:used, slot] = products
+    @property
+    def has_extrapolated(self) -> bool:
+        return self._count > 1
+
+    def forget(self) -> None:
+        self._count = 0
+
+    def with_residuals(self, flat: Array) -> Array:
+        """A new residual's products with the recent ones."""
+        return self._residuals @ flat
+
+    def extrapolate(self, image: Array, flat: Array, products: np.ndarray, norm: float) -> Array:
+        """The next state, from a plain step's `image`, its residual, and that one's products."""
+        backend = self._backend
+        xp = backend.xp
+        slot = self._count % _HISTORY
+        self._count += 1
+        used = min(self._count, _HISTORY)
+        self._residuals = backend.assign(self._residuals, (slot, ...), flat)
+        self._images = backend.assign(self._images, (slot, ...), xp.reshape(image, (-1,)))
+        self._gram[slot, :] = self._gram[:, slot] = products
+        self._gram[slot, slot] = norm**2
         if used == 1:
             return image
-        gram = self.gram[:used, :used] / products[slot]
+        gram = self._gram[:used, :used] / norm**2
         weights = np.linalg.solve(gram + 1e-10 * np.diag(np.diag(gram)), np.ones(used))
-        mixed = backend.asarray(weights / weights.sum()) @ self.images[:used, :]
+        mixed = backend.asarray(weights / weights.sum()) @ self._images[:used, :]
         return xp.reshape(mixed, image.shape)
 
 
-def frobenius(backend: Backend, array: Array) -> float:
-    """The root of the sum of squares."""
-    flat = backend.xp.reshape(array, (-1,))
-    return math.sqrt(float(flat @ flat))
+def _squared_norms(backend: Backend, *arrays: Array) -> Array:
+    flats = (backend.xp.reshape(array, (-1,)) for array in arrays)
+    return backend.xp.stack([flat @ flat for flat in flats])
+
+
+def frobenius_norms(backend: Backend, *arrays: Array) -> list[float]:
+    """The root of each one's sum of squares."""
+    return [math.sqrt(each) for each in backend.to_host(_squared_norms(backend, *arrays))]
 
 
 def minimise(
     backend: Backend, problem: Splitting, state: Array, step: float, tol: float, max_iter: int
 ) -> Solution:
     """Iterate until the two proximal points differ by `tol` times the solution's norm."""
-    mixer = _Anderson(backend, math.prod(state.shape))
-    least, fallback, retune_at = math.inf, state, _RETUNE_EVERY // 2
+    xp = backend.xp
+    anderson = _Anderson(backend, math.prod(state.shape))
+    plain_state = state  # where a plain step from the last good state leads
+    last_norm = math.inf
+    retune_at = _RETUNE_EVERY // 2
     for iteration in range(1, max_iter + 1):
         x = problem.first(state, step)
         residual = problem.second(x + x - state, step, x) - x
-        size = frobenius(backend, residual)
-        if size <= tol * frobenius(backend, x):
+        flat = xp.reshape(residual, (-1,))
+        sums = xp.concat([_squared_norms(backend, flat, x), anderson.with_residuals(flat)])
+        squared_norms, products = np.split(backend.to_host(sums), [2])  # the step's one wait
+        norm, x_norm = np.sqrt(squared_norms).tolist()
+        if norm <= tol * x_norm:
             return Solution(x, True, iteration, state, step)
-        if mixer.count > 1 and not size <= least:
-            state, mixer.count = fallback, 0
+        if anderson.has_extrapolated and not norm <= last_norm:
+            state = plain_state
+            anderson.forget()
             continue
-        if not size < _DIVERGED:
+        if not norm < _DIVERGED:
             break
-        least, fallback = size, state + residual
+        last_norm = norm
+        plain_state = state + residual
+
         if problem.retune and iteration >= retune_at:
             retune_at = iteration + max(_RETUNE_EVERY, iteration // 4)
-            better = problem.retune(x, (state - x) / step)
-            if not 0.5 < better / step < 2:
-                state, step, mixer.count = x + (state - x) * (better / step), better, 0
-                fallback = state
+            better_step = problem.retune(x, (state - x) / step)
+            if not 0.5 < better_step / step < 2:
+                state = plain_state = x + (state - x) * (better_step / step)
+                step = better_step
+                anderson.forget()
                 continue
-        state = mixer.extrapolate(fallback, residual)
-    return Solution(problem.first(fallback, step), False, iteration, fallback, step)
+        state = anderson.extrapolate(plain_state, flat, products, norm)
+    return Solution(problem.first(plain_state, step), False, iteration, plain_state, step)
 
 
 def map_eigenvalues(backend: Backend, matrices: Array, change: Callable[[Array], Array]) -> Array:
     """Apply a function that lowers no eigenvalue to a symmetric matrix, or a stack of them."""
     xp = backend.xp
     values, vectors = backend.eigh(matrices)
-    rise = change(values) - values
-    moved = max(1, int(xp.max(xp.count_nonzero(rise > 0, axis=-1))))  # the lowest ones
-    factor = vectors[..., :moved] * xp.sqrt(xp.maximum(rise[..., None, :moved], 0.0))
+    rise = xp.maximum(change(values) - values, 0.0)
+    # Often only the lowest few rise. On a device, the wait to count them costs more than it saves.
+    if backend.threaded:
+        count = max(1, int(xp.max(xp.count_nonzero(rise, axis=-1))))
+        vectors = vectors[..., :count]
+        rise = rise[..., :count]
+    factor = vectors * xp.sqrt(rise[..., None, :])
     return matrices + factor @ xp.matrix_transpose(factor)

@@ -1,27 +1,37 @@
-"""Lanczos runs that need no synchronisation until their coefficients are read.
+"""Lanczos runs, which need no wait for a device until their coefficients are read.
 
-Nothing is reorthogonalised. That repeats converged Ritz values, which harms neither the ends of
-the spectrum nor a quadrature rule.
+From a unit vector v₁, the recurrence  βₖvₖ₊₁ = Avₖ − αₖvₖ − βₖ₋₁vₖ₋₁  builds a tridiagonal matrix
+with α on its diagonal and β beside it. Its eigenvalues, the Ritz values, approach the ends of A's
+spectrum from within, and are the nodes of a Gauss quadrature rule (Golub and Meurant 2010).
+
+Nothing is reorthogonalised. That repeats converged Ritz values, which harms neither use.
 """
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import math
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Callable, Generator, Iterator
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from fspd_xp._backend import Array, Backend, wide
+from fspd_xp._backend import HOST, Array, Backend, DType, as_float64, cast, itemsize
+from fspd_xp._backend.kernels.base import LanczosKernel, ScaledMatrix
+from fspd_xp._matrix import Symmetric
 
 Operator: TypeAlias = Callable[[Array], Array]
+#: Takes so many more steps, and gives their (steps, 2) coefficients α and β on the host.
+_Run: TypeAlias = Callable[[int], np.ndarray]
 
-#: The chance, over the random start, that `Ends.lower_bound` is wrong.
+#: The chance, over the random start, that `RitzValues.lower_bound` is wrong.
 _RISK = 1e-6
+_FIRST_STEPS = 24
 
 
-class Ends(NamedTuple):
-    """The extreme Ritz values of a run from a random vector."""
+class RitzValues(NamedTuple):
+    """The extreme ones of a run from a random vector, with the norms of their residuals."""
 
     smallest: float
     largest: float
@@ -40,31 +50,35 @@ class Ends(NamedTuple):
 
 
 def _coefficients(backend: Backend, apply: Operator, start: Array) -> Iterator[Array]:
-    """Yield each step's diagonal and off-diagonal entry, stacked, for each column of `start`."""
+    """Yield each step's α and β, stacked, for each column of `start`."""
     xp = backend.xp
+    tiny = float(xp.finfo(start.dtype).smallest_normal)
 
     def dots(left: Array, right: Array) -> Array:
         return left @ right if left.ndim == 1 else xp.sum(left * right, axis=0)
 
     def normalised(vectors: Array) -> tuple[Array, Array]:
         length = xp.sqrt(dots(vectors, vectors))
-        return vectors * (
-            1 / xp.maximum(length, float(xp.finfo(start.dtype).smallest_normal))
-        ), length
+        return vectors * (1 / xp.maximum(length, tiny)), length
 
-    (current, beta), previous = normalised(start), xp.zeros_like(start)
+    previous = xp.zeros_like(start)
+    current, beta = normalised(start)
     while True:
         image = apply(current)
         previous *= beta
         image -= previous
         alpha = dots(image, current)
         image -= alpha * current
-        previous, (current, beta) = current, normalised(image)
+        previous = current
+        current, beta = normalised(image)
         yield xp.stack([alpha, beta])
 
 
-def _read(backend: Backend, steps: Iterator[Array], count: int) -> np.ndarray:
-    return backend.to_host(wide(backend.xp.stack([next(steps) for _ in range(count)])))
+def _generic_run(backend: Backend, apply: Operator, start: Array) -> _Run:
+    steps = _coefficients(backend, apply, start)
+    return lambda count: backend.to_host(
+        as_float64(backend.xp.stack([next(steps) for _ in range(count)]))
+    )
 
 
 def _until_breakdown(table: np.ndarray, precision: float) -> np.ndarray:
@@ -77,23 +91,108 @@ def _until_breakdown(table: np.ndarray, precision: float) -> np.ndarray:
     return table[: ended[0] + 1] if ended.size else table
 
 
-def converging_ends(
-    backend: Backend, apply: Operator, size: int, dtype: Any = None, seed: int = 0
-) -> Iterator[Ends]:
-    """Ever better estimates, a fifth more steps apart. `apply` must return a new array."""
+def _ritz_value(alpha: np.ndarray, beta: np.ndarray, rank: int) -> tuple[float, float]:
+    """One Ritz value, and its residual: the last β times the last entry of its eigenvector."""
     from scipy.linalg import eigh_tridiagonal
 
-    start = backend.asarray(np.random.default_rng(seed).standard_normal(size), dtype)
-    steps, table = _coefficients(backend, apply, start), np.zeros((0, 2))
+    value, vector = eigh_tridiagonal(alpha, beta[:-1], select="i", select_range=(rank, rank))
+    return float(value[0]), abs(float(beta[-1] * vector[-1, 0]))
+
+
+def _converging(run: _Run, size: int, precision: float) -> Iterator[RitzValues]:
+    table = np.zeros((0, 2))
     while True:
-        table = np.concatenate([table, _read(backend, steps, max(24, len(table) // 5))])
-        alpha, beta = _until_breakdown(table, float(backend.xp.finfo(start.dtype).eps)).T
-        (low, vector), (high, top) = (
-            eigh_tridiagonal(alpha, beta[:-1], select="i", select_range=(at, at))
-            for at in (0, alpha.size - 1)
+        table = np.concatenate([table, run(max(_FIRST_STEPS, len(table) // 5))])
+        alpha, beta = _until_breakdown(table, precision).T
+        smallest, residual = _ritz_value(alpha, beta, 0)
+        largest, top_residual = _ritz_value(alpha, beta, alpha.size - 1)
+        yield RitzValues(smallest, largest, residual, len(table), size, top_residual)
+
+
+def _start(size: int, seed: int) -> np.ndarray:
+    return np.random.default_rng(seed).standard_normal(size)
+
+
+def converging(backend: Backend, apply: Operator, size: int, seed: int = 0) -> Iterator[RitzValues]:
+    """Ever better estimates, a fifth more steps apart. `apply` must return a new array."""
+    run = _generic_run(backend, apply, backend.asarray(_start(size, seed)))
+    return _converging(run, size, float(np.finfo(np.float64).eps))
+
+
+def converging_for(
+    matrix: Symmetric,
+    factor: float = 1.0,
+    *,
+    scale: Array | None = None,
+    shift: Array | None = None,
+    seed: int = 0,
+) -> Generator[RitzValues, None, None]:
+    """The same for factor · S(A − diag(shift))S, where S = diag(scale). Close it after use."""
+    backend = matrix.backend
+    start = _start(matrix.size, seed)
+    precision = float(backend.xp.finfo(matrix.dtype).eps)
+    if kernel := kernel_for(matrix):
+        diagonal = (
+            as_float64(matrix.diagonal) if shift is None else as_float64(matrix.diagonal) - shift
         )
-        residual, other = (abs(float(beta[-1] * v[-1, 0])) for v in (vector, top))
-        yield Ends(float(low[0]), float(high[0]), residual, len(table), size, other)
+        diagonal = diagonal if scale is None else diagonal * scale * scale
+        operator = ScaledMatrix(matrix.pattern, matrix.values, diagonal, scale, factor)
+        yield from _converging(kernel(operator, start), matrix.size, precision)
+        return
+
+    scale = None if scale is None else cast(scale, matrix.dtype)
+    shift = None if shift is None else cast(shift, matrix.dtype)
+    is_double = matrix.dtype == backend.xp.float64
+    with matrix.products() if is_double else contextlib.nullcontext(matrix.__matmul__) as times:
+
+        def apply(vector: Array) -> Array:
+            vector = vector if scale is None else vector * scale
+            image = times(vector) if shift is None else times(vector) - shift * vector
+            image = image if scale is None else image * scale
+            return image if factor == 1 else image * factor
+
+        run = _generic_run(backend, apply, backend.asarray(start, matrix.dtype))
+        yield from _converging(run, matrix.size, precision)
+
+
+def kernel_for(matrix: Symmetric) -> LanczosKernel | None:
+    """The kernel that takes a whole step in one launch, if the backend has one."""
+    if matrix.pattern is not None and matrix.values.shape[0] >= 2**31:  # it counts in 32 bits
+        return None
+    return try_kernel(matrix.backend, matrix.dtype)
+
+
+def try_kernel(backend: Backend, dtype: DType) -> LanczosKernel | None:
+    """That kernel, after its trial."""
+    return backend.kernels.lanczos(dtype, functools.partial(_agrees, backend, dtype))
+
+
+def _agrees(backend: Backend, dtype: DType, kernel: LanczosKernel) -> bool:
+    """Whether a kernel gives the generic run's coefficients, for short rows and for long ones."""
+    size = 70
+    rng = np.random.default_rng(0)
+    diagonal, scale, start = rng.random((3, size))
+    for density in (0.1, 1.0):
+        is_stored = np.triu(rng.random((size, size)) < density, 1)
+        upper = np.where(is_stored, rng.standard_normal((size, size)), 0.0)
+        off = (upper + upper.T).astype(f"f{itemsize(backend.xp, dtype)}")
+        whole = (off * scale * scale[:, None] + np.diag(diagonal)) / 3
+        wanted = _generic_run(HOST, whole.__matmul__, start)(3)
+
+        rows, columns = np.nonzero(off)
+        indptr = np.searchsorted(rows, np.arange(size + 1))
+        pattern = (
+            backend.asarray(indptr.astype(np.int32)),
+            backend.asarray(columns.astype(np.int32)),
+        )
+        stored = (pattern, backend.asarray(off[rows, columns]))
+        if density == 1:
+            stored = (None, backend.asarray(off + np.eye(size, dtype=off.dtype)))  # type: ignore[assignment]
+        operator = ScaledMatrix(*stored, backend.asarray(diagonal), backend.asarray(scale), 1 / 3)
+        run = kernel(operator, start)
+        if not np.allclose(np.concatenate([run(2), run(1)]), wanted, rtol=1e-10, atol=1e-12):
+            return False
+    return True
 
 
 def quadrature(
@@ -109,10 +208,11 @@ def finer_quadratures(
     """The rule of `quadrature`, and then those of half as many steps again each time."""
     from scipy.linalg import eigh_tridiagonal
 
-    run, parts = _coefficients(backend, apply, start), []
+    run = _generic_run(backend, apply, start)
     precision = float(backend.xp.finfo(start.dtype).eps)
+    parts = []
     while True:
-        parts.append(_read(backend, run, steps).reshape(steps, 2, -1))
+        parts.append(run(steps).reshape(steps, 2, -1))
         table = np.concatenate(parts)
         nodes, weights = np.zeros((2, table.shape[2], len(table)))
         for column in range(table.shape[2]):
@@ -128,8 +228,9 @@ def finer_quadratures(
 def rough_lowest(backend: Backend, apply: Operator, size: int) -> float:
     """The smallest eigenvalue to two or three digits, from above, and with few waits."""
     last = math.inf
-    for ends in converging_ends(backend, apply, size):
-        gain, last = last - ends.smallest, ends.smallest
-        if min(gain, ends.residual) <= 1e-3 * abs(last) or ends.steps > 300:
+    for ritz in converging(backend, apply, size):
+        gain = last - ritz.smallest
+        last = ritz.smallest
+        if min(gain, ritz.residual) <= 1e-3 * abs(last) or ritz.steps > 300:
             break
     return last

@@ -5,12 +5,11 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from fspd_xp import _limits
-from fspd_xp._backend import Array, eye, wide
+from fspd_xp._backend import Array, eye
 from fspd_xp._errors import ConvergenceError
 from fspd_xp._matrix import DenseMatrix, Factor, Structured, Symmetric
 
@@ -35,85 +34,83 @@ def _factor(matrix: Symmetric) -> Factor:
 
 def _conjugate_gradients(matrix: Symmetric, rhs: Array) -> Array:
     """Solve for all columns of `rhs` at once, preconditioned by the diagonal."""
-    xp, diagonal = matrix.backend.xp, matrix.diagonal[:, None]
+    xp = matrix.backend.xp
+    diagonal = matrix.diagonal[:, None]
     if not xp.all(diagonal > 0):
         raise _NotDefiniteError(NOT_DEFINITE)
-    solution, residual = xp.zeros_like(rhs), rhs
+    solution = xp.zeros_like(rhs)
+    residual = rhs
     direction = residual / diagonal
     energy = xp.sum(residual * direction, axis=0)
-    goal, least_curvature = _TOLERANCE**2 * energy, xp.zeros_like(energy)
+    enough = _TOLERANCE**2 * energy
+    least_curvature = xp.zeros_like(energy)
     for iteration in range(_MAX_ITERATIONS):
-        active = energy > goal
-        if iteration % _CHECK_EVERY == 0:
+        if iteration % _CHECK_EVERY == 0:  # each check makes a device wait
             if xp.any(least_curvature < 0):
                 raise _NotDefiniteError(NOT_DEFINITE)
-            if xp.all(energy <= goal):
+            if xp.all(energy <= enough):
                 return solution
+        # Dividing by infinity freezes a column that has converged.
+        is_active = energy > enough
         image = matrix @ direction
-        curvature = xp.where(active, xp.sum(direction * image, axis=0), math.inf)
+        curvature = xp.where(is_active, xp.sum(direction * image, axis=0), math.inf)
         least_curvature = xp.minimum(least_curvature, curvature)
         solution = solution + (energy / curvature) * direction
         residual = residual - (energy / curvature) * image
-        previous, energy = energy, xp.sum(residual * residual / diagonal, axis=0)
-        direction = (
-            residual / diagonal + (energy / xp.where(active, previous, math.inf)) * direction
-        )
+        previous = xp.where(is_active, energy, math.inf)
+        energy = xp.sum(residual * residual / diagonal, axis=0)
+        direction = residual / diagonal + (energy / previous) * direction
     raise ConvergenceError(
         f"Conjugate gradients did not converge in {_MAX_ITERATIONS:,} steps. A larger eps makes "
         "the matrix better conditioned."
     )
 
 
-def _woodbury(estimate: Structured, solve_part: Callable[[Array], Array]) -> tuple[Array, Factor]:
-    """R⁻¹L, and the factored capacitance matrix I + LᵀR⁻¹L."""
-    assert estimate.loadings is not None
-    backend = estimate.part.backend
-    loadings = wide(estimate.loadings)
-    solved = solve_part(loadings)
-    return solved, _factor(
-        DenseMatrix(backend, eye(backend, loadings.shape[1]) + loadings.T @ solved)
-    )
-
-
-def _has_factors(estimate: Structured) -> bool:
-    return estimate.loadings is not None and estimate.loadings.shape[1] > 0
-
-
-def _solver(estimate: Structured, solve_part: Callable[[Array], Array]) -> Factor | None:
-    """Woodbury's identity, with the factors' share of the log-determinant.
+def _with_loadings(estimate: Structured, part: Factor) -> Factor | None:
+    """From a factor of R, that of R + LLᵀ, by Woodbury's identity.
 
     None if it is inaccurate: an unrepaired residual part may be singular where the sum is not.
     """
-    backend, xp = estimate.part.backend, estimate.part.backend.xp
-    solved, capacitance = _woodbury(estimate, solve_part)
+    assert estimate.loadings is not None
+    backend = estimate.part.backend
+    xp = backend.xp
+    loadings = estimate.loadings
+    solved = part.solve(loadings)
+    capacitance = _factor(
+        DenseMatrix(backend, eye(backend, loadings.shape[1]) + loadings.T @ solved)
+    )
 
     def solve_sum(rhs: Array) -> Array:
-        return solve_part(rhs) - solved @ capacitance.solve(solved.T @ rhs)
+        return part.solve(rhs) - solved @ capacitance.solve(solved.T @ rhs)
 
     spread = xp.sqrt(estimate.diagonal)[:, None]
     probe = backend.asarray(np.random.default_rng(0).standard_normal(spread.shape))
     error = (estimate @ solve_sum(probe * spread)) / spread - probe
-    return Factor(solve_sum, capacitance.logdet) if float(xp.max(xp.abs(error))) < 1e-6 else None
+    if not float(xp.max(xp.abs(error))) < 1e-6:
+        return None
+    return Factor(solve_sum, lambda: part.logdet() + capacitance.logdet())
 
 
 def _factored(estimate: Structured, iterate: bool) -> Factor:
-    """A solver for the sum. Its log-determinant means nothing if it is to `iterate`."""
+    """A solver for a float64 estimate. It has no log-determinant if it is to `iterate`."""
     part = estimate.part
-    survivable = (_NotDefiniteError, ConvergenceError) if _has_factors(estimate) else ()
-    with contextlib.suppress(*survivable):
-        own = (
-            Factor(functools.partial(_conjugate_gradients, part), 0.0) if iterate else _factor(part)
-        )
-        if not _has_factors(estimate):
-            return own
-        if (whole := _solver(estimate, own.solve)) is not None:
-            return Factor(whole.solve, own.logdet + whole.logdet)
+
+    def of_part() -> Factor:
+        if iterate:
+            return Factor(functools.partial(_conjugate_gradients, part), lambda: math.nan)
+        return _factor(part)
+
+    if estimate.loadings is None or estimate.loadings.shape[1] == 0:
+        return of_part()
+    with contextlib.suppress(_NotDefiniteError, ConvergenceError):
+        if (whole := _with_loadings(estimate, of_part())) is not None:
+            return whole
     return _factor(DenseMatrix(part.backend, estimate.export(sparse=False)))
 
 
 def solve(estimate: Structured, rhs: Array) -> Array:
     """Σ⁻¹ rhs for a float64 (p, k) array: by a factorisation unless that would fill in badly."""
-    estimate = estimate.wide()
+    estimate = estimate.as_float64()
     part = estimate.part
     budget = max(_limits.ALWAYS_FACTOR_OPERATIONS, _ITERATIVE_COST * part.nonzeros * rhs.shape[1])
     iterate = not isinstance(part, DenseMatrix) and part.factor_cost() > budget
@@ -122,4 +119,4 @@ def solve(estimate: Structured, rhs: Array) -> Array:
 
 def logdet(estimate: Structured) -> float:
     """The logarithm of det Σ."""
-    return _factored(estimate.wide(), iterate=False).logdet
+    return _factored(estimate.as_float64(), iterate=False).logdet()

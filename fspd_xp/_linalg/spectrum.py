@@ -1,7 +1,16 @@
-"""The two ends of a symmetric matrix's spectrum, each with a bound on its error."""
+"""The two ends of a symmetric matrix's spectrum, each with a bound on its error.
+
+A small matrix goes to `eigvalsh`. A larger one goes to Lanczos or LOBPCG, whose values lie inside
+the spectrum, which is the unsafe side: the residual bounds how far. If those stall in a cluster of
+eigenvalues, the cheapest safe way on is taken: `eigvalsh`, bisection by Cholesky factorisations, or
+a long Lanczos run with a bound that holds in any cluster.
+
+The largest eigenvalue is found as the smallest of −A. That is what `sign` is for.
+"""
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
 from dataclasses import dataclass, replace
@@ -9,18 +18,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fspd_xp import _limits
-from fspd_xp._backend import Array, wide
+from fspd_xp._backend import as_float64
 from fspd_xp._linalg import lanczos
+from fspd_xp._linalg.lanczos import RitzValues
 from fspd_xp._linalg.lobpcg import lowest
 from fspd_xp._matrix import DenseMatrix, Symmetric, for_products
 
 #: The smallest residual, relative to the norm, that float64 can be trusted to reach.
 FINEST_TOLERANCE = 2e-14
-
 #: Below this share of the norm, rounding may hide an eigenvalue's leading digits.
 HIDDEN_BELOW = 1e-9
+
 _SPARSE_ITERATIONS = 1000
 _LANCZOS_STEPS = 5000
+#: A Lanczos run that needs more steps than this for each digit is in a cluster.
 _STEPS_A_DIGIT = 35
 _QUADRATURE_STEPS = 30
 _BISECTIONS = 45
@@ -30,8 +41,8 @@ _MOST_KEPT = 12
 
 
 @dataclass(frozen=True)
-class End:
-    """One end of the spectrum. The eigenvalue lies between `value` and `error` further out."""
+class Eigenvalue:
+    """One end of the spectrum, which lies between `value` and `error` further out."""
 
     value: float
     error: float
@@ -44,8 +55,16 @@ class End:
         return self.solver != "gershgorin"
 
 
+def _lowest_of(ritz: RitzValues, sign: float) -> tuple[float, float]:
+    """The smallest Ritz value of `sign` times the matrix, and its residual."""
+    return (ritz.smallest, ritz.residual) if sign > 0 else (-ritz.largest, ritz.top_residual)
+
+
 class Spectrum:
-    """Finds either end on request. The work that they share is done once."""
+    """Finds either end on request. The work that they share is done once.
+
+    A matrix is `semidefinite` if it is so by construction, but for rounding.
+    """
 
     def __init__(
         self,
@@ -54,191 +73,235 @@ class Spectrum:
         seed: int = 0,
         semidefinite: bool = False,
     ) -> None:
-        self._given, self._max_iter, self._seed = matrix, max_iter, seed
-        self._semidefinite = semidefinite  # by construction, but for rounding
-        self.backend, self._run = matrix.backend, list[lanczos.Ends]()
-        self.matrix = for_products(matrix) if matrix.size > _limits.EIGVALSH_UP_TO else matrix
+        self.backend = matrix.backend
+        self._is_small = matrix.size <= _limits.EIGVALSH_UP_TO
+        self.matrix = matrix if self._is_small else for_products(matrix)
+        self._given = matrix
+        self._max_iter = max_iter
+        self._seed = seed
+        self._semidefinite = semidefinite
+        self._run: list[RitzValues] = []  # of the matrix over its norm
 
     def of(self, matrix: Symmetric) -> Spectrum:
         """The spectrum of another matrix, found with the same settings."""
         return Spectrum(matrix, self._max_iter, self._seed, self._semidefinite)
 
-    def smallest(self, tol: float, enough: float = math.inf) -> End:
+    def smallest(self, tol: float, enough: float = math.inf) -> Eigenvalue:
         """The smallest eigenvalue, to a residual of `tol` times the norm.
 
         If it lies in a cluster, showing that it is above `enough` will do.
         """
-        end = self._lowest(1.0, tol, enough)
-        return self._graded(end) if abs(end.value) < HIDDEN_BELOW * self.matrix.norm else end
+        found = self._lowest(1.0, tol, enough)
+        return self._graded(found) if abs(found.value) < HIDDEN_BELOW * self.matrix.norm else found
+
+    def largest(self, tol: float) -> Eigenvalue:
+        """The largest eigenvalue, to a residual of `tol` times the norm."""
+        found = self._lowest(-1.0, tol)
+        return replace(found, value=0.0 - found.value)  # which is never −0.0
 
     def share_below(self, level: float) -> float:
         """The share of the eigenvalues that lie below `level`; for a large matrix, roughly."""
-        matrix, xp = self.matrix, self.backend.xp
-        if matrix.size <= _limits.EIGVALSH_UP_TO:
-            return int(xp.count_nonzero(self._all_eigenvalues < level)) / matrix.size
+        matrix = self.matrix
+        if self._is_small:
+            return float(np.mean(self._all_eigenvalues < level))
         signs = self.backend.asarray(np.random.default_rng(0).choice([-1.0, 1.0], matrix.size))
         with matrix.products() as times:
             nodes, weights = lanczos.quadrature(self.backend, times, signs, _QUADRATURE_STEPS)
         return float(weights[nodes < level].sum())
 
-    def _graded(self, end: End) -> End:
-        """Where large variances drown it in rounding, ask Cholesky, which is blind to scales."""
-        xp, matrix = self.backend.xp, self.matrix.astype(self.backend.xp.float64)
-        least, noise = float(xp.min(matrix.diagonal)), end.error + 1e-14 * matrix.norm
-        graded = 0 < least < 1e-4 * float(xp.max(matrix.diagonal))
-        if not graded or 100 * matrix.factor_cost() > _limits.QUICK_OPERATIONS:
-            return end
-        low, high = end.value - noise, min(least, end.value + noise)
-        while high - low > max(1e-8 * abs(high), 1e-15 * least):
-            middle = (low + high) / 2
-            low, high = (
-                (low, middle) if matrix.shifted(-middle).factor() is None else (middle, high)
-            )
-        return End(high, max(high - low, 0.0), "bisection", end.iterations)
-
-    def largest(self, tol: float) -> End:
-        """The largest eigenvalue, to a residual of `tol` times the norm."""
-        end = self._lowest(-1.0, tol)
-        return replace(end, value=0.0 - end.value)
-
     def rough_smallest(self, tol: float) -> float:
         """The smallest eigenvalue with no bound on its error, and with few waits for a device."""
-        matrix = self.matrix
-        if matrix.size <= _limits.EIGVALSH_UP_TO:
+        if self._is_small:
             return self._dense(1.0).value
-        with matrix.products() as times:
-            runs = lanczos.converging_ends(self.backend, times, matrix.size)
-            return next(
-                e.smallest for e in runs if e.residual <= tol * matrix.norm or e.steps > 450
-            )
+        norm = self.matrix.norm
+        with contextlib.closing(lanczos.converging_for(self.matrix, 1 / norm)) as run:
+            return norm * next(r.smallest for r in run if r.residual <= tol or r.steps > 450)
 
     def gershgorin(self, sign: float = 1.0) -> float:
         """A lower bound on the eigenvalues of `sign` times the matrix."""
-        diagonal = sign * wide(self.matrix.diagonal)
-        return float(self.backend.xp.min(diagonal - self.matrix.off_diagonal.radius))
+        rows = self.matrix.rows
+        return float(np.min(sign * rows.diagonal - rows.radius))
 
     @functools.cached_property
-    def _all_eigenvalues(self) -> Array:
-        return self.backend.eigvalsh(wide(self._given.dense()))
+    def _all_eigenvalues(self) -> np.ndarray:
+        return self.backend.to_host(self.backend.eigvalsh(as_float64(self._given.dense())))
 
-    def _dense(self, sign: float, iterations: int = 0) -> End:
-        return End(
-            sign * float(self._all_eigenvalues[0 if sign > 0 else -1]), 0.0, "eigvalsh", iterations
-        )
+    def _dense(self, sign: float, iterations: int = 0) -> Eigenvalue:
+        value = sign * float(self._all_eigenvalues[0 if sign > 0 else -1])
+        return Eigenvalue(value, 0.0, "eigvalsh", iterations)
 
-    def _lowest(self, sign: float, tol: float, enough: float = math.inf) -> End:
-        backend, xp, matrix = self.backend, self.backend.xp, self.matrix
-        if matrix.size <= _limits.EIGVALSH_UP_TO:
+    def _graded(self, found: Eigenvalue) -> Eigenvalue:
+        """Where large variances drown it in rounding, ask Cholesky, which is blind to scales."""
+        matrix = self.matrix.astype(self.backend.xp.float64)
+        least = float(matrix.rows.diagonal.min())
+        is_graded = 0 < least < 1e-4 * matrix.rows.diagonal.max()
+        if not is_graded or 100 * matrix.factor_cost() > _limits.QUICK_OPERATIONS:
+            return found
+        noise = found.error + 1e-14 * matrix.norm
+        low = found.value - noise
+        high = min(least, found.value + noise)
+        while high - low > max(1e-8 * abs(high), 1e-15 * least):
+            middle = (low + high) / 2
+            if matrix.shifted(-middle).factor() is None:
+                high = middle
+            else:
+                low = middle
+        return Eigenvalue(high, max(high - low, 0.0), "bisection", found.iterations)
+
+    def _lowest(self, sign: float, tol: float, enough: float = math.inf) -> Eigenvalue:
+        if self._is_small:
             return self._dense(sign)
-        # An isolated variable is an eigenvector already. Left out of the start vector, it
-        # stays out of the iteration, so that thousands of them cannot hide a small block.
-        linked = matrix.off_diagonal.radius > 0
-        isolated = float(xp.min(xp.where(linked, math.inf, sign * matrix.diagonal)))
-        if not xp.any(linked):
-            return End(isolated, 0.0, "diagonal")
-        if (quick := self._by_lanczos(sign, tol)) is not None:
-            return quick
-        noise = backend.asarray(np.random.default_rng(self._seed).standard_normal(matrix.size))
-        end = self._iterate(sign, xp.where(linked, noise, 0.0), max(tol, FINEST_TOLERANCE), enough)
-        if isolated <= end.value - end.error:
-            return replace(
-                end, value=isolated, error=0.0, solver=end.solver if end.converged else "diagonal"
+        rows = self.matrix.rows
+        is_linked = rows.radius > 0
+        isolated = float(np.min(sign * rows.diagonal[~is_linked], initial=math.inf))
+        if not is_linked.any():
+            return Eigenvalue(isolated, 0.0, "diagonal")
+
+        found = self._by_lanczos(sign, tol, enough)
+        if found is not None and found.converged:
+            return found
+        tol = max(tol, FINEST_TOLERANCE)
+        found = found or self._by_lobpcg(sign, is_linked, tol)
+        if not found.converged:
+            found = self._after_stalling(sign, found, tol, enough)
+
+        # An isolated variable is an eigenvector of its own.
+        if isolated <= found.value - found.error:
+            solver = found.solver if found.converged else "diagonal"
+            return Eigenvalue(isolated, 0.0, solver, found.iterations)
+        if isolated < found.value:
+            return replace(found, value=isolated, error=isolated - found.value + found.error)
+        return found
+
+    def _zero_will_do(self, sign: float) -> bool:
+        """Whether 0 is a known bound, and the matrix too large to improve much on it."""
+        is_large = self.matrix.size > _limits.SEMIDEFINITE_ROUGHLY_ABOVE
+        return self._semidefinite and sign > 0 and is_large
+
+    def _near_zero(self, enough: float) -> float:
+        """An eigenvalue below this is as good as 0: a small share of `enough`, or of a variance."""
+        return 0.05 * min(enough, 0.01 * float(self.matrix.rows.diagonal.mean()))
+
+    def _by_lanczos(self, sign: float, tol: float, enough: float) -> Eigenvalue | None:
+        """One run, which often serves both ends. None leaves the matter to LOBPCG.
+
+        Where a step is one launch, it is far cheaper than one of LOBPCG, and the run is patient.
+        Elsewhere it pays only on a large matrix whose ends lie in no cluster.
+        """
+        matrix = self.matrix
+        if self._max_iter is not None or tol < 100 * FINEST_TOLERANCE:
+            return None
+        is_patient = lanczos.kernel_for(matrix) is not None
+        if not is_patient and (matrix.size < _limits.LANCZOS_FROM or self._semidefinite):
+            return None
+
+        def has_converged(ritz: RitzValues) -> bool:
+            return _lowest_of(ritz, sign)[1] <= tol
+
+        def is_hopeless(ritz: RitzValues) -> bool:
+            value, residual = _lowest_of(ritz, sign)
+            if residual <= 10 ** (1 - ritz.steps / _STEPS_A_DIGIT):
+                return False
+            if not is_patient or ritz.steps >= _SPARSE_ITERATIONS:
+                return True
+            return self._zero_will_do(sign) and value * matrix.norm <= self._near_zero(enough)
+
+        if not self._run or (is_patient and not any(map(has_converged, self._run))):
+            self._run = []
+            steps = lanczos.converging_for(matrix, 1 / matrix.norm, seed=self._seed)
+            with contextlib.closing(steps):
+                for ritz in steps:
+                    self._run.append(ritz)
+                    if has_converged(ritz) or is_hopeless(ritz):
+                        break
+
+        ritz = next(filter(has_converged, self._run), self._run[-1])
+        if not (has_converged(ritz) or is_patient):
+            return None
+        value, residual = _lowest_of(ritz, sign)
+        solver = "lanczos" if has_converged(ritz) else "gershgorin"
+        error = (residual + FINEST_TOLERANCE) * matrix.norm
+        return Eigenvalue(value * matrix.norm, error, solver, ritz.steps)
+
+    def _by_lobpcg(self, sign: float, is_linked: np.ndarray, tol: float) -> Eigenvalue:
+        matrix = self.matrix
+        p = matrix.size
+        # Left out of the start vector, isolated variables stay out of the iteration, so that
+        # thousands of them cannot hide a small block.
+        noise = np.random.default_rng(self._seed).standard_normal(p)
+        start = self.backend.asarray(np.where(is_linked, noise, 0.0))
+        # The dearer a product is, the more work on the basis pays to avoid one.
+        kept = min(max(2, math.isqrt(matrix.nonzeros // p) // 3), _MOST_KEPT)
+        # On a dense matrix, p / 2 products already cost as much as all the eigenvalues.
+        most = max(p // 2, 400) if isinstance(matrix, DenseMatrix) else _SPARSE_ITERATIONS
+        if self._zero_will_do(sign):
+            most = min(most, max(100, int(_BOUNDED_WORK / matrix.nonzeros)))
+
+        factor = sign / matrix.norm
+        with matrix.products() as times:
+            ritz = lowest(
+                self.backend, lambda v: times(v) * factor, start, tol, self._max_iter or most, kept
             )
-        return (
-            end
-            if end.value <= isolated
-            else replace(end, value=isolated, error=isolated - end.value + end.error)
+        solver = "lobpcg" if ritz.residual <= tol else "gershgorin"
+        return Eigenvalue(
+            ritz.value * matrix.norm, ritz.residual * matrix.norm, solver, ritz.iterations
         )
 
-    def _by_lanczos(self, sign: float, tol: float) -> End | None:
-        """One short run, which serves both ends unless they lie in clusters."""
-        matrix, unsuited = self.matrix, self._semidefinite or self._max_iter is not None
-        if matrix.size < _limits.LANCZOS_FROM or unsuited or tol < 100 * FINEST_TOLERANCE:
-            return None
-        if not self._run:
-            with matrix.products() as times:
-                for ends in lanczos.converging_ends(
-                    self.backend, lambda v: times(v) / matrix.norm, matrix.size, seed=self._seed
-                ):
-                    self._run.append(ends)
-                    residual = ends.residual if sign > 0 else ends.top_residual
-                    # Give up where the residual falls too slowly to get there.
-                    if residual <= tol or residual > 10 ** (1 - ends.steps / _STEPS_A_DIGIT):
-                        break
-        for ends in self._run:
-            value, residual = (
-                (ends.smallest, ends.residual) if sign > 0 else (-ends.largest, ends.top_residual)
-            )
-            if residual <= tol:
-                return End(
-                    value * matrix.norm,
-                    (residual + FINEST_TOLERANCE) * matrix.norm,
-                    "lanczos",
-                    ends.steps,
-                )
-        return None
-
-    def _iterate(self, sign: float, start: Array, tol: float, enough: float) -> End:
-        """LOBPCG, and then the cheapest safe way on if it stalls."""
-        matrix, p, norm = self.matrix, self.matrix.size, self.matrix.norm
-        # The dearer a product is, the more work on the basis pays to avoid one.
-        scale, kept = sign / norm, min(max(2, math.isqrt(matrix.nonzeros // p) // 3), _MOST_KEPT)
-
-        def run(max_iter: int) -> End:
-            with matrix.products() as times:
-                ritz = lowest(self.backend, lambda v: times(v) * scale, start, tol, max_iter, kept)
-            solver = "lobpcg" if ritz.residual <= tol else "gershgorin"
-            return End(ritz.value * norm, ritz.residual * norm, solver, ritz.iterations)
-
-        # On a dense matrix, p / 2 products already cost as much as all the eigenvalues.
-        is_dense = isinstance(matrix, DenseMatrix)
-        most = max(p // 2, 400) if is_dense else _SPARSE_ITERATIONS
-        if bounded := self._semidefinite and sign > 0 and p > _limits.SEMIDEFINITE_ROUGHLY_ABOVE:
-            most = min(most, max(100, int(_BOUNDED_WORK / matrix.nonzeros)))
-        if (end := run(self._max_iter or most)).converged:
-            return end
-        if bounded:
-            return self._above_zero(end, enough)
-        dense = p**3 if self.backend.memory.fits(24 * p * p) else math.inf
-        bisection = _BISECTIONS * matrix.factor_cost()
+    def _after_stalling(
+        self, sign: float, ritz: Eigenvalue, tol: float, enough: float
+    ) -> Eigenvalue:
+        """The cheapest safe way on."""
+        if self._zero_will_do(sign):
+            return self._above_zero(ritz, enough)
+        matrix = self.matrix
+        by_eigvalsh = matrix.size**3 if self.backend.can_diagonalise(matrix.size) else math.inf
+        by_bisection = _BISECTIONS * matrix.factor_cost()
         limit = _limits.QUICK_OPERATIONS if self._max_iter is None else _limits.FALLBACK_OPERATIONS
-        if min(dense, bisection) < limit:
-            if dense < bisection:
-                return self._dense(sign, end.iterations)
-            return self._bisect(sign, end, tol * norm)
+        if by_eigvalsh < min(by_bisection, limit):
+            return self._dense(sign, ritz.iterations)
+        if by_bisection < limit:
+            return self._bisect(sign, ritz, tol * matrix.norm)
         if self._max_iter is None:
-            return self._through_cluster(sign, end, tol * norm, enough)
-        return replace(end, error=end.value - self.gershgorin(sign))
+            return self._through_cluster(sign, ritz, tol * matrix.norm, enough)
+        return replace(ritz, error=ritz.value - self.gershgorin(sign))
 
-    def _above_zero(self, ritz: End, enough: float) -> End:
-        """Between 0 and a Ritz value: to within a small share of `enough`, or of a variance."""
-        matrix, xp = self.matrix, self.backend.xp
-        least = -16 * float(xp.finfo(self._given.dtype).eps) * matrix.norm
-        tolerance = 0.05 * min(enough, 0.01 * float(xp.mean(matrix.diagonal)))
+    def _above_zero(self, ritz: Eigenvalue, enough: float) -> Eigenvalue:
+        """Between 0, less rounding, and a Ritz value."""
+        matrix = self.matrix
+        least = -16 * float(self.backend.xp.finfo(self._given.dtype).eps) * matrix.norm
+        tolerance = self._near_zero(enough)
         if ritz.value <= tolerance:
-            return End(ritz.value, ritz.value - least, "lobpcg", ritz.iterations)
+            solver = "lanczos" if self._run else "lobpcg"
+            return Eigenvalue(ritz.value, ritz.value - least, solver, ritz.iterations)
         if 10 * matrix.factor_cost() < _limits.QUICK_OPERATIONS:
             return self._bisect(1.0, ritz, tolerance, least)
-        end = self._through_cluster(1.0, ritz, tolerance, enough)
-        return replace(end, error=min(end.error, end.value - least))
+        found = self._through_cluster(1.0, ritz, tolerance, enough)
+        return replace(found, error=min(found.error, found.value - least))
 
-    def _through_cluster(self, sign: float, ritz: End, tolerance: float, enough: float) -> End:
+    def _through_cluster(
+        self, sign: float, start: Eigenvalue, tolerance: float, enough: float
+    ) -> Eigenvalue:
         """Lanczos, whose error has a bound even where no eigenvector can be told from the next."""
-        with self.matrix.products() as times:
-            runs = lanczos.converging_ends(
-                self.backend, lambda v: times(v) * sign, self.matrix.size
-            )
-            for ends in runs:
-                value, steps = min(ends.smallest, ritz.value), ritz.iterations + ends.steps
-                if ends.residual <= tolerance and ends.smallest <= ritz.value + tolerance:
-                    return End(value, ends.residual, "lanczos", steps)
-                if ends.lower_bound >= enough or ends.steps >= _LANCZOS_STEPS:
+        norm = self.matrix.norm
+        with contextlib.closing(lanczos.converging_for(self.matrix, sign / norm)) as run:
+            for ritz in run:
+                value = min(ritz.smallest * norm, start.value)
+                steps = start.iterations + ritz.steps
+                is_lowest = ritz.smallest * norm <= start.value + tolerance
+                if is_lowest and ritz.residual * norm <= tolerance:
+                    return Eigenvalue(value, ritz.residual * norm, "lanczos", steps)
+                if ritz.lower_bound * norm >= enough or ritz.steps >= _LANCZOS_STEPS:
                     break
-        return End(value, value - max(ends.lower_bound, self.gershgorin(sign)), "lanczos", steps)
+        bound = max(ritz.lower_bound * norm, self.gershgorin(sign))
+        return Eigenvalue(value, value - bound, "lanczos", steps)
 
-    def _bisect(self, sign: float, ritz: End, tolerance: float, least: float = -math.inf) -> End:
+    def _bisect(
+        self, sign: float, ritz: Eigenvalue, tolerance: float, least: float = -math.inf
+    ) -> Eigenvalue:
         """Close in on the largest shift that leaves a Cholesky factorisation possible."""
-        low, high, matrix = max(least, self.gershgorin(sign)), ritz.value, self.matrix
+        matrix = self.matrix
+        low = max(least, self.gershgorin(sign))
+        high = ritz.value
         trial = max((low + high) / 2, high - 2 * ritz.error)  # usually right, and saves halvings
         while high - low > tolerance:
             if matrix.rebuilt(sign, sign * matrix.diagonal - trial).factor() is None:
@@ -246,4 +309,4 @@ class Spectrum:
             else:
                 low = trial
             trial = (low + high) / 2
-        return End(high, high - low, "bisection", ritz.iterations)
+        return Eigenvalue(high, high - low, "bisection", ritz.iterations)

@@ -24,7 +24,8 @@ def wrap(array: Any) -> Symmetric:
 
 def for_products(matrix: Symmetric) -> Symmetric:
     """The matrix in float64, in the form that multiplies vectors fastest."""
-    backend, p = matrix.backend, matrix.size
+    backend = matrix.backend
+    p = matrix.size
     if isinstance(matrix, CsrMatrix):
         matrix = matrix.astype(backend.xp.float64)
         fill = matrix.density > _limits.DENSE_ABOVE and backend.memory.fits(16 * p * p)

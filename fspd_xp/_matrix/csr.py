@@ -3,25 +3,32 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from fspd_xp import _limits
-from fspd_xp._backend import Array, arange, cast, itemsize, slices, wide, zeros
+from fspd_xp._backend import (
+    Array,
+    DType,
+    SparseArray,
+    arange,
+    as_float64,
+    cast,
+    itemsize,
+    slices,
+    zeros,
+)
 from fspd_xp._backend.base import Backend
 from fspd_xp._backend.host import HOST
+from fspd_xp._matrix import csr_factor
 from fspd_xp._matrix.band_storage import filled_band
-from fspd_xp._matrix.dense import DenseMatrix
 from fspd_xp._matrix.products import band_products, vector_products
 from fspd_xp._matrix.symmetric import Factor, OffDiagonal, Pairs, Symmetric
 from fspd_xp._parallel.chunks import map_chunks
-
-if TYPE_CHECKING:
-    from fspd_xp._matrix.sparse_factor import Ordering
 
 #: Peak bytes for each non-zero while a CSR result is assembled, repaired and handed over.
 BYTES_PER_NONZERO = 48
@@ -34,19 +41,20 @@ FEWER_ENTRIES = (
 class CsrMatrix(Symmetric):
     """The diagonal is kept apart, since the repair changes it and only scales the rest."""
 
-    def __init__(self, backend: Backend, off: Any, diagonal: Array) -> None:
+    def __init__(self, backend: Backend, off: SparseArray, diagonal: Array) -> None:
         self.backend = backend
         self.off = off
         self.diagonal = diagonal
 
     @classmethod
-    def from_sparse(cls, backend: Backend, matrix: Any) -> CsrMatrix:
+    def from_sparse(cls, backend: Backend, matrix: SparseArray) -> CsrMatrix:
         """Take a symmetric CSR array with sorted, distinct indices."""
         # Not eliminate_zeros: the cuSPARSE routine behind it has dropped negative entries too.
-        xp, rows = backend.xp, matrix.tocoo(copy=False).row
-        keep = (rows != matrix.indices) & (matrix.data != 0)
-        kept_before = xp.cumulative_sum(keep, dtype=matrix.indptr.dtype, include_initial=True)
-        parts = (matrix.data[keep], matrix.indices[keep], kept_before[matrix.indptr])
+        xp = backend.xp
+        is_kept = (backend.row_indices(matrix) != matrix.indices) & (matrix.data != 0)
+        kept_before = xp.cumulative_sum(is_kept, dtype=matrix.indptr.dtype, include_initial=True)
+        kept = xp.nonzero(is_kept)[0] if backend is not HOST else is_kept  # one wait, and not two
+        parts = (matrix.data[kept], matrix.indices[kept], kept_before[matrix.indptr])
         return cls(backend, backend.sparse.csr_array(parts, shape=matrix.shape), matrix.diagonal())
 
     @classmethod
@@ -58,23 +66,29 @@ class CsrMatrix(Symmetric):
         upper = backend.sparse.coo_array((values, (rows, columns)), shape=shape).tocsr()
         return cls(backend, upper + upper.T.tocsr() if upper.nnz else upper, diagonal)
 
-    def _with_values(self, values: Array) -> Any:
-        off = self.off
-        return self.backend.sparse.csr_array((values, off.indices, off.indptr), shape=off.shape)
+    def _with_values(self, values: Array) -> SparseArray:
+        # The constructor would check the indices again, which makes a device wait.
+        off = copy.copy(self.off)
+        off.data = values
+        return off
+
+    @property
+    def pattern(self) -> tuple[Array, Array]:
+        return self.off.indptr, self.off.indices
 
     def entries(self) -> tuple[Array, Array, Array]:
         """Rows, columns and values of the off-diagonal non-zeros, in row order."""
-        return self.off.tocoo(copy=False).row, self.off.indices, self.off.data
+        return self.backend.row_indices(self.off), self.off.indices, self.off.data
 
     @functools.cached_property
     def nonzeros(self) -> int:
-        return int(self.off.nnz) + int(self.backend.xp.count_nonzero(self.diagonal))
+        return int(self.off.nnz) + int(np.count_nonzero(self.host_diagonal))
 
     @functools.cached_property
     def off_diagonal(self) -> OffDiagonal:
         backend = self.backend
-        ones = zeros(backend, self.size) + 1
-        sizes = wide(backend.xp.abs(self.off.data))
+        ones = backend.asarray(np.ones(self.size))
+        sizes = as_float64(backend.xp.abs(self.off.data))
         radius = self._with_values(sizes) @ ones
         sizes *= sizes
         return OffDiagonal(radius, self._with_values(sizes) @ ones)
@@ -108,7 +122,7 @@ class CsrMatrix(Symmetric):
         off = self._with_values(cast(values, self.dtype))
         return CsrMatrix(backend, off, cast(diagonal, self.dtype))
 
-    def rebuilt(self, factor: Any, diagonal: Array) -> CsrMatrix:
+    def rebuilt(self, factor: float | Array, diagonal: Array) -> CsrMatrix:
         if not isinstance(factor, float):
             factor = factor[self.off.indices]
         return self._from_parts(self.off.data * factor, diagonal)
@@ -117,7 +131,7 @@ class CsrMatrix(Symmetric):
         rows, columns, values = self.entries()
         return self._from_parts(values * (scale[rows] * scale[columns]), diagonal)
 
-    def astype(self, dtype: Any) -> CsrMatrix:
+    def astype(self, dtype: DType) -> CsrMatrix:
         if dtype == self.dtype:
             return self
         off = self._with_values(cast(self.off.data, dtype))
@@ -132,10 +146,8 @@ class CsrMatrix(Symmetric):
         if self.backend is HOST:
             return HOST.set_diagonal(self.off.toarray(order="C"), self.diagonal)
         # CuPy's toarray sorts a copy of the entries, and makes two dense arrays.
-        array, (rows, columns, values) = (
-            zeros(self.backend, self.off.shape, self.dtype),
-            self.entries(),
-        )
+        array = zeros(self.backend, self.off.shape, self.dtype)
+        rows, columns, values = self.entries()
         for part in slices(self.backend, values.shape[0], 1):
             array[rows[part], columns[part]] = values[part]
         return self.backend.set_diagonal(array, self.diagonal)
@@ -143,39 +155,28 @@ class CsrMatrix(Symmetric):
     def _dense_bytes(self) -> int:
         return self.size**2 * itemsize(self.backend.xp, self.dtype)
 
-    def csr(self) -> Any:
+    def csr(self) -> SparseArray:
         self.backend.memory.require(self.bytes, "The sparse result", FEWER_ENTRIES)
         return self.off + _diagonal_csr(self.backend, self.diagonal)
 
-    @property
-    def _factors_sparsely(self) -> bool:
-        """CuPy has no sparse Cholesky, so a device factors a dense copy."""
-        return self.backend is HOST and self.size > _limits.DENSE_FACTOR_UP_TO
-
     @functools.cached_property
-    def _ordering(self) -> Ordering:
-        from fspd_xp._matrix.sparse_factor import Ordering
-
-        return Ordering.of(self.off)
+    def _factoring(self) -> csr_factor.Plan:
+        return csr_factor.plan_for(self)
 
     def factor(self) -> Factor | None:
-        if self._factors_sparsely:
-            if not HOST.memory.fits(self._ordering.bytes):
-                self._ordering = self._ordering.by_minimum_degree(self.off)
-            return self._ordering.factor(self.off, np.asarray(self.diagonal))
-        return DenseMatrix(self.backend, self.dense()).factor()
+        return self._factoring.factor(self)
 
     @property
     def bytes(self) -> float:
         return (itemsize(self.backend.xp, self.dtype) + 4) * (self.off.nnz + self.size)
 
     def factor_cost(self, spare: float = 0) -> float:
-        cost = self._ordering.operations if self._factors_sparsely else self.size**3 / 3
-        return cost if self.backend.memory.fits(self.factor_bytes + spare) else math.inf
+        fits = self.backend.memory.fits(self.factor_bytes + spare)
+        return self._factoring.operations if fits else math.inf
 
     @property
     def factor_bytes(self) -> float:
-        return self._ordering.bytes if self._factors_sparsely else 2 * self._dense_bytes()
+        return self._factoring.bytes
 
     def components(self) -> np.ndarray:
         from scipy.sparse import csr_array
@@ -193,7 +194,8 @@ class CsrMatrix(Symmetric):
         return chosen.row, position[chosen.col], chosen.data
 
     def blocks(self, members: np.ndarray) -> Array:
-        backend, (count, side) = self.backend, members.shape
+        backend = self.backend
+        count, side = members.shape
         index = backend.asarray(members.ravel(), backend.xp.int64)
         rows, columns, values = self._rows_of(index)
         stacked = zeros(backend, (count * side, side), self.dtype)
@@ -205,7 +207,8 @@ class CsrMatrix(Symmetric):
     def with_blocks(self, blocks: Sequence[tuple[np.ndarray, Array]]) -> CsrMatrix:
         if not blocks:
             return self
-        xp, (values, start, place) = self.backend.xp, self._block_table(blocks)
+        xp = self.backend.xp
+        values, start, place = self._block_table(blocks)
         rows, columns, old = self.entries()
 
         def replaced(old: Array, first: Array, offset: Array) -> Array:
@@ -221,26 +224,37 @@ class CsrMatrix(Symmetric):
     def with_values(self, values: Array, diagonal: Array) -> CsrMatrix:
         return CsrMatrix(self.backend, self._with_values(values), cast(diagonal, values.dtype))
 
+    def _has_pattern_of(self, other: CsrMatrix) -> bool:
+        if self.off.indices is other.off.indices and self.off.indptr is other.off.indptr:
+            return True
+        if self.off.nnz != other.off.nnz:
+            return False
+        pairs = zip(self.pattern, other.pattern, strict=True)
+        return all(self.backend.xp.all(ours == theirs) for ours, theirs in pairs)
+
     def values_of(self, other: Symmetric) -> Any:
         xp = self.backend.xp
         if not isinstance(other, CsrMatrix):
             return other.dense()[self.entries()[:2]]
-        ours, theirs = self.off, other.off
-        if ours.nnz == theirs.nnz and xp.all(ours.indices == theirs.indices) & xp.all(
-            ours.indptr == theirs.indptr
-        ):
+        ours = self.off
+        theirs = other.off
+        if self._has_pattern_of(other):
             return theirs.data
         if not theirs.nnz:
             return xp.zeros_like(ours.data, dtype=other.dtype)
-        wanted, keys = (
-            cast(m.entries()[0], xp.int64) * self.size + m.off.indices for m in (self, other)
-        )
+        wanted = self._flat_positions()
+        keys = other._flat_positions()
         order = xp.argsort(keys)
         at = order[xp.minimum(xp.searchsorted(keys[order], wanted), theirs.nnz - 1)]
         return xp.where(keys[at] == wanted, theirs.data[at], 0.0)
 
+    def _flat_positions(self) -> Array:
+        rows, columns, _ = self.entries()
+        return cast(rows, self.backend.xp.int64) * self.size + columns
+
     def outer(self, factors: Array) -> Array:
-        xp, (rows, columns, values) = self.backend.xp, self.entries()
+        xp = self.backend.xp
+        rows, columns, values = self.entries()
 
         def dots(part: slice) -> Array:
             return xp.sum(factors[rows[part]] * factors[columns[part]], axis=1)
@@ -251,9 +265,10 @@ class CsrMatrix(Symmetric):
         return xp.concat([factors[:0, 0], *sums])
 
     def total(self, function: Callable[..., Array], *values: Array) -> float:
-        xp, parts = self.backend.xp, slices(self.backend, self.off.nnz, 1)
+        xp = self.backend.xp
+        parts = slices(self.backend, self.off.nnz, 1)
         return float(
-            sum(xp.sum(function(*(wide(array[part]) for array in values))) for part in parts)
+            sum(xp.sum(function(*(as_float64(array[part]) for array in values))) for part in parts)
         )
 
     def pairs(self, other: Symmetric) -> Iterator[Pairs]:
@@ -264,16 +279,16 @@ class CsrMatrix(Symmetric):
                 yield Pairs(*(array[part][above] for array in everything))
 
     def block(self, members: np.ndarray) -> Array:
-        (rows, columns, values), (inside, place) = self.entries(), self._places(members)
-        both, block = (
-            inside[rows] & inside[columns],
-            zeros(self.backend, (members.size,) * 2, self.dtype),
-        )
+        rows, columns, values = self.entries()
+        inside, place = self._places(members)
+        both = inside[rows] & inside[columns]
+        block = zeros(self.backend, (members.size,) * 2, self.dtype)
         block[place[rows[both]], place[columns[both]]] = values[both]
         return self.backend.set_diagonal(block, self.diagonal[inside])
 
     def plus_block(self, members: np.ndarray, block: Array) -> CsrMatrix:
-        (rows, columns, values), (inside, place) = self.entries(), self._places(members)
+        rows, columns, values = self.entries()
+        inside, place = self._places(members)
         added = self.backend.xp.where(
             inside[rows] & inside[columns], block[place[rows], place[columns]], 0.0
         )
@@ -283,8 +298,10 @@ class CsrMatrix(Symmetric):
         if members.size == self.size:
             return block
         chosen = self._places(members)[0]
-        values, diagonal = self.values.copy(), self.backend.xp.asarray(self.diagonal, copy=True)
-        values[chosen[self.entries()[0]]], diagonal[chosen] = block.values, block.diagonal
+        values = self.values.copy()
+        diagonal = self.backend.xp.asarray(self.diagonal, copy=True)
+        values[chosen[self.entries()[0]]] = block.values
+        diagonal[chosen] = block.diagonal
         return self.with_values(values, diagonal)
 
     def embedded(self, members: np.ndarray, diagonal: Array) -> CsrMatrix:
@@ -308,7 +325,7 @@ class CsrMatrix(Symmetric):
         return CsrMatrix(self.backend, off, self.diagonal[index])
 
 
-def _diagonal_csr(backend: Backend, diagonal: Array) -> Any:
+def _diagonal_csr(backend: Backend, diagonal: Array) -> SparseArray:
     size = diagonal.shape[0]
-    steps = cast(arange(backend, 0, size + 1), backend.xp.int32)
+    steps = backend.asarray(np.arange(size + 1, dtype=np.int32))
     return backend.sparse.csr_array((diagonal, steps[:-1], steps), shape=(size, size))

@@ -6,12 +6,22 @@ import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
-from typing import Any
 
 import numpy as np
 
 from fspd_xp import _limits
-from fspd_xp._backend import HOST, Array, arange, cast, itemsize, slices, wide, zeros
+from fspd_xp._backend import (
+    HOST,
+    Array,
+    DType,
+    SparseArray,
+    arange,
+    as_float64,
+    cast,
+    itemsize,
+    slices,
+    zeros,
+)
 from fspd_xp._backend.base import Backend
 from fspd_xp._matrix.products import vector_products
 from fspd_xp._matrix.symmetric import Factor, OffDiagonal, Pairs, Symmetric
@@ -22,17 +32,20 @@ class DenseMatrix(Symmetric):
     """Works through the rows in chunks, so that no temporary is as large as the matrix."""
 
     def __init__(self, backend: Backend, array: Array, overwrite: bool = False) -> None:
-        self.backend, self._overwrite = backend, overwrite
+        self.backend = backend
+        self._overwrite = overwrite
         self.array = array
         self.diagonal = backend.xp.asarray(backend.xp.linalg.diagonal(array), copy=True)
 
     @functools.cached_property
     def _survey(self) -> tuple[int, OffDiagonal]:
-        backend, xp = self.backend, self.backend.xp
-        array, ones = backend.by_rows(self.array), zeros(backend, self.size) + 1
+        backend = self.backend
+        xp = backend.xp
+        array = backend.by_rows(self.array)
+        ones = backend.asarray(np.ones(self.size))
 
         def survey(rows: slice) -> tuple[Array, Array, Array]:
-            sizes = wide(xp.abs(array[rows, :]))
+            sizes = as_float64(xp.abs(array[rows, :]))
             count = xp.count_nonzero(sizes > 0)
             sizes = backend.set_diagonal(sizes, 0.0, rows.start)
             return count, sizes @ ones, backend.row_squares(sizes)
@@ -56,7 +69,7 @@ class DenseMatrix(Symmetric):
     def products(self) -> AbstractContextManager[Callable[[Array], Array]]:
         return vector_products(self.backend, self.array)
 
-    def rebuilt(self, factor: Any, diagonal: Array) -> DenseMatrix:
+    def rebuilt(self, factor: float | Array, diagonal: Array) -> DenseMatrix:
         array = self.array if self._overwrite else self.backend.by_rows(self.array)
         if not isinstance(factor, float):
             factor = cast(factor, self.dtype)
@@ -70,14 +83,18 @@ class DenseMatrix(Symmetric):
 
     def plus_outer(self, loadings: Array) -> DenseMatrix:
         """The matrix plus ``loadings @ loadings.T``."""
-        backend, xp, p, array = self.backend, self.backend.xp, self.size, self.array
+        backend = self.backend
+        xp = backend.xp
+        p = self.size
+        array = self.array
         if not self._overwrite:
             self._require_copy(self.bytes)
             array = xp.asarray(array, copy=True)
         # One triangle is mirrored, since a matrix product need not round (i, j) like (j, i).
         height = max(backend.chunk_of(p * p) // p, min(loadings.shape[1], 128), 1)
         for top in range(0, p, height):
-            rows, rest = slice(top, min(top + height, p)), slice(top, p)
+            rows = slice(top, min(top + height, p))
+            rest = slice(top, p)
             block = array[rows, rest]
             if loadings.shape[1] > _limits.FACTORS_SINGLY_UP_TO:
                 block = block + loadings[rows, :] @ loadings[rest, :].T
@@ -95,7 +112,8 @@ class DenseMatrix(Symmetric):
 
     def _by_rows(self, compute: Callable[[slice], Array], diagonal: Array) -> DenseMatrix:
         """A matrix whose rows `compute` makes, each from the same row of this one."""
-        backend, shape = self.backend, (self.size, self.size)
+        backend = self.backend
+        shape = (self.size, self.size)
         if not self._overwrite:
             self._require_copy(self.bytes)
         out = self.array if self._overwrite else None
@@ -106,7 +124,7 @@ class DenseMatrix(Symmetric):
         what = f"Another dense {self.size:,} × {self.size:,} matrix"
         self.backend.memory.require(size, what, "Work with a sparse matrix: pass sparse=True.")
 
-    def astype(self, dtype: Any) -> DenseMatrix:
+    def astype(self, dtype: DType) -> DenseMatrix:
         if dtype == self.dtype:
             return self
         self._require_copy(self.size**2 * itemsize(self.backend.xp, dtype))
@@ -115,9 +133,12 @@ class DenseMatrix(Symmetric):
     def dense(self) -> Array:
         return self.array
 
-    def csr(self) -> Any:
-        backend, xp = self.backend, self.backend.xp
-        rows, columns, values = [], [], []
+    def csr(self) -> SparseArray:
+        backend = self.backend
+        xp = backend.xp
+        rows = []
+        columns = []
+        values = []
         for chunk in slices(backend, self.size, self.size):
             flat = xp.reshape(self.array[chunk, :], (-1,))
             positions = xp.nonzero(flat != 0)[0]
@@ -128,7 +149,8 @@ class DenseMatrix(Symmetric):
         return backend.sparse.coo_array(entries, shape=self.array.shape).tocsr()
 
     def factor(self) -> Factor | None:
-        backend, xp = self.backend, self.backend.xp
+        backend = self.backend
+        xp = backend.xp
         backend.memory.require(
             0 if self._overwrite and backend is HOST else self.bytes,
             "A Cholesky factorisation",
@@ -137,7 +159,10 @@ class DenseMatrix(Symmetric):
         lower = backend.cholesky(self.array, self._overwrite)
         if lower is None:
             return None
-        logdet = 2 * float(xp.sum(xp.log(wide(xp.linalg.diagonal(lower)))))
+
+        def logdet() -> float:
+            return 2 * float(np.log(backend.to_host(xp.linalg.diagonal(lower)), dtype=float).sum())
+
         return Factor(functools.partial(backend.cholesky_solve, lower), logdet)
 
     @property
@@ -151,7 +176,9 @@ class DenseMatrix(Symmetric):
         from scipy.sparse import csr_array, vstack
         from scipy.sparse.csgraph import connected_components
 
-        backend, xp, linked = self.backend, self.backend.xp, self.array[0, :] != 0
+        backend = self.backend
+        xp = backend.xp
+        linked = self.array[0, :] != 0
         chunks = list(slices(backend, self.size, self.size))
         # Most full matrices have every variable within two steps of the first.
         if xp.all(xp.concat([xp.any((self.array[r, :] != 0) & linked, axis=1) for r in chunks])):
@@ -160,7 +187,8 @@ class DenseMatrix(Symmetric):
         return np.asarray(connected_components(support, directed=False)[1])
 
     def blocks(self, members: np.ndarray) -> Array:
-        xp, index = self.backend.xp, self.backend.asarray(members, self.backend.xp.int64)
+        xp = self.backend.xp
+        index = self.backend.asarray(members, self.backend.xp.int64)
         positions = index[:, :, None] * self.size + index[:, None, :]
         entries = xp.take(xp.reshape(self.array, (-1,)), xp.reshape(positions, (-1,)))
         return xp.reshape(entries, positions.shape)
@@ -168,14 +196,16 @@ class DenseMatrix(Symmetric):
     def with_blocks(self, blocks: Sequence[tuple[np.ndarray, Array]]) -> DenseMatrix:
         if not blocks:
             return self
-        xp, (values, start, place) = self.backend.xp, self._block_table(blocks)
+        xp = self.backend.xp
+        values, start, place = self._block_table(blocks)
 
         def replaced(old: Array, wanted: Array, positions: Array) -> Array:
             new = xp.take(values, xp.reshape(xp.where(wanted, positions, 0), (-1,)))
             return xp.where(wanted, xp.reshape(new, old.shape), old)
 
         def rows_of(rows: slice) -> Array:
-            old, first = self.array[rows, :], start[rows, None]
+            old = self.array[rows, :]
+            first = start[rows, None]
             return replaced(old, (first >= 0) & (old != 0), first + place)
 
         return self._by_rows(rows_of, replaced(self.diagonal, start >= 0, start + place))
@@ -193,7 +223,9 @@ class DenseMatrix(Symmetric):
         return other.dense()
 
     def outer(self, factors: Array) -> Array:
-        backend, xp, p = self.backend, self.backend.xp, self.size
+        backend = self.backend
+        xp = backend.xp
+        p = self.size
         product = zeros(backend, (p, p), factors.dtype)
         for rows in slices(backend, p, p):  # mirrored, as a product need not be exactly symmetric
             block = xp.triu(factors[rows, :] @ factors[rows.start :, :].T, k=1)
@@ -203,10 +235,11 @@ class DenseMatrix(Symmetric):
         return product
 
     def total(self, function: Callable[..., Array], *values: Array) -> float:
-        backend, xp = self.backend, self.backend.xp
+        backend = self.backend
+        xp = backend.xp
 
         def of_rows(rows: slice) -> Array:
-            terms = function(*(wide(array[rows, :]) for array in values))
+            terms = function(*(as_float64(array[rows, :]) for array in values))
             return xp.sum(backend.set_diagonal(terms, 0.0, rows.start))
 
         return float(
@@ -214,12 +247,11 @@ class DenseMatrix(Symmetric):
         )
 
     def pairs(self, other: Symmetric) -> Iterator[Pairs]:
-        backend, p = self.backend, self.size
-        first, second, index = (
-            backend.by_rows(self.array),
-            backend.by_rows(other.dense()),
-            arange(backend, 0, p),
-        )
+        backend = self.backend
+        p = self.size
+        first = backend.by_rows(self.array)
+        second = backend.by_rows(other.dense())
+        index = arange(backend, 0, p)
         for rows in slices(backend, p, p, temporaries=16):
             blocks = (backend.xp.triu(array[rows, rows.start :], k=1) for array in (first, second))
             yield Pairs(index[rows, None], index[None, rows.start :], *blocks)
@@ -228,7 +260,8 @@ class DenseMatrix(Symmetric):
         return self.submatrix(members).dense()
 
     def plus_block(self, members: np.ndarray, block: Array) -> DenseMatrix:
-        xp, (inside, place) = self.backend.xp, self._places(members)
+        xp = self.backend.xp
+        inside, place = self._places(members)
         spread = xp.take(xp.take(block, place, axis=0), place, axis=1)
         return self.with_values(
             self.array + xp.where(inside[:, None] & inside, spread, 0.0), self.diagonal
@@ -256,5 +289,6 @@ class DenseMatrix(Symmetric):
     def submatrix(self, members: np.ndarray) -> Symmetric:
         if members.size == self.size:
             return self
-        xp, index = self.backend.xp, self.backend.asarray(members, self.backend.xp.int64)
+        xp = self.backend.xp
+        index = self.backend.asarray(members, self.backend.xp.int64)
         return DenseMatrix(self.backend, xp.take(xp.take(self.array, index, axis=0), index, axis=1))

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from fspd_xp._backend import Array, backend_of, cast, is_sparse, wide
+from fspd_xp._backend import Array, DType, as_float64, backend_of, cast, is_sparse
 from fspd_xp._backend.choose import to_host
 from fspd_xp._backend.operands import dispatch_ufunc, from_the_left, operand
 from fspd_xp._matrix.convert import wrap
@@ -43,7 +44,7 @@ class FactorMatrix(Restorable):
         return (self.loadings.shape[0],) * 2
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> DType:
         """The dtype of the entries."""
         return self.loadings.dtype
 
@@ -61,7 +62,7 @@ class FactorMatrix(Restorable):
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         return dispatch_ufunc(self, ufunc, method, inputs, options)
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DType = None, copy: bool | None = None) -> np.ndarray:
         if copy is False:
             raise ValueError("A FactorMatrix is not stored densely, so an array needs a copy.")
         return np.asarray(dense_on_host(self), dtype)
@@ -98,17 +99,22 @@ class Structured:
             return self.part.diagonal
         return self.part.diagonal + self.part.backend.xp.sum(self.loadings**2, axis=1)
 
+    @functools.cached_property
+    def host_diagonal(self) -> np.ndarray:
+        """The same on the host, in float64."""
+        if self.loadings is None:
+            return self.part.host_diagonal
+        return self.part.backend.to_host(as_float64(self.diagonal))
+
     def __matmul__(self, other: Array) -> Array:
         product = self.part @ other
-        return (
-            product
-            if self.loadings is None
-            else product + self.loadings @ (self.loadings.T @ other)
-        )
+        if self.loadings is None:
+            return product
+        return product + self.loadings @ (self.loadings.T @ other)
 
-    def wide(self) -> Structured:
+    def as_float64(self) -> Structured:
         """The estimate in float64."""
-        loadings = None if self.loadings is None else wide(self.loadings)
+        loadings = None if self.loadings is None else as_float64(self.loadings)
         return Structured(self.part.astype(self.part.backend.xp.float64), loadings)
 
     def disposable(self) -> Structured:
@@ -124,7 +130,7 @@ class Structured:
             diagonal = self.part.diagonal * scale * scale
         return Structured(self.part.rescaled(scale, diagonal), self.scaled_loadings(scale))
 
-    def scaled_loadings(self, scale: Any) -> Array | None:
+    def scaled_loadings(self, scale: float | Array) -> Array | None:
         """The loadings times a number, or with each row times its own."""
         if self.loadings is None:
             return None

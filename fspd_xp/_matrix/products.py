@@ -12,10 +12,10 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from fspd_xp import _limits
-from fspd_xp._backend import HOST, Backend
+from fspd_xp._backend import HOST, Array, Backend, SparseArray
 from fspd_xp._parallel import threads
 
-Product: TypeAlias = Callable[[Any], Any]
+Product: TypeAlias = Callable[[Any], Array]
 
 
 def vector_products(backend: Backend, matrix: Any) -> AbstractContextManager[Product]:
@@ -45,7 +45,7 @@ def band_products(band: np.ndarray) -> Iterator[Product]:
 
 
 @contextlib.contextmanager
-def csr_products(matrix: Any) -> Iterator[Product]:
+def csr_products(matrix: SparseArray) -> Iterator[Product]:
     """Give each thread a run of rows."""
     count = min(threads.allowed(), max(1, matrix.nnz // _limits.NONZEROS_PER_THREAD))
     cuts = np.searchsorted(matrix.indptr, np.arange(count) * (matrix.nnz // count)).tolist()
@@ -60,10 +60,11 @@ def csr_products(matrix: Any) -> Iterator[Product]:
         yield multiply
 
 
-def _rows(matrix: Any, start: int, stop: int) -> Any:
+def _rows(matrix: SparseArray, start: int, stop: int) -> SparseArray:
     """A run of rows that shares the matrix's memory, where SciPy's constructor would copy."""
     part = HOST.sparse.csr_array((stop - start, matrix.shape[1]), dtype=matrix.dtype)
     entries = slice(matrix.indptr[start], matrix.indptr[stop])
-    part.data, part.indices = matrix.data[entries], matrix.indices[entries]
+    part.data = matrix.data[entries]
+    part.indices = matrix.indices[entries]
     part.indptr = matrix.indptr[start : stop + 1] - matrix.indptr[start]
     return part

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -11,7 +10,7 @@ import scipy.sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import spilu, splu
 
-from fspd_xp._backend import Array
+from fspd_xp._backend import Array, SparseArray
 from fspd_xp._backend.host import HOST
 from fspd_xp._matrix.band_storage import band_storage, reach_of
 from fspd_xp._matrix.symmetric import Factor
@@ -35,15 +34,17 @@ class Ordering:
     operations: float
 
     @classmethod
-    def of(cls, off: Any) -> Ordering:
+    def of(cls, off: SparseArray) -> Ordering:
         """Plan for the matrix with the off-diagonal part `off`."""
-        size, order = off.shape[0], None
+        size = off.shape[0]
+        order = None
         reach = reach_of(off)
         if reach.max() * size > 2 * off.nnz:
             candidate = reverse_cuthill_mckee(off, symmetric_mode=True)
             reordered = reach_of(off, np.argsort(candidate))
             if reordered.sum() < reach.sum():
-                order, reach = candidate, reordered
+                order = candidate
+                reach = reordered
         width = int(reach.max())
         band_work = size * (width + 1.0) ** 2
         ragged_work = _SUPERLU_SLOWDOWN * float(np.sum((reach + 1.0) ** 2))
@@ -51,7 +52,7 @@ class Ordering:
             return cls(order, width, True, 8.0 * size * (width + 1) + 24.0 * off.nnz, band_work)
         return cls(order, width, False, _SUPERLU_BYTES * float(reach.sum() + size), ragged_work)
 
-    def by_minimum_degree(self, off: Any) -> Ordering:
+    def by_minimum_degree(self, off: SparseArray) -> Ordering:
         """SuperLU's true needs, which for a tree or a hub lie far below any envelope's.
 
         Finding them takes seconds, so it is for a factor that would otherwise be refused.
@@ -62,14 +63,15 @@ class Ordering:
         dominant = (dominant + scipy.sparse.diags_array(dominant.sum(axis=1) + 1)).tocsc()
         options = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
         place = spilu(dominant, 1.0, 1, diag_pivot_thresh=0, **options).perm_c  # keeps no fill
-        order, most = np.argsort(place), int(HOST.memory.free() / _SUPERLU_BYTES)
+        order = np.argsort(place)
+        most = int(HOST.memory.free() / _SUPERLU_BYTES)
         permuted = off[order]
         entries = count_fill(permuted.indptr, place[permuted.indices], most)
         if entries > most:
             return self
         return replace(self, banded=False, bytes=_SUPERLU_BYTES * float(entries))
 
-    def factor(self, off: Any, diagonal: np.ndarray) -> Factor | None:
+    def factor(self, off: SparseArray, diagonal: np.ndarray) -> Factor | None:
         """Factor ``off + diag(diagonal)``; None if it is not positive definite."""
         HOST.memory.require(
             self.bytes,
@@ -78,7 +80,7 @@ class Ordering:
         )
         return self._band_cholesky(off, diagonal) if self.banded else _superlu(off, diagonal)
 
-    def _band_cholesky(self, off: Any, diagonal: np.ndarray) -> Factor | None:
+    def _band_cholesky(self, off: SparseArray, diagonal: np.ndarray) -> Factor | None:
         position = None if self.order is None else np.argsort(self.order)
         order, back = (slice(None),) * 2 if position is None else (self.order, position)
         band = band_storage(off, self.width, position)
@@ -92,10 +94,10 @@ class Ordering:
             solution = scipy.linalg.cho_solve_banded((lower, True), rhs[order], check_finite=False)
             return np.asarray(solution[back])
 
-        return Factor(solve, 2 * float(np.log(lower[0], dtype=np.float64).sum()))
+        return Factor(solve, lambda: 2 * float(np.log(lower[0], dtype=np.float64).sum()))
 
 
-def _superlu(off: Any, diagonal: np.ndarray) -> Factor | None:
+def _superlu(off: SparseArray, diagonal: np.ndarray) -> Factor | None:
     """LU without pivoting. By Sylvester's criterion, positive pivots mean positive definite."""
     matrix = (off + scipy.sparse.diags_array(diagonal)).tocsc()
     try:
@@ -107,4 +109,4 @@ def _superlu(off: Any, diagonal: np.ndarray) -> Factor | None:
     pivots = lu.U.diagonal()
     if not (np.array_equal(lu.perm_r, lu.perm_c) and np.all(pivots > 0)):
         return None
-    return Factor(lu.solve, float(np.log(pivots, dtype=np.float64).sum()))
+    return Factor(lu.solve, lambda: float(np.log(pivots, dtype=np.float64).sum()))

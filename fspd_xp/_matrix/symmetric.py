@@ -8,11 +8,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from fspd_xp._backend import Array, cast, wide
+from fspd_xp._backend import Array, DType, SparseArray, as_float64, cast
 from fspd_xp._backend.base import Backend
 
 
@@ -21,7 +21,7 @@ class Factor:
     """A factorisation of a positive-definite matrix."""
 
     solve: Callable[[Array], Array]  # takes and returns (p, k) arrays
-    logdet: float
+    logdet: Callable[[], float]  # on request, since it makes a device wait
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,14 @@ class OffDiagonal:
 
     radius: Array  # sums of absolute values, as in Gershgorin's theorem
     squares: Array  # sums of squares
+
+
+class RowSummary(NamedTuple):
+    """The diagonal and `OffDiagonal` on the host, where the bounds that follow take no waits."""
+
+    diagonal: np.ndarray
+    radius: np.ndarray
+    squares: np.ndarray
 
 
 class Pairs(NamedTuple):
@@ -53,7 +61,7 @@ class Symmetric(ABC):
         return int(self.diagonal.shape[0])
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> DType:
         """The dtype of the entries."""
         return self.diagonal.dtype
 
@@ -63,13 +71,29 @@ class Symmetric(ABC):
         return self.nonzeros / self.size**2
 
     @functools.cached_property
+    def host_diagonal(self) -> np.ndarray:
+        """The diagonal on the host, in float64."""
+        return self.backend.to_host(as_float64(self.diagonal))
+
+    @functools.cached_property
+    def rows(self) -> RowSummary:
+        """What each row adds up to."""
+        sums = self.backend.xp.stack([self.off_diagonal.radius, self.off_diagonal.squares])
+        return RowSummary(self.host_diagonal, *self.backend.to_host(sums))
+
+    @property
+    def pattern(self) -> tuple[Array, Array] | None:
+        """For a kernel: the CSR indptr and indices of `values`, or None if those are dense."""
+        return None
+
+    @functools.cached_property
     def norm(self) -> float:
         """An upper bound on the spectral norm, also of the matrix of absolute values."""
-        xp, diagonal = self.backend.xp, wide(self.diagonal)
-        by_rows = float(xp.max(xp.abs(diagonal) + self.off_diagonal.radius))
+        diagonal, radius, squares = self.rows
+        by_rows = float(np.max(np.abs(diagonal) + radius))
         if not 1e-140 < by_rows < 1e140:  # squares would leave the range of float64
             return by_rows
-        return min(by_rows, math.sqrt(float(xp.sum(diagonal**2 + self.off_diagonal.squares))))
+        return min(by_rows, math.sqrt(np.sum(diagonal**2 + squares)))
 
     @property
     def reach(self) -> int:
@@ -89,7 +113,7 @@ class Symmetric(ABC):
         """The same matrix, for a last use: the next operation may overwrite it."""
         return self
 
-    def _places(self, members: np.ndarray, size: int | None = None) -> tuple[Any, Array]:
+    def _places(self, members: np.ndarray, size: int | None = None) -> tuple[Array, Array]:
         """Whether each variable is one of `members`, and if so which."""
         place = np.full(size or self.size, -1)
         place[members] = np.arange(members.size)
@@ -100,12 +124,15 @@ class Symmetric(ABC):
 
         `start` is -1 for the variables that are in none of the blocks.
         """
-        backend, filled = self.backend, 0
-        start, place = np.full(self.size, -1), np.zeros(self.size, np.int64)
+        backend = self.backend
+        start = np.full(self.size, -1)
+        place = np.zeros(self.size, np.int64)
+        filled = 0
         for members, _ in blocks:
             side = members.shape[1]
             start[members.ravel()] = filled + side * np.arange(members.size)
-            place[members], filled = np.arange(side), filled + side * members.size
+            place[members] = np.arange(side)
+            filled += side * members.size
         values = backend.xp.concat([backend.xp.reshape(block, (-1,)) for _, block in blocks])
         return cast(values, self.dtype), backend.asarray(start), backend.asarray(place)
 
@@ -132,7 +159,7 @@ class Symmetric(ABC):
         """A context for many products of what `for_products` returned with single vectors."""
 
     @abstractmethod
-    def rebuilt(self, factor: Any, diagonal: Array) -> Symmetric:
+    def rebuilt(self, factor: float | Array, diagonal: Array) -> Symmetric:
         """Multiply the off-diagonal entries by `factor`, and replace the diagonal.
 
         `factor` is a number, or a vector that is constant on each connected component.
@@ -143,7 +170,7 @@ class Symmetric(ABC):
         """Multiply entry (i, j) by ``scale[i] * scale[j]``, and replace the diagonal."""
 
     @abstractmethod
-    def astype(self, dtype: Any) -> Symmetric:
+    def astype(self, dtype: DType) -> Symmetric:
         """The matrix in another floating dtype."""
 
     @abstractmethod
@@ -151,7 +178,7 @@ class Symmetric(ABC):
         """A dense array on the backend, which may be the stored one."""
 
     @abstractmethod
-    def csr(self) -> Any:
+    def csr(self) -> SparseArray:
         """A CSR array on the backend."""
 
     @abstractmethod

@@ -2,64 +2,31 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
-from fspd_xp._backend import Array, cast, wide, zeros
+from fspd_xp._backend import cast, zeros
 from fspd_xp._methods.base import Method, Search, Tuned
 from fspd_xp._sample.assemble import OnlyDiagonal
 from fspd_xp._sample.problem import Problem
 from fspd_xp._sample.sample import Sample
 from fspd_xp._sample.splits import Splits
-from fspd_xp._sample.streamed import StreamedSample
-from fspd_xp._sample.tiles import Tile
-
-
-def _axes(sample: Sample) -> Array:
-    """The eigenvectors whose eigenvalues are not zero, the largest first, as columns."""
-    backend, xp, z, side = sample.backend, sample.backend.xp, wide(sample.z), slice(0, sample.p)
-    by_rows = sample.is_held and z.shape[1] < sample.p
-    values, vectors = backend.eigh(
-        z.T @ z if by_rows else sample.widened().covariance(Tile(side, side))
-    )
-    noise = max(1e-13, 100 * float(xp.finfo(sample.dtype).eps) ** 2) * values[-1]
-    first = values.shape[0] - min(int(xp.count_nonzero(values > noise)), sample.n - 1)
-    vectors, values = xp.flip(vectors[:, first:], axis=1), xp.flip(values[first:])
-    return z @ (vectors / xp.sqrt(values)) if by_rows else vectors
-
-
-def _held_out_squares(sample: Sample, splits: Splits) -> Iterator[tuple[Sample, Array, Array, Any]]:
-    """For each fold: its training sample, then its test rows' squares and their weight.
-
-    The squares are about the training mean: along each training eigenvector, and in all.
-    """
-    backend, xp = sample.backend, sample.backend.xp
-    if isinstance(sample, StreamedSample):
-        for part, held in sample.sides():
-            axes, own, step = _axes(part), held.means(), held.means() - part.means()
-            scatter = held.scatter() + held.mass * (step[:, None] * step - own[:, None] * own)
-            yield part, xp.sum(axes * (scatter @ axes), axis=0), xp.linalg.trace(scatter), held.mass
-        return
-    for fold in range(splits.count):
-        train, test = sample.held_out(splits, fold)
-        z = wide(test.values) if test.weights is None else test.values * xp.sqrt(test.weights)
-        mass = z.shape[1] if test.weights is None else float(xp.sum(test.weights))
-        yield train, backend.row_squares(_axes(train).T @ z), xp.sum(z * z), mass
 
 
 def _held_out_variances(sample: Sample, splits: Splits) -> tuple[np.ndarray, float]:
     """Those along the leading eigenvectors that every training fold has, and the total."""
-    along, total, rows = [], 0.0, 0.0
-    for train, squares, everything, mass in _held_out_squares(sample, splits):
-        share = train.effective / (train.effective + 1)  # as the mean is an estimate
-        along.append(share * sample.backend.to_host(squares))
-        total, rows = total + share * float(everything), rows + mass
-    rank = min(sums.size for sums in along)
-    return np.sum([sums[:rank] for sums in along], axis=0) / rows, total / rows
+    along_axes = []
+    total = mass = 0.0
+    for fold in sample.test_squares(splits):
+        # The training mean is an estimate, whose own variance the squares include.
+        share = fold.train.effective / (fold.train.effective + 1)
+        along_axes.append(share * sample.backend.to_host(fold.along_axes))
+        total += share * float(fold.total)
+        mass += fold.mass
+    rank = min(sums.size for sums in along_axes)
+    return np.sum([sums[:rank] for sums in along_axes], axis=0) / mass, total / mass
 
 
 @dataclass(frozen=True, repr=False)
@@ -100,24 +67,27 @@ class EigenShrinkage(Method):
     def _tune(self, problem: Problem) -> Tuned:
         from scipy.optimize import isotonic_regression
 
-        sample, splits, backend = problem.sample, problem.splits, problem.sample.backend
+        sample = problem.sample
+        splits = problem.splits
+        backend = sample.backend
         if sample.has_gaps:
             raise ValueError(
                 'EigenShrinkage needs whole rows, and x has gaps. Pass missing="fill".'
             )
         assert splits is not None
         problem.note_thin_pairs()
-        size = 8 * (
-            5 * math.prod(sample.z.shape) + 7 * min(sample.z.shape[1] or sample.p, sample.p) ** 2
-        )
+        size = sample.principal_axes_bytes()
         backend.memory.require(size, "EigenShrinkage", "Use Threshold() or Band() instead.")
-        along, total = _held_out_variances(
-            sample, splits.laid_out() if problem.in_fold_order else splits
-        )
-        axes = _axes(sample)
+        if problem.in_fold_order:
+            splits = splits.laid_out()
+        along, total = _held_out_variances(sample, splits)
+        axes = sample.principal_axes()
+
+        # The directions beyond the sample's rank share what is left of the total, evenly.
         along = along[: min(axes.shape[1], sample.p - 1)]
         others = sample.p - along.size
         values = np.r_[along, max(total - along.sum(), 0) / others]
+        # Held-out variances are noisy, and the true ones fall as the sample's eigenvalues do.
         weights = np.r_[np.ones(along.size), others]
         values = isotonic_regression(values, weights=weights, increasing=False).x
         excess = (values - values[-1])[values > values[-1]]

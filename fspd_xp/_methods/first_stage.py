@@ -5,15 +5,14 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
-from fspd_xp._backend import Array, cast, zeros
+from fspd_xp._backend import Array, cast
 from fspd_xp._matrix import Structured
 from fspd_xp._methods.base import CrossValidation, Described, Method, Tuned
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.assemble import assemble
-from fspd_xp._sample.moments import is_gappy
+from fspd_xp._sample.complete import ReadySample
 from fspd_xp._sample.places import Places
 from fspd_xp._sample.problem import Problem
-from fspd_xp._sample.sample import ReadySample
 
 
 @dataclass(frozen=True)
@@ -33,19 +32,24 @@ class FirstStage:
 
 def build(tuned: Tuned, problem: Problem) -> FirstStage:
     """Assemble the entries, in the result's dtype and on the working scale."""
-    runner, unit, loadings = problem.runner, problem.unit, tuned.loadings
-    matrix = assemble(tuned.entries, unit, problem.sparse, runner, tuned.listed).astype(
-        problem.dtype
-    )
+    runner = problem.runner
+    matrix = assemble(tuned.entries, problem.unit, problem.sparse, runner, tuned.listed)
+    matrix = matrix.astype(problem.dtype)
+    loadings = tuned.loadings
     if loadings is not None:
-        loadings = cast(loadings * math.sqrt(unit), problem.dtype)
-    elif problem.scale is not None:
-        matrix = matrix.disposable().rebuilt(1.0, zeros(runner.backend, matrix.size) + 1)
-    sample = problem.sample
-    overlaps = sample.thin_overlaps() if is_gappy(sample) else None
-    estimate, account = Structured(matrix, loadings), (problem.thin_pairs, overlaps, sample.n)
-    semidefinite = tuned.entries.is_semidefinite
-    return FirstStage(estimate, tuned.method, tuned.cv, problem.scale, *account, semidefinite)
+        loadings = cast(loadings * math.sqrt(problem.unit), problem.dtype)
+    elif problem.scale is not None:  # correlations have a diagonal of exactly 1
+        matrix = matrix.disposable().rebuilt(1.0, runner.backend.xp.ones_like(problem.scale))
+    return FirstStage(
+        estimate=Structured(matrix, loadings),
+        method=tuned.method,
+        cv=tuned.cv,
+        scale=problem.scale,
+        thin_pairs=problem.thin_pairs,
+        overlaps=problem.sample.thin_overlaps(),
+        n_rows=problem.sample.n,
+        semidefinite=tuned.entries.is_semidefinite,
+    )
 
 
 def on_ready_matrix(
@@ -59,6 +63,6 @@ def on_ready_matrix(
         )
     part = stage.estimate.part
     problem = Problem(
-        ReadySample(runner.backend, part.dense(), n=1), runner, part.dtype, places, sparse=sparse
+        ReadySample(runner.backend, 1, part.dense()), runner, part.dtype, places, sparse=sparse
     )
     return replace(build(method._tune(problem), problem), scale=stage.scale, n_rows=None)

@@ -16,7 +16,7 @@ from fspd_xp._methods.band.shapes import TAPERS
 from fspd_xp._methods.base import Axis, Method, Search, Tuned
 from fspd_xp._methods.registry import as_method
 from fspd_xp._methods.threshold import STANDARD_ERRORS, Threshold
-from fspd_xp._sample.components import components_of
+from fspd_xp._sample.components import Components
 from fspd_xp._sample.problem import Problem
 
 _ADAPTIVE = Threshold(adaptive=True)
@@ -66,7 +66,8 @@ class POET(Method):
             return
         most = int(np.argmin([search.score("poet", cls(k, Band(0))) for k in counts]))
         # Once the residuals may be correlated, fewer factors are often enough.
-        fewer, scale = most // 2, math.sqrt(math.log(search.p))
+        fewer = most // 2
+        scale = math.sqrt(math.log(search.p))
         rules = [Threshold("soft", count / scale, adaptive=True) for count in STANDARD_ERRORS]
         shape = min(("taper", *TAPERS), key=search.best_of)
         tapers = [
@@ -111,7 +112,7 @@ class POET(Method):
             )
         if self.n_factors != 0:  # factors link every pair, whatever the residuals' reach
             problem.note_thin_pairs()
-        loadings, problem.sample = (problem.components or components_of(sample))(self.n_factors)
+        loadings, problem.sample = (problem.components or Components(sample))(self.n_factors)
         del sample
         inner: Tuned = self.residual._tune(problem)
         return inner._replace(method=POET(loadings.shape[1], inner.method), loadings=loadings)

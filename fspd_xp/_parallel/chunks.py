@@ -4,18 +4,22 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from fspd_xp import _limits
-from fspd_xp._backend import Array, Backend, cast
+from fspd_xp._backend import Array, Backend, DType, cast
 from fspd_xp._parallel import threads
 
 T = TypeVar("T")
+Chunk = TypeVar("Chunk")
 
 
-def map_chunks(backend: Backend, function: Callable[[Any], T], chunks: Iterable[Any]) -> list[T]:
+def map_chunks(
+    backend: Backend, function: Callable[[Chunk], T], chunks: Iterable[Chunk]
+) -> list[T]:
     """Apply `function` to independent chunks of work."""
-    items, least = list(chunks), _limits.CHUNKS_PER_THREAD
+    items = list(chunks)
+    least = _limits.CHUNKS_PER_THREAD
     count = min(threads.allowed(), max(1, len(items) // least)) if backend.threaded else 1
     size = max(1, min(len(items) // count, 4 * least))  # short, for Ctrl-C's sake
     shares = [items[start : start + size] for start in range(0, len(items), size)]
@@ -26,7 +30,7 @@ def map_chunks(backend: Backend, function: Callable[[Any], T], chunks: Iterable[
 def from_rows(
     backend: Backend,
     shape: tuple[int, int],
-    dtype: Any,
+    dtype: DType,
     chunks: Iterable[slice],
     compute: Callable[[slice], Array],
     out: Array | None = None,

@@ -43,7 +43,8 @@ class Cluster:
             from distributed import Client
         if not isinstance(client, Client):
             raise TypeError(f"client must be a dask.distributed.Client, not {client!r:.60}.")
-        self.client, self.backend_name = client, backend_name
+        self.client = client
+        self.backend_name = backend_name
         self._sent: dict[int, tuple[np.ndarray, Any]] = {}
         self._functions: dict[str, Any] = {}
         if not client.nthreads() and _stays_empty(client.cluster):
@@ -137,7 +138,8 @@ class _Unpacker(pickle.Unpickler):
 
     def __init__(self, packed: bytes, backend: Backend, arrays: Sequence[np.ndarray]) -> None:
         super().__init__(io.BytesIO(packed))
-        self.backend, self.arrays = backend, arrays
+        self.backend = backend
+        self.arrays = arrays
 
     def persistent_load(self, key: int | str) -> Any:
         if isinstance(key, str):

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
 from fspd_xp import _limits
+from fspd_xp._backend import DType
 from fspd_xp._backend.base import Backend
 from fspd_xp._backend.kernels.base import Need
 from fspd_xp._errors import TooLargeError
@@ -16,6 +17,7 @@ from fspd_xp._parallel import threads
 from fspd_xp._parallel.cluster import Cluster
 
 T = TypeVar("T")
+Item = TypeVar("Item")
 _SMALLEST_SIDE = 32
 
 
@@ -54,6 +56,8 @@ class Runner:
     @contextlib.contextmanager
     def scope(self) -> Iterator[None]:
         """The context of the whole call."""
+        if notice := self.backend.first_call_notice():
+            self.announce(notice)
         with contextlib.ExitStack() as stack:
             stack.enter_context(self.backend.scope())
             if self.n_jobs is not None:
@@ -63,7 +67,7 @@ class Runner:
             yield
 
     def map(
-        self, function: Callable[[Any], T], items: Iterable[Any], most: int | None = None
+        self, function: Callable[[Item], T], items: Iterable[Item], most: int | None = None
     ) -> Generator[T, None, None]:
         """Apply `function` to each item on up to `most` threads, and yield the results in order."""
         n_threads = (self.n_jobs or threads.usable_cores()) if self.backend.threaded else 1
@@ -92,7 +96,7 @@ class Runner:
                     raise
             side = max(_SMALLEST_SIDE, side // 2)
 
-    def repays(self, kernel: str, dtype: Any, core_seconds: float) -> bool:
+    def repays(self, kernel: str, dtype: DType, core_seconds: float) -> bool:
         """Whether to use a kernel that saves this much time on one core."""
         if self.cluster is not None:  # its workers outlive the call, and may have GPUs
             return self.cluster.backend_name != "numpy" or core_seconds >= _limits.LOAD_SECONDS

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from fspd_xp import _limits
-from fspd_xp._backend import Array, Backend, itemsize, wide
+from fspd_xp._backend import Array, as_float64, itemsize
 from fspd_xp._linalg.spectrum import HIDDEN_BELOW
 from fspd_xp._matrix import DenseMatrix, Structured, Symmetric
 
@@ -41,9 +41,9 @@ def default_floors(variances: np.ndarray) -> np.ndarray:
     return DEFAULT_SHARE * typical
 
 
-def default_eps(backend: Backend, diagonal: Array) -> float:
+def default_eps(estimate: Structured) -> float:
     """The default floor of one matrix."""
-    return float(default_floors(backend.to_host(wide(diagonal))))
+    return float(default_floors(estimate.host_diagonal))
 
 
 def is_below(smallest: np.ndarray | float, eps: np.ndarray | float) -> np.ndarray:
@@ -62,14 +62,14 @@ def rounding_margin(estimate: Structured, norm: float, eps: float) -> float:
     if not norm < 1e150:
         raise ValueError("The entries are so large that their squares overflow. Change the units.")
     if estimate.loadings is not None:
-        norm += float(xp.sum(wide(estimate.loadings) ** 2))
+        norm += float(xp.sum(as_float64(estimate.loadings) ** 2))
     return float(margin_for(float(xp.finfo(estimate.part.dtype).eps), norm, eps))
 
 
 def unresolvable(matrix: Symmetric, eps: float, margin: float) -> ValueError:
     """The error for a floor that rounding would drown."""
     bits = matrix.backend.xp.finfo(matrix.dtype).bits
-    variances = matrix.backend.to_host(wide(matrix.diagonal))
+    variances = matrix.host_diagonal
     positive = variances[variances > 0]
     advice = f"Pass eps={10 * margin:.1g}" + (", or use float64." if bits < 64 else ".")
     if positive.size and positive.max() > _FAR_APART * positive.min():
@@ -101,12 +101,17 @@ def proof_is_cheap(matrix: Symmetric, sparse: bool) -> bool:
     )
 
 
+def wants_proof(verify: bool | str, matrix: Symmetric, sparse: bool) -> bool:
+    """What the option `verify` comes to."""
+    return proof_is_cheap(matrix, sparse) if verify == "auto" else bool(verify)
+
+
 def proves_floor(matrix: Symmetric, eps: float | Array) -> bool:
     """Whether A − diag(ε) has a Cholesky factor, and A has one in its own dtype."""
-    wide = matrix.astype(matrix.backend.xp.float64)
-    if wide.shifted(-eps * (1 - _PROVED_SLACK)).disposable().factor() is None:
+    exact = matrix.astype(matrix.backend.xp.float64)
+    if exact.shifted(-eps * (1 - _PROVED_SLACK)).disposable().factor() is None:
         return False
-    return wide is matrix or matrix.factor() is not None
+    return exact is matrix or matrix.factor() is not None
 
 
 def survives_rounding(matrix: Symmetric) -> bool:

@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
-from fspd_xp._backend import Array, where_true, wide
-from fspd_xp._errors import name_columns, warn
+from fspd_xp._backend import Array, as_float64, where_true
+from fspd_xp._errors import Labels, name_columns, warn
 from fspd_xp._linalg.spectrum import Spectrum
 from fspd_xp._matrix import DenseMatrix, Structured
 from fspd_xp._repair import floor
@@ -32,10 +30,10 @@ class Repaired:
     damped: bool = False  # whether thin pairs gave way first
 
 
-def standard_deviations(estimate: Structured, labels: Sequence[Any] | None, option: str) -> Array:
+def standard_deviations(estimate: Structured, labels: Labels | None, option: str) -> Array:
     """The roots of the diagonal, which must be positive for `option` to make sense."""
     backend = estimate.part.backend
-    diagonal = wide(estimate.diagonal)
+    diagonal = as_float64(estimate.diagonal)
     if (bad := where_true(backend, diagonal <= 0)).size:
         raise ValueError(
             f"{option}=True needs a positive diagonal, and it is zero or negative in "
@@ -47,7 +45,7 @@ def standard_deviations(estimate: Structured, labels: Sequence[Any] | None, opti
 def repair_estimate(
     estimate: Structured,
     options: RepairOptions,
-    labels: Sequence[Any] | None,
+    labels: Labels | None,
     *,
     sparse: bool,
     overwrite: bool = False,
@@ -70,8 +68,8 @@ def repair_estimate(
 def _repair(
     estimate: Structured, options: RepairOptions, sparse: bool, overwrite: bool
 ) -> Repaired:
-    part, backend = estimate.part, estimate.part.backend
-    eps = floor.default_eps(backend, estimate.diagonal) if options.eps is None else options.eps
+    part = estimate.part
+    eps = floor.default_eps(estimate) if options.eps is None else options.eps
     options.check_mu_above(eps)
     spectrum = Spectrum(part, semidefinite=options.semidefinite)
     margin = floor.rounding_margin(estimate, spectrum.matrix.norm, eps)
@@ -98,9 +96,7 @@ def _repair(
             'so the diagonal was shifted instead, as with mu="inf". Check that eps suits the '
             "scale of the matrix."
         )
-    if options.verify is False or (
-        options.verify == "auto" and not floor.proof_is_cheap(part, sparse)
-    ):
+    if not floor.wants_proof(options.verify, part, sparse):
         result = _apply(estimate.disposable() if overwrite else estimate, plan, options, True)
         return Repaired(result, plan, eps, plan.solver)
     result = _apply(estimate, plan, options, sparse)
@@ -114,9 +110,11 @@ def _repair(
 
 
 def _apply(estimate: Structured, plan: Plan, options: RepairOptions, sparse: bool) -> Structured:
-    part, loadings, backend = estimate.part, estimate.loadings, estimate.part.backend
+    part = estimate.part
+    loadings = estimate.loadings
+    backend = part.backend
     if plan.factor is not None:
-        part = part.rebuilt(plan.factor, plan.factor * wide(part.diagonal) + plan.shift)
+        part = part.rebuilt(plan.factor, as_float64(part.diagonal) * plan.factor + plan.shift)
         if options.keep_diagonal:  # the factors' share of the variances must shrink alike
             loadings = estimate.scaled_loadings(plan.factor**0.5)
     if not sparse and not isinstance(part, DenseMatrix):

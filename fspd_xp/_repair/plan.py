@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from fspd_xp._backend import wide
+from fspd_xp._backend import Array
 from fspd_xp._errors import warn
-from fspd_xp._linalg.spectrum import End, Spectrum
+from fspd_xp._linalg.spectrum import Eigenvalue, Spectrum
 from fspd_xp._repair import shrinkage as formulas
 from fspd_xp._repair.floor import SLACK, is_below
 
@@ -24,13 +23,13 @@ class Plan:
 
     smallest: float
     solver: str
-    factor: Any = None  # None if the matrix needs no repair
-    shift: Any = None
+    factor: float | Array | None = None  # None if the matrix needs no repair
+    shift: float | Array = 0.0
     alpha: float = 1.0
     mu: float | None = None
 
 
-def smallest_end(spectrum: Spectrum, eps: float) -> End:
+def smallest_eigenvalue(spectrum: Spectrum, eps: float) -> Eigenvalue:
     """γ₁, with an error that is small beside both the norm and the floor."""
     end = spectrum.smallest(min(_TOLERANCE, SLACK * eps / max(spectrum.matrix.norm, eps)), eps)
     loose = not end.converged or end.error > 0.1 * max(eps, eps - end.value)
@@ -44,17 +43,20 @@ def smallest_end(spectrum: Spectrum, eps: float) -> End:
     return end
 
 
-def summarise(spectrum: Spectrum, end: End, mu: str | float, margin: float) -> formulas.Summary:
+def summarise(
+    spectrum: Spectrum, end: Eigenvalue, mu: str | float, margin: float
+) -> formulas.Summary:
     """The numbers that `mu` needs. γₚ is only computed if it can matter."""
-    matrix, xp = spectrum.matrix, spectrum.backend.xp
-    diagonal = wide(matrix.diagonal)
-    mean = float(xp.mean(diagonal))
-    variance = float(xp.mean((diagonal - mean) ** 2 + matrix.off_diagonal.squares))
+    # The eigenvalues' mean and variance follow from the traces of A and A².
+    diagonal, _, squares = spectrum.matrix.rows
+    mean = float(diagonal.mean())
+    variance = float(np.mean((diagonal - mean) ** 2 + squares))
 
     def with_largest(largest: float) -> formulas.Summary:
         numbers = (end.value, largest, mean, variance, end.value - end.error - margin)
         return formulas.Summary(*(np.array([number]) for number in numbers))
 
+    # With "sf", μ is the larger of two values. A bound on γₚ often shows which.
     bounded = with_largest(-spectrum.gershgorin(-1.0))
     if mu == "spectral" or (
         mu == "sf" and formulas.spectral_mu(bounded, 0) > formulas.frobenius_mu(bounded)
@@ -65,10 +67,11 @@ def summarise(spectrum: Spectrum, end: End, mu: str | float, margin: float) -> f
 
 def plan_whole(spectrum: Spectrum, eps: float, mu: str | float, margin: float) -> Plan:
     """The paper's repair."""
-    end = smallest_end(spectrum, eps)
+    end = smallest_eigenvalue(spectrum, eps)
     if not is_below(end.value - end.error, eps):
         return Plan(end.value, end.solver)
     summary = summarise(spectrum, end, mu, margin)
     step = formulas.shrinkage(formulas.choose_mu(mu, summary, eps), summary.safe_smallest, eps)
-    alpha, value = step.alpha.item(), step.mu.item()
+    alpha = step.alpha.item()
+    value = step.mu.item()
     return Plan(end.value, end.solver, alpha, step.shift.item(), alpha, value)

@@ -50,7 +50,8 @@ def choose_mu(mu: str | float, summary: Summary, eps: float | np.ndarray) -> np.
     """The value of μ, or ∞ where a named one is at most ε and would erase every entry."""
     if not isinstance(mu, str) or mu == "inf":
         return np.full(summary.mean.shape, float(mu))
-    spectral, frobenius = spectral_mu(summary, eps), frobenius_mu(summary)
+    spectral = spectral_mu(summary, eps)
+    frobenius = frobenius_mu(summary)
     named = {"spectral": spectral, "frobenius": frobenius, "sf": np.maximum(spectral, frobenius)}
     return np.where(named[mu] > eps, named[mu], np.inf)
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fspd_xp._backend import Array, Backend, cast, eye, wide
+from fspd_xp._backend import Array, Backend, as_float64, cast, eye
 from fspd_xp._errors import Labels
 from fspd_xp._matrix import DenseMatrix, Structured
 from fspd_xp._parallel.runner import Runner
@@ -16,7 +16,7 @@ from fspd_xp._repair import shrinkage as formulas
 from fspd_xp._repair.linear import repair_estimate
 from fspd_xp._repair.nearest.blocks import Blocks, outer_products
 from fspd_xp._repair.nearest.repair import nearest_estimate
-from fspd_xp._repair.nearest.small import solve_each
+from fspd_xp._repair.nearest.small import solve_blocks
 from fspd_xp._repair.options import RepairOptions, Stopping
 
 #: Beyond this range, the squares of variances leave that of float64.
@@ -80,16 +80,18 @@ def floors_of(variances: np.ndarray, options: RepairOptions) -> np.ndarray:
 def _correlations(backend: Backend, stack: Array) -> Array:
     """Where a variance is not positive they mean nothing, and the matrix is deferred."""
     xp = backend.xp
-    diagonal = wide(xp.linalg.diagonal(stack))
+    diagonal = as_float64(xp.linalg.diagonal(stack))
     roots = xp.sqrt(xp.where(diagonal > 0, diagonal, 1.0))
-    return xp.where(eye(backend, stack.shape[1]) > 0, 1.0, wide(stack) / outer_products(roots))
+    return xp.where(
+        eye(backend, stack.shape[1]) > 0, 1.0, as_float64(stack) / outer_products(roots)
+    )
 
 
 def _survey(backend: Backend, stack: Array, eps: np.ndarray, options: RepairOptions) -> _Survey:
     xp = backend.xp
     count = stack.shape[0]
-    variances = backend.to_host(wide(xp.linalg.diagonal(stack)))
-    working = _correlations(backend, stack) if options.keep_diagonal else wide(stack)
+    variances = backend.to_host(as_float64(xp.linalg.diagonal(stack)))
+    working = _correlations(backend, stack) if options.keep_diagonal else as_float64(stack)
     eigenvalues = backend.to_host(backend.eigvalsh(working))
     row_sums = backend.to_host(xp.max(xp.sum(xp.abs(working), axis=2), axis=1))
 
@@ -142,9 +144,9 @@ def shrink_all(backend: Backend, stack: Array, eps: np.ndarray, options: RepairO
     step = formulas.shrinkage(np.where(below_floor, mu, np.inf), summary.safe_smallest, eps)
 
     identity = eye(backend, stack.shape[1])
-    shrunk = backend.asarray(step.alpha)[:, None, None] * wide(stack)
+    shrunk = backend.asarray(step.alpha)[:, None, None] * as_float64(stack)
     if options.keep_diagonal:
-        matrix = xp.where(identity > 0, wide(stack), shrunk)
+        matrix = xp.where(identity > 0, as_float64(stack), shrunk)
     else:
         matrix = shrunk + backend.asarray(step.shift)[:, None, None] * identity
     account = account._replace(alpha=step.alpha, mu=np.where(below_floor, mu, np.nan))
@@ -161,22 +163,22 @@ def nearest_of_all(
     if not chosen.size:
         return Batch(xp.asarray(stack, copy=True), account)
 
-    target = wide(xp.take(stack, backend.asarray(chosen), axis=0))
+    target = as_float64(xp.take(stack, backend.asarray(chosen), axis=0))
     identity = eye(backend, stack.shape[1])
     floors = backend.asarray(eps[chosen])[:, None, None] * identity
-    is_free = xp.maximum(cast(target != 0, xp.float64), identity)
+    inverse_weights = xp.maximum(cast(target != 0, xp.float64), identity)
     if options.keep_diagonal:
-        blocks = Blocks(target, is_free - identity, floors * target, target * identity)
+        blocks = Blocks(target, inverse_weights - identity, floors * target, target * identity)
     else:
-        blocks = Blocks(target, is_free, floors, None)
+        blocks = Blocks(target, inverse_weights, floors, None)
     stopping = options.nearest or Stopping()
-    found, _, least, converged, _ = solve_each(backend, blocks, stopping, stack.dtype)
-    account.least_distance[chosen] = least
-    account.converged[chosen] = converged
+    solved = solve_blocks(backend, blocks, stopping, stack.dtype)
+    account.least_distance[chosen] = solved.lower_bounds
+    account.converged[chosen] = solved.converged
     account.alpha[chosen] = np.nan
 
     # An entry that came out as exactly zero must stay in the support.
-    found = cast(found, stack.dtype)
+    found = cast(solved.matrices, stack.dtype)
     tiny = float(xp.finfo(stack.dtype).smallest_normal)
     found = xp.where((found == 0) & (target != 0), tiny, found)
     source = np.arange(below_floor.size)

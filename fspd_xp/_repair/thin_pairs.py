@@ -6,7 +6,7 @@ smallest eigenvalue about where the other entries alone would put it.
 
 from __future__ import annotations
 
-from fspd_xp._backend import Array, cast, wide
+from fspd_xp._backend import Array, as_float64, cast
 from fspd_xp._linalg.spectrum import Spectrum
 from fspd_xp._matrix import Symmetric
 from fspd_xp._repair.floor import DEFAULT_SHARE
@@ -21,7 +21,9 @@ def damp(part: Symmetric, overlaps: Array) -> Symmetric:
 
     It judges on the correlation scale, against the default floor.
     """
-    backend, xp, diagonal = part.backend, part.backend.xp, wide(part.diagonal)
+    backend = part.backend
+    xp = backend.xp
+    diagonal = as_float64(part.diagonal)
     backend.memory.require(5 * part.bytes, "Weighing the thin pairs", "Drop the shortest columns.")
     reliability = xp.minimum(cast(part.outer(overlaps), part.dtype), 1.0)
     if not xp.any((reliability < 1 - 1e-6) & (part.values != 0)):

@@ -10,7 +10,9 @@ from fspd_xp._result import Result
 
 def sparse_part(result: Result) -> Any:
     """The matrix; for POET, without its factors."""
-    matrix, loadings, xp = result._workable, result._steps.loadings, result._backend.xp
+    matrix = result._backend_matrix
+    loadings = result._steps.loadings
+    xp = result._backend.xp
     if isinstance(matrix, FactorMatrix):
         return matrix.residual
     if loadings is None:

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from fspd_xp._errors import Labels
 from fspd_xp._pickles import Restorable
 
 
@@ -52,7 +52,7 @@ class Change(Restorable):
     least_distance: float | None = None
 
 
-def labelled_entries(records: np.ndarray, labels: Sequence[Any] | None) -> tuple[Change.Entry, ...]:
+def labelled_entries(records: np.ndarray, labels: Labels | None) -> tuple[Change.Entry, ...]:
     """Rows of (i, j, before, after), with names."""
     names = labels or range(int(records[:, :2].max(initial=0)) + 1)
     return tuple(

@@ -19,7 +19,7 @@ _Line = tuple[str, str]
 
 def describe(result: Result) -> str:
     """The text of ``repr(result)``."""
-    matrix = result._workable
+    matrix = result._backend_matrix
     p = matrix.shape[0]
     form = "sparse" if is_sparse(matrix) else "dense"
     if isinstance(matrix, FactorMatrix):

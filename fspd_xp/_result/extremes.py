@@ -41,7 +41,8 @@ class Extremes(Restorable):
 
 def extremes_of(spectrum: Spectrum, tol: float) -> Extremes:
     """Both ends of a spectrum, or an error."""
-    low, high = spectrum.smallest(tol), spectrum.largest(tol)
+    low = spectrum.smallest(tol)
+    high = spectrum.largest(tol)
     for name, end in (("smallest", low), ("largest", high)):
         if not end.converged or end.error > max(1e3 * tol, 1e-3) * spectrum.matrix.norm:
             raise ConvergenceError(

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from fspd_xp._errors import Labels
+
 
 def _library(name: str) -> Any:
     try:
@@ -35,7 +37,7 @@ def labelled_vector(values: np.ndarray, labels: Sequence[Any], library: str) -> 
     return module.Series(values, index=module.Index(list(labels)))
 
 
-def stacked_frame(stack: np.ndarray, labels: Sequence[Any] | None, index: Any) -> Any:
+def stacked_frame(stack: np.ndarray, labels: Labels | None, index: Any) -> Any:
     """A pandas frame of matrices. `index` is that of the frame, or labels the matrices."""
     pandas = _library("pandas")
     count, p, _ = stack.shape

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fspd_xp._backend import median, wide
+from fspd_xp._backend import as_float64, median
 from fspd_xp._errors import Labels, warn
 from fspd_xp._linalg.spectrum import Spectrum
 from fspd_xp._matrix import DenseMatrix, Structured
@@ -52,7 +52,7 @@ def report(stage: FirstStage, done: Repaired, options: RepairOptions, form: Form
 
     scale = stage.scale
     if options.keep_diagonal:
-        roots = wide(stage.estimate.diagonal) ** 0.5
+        roots = as_float64(stage.estimate.diagonal) ** 0.5
         scale = roots if scale is None else roots * scale
     return _result(
         stage,
@@ -106,7 +106,7 @@ def _with_set_aside(
     """The estimate, which is in the data's units, and its steps, over all the user's columns."""
     backend = estimate.part.backend
     if steps.scale is None:
-        typical = max(median(wide(stage.estimate.diagonal)), eps)
+        typical = max(median(as_float64(stage.estimate.diagonal)), eps)
         floor = eps
     else:
         typical = median(steps.scale**2)
@@ -133,8 +133,8 @@ def _result(
         estimate, steps = _with_set_aside(stage, estimate, steps, form.set_aside, eps)
 
     # The repair changes no zero off the diagonal, and the first stage has counted those.
-    nonzeros = first.nonzeros - int(xp.count_nonzero(first.diagonal))
-    nonzeros += int(xp.count_nonzero(estimate.part.diagonal))
+    nonzeros = first.nonzeros - np.count_nonzero(first.host_diagonal)
+    nonzeros += np.count_nonzero(estimate.part.host_diagonal)
     matrix = (estimate.disposable() if is_ours else estimate).export(form.sparse)
     if not is_ours and isinstance(first, DenseMatrix) and matrix is first.array:
         matrix = xp.asarray(matrix, copy=True)  # never the user's own array
@@ -143,7 +143,7 @@ def _result(
         method=stage.method,
         cv=stage.cv,
         labels=form.labels,
-        density=nonzeros / estimate.part.size**2,
+        density=int(nonzeros) / estimate.part.size**2,
         thin_pairs=stage.thin_pairs,
         _library=form.library,
         _steps=steps._replace(loadings=estimate.loadings),

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fspd_xp._backend import Array, Backend, backend_of, cast, is_sparse, wide
-from fspd_xp._backend.guests import given_back, workable
+from fspd_xp._backend import Array, Backend, DType, as_float64, backend_of, cast, is_sparse
 from fspd_xp._backend.operands import dispatch_ufunc, from_the_left, operand
-from fspd_xp._errors import warn
+from fspd_xp._backend.tensors import from_tensor, to_tensor_like
+from fspd_xp._errors import Labels, warn
 from fspd_xp._linalg import solve as linear
 from fspd_xp._matrix import FactorMatrix, Structured
 from fspd_xp._matrix.low_rank import dense_on_host
@@ -110,7 +110,7 @@ class Result(Restorable):
     mu: float | None = None
     min_eigenvalue: float
     verified: str | None = None
-    labels: tuple[Any, ...] | None = None
+    labels: Labels | None = None
     density: float
     variance_growth: float = 1.0
     rows_dropped: int = 0
@@ -130,16 +130,16 @@ class Result(Restorable):
         return self._steps.scale is not None
 
     @property
-    def _workable(self) -> Any:
+    def _backend_matrix(self) -> Any:
         """The matrix on a backend, where it was given back as a tensor or a JAX array."""
-        return workable(self.matrix)
+        return from_tensor(self.matrix)
 
     @property
     def _backend(self) -> Backend:
-        matrix = self._workable
+        matrix = self._backend_matrix
         return backend_of(matrix.loadings if isinstance(matrix, FactorMatrix) else matrix)
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DType = None, copy: bool | None = None) -> np.ndarray:
         host = dense_on_host(self.matrix)
         if copy is False and host is not self.matrix:
             raise ValueError(
@@ -181,17 +181,18 @@ class Result(Restorable):
                 "the labels, work with result.to_frame()."
             )
             values = values.loc[list(self.labels)]
-        matrix = self._workable
+        matrix = self._backend_matrix
         return operand(self._backend, values, matrix.shape[0], matrix.dtype, name)
 
     __array_priority__ = 1000  # so that a CuPy array leaves ``v @ result`` to this class
 
     def __matmul__(self, other: Any) -> Any:
         with self._backend.scope():
-            other, matrix = self._operand(other, "the right operand"), self._workable
+            other = self._operand(other, "the right operand")
+            matrix = self._backend_matrix
             if not (isinstance(matrix, FactorMatrix) or is_sparse(matrix)):
                 matrix = cast(matrix, other.dtype)
-            return given_back(matrix @ other, self.matrix)
+            return to_tensor_like(matrix @ other, self.matrix)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         return dispatch_ufunc(self, ufunc, method, inputs, options)
@@ -221,12 +222,13 @@ class Result(Restorable):
         """
         backend = self._backend
         with backend.scope():
-            xp, rhs = backend.xp, self._operand(b, "b")
+            xp = backend.xp
+            rhs = self._operand(b, "b")
             if not xp.all(xp.isfinite(rhs)):
                 raise ValueError("b has NaN or infinite values.")
-            columns = wide(xp.reshape(rhs, (rhs.shape[0], -1)))
-            solution = linear.solve(Structured.of(self._workable), columns)
-            return given_back(cast(xp.reshape(solution, rhs.shape), rhs.dtype), self.matrix)
+            columns = as_float64(xp.reshape(rhs, (rhs.shape[0], -1)))
+            solution = linear.solve(Structured.of(self._backend_matrix), columns)
+            return to_tensor_like(cast(xp.reshape(solution, rhs.shape), rhs.dtype), self.matrix)
 
     def logdet(self) -> float:
         """The logarithm of the determinant, from a Cholesky factorisation.
@@ -243,7 +245,7 @@ class Result(Restorable):
         1.3863
         """
         with self._backend.scope():
-            return linear.logdet(Structured.of(self._workable))
+            return linear.logdet(Structured.of(self._backend_matrix))
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_steps": tuple(self._steps)}  # a pickle names no private class

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fspd_xp._backend import Array, Backend, eye, wide
+from fspd_xp._backend import Array, Backend, as_float64, eye
 from fspd_xp._errors import warn
 from fspd_xp._repair.nearest.blocks import outer_products
 from fspd_xp._repair.options import RepairOptions
@@ -29,8 +29,8 @@ class Changes(NamedTuple):
 def measure_each(backend: Backend, before: Array, after: Array) -> Changes:
     """Compare two stacks. Variables that had no positive variance have no correlations."""
     xp = backend.xp
-    before = wide(before)
-    after = wide(after)
+    before = as_float64(before)
+    after = as_float64(after)
     off_diagonal = 1 - eye(backend, before.shape[1])
     has_variance = xp.linalg.diagonal(before) > 0
 
@@ -44,7 +44,7 @@ def measure_each(backend: Backend, before: Array, after: Array) -> Changes:
         xp.sum(squares, axis=(1, 2)),
         xp.sum(squared_correlations(after), axis=(1, 2)),
         xp.max(squares, axis=(1, 2)),
-        wide(xp.count_nonzero(squares, axis=(1, 2))),
+        as_float64(xp.count_nonzero(squares, axis=(1, 2))),
     ]
     moved, whole, left, strongest, nonzeros = backend.to_host(xp.stack(totals))
     kept = np.divide(left, whole, out=np.ones_like(whole), where=whole > 0)

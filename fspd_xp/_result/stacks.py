@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from fspd_xp._backend import to_host
+from fspd_xp._backend import DType, to_host
+from fspd_xp._errors import Labels
 from fspd_xp._pickles import Restorable
 from fspd_xp._result.frames import stacked_frame
 
@@ -37,7 +38,7 @@ class StackResult(Restorable):
     """
 
     matrix: Any
-    labels: tuple[Any, ...] | None
+    labels: Labels | None
     eps: np.ndarray
     min_eigenvalue: np.ndarray
     alpha: np.ndarray
@@ -66,7 +67,7 @@ class StackResult(Restorable):
         """
         return stacked_frame(np.array(self), self.labels, self._index)
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DType = None, copy: bool | None = None) -> np.ndarray:
         return np.array(to_host(self.matrix), dtype=dtype, copy=copy)
 
     def __repr__(self) -> str:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fspd_xp._backend import wide
+from fspd_xp._backend import as_float64
 from fspd_xp._errors import Labels, name_columns, name_of, warn
 from fspd_xp._linalg import solve
 from fspd_xp._linalg.spectrum import Spectrum
@@ -44,9 +44,7 @@ class Outcome:
     @functools.cached_property
     def variances(self) -> damage.Variances:
         """The diagonal before and after."""
-        to_host = self.stage.estimate.part.backend.to_host
-        before = to_host(wide(self.stage.estimate.diagonal))
-        return damage.Variances(before, to_host(wide(self.done.estimate.diagonal)))
+        return damage.Variances(self.stage.estimate.host_diagonal, self.done.estimate.host_diagonal)
 
     @property
     def could_keep_diagonal(self) -> bool:
@@ -193,9 +191,9 @@ def _noisy_inverse(outcome: Outcome) -> Iterator[_Finding]:
         return  # the small eigenvalues are the data's own
 
     if outcome.options.keep_diagonal:
-        diagonal = wide(outcome.done.estimate.diagonal)
+        diagonal = as_float64(outcome.done.estimate.diagonal)
         part = part.rescaled(diagonal**-0.5, part.diagonal / diagonal)
-    level = float(damage.near_floor_level(part.backend.to_host(wide(part.diagonal))))
+    level = float(damage.near_floor_level(part.backend.to_host(as_float64(part.diagonal))))
     if outcome.done.eps >= level:
         return
     if (share := Spectrum(part).share_below(level)) <= damage.NOISY_SHARE:
@@ -217,7 +215,7 @@ def warn_if_collinear(result: Result) -> None:
     """For "auto", which keeps a direction without variance if held-out rows have none either."""
     if max(result.eps or 0.0, result.min_eigenvalue) >= _COLLINEAR_BELOW:
         return
-    estimate = Structured.of(result.matrix).wide()
+    estimate = Structured.of(result.matrix).as_float64()
     backend = estimate.part.backend
     # One step of inverse iteration on the correlation scale finds that direction.
     roots = backend.xp.sqrt(estimate.diagonal)[:, None]

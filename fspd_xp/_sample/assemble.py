@@ -55,7 +55,8 @@ class Entries(ABC):
 
     def sparse(self, tile: Tile) -> tuple[Array, Array]:
         """Flat positions and values of a tile's non-zeros above the diagonal."""
-        backend, entries = self.sample.backend, self.dense(tile)
+        backend = self.sample.backend
+        entries = self.dense(tile)
         tiny = float(backend.xp.finfo(entries.dtype).smallest_normal)
         positions = backend.kernels.survivors(entries, tiny, tile.on_diagonal)
         return positions, backend.xp.take(backend.xp.reshape(entries, (-1,)), positions)
@@ -104,7 +105,9 @@ class _NonZeros:
 
     def __call__(self, strip: Strip) -> tuple[Array, Array, Array]:
         xp = self.entries.sample.backend.xp
-        rows, cols, values = [], [], []
+        rows = []
+        cols = []
+        values = []
         for tile in strip:
             positions, kept = self.entries.sparse(tile)
             width = tile.cols.stop - tile.cols.start
@@ -131,7 +134,8 @@ def assemble(
 
     Non-zeros that tuning has `listed` already spare the pass over the matrix.
     """
-    sample, backend = entries.sample, entries.sample.backend
+    sample = entries.sample
+    backend = sample.backend
     diagonal = entries.diagonal() * unit
     if not sparse and (not backend.has_sparse or sample.p < _limits.SPARSE_FROM):
         return _dense(entries, diagonal, unit, runner)
@@ -159,11 +163,14 @@ def assemble(
 
 def sparse_within(entries: Entries, unit: float, limit: float, runner: Runner) -> CsrMatrix | None:
     """The matrix in sparse form, or None as soon as it has more than `limit` non-zeros."""
-    sample, xp, diagonal = entries.sample, entries.sample.backend.xp, entries.diagonal() * unit
+    sample = entries.sample
+    xp = sample.backend.xp
+    diagonal = entries.diagonal() * unit
     entries, order = entries.compact()
 
     def collect(batches: Iterable[tuple[Array, Array, Array]]) -> list[Array] | None:
-        pieces, count = [], 0
+        pieces = []
+        count = 0
         for batch in batches:
             pieces.append(batch)
             count += 2 * batch[0].shape[0]
@@ -182,7 +189,9 @@ def sparse_within(entries: Entries, unit: float, limit: float, runner: Runner) -
 
 
 def _dense(entries: Entries, diagonal: Array, unit: float, runner: Runner) -> DenseMatrix:
-    sample, backend, xp = entries.sample, entries.sample.backend, entries.sample.backend.xp
+    sample = entries.sample
+    backend = sample.backend
+    xp = backend.xp
     backend.memory.require(
         sample.p**2 * itemsize(backend.xp, diagonal.dtype),
         f"A dense {sample.p:,} × {sample.p:,} matrix",

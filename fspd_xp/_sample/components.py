@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from fspd_xp._backend import Array, cast, wide, zeros
+from fspd_xp._backend import Array, as_float64, cast, zeros
+from fspd_xp._sample.complete import CompleteSample
 from fspd_xp._sample.moments import Moments, is_gappy
 from fspd_xp._sample.rows import Rows
 from fspd_xp._sample.sample import Sample
@@ -24,71 +24,85 @@ def bai_ng(eigenvalues: np.ndarray, n: int, p: int) -> int:
     the rank is offered.
     """
     most = min(MOST_FACTORS, min(n, p) // 4)
-    left = np.cumsum(eigenvalues[::-1])[::-1][: most + 1]
-    if left[0] <= 0:
+    unexplained = np.cumsum(eigenvalues[::-1])[::-1][: most + 1]
+    if unexplained[0] <= 0:
         return 0
     penalty = (n + p) / (n * p) * math.log(min(n, p))
-    criterion = np.log(np.maximum(left / left[0], 1e-14)) + penalty * np.arange(most + 1)
-    return int(np.argmin(criterion))
+    fit = np.log(np.maximum(unexplained / unexplained[0], 1e-14))
+    return int(np.argmin(fit + penalty * np.arange(most + 1)))
 
 
-def components_of(sample: Sample) -> Callable[[int | None], tuple[Array, Sample]]:
-    """A function from k to the loadings L (p, k) and the residual data.
+class Components:
+    """One eigendecomposition of a sample, from which any number of factors can be taken."""
 
-    LLᵀ is the first k principal components of S. For None, Bai and Ng's criterion sets k.
-    """
-    backend, xp, n, p, z = sample.backend, sample.backend.xp, sample.n, sample.p, sample.z
-    by_rows = sample.is_held and z.shape[1] < p
-    side = z.shape[1] if by_rows else p
-    backend.memory.require(
-        8 * (7 * side**2 + 2 * p * z.shape[1]), "Finding POET's factors", "Use Threshold() instead."
-    )
-    # S and the Gram matrix of the rows have the same non-zero eigenvalues; take the smaller.
-    whole = Tile(slice(0, p), slice(0, p))
-    gram = z.T @ z / (n - 1) if by_rows else sample.covariance(whole)
-    if is_gappy(sample):  # a few thin pairs must not make a factor
-        gram = backend.set_diagonal(gram * sample.reliability(whole), sample.variances())
-    values, axes = backend.eigh(wide(gram))
-    values = xp.maximum(xp.flip(values), 0.0)
+    def __init__(self, sample: Sample) -> None:
+        self._sample = sample
+        backend = sample.backend
+        p = sample.p
+        # S and the Gram matrix of the rows have the same non-zero eigenvalues. Take the smaller.
+        factor = sample.gram_factor()
+        self._by_rows = factor is not None and factor.shape[1] < p
+        side = factor.shape[1] if factor is not None and self._by_rows else p
+        size = 8 * (7 * side**2 + 2 * sample.values_held)
+        backend.memory.require(size, "Finding POET's factors", "Use Threshold() instead.")
 
-    def remove(n_factors: int | None) -> tuple[Array, Sample]:
-        k = n_factors
+        if factor is not None and self._by_rows:
+            gram = factor.T @ factor / (sample.n - 1)
+        else:
+            gram = sample.whole_covariance()
+        if is_gappy(sample):  # a few thin pairs must not make a factor
+            reliability = sample.reliability(Tile(slice(0, p), slice(0, p)))
+            gram = backend.set_diagonal(gram * reliability, sample.variances())
+        values, self._vectors = backend.eigh(as_float64(gram))
+        self._values = backend.xp.maximum(backend.xp.flip(values), 0.0)
+
+    def __call__(self, k: int | None) -> tuple[Array, Sample]:
+        """The (p, k) loadings L, with LLᵀ the first k components of S; and the residual data.
+
+        For None, Bai and Ng's criterion sets k.
+        """
+        sample = self._sample
+        backend = sample.backend
+        xp = backend.xp
         if k is None:
-            k = bai_ng(backend.to_host(values), round(sample.effective), p)
-        if k > min(n - 1, p):
+            k = bai_ng(backend.to_host(self._values), round(sample.effective), sample.p)
+        if k > (rank := min(sample.n - 1, sample.p)):
             raise ValueError(
-                f"n_factors={k} exceeds the rank of data with {n} rows and {p} columns. "
-                f"Use at most {min(n - 1, p)}."
+                f"n_factors={k} exceeds the rank of data with {sample.n} rows and {sample.p} "
+                f"columns. Use at most {rank}."
             )
         if k == 0:
-            return zeros(backend, (p, 0), z.dtype), sample
-        vectors = cast(xp.flip(axes[:, side - k :], axis=1), z.dtype)
-        if by_rows:
-            scores = z @ vectors
-            loadings = scores / math.sqrt(n - 1)
+            return zeros(backend, (sample.p, 0), sample.dtype), sample
+
+        values = self._values[:k]
+        vectors = cast(xp.flip(self._vectors[:, -k:], axis=1), sample.dtype)
+        if isinstance(sample, CompleteSample) and self._by_rows:
+            scores = sample.z @ vectors
+            loadings = scores / math.sqrt(sample.n - 1)
             if sample.root is None:
-                return loadings, replace(sample, z=z - scores @ vectors.T)
+                return loadings, replace(sample, z=sample.z - scores @ vectors.T)
             # Projecting each row, not each column, keeps the digits of rows of little weight.
-            real = values[:k] > 10 * float(xp.finfo(z.dtype).eps) * values[0]
-            vectors = loadings / cast(xp.sqrt(xp.where(real, values[:k], math.inf)), z.dtype)
+            is_real = values > 10 * float(xp.finfo(sample.dtype).eps) * values[0]
+            vectors = loadings / cast(xp.sqrt(xp.where(is_real, values, math.inf)), sample.dtype)
         else:
-            loadings = vectors * cast(xp.sqrt(values[:k]), z.dtype)
+            loadings = vectors * cast(xp.sqrt(values), sample.dtype)
         if is_gappy(sample):
             return _with_own_variances(sample, loadings, _regress_out(sample, vectors))
         return loadings, sample.mapped(lambda y: y - vectors @ (vectors.T @ y))
 
-    return remove
-
 
 def _regress_out(sample: Moments, directions: Array) -> Moments:
     """With gaps, each row's factor scores come from least squares on the values that it has."""
-    backend, xp, (p, k) = sample.backend, sample.backend.xp, directions.shape
+    backend = sample.backend
+    xp = backend.xp
+    p, k = directions.shape
     outer = xp.reshape(directions[:, :, None] * directions[:, None, :], (p, k * k))
 
     def residuals(rows: Rows) -> Rows:
-        y, seen = (cast(array, outer.dtype) for array in (rows.values, rows.power(backend, 0)))
-        inverse = xp.linalg.pinv(xp.reshape(seen.T @ outer, (-1, k, k)), rtol=1e-6)
-        scores = inverse @ (y.T @ directions)[:, :, None]
+        y = cast(rows.values, outer.dtype)
+        seen = cast(rows.power(backend, 0), outer.dtype)
+        normal_matrices = xp.reshape(seen.T @ outer, (-1, k, k))
+        scores = xp.linalg.pinv(normal_matrices, rtol=1e-6) @ (y.T @ directions)[:, :, None]
         return rows.with_values(y - directions @ scores[:, :, 0].T)
 
     return sample.changed(residuals)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from fspd_xp._backend import Array, itemsize, wide
+from fspd_xp._backend import Array, as_float64, itemsize
 from fspd_xp._backend.kernels.base import FoldTile
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.moments import is_gappy
@@ -18,7 +18,7 @@ from fspd_xp._sample.tiles import Strip, Tile, Triangle, add_up
 
 @dataclass(frozen=True)
 class SeparateFolds:
-    """Any other folds, gaps and streamed data: each side of each fold is a sample of its own."""
+    """Folds that are no `Partition`: each side of each is a sample of its own."""
 
     sample: Sample
     train: tuple[Sample, ...]
@@ -28,11 +28,9 @@ class SeparateFolds:
     @classmethod
     def of(cls, sample: Sample, splits: Splits, adaptive: bool) -> SeparateFolds:
         """Describe `sample`, whose rows are in the user's order."""
-        if sample.z.shape[1]:
-            rows = sum(side.size for side in splits.train + splits.test) + sample.n
-            size = (
-                (1 + sample.has_gaps) * rows * sample.p * itemsize(sample.backend.xp, sample.dtype)
-            )
+        if sample.values_held:
+            copies = 1 + sum(side.size for side in splits.train + splits.test) / sample.n
+            size = copies * sample.values_held * itemsize(sample.backend.xp, sample.dtype)
             sample.backend.memory.require(size, "Cross-validation with these folds", FEWER_FOLDS)
         train, test = zip(*sample.sides(splits), strict=True)
         return cls(sample, train, test, adaptive)
@@ -53,15 +51,18 @@ class SeparateFolds:
         Pairs that it cannot score are 0 on both sides. So are thin ones, whose noise would
         otherwise choose the tuning value for all the rest.
         """
-        xp = self.sample.backend.xp
-        rate = self.sample.rate_on(tile) if self.adaptive else None
-        thick = is_gappy(self.sample) and self.sample.reliability(tile) >= 1
+        sample = self.sample
+        xp = sample.backend.xp
+        rate = sample.rate_on(tile) if self.adaptive else None
+        is_thick = sample.reliability(tile) >= 1 if is_gappy(sample) else None
         for train, test in zip(self.train, self.test, strict=True):
-            s, t = train.covariance(tile), test.covariance(tile)
+            s = train.covariance(tile)
+            t = test.covariance(tile)
             weight = train.weight(tile, s, rate)[None, ...] if self.adaptive else None
             if is_gappy(train) and is_gappy(test):
-                scored = (train.overlap(tile) >= 2) & (test.overlap(tile) >= 2) & thick
-                s, t = xp.where(scored, s, 0.0), xp.where(scored, t, 0.0)
+                scored = (train.overlap(tile) >= 2) & (test.overlap(tile) >= 2) & is_thick
+                s = xp.where(scored, s, 0.0)
+                t = xp.where(scored, t, 0.0)
             yield FoldTile(s[None, ...], t[None, ...], weight)
 
     def diagonal_loss(self) -> float:
@@ -69,8 +70,8 @@ class SeparateFolds:
         xp = self.sample.backend.xp
         errors = []
         for train, test in zip(self.train, self.test, strict=True):
-            error = wide(train.variances() - test.variances())
-            if is_gappy(train) and is_gappy(test):
+            error = as_float64(train.variances() - test.variances())
+            if self.sample.has_gaps:
                 error = xp.where((train.counts() >= 2) & (test.counts() >= 2), error, 0.0)
             errors.append(error)
         return float(xp.sum(xp.stack(errors) ** 2))
@@ -78,28 +79,39 @@ class SeparateFolds:
     def held_out_norm(self, runner: Runner, with_diagonal: bool = True) -> float:
         """Σ ‖S_test‖²_F, for complete data."""
         xp = self.sample.backend.xp
-        own = float(add_up(xp.sum(wide(test.variances()) ** 2) for test in self.test))
-        if not self.sample.is_held:
-            job, region = _HeldOutSquares(self), Triangle(self.sample.p, self.sample.n)
-            upper = runner.sweep(job, region, add_up, "cross-validation")
-            return 2 * float(upper) + with_diagonal * own
-        norms = []
-        for test in self.test:
-            z = wide(test.z)
-            gram = z.T @ z if z.shape[1] < z.shape[0] else z @ z.T
-            norms.append(xp.sum(gram * gram) / (test.n - 1) ** 2)
-        return float(add_up(norms)) - (not with_diagonal) * own
+        diagonal = float(add_up(xp.sum(as_float64(test.variances()) ** 2) for test in self.test))
+        if self.sample.gram_factor() is None:
+            region = Triangle(self.sample.p, self.sample.n)
+            upper = runner.sweep(_HeldOutSquares(self), region, add_up, "cross-validation")
+            off_diagonal = 2 * float(upper)
+            return off_diagonal + diagonal if with_diagonal else off_diagonal
+        whole = float(add_up(map(_squared_norm, self.test)))
+        return whole if with_diagonal else whole - diagonal
 
 
 Folds: TypeAlias = Partition | SeparateFolds
 
 
+def _squared_norm(sample: Sample) -> Array:
+    """‖FFᵀ‖ = ‖FᵀF‖, so the smaller product will do."""
+    factor = sample.gram_factor()
+    assert factor is not None
+    factor = as_float64(factor)
+    gram = factor.T @ factor if factor.shape[1] < factor.shape[0] else factor @ factor.T
+    return sample.backend.xp.sum(gram * gram) / (sample.n - 1) ** 2
+
+
 @dataclass(frozen=True)
 class _HeldOutSquares:
+    """The job that adds up the squared test covariances above the diagonal."""
+
     folds: SeparateFolds
     depth = 4
 
     def __call__(self, strip: Strip) -> Array:
         xp = self.folds.sample.backend.xp
-        tiles = ((test.covariance(tile), tile) for tile in strip for test in self.folds.test)
-        return add_up(xp.sum((xp.triu(t, k=1) if at.on_diagonal else t) ** 2) for t, at in tiles)
+        return add_up(
+            xp.sum(tile.upper(xp, test.covariance(tile)) ** 2)
+            for tile in strip
+            for test in self.folds.test
+        )

@@ -1,26 +1,39 @@
-"""Covariances from sums of powers, for data with gaps and for data that is read in chunks."""
+"""Covariances from sums of powers, for data with gaps and for data that is read in chunks.
+
+Every statistic of a pair (i, j) is a function of the sums Σ wᵏ · yᵢᵃ · yⱼᵇ over the rows that have
+both variables. A subclass only says how it comes by those sums.
+"""
 
 from __future__ import annotations
 
 import functools
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from typing import Any, TypeGuard
+from dataclasses import dataclass
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 
-from fspd_xp._backend import Array, Backend, median, wide
+from fspd_xp._backend import Array, as_float64, median
+from fspd_xp._sample.fill import filled
 from fspd_xp._sample.rows import Powers, Rows, Step, ratio
 from fspd_xp._sample.sample import Sample
 from fspd_xp._sample.tiles import Tile
 from fspd_xp._sample.weights import LEAST_FREEDOM
 
+#: The pairs of so many evenly spread columns show what a typical pair shares.
 _TYPICAL_OF = 128
 
 
-class Moments(Sample, ABC):
+class _Sizes(NamedTuple):
+    n_rows: Array
+    mass: Array  # their weight
+    divisor: Array  # of a covariance
+
+
+@dataclass(frozen=True)
+class Moments(Sample):
     """Each pair uses the rows that have both, and its means over those rows."""
 
     @property
@@ -52,30 +65,37 @@ class Moments(Sample, ABC):
     def overlap_root(self) -> Array:
         """F such that FFᵀ is the weight of the rows that each pair shares."""
 
-    def _sizes(self, sums: Callable[[int], Array]) -> tuple[Array, Array, Array]:
-        """The number of rows, their weight and a covariance's divisor, from Σ wᵏ.
-
-        Rows of which one has all the weight count as one.
-        """
-        xp, mass = self.backend.xp, sums(1)
+    def _sizes(self, weight_sum: Callable[[int], Array]) -> _Sizes:
+        """From Σ wᵏ. Where fewer than two rows count, harmless values keep the quotients finite."""
+        xp = self.backend.xp
+        mass = weight_sum(1)
         if not self.is_weighted:
-            least = xp.maximum(mass, 2.0)
-            return mass, least, least - 1
-        count, divisor = sums(0), mass - ratio(self.backend, sums(2), mass)
+            at_least_two = xp.maximum(mass, 2.0)
+            return _Sizes(mass, at_least_two, at_least_two - 1)
+        count = weight_sum(0)
+        divisor = mass - ratio(self.backend, weight_sum(2), mass)
+        # Rows of which one has all the weight count as one.
         usable = (count >= 2) & (divisor > LEAST_FREEDOM / 2 * mass)
-        count = xp.where(usable, count, xp.minimum(count, 1.0))
-        return count, xp.where(usable, mass, 2.0), xp.where(usable, divisor, 1.0)
+        return _Sizes(
+            n_rows=xp.where(usable, count, xp.minimum(count, 1.0)),
+            mass=xp.where(usable, mass, 2.0),
+            divisor=xp.where(usable, divisor, 1.0),
+        )
 
-    def _sizes_on(self, tile: Tile) -> tuple[Array, Array, Array]:
+    def _pair_sizes(self, tile: Tile) -> _Sizes:
         return self._sizes(lambda k: self.power_sum(tile, Powers(0, 0, k)))
+
+    def _column_sizes(self) -> _Sizes:
+        return self._sizes(lambda k: self.own_sum(0, k))
 
     def overlap(self, tile: Tile) -> Array:
         """The number of rows that each pair shares."""
-        return self._sizes_on(tile)[0] if self.is_weighted else self.power_sum(tile, Powers(0, 0))
+        if self.is_weighted:
+            return self._pair_sizes(tile).n_rows
+        return self.power_sum(tile, Powers(0, 0))
 
     def counts(self) -> Array:
-        """The number of values in each column."""
-        return self._sizes(functools.partial(self.own_sum, 0))[0]
+        return self._column_sizes().n_rows
 
     def means(self) -> Array:
         """What is left of them after centring."""
@@ -84,42 +104,56 @@ class Moments(Sample, ABC):
     @functools.cached_property
     def enough(self) -> float:
         """Half of the weight that a typical pair shares. A pair with less is thin."""
-        spread = np.unique(np.linspace(0, self.p - 1, _TYPICAL_OF).astype(int))
-        return max(median(wide(self.backend.xp.reshape(self._shared(spread), (-1,)))) / 2, 1e-30)
+        spread_out = np.unique(np.linspace(0, self.p - 1, _TYPICAL_OF).astype(int))
+        shared = self.backend.xp.reshape(self._shared(spread_out), (-1,))
+        return max(median(as_float64(shared)) / 2, 1e-30)
 
     def _shared(self, index: np.ndarray) -> Array:
-        some, side = self.columns(self.backend.asarray(index)), slice(0, index.size)
-        assert isinstance(some, Moments)
-        return some.power_sum(Tile(side, side), Powers(0, 0))
+        side = slice(0, index.size)
+        return self.columns(self.backend.asarray(index)).power_sum(Tile(side, side), Powers(0, 0))
 
     def reliability(self, tile: Tile) -> Array:
         """1 for most pairs, and for a thin one what it shares, over `enough`."""
         enough = self.enough if self.is_weighted else max(self.enough, 1.0)
         return self.backend.xp.minimum(self.power_sum(tile, Powers(0, 0)) / enough, 1.0)
 
+    @functools.cached_property
+    def may_have_thin_pairs(self) -> bool:
+        """Two columns share at least the sum of their weights, less that of all the rows."""
+        if not self.has_gaps:
+            return False
+        return 2 * float(self.backend.xp.min(self.own_sum(0))) - self.mass < self.enough
+
+    def without_thin_pairs(self, tile: Tile, entries: Array) -> Array:
+        if not self.may_have_thin_pairs:
+            return entries
+        return self.backend.xp.where(self.reliability(tile) >= 1, entries, 0.0)
+
     def thin_overlaps(self) -> Array | None:
-        """F such that FFᵀ is `reliability` before its cap; None if no pair can be thin."""
-        if 2 * float(self.backend.xp.min(self.own_sum(0))) - self.mass >= self.enough:
-            return None
-        return self.overlap_root() / math.sqrt(self.enough)
+        return self.overlap_root() / math.sqrt(self.enough) if self.may_have_thin_pairs else None
+
+    def filled(self) -> Sample:
+        return filled(self.centred()) if self.has_gaps else self
 
     def variances(self) -> Array:
-        _, mass, divisor = self._sizes(functools.partial(self.own_sum, 0))
-        return self.backend.xp.maximum(self.own_sum(2) - self.own_sum(1) ** 2 / mass, 0.0) / divisor
+        _, mass, divisor = self._column_sizes()
+        squares = self.own_sum(2) - self.own_sum(1) ** 2 / mass
+        return self.backend.xp.maximum(squares, 0.0) / divisor
 
     def covariance(self, tile: Tile) -> Array:
         """As `pandas.DataFrame.cov`, but 0 where a pair shares fewer than two rows."""
-        count, mass, divisor = self._sizes_on(tile)
+        count, mass, divisor = self._pair_sizes(tile)
         means = self.power_sum(tile, Powers(1, 0)) * self.power_sum(tile, Powers(0, 1)) / mass
         entries = (self.power_sum(tile, Powers(1, 1)) - means) / divisor
         return self.backend.xp.where(count < 2, 0.0, entries) if self.has_gaps else entries
 
-    def weight(self, tile: Tile, covariance: Array, rate: Any = None) -> Array:
+    def weight(self, tile: Tile, covariance: Array, rate: Array | float | None = None) -> Array:
         def total(left: int, right: int) -> Array:
             return self.power_sum(tile, Powers(left, right))
 
-        _, mass, divisor = self._sizes_on(tile)
-        a, b = total(1, 0) / mass, total(0, 1) / mass
+        _, mass, divisor = self._pair_sizes(tile)
+        a = total(1, 0) / mass
+        b = total(0, 1) / mass
         fourth = (  # Σ (yᵢ − a)²(yⱼ − b)², multiplied out
             total(2, 2)
             - 2 * (b * total(2, 1) + a * total(1, 2))
@@ -130,18 +164,19 @@ class Moments(Sample, ABC):
         rate = self.rate_on(tile) if rate is None else rate
         return self.weight_from(fourth, covariance, mass, divisor, rate)
 
-    def rate_on(self, tile: Tile) -> Any:
-        _, mass, divisor = self._sizes_on(tile)
+    def rate_on(self, tile: Tile) -> Array:
+        _, mass, divisor = self._pair_sizes(tile)
         return math.log(self.p) * (mass - divisor) / mass
 
-    def columns(self, index: Array) -> Sample:
-        backend = self.backend
+    def columns(self, index: Array) -> Moments:
+        backend = self.backend  # so that the step does not keep this sample in memory
         return self.changed(lambda rows: rows.variables(backend, index), index.shape[0])
 
     def mapped(self, linear: Callable[[Array], Array]) -> Sample:
         return self.changed(lambda rows: rows.with_values(linear(rows.values)))
 
     def centred(self) -> Moments:
+        """The data less what is left of its means."""
         means = self.means()[:, None]
         return self.changed(lambda rows: rows.with_values(rows.values - means))
 
@@ -149,71 +184,3 @@ class Moments(Sample, ABC):
 def is_gappy(sample: Sample) -> TypeGuard[Moments]:
     """Whether a sample has gaps, and so works by pairs."""
     return sample.has_gaps
-
-
-@dataclass(frozen=True)
-class PairwiseSample(Moments):
-    """Data with gaps, in memory. `z` is zero wherever `seen` is, and is not times its weights."""
-
-    seen: Array
-    weights: Array | None = None
-
-    @property
-    def has_gaps(self) -> bool:
-        return True
-
-    @property
-    def is_weighted(self) -> bool:
-        return self.weights is not None
-
-    @functools.cached_property
-    def mass(self) -> float:
-        return self.n if self.weights is None else float(self.backend.xp.sum(self.weights))
-
-    @functools.cached_property
-    def effective(self) -> float:
-        return self.n if self.weights is None else self.mass**2 / float(self.weights @ self.weights)
-
-    @property
-    def _all(self) -> Rows:
-        return Rows(self.z, self.seen, self.weights)
-
-    def power_sum(self, tile: Tile, powers: Powers) -> Array:
-        rows, cols = (self._all.variables(self.backend, side) for side in tile)
-        return rows.power_sum(self.backend, cols, powers)
-
-    def own_sum(self, exponent: int, k: int = 1) -> Array:
-        if exponent == 2 and self.weights is None:
-            return self.backend.row_squares(self.z)
-        return self._all.own_sum(self.backend, exponent, k)
-
-    def chunks(self) -> Iterator[Rows]:
-        yield self._all
-
-    def changed(self, step: Step, p: int | None = None) -> PairwiseSample:
-        z, seen, _ = step(self._all)
-        assert seen is not None
-        return replace(self, z=z, seen=seen)
-
-    def completed(self, step: Step) -> Sample:
-        return Sample.of(self.backend, step(self._all))
-
-    def overlap_root(self) -> Array:
-        return self.seen if self.weights is None else self.seen * self.weights**0.5
-
-    def rows(self, index: Array) -> Rows:
-        xp = self.backend.xp
-        weights = None if self.weights is None else xp.take(self.weights, index)
-        return Rows(xp.take(self.z, index, axis=1), xp.take(self.seen, index, axis=1), weights)
-
-    def subset(self, rows: Array) -> Sample:
-        return in_memory(self.backend, self.rows(rows))
-
-
-def in_memory(backend: Backend, rows: Rows) -> Sample:
-    """A sample of some rows, centred on their own mean."""
-    z, seen, weights = rows
-    if seen is None:
-        return Sample.of(backend, rows)
-    weights = None if weights is None else weights / backend.xp.mean(weights)
-    return PairwiseSample(backend, z, z.shape[1], seen, weights).centred()

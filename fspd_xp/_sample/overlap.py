@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from fspd_xp._backend import Array, wide
-from fspd_xp._errors import name_of, warn
+from fspd_xp._backend import Array, as_float64
+from fspd_xp._errors import Labels, name_of, warn
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.moments import Moments
 from fspd_xp._sample.places import TIE, Places
@@ -31,13 +29,13 @@ class _ThinPairs:
     depth = 2
 
     def __call__(self, strip: Strip) -> tuple[int, list[tuple[int, int]]]:
-        backend, xp = self.sample.backend, self.sample.backend.xp
-        count, examples = 0, list[tuple[int, int]]()
+        backend = self.sample.backend
+        xp = backend.xp
+        count = 0
+        examples = list[tuple[int, int]]()
         for tile in strip:
             near = self.places.distances(backend, tile) <= self.reach * (1 + TIE)
-            thin = (self.sample.overlap(tile) < 2) & near
-            thin = xp.triu(thin, k=1) if tile.on_diagonal else thin
-            rows, cols = xp.nonzero(thin)
+            rows, cols = xp.nonzero(tile.upper(xp, (self.sample.overlap(tile) < 2) & near))
             count += rows.shape[0]
             if shown := min(rows.shape[0], _NAMED):
                 i, j = backend.to_host(xp.stack([rows[:shown], cols[:shown]]))
@@ -51,12 +49,12 @@ def thin_pairs(
     sample: Moments,
     places: Places,
     reach: float,
-    labels: Sequence[Any] | None,
+    labels: Labels | None,
     runner: Runner,
     was_filled: bool,
 ) -> int:
     """Count the pairs within `reach` that share fewer than two rows, and warn of them."""
-    if not _may_have_thin_pairs(sample):
+    if not _may_lack_overlap(sample):
         return 0
     plan = places.region(sample.n, min(reach, places.extent))
     found = runner.sweep(_ThinPairs(sample, places, reach), plan, list, "overlaps")
@@ -73,19 +71,19 @@ def thin_pairs(
     return int(count)
 
 
-def _may_have_thin_pairs(sample: Moments) -> bool:
+def _may_lack_overlap(sample: Moments) -> bool:
     """Two columns that each have over half of the rows must share some."""
     fewest = float(sample.backend.xp.min(sample.counts()))
     return 2 * fewest - sample.n < 2 or sample.is_weighted
 
 
 def _has_many_gaps(sample: Moments) -> bool:
-    return float(sample.backend.xp.mean(wide(sample.counts()))) < (1 - _MANY_GAPS) * sample.n
+    return float(sample.backend.xp.mean(as_float64(sample.counts()))) < (1 - _MANY_GAPS) * sample.n
 
 
 def is_risky_to_fill(sample: Moments) -> bool:
     """Whether either warning of this file may be due."""
-    return _may_have_thin_pairs(sample) or _has_many_gaps(sample)
+    return _may_lack_overlap(sample) or _has_many_gaps(sample)
 
 
 def warn_if_weakened(gappy: Moments, filled: Sample, allows_pairwise: bool) -> None:
@@ -98,7 +96,7 @@ def warn_if_weakened(gappy: Moments, filled: Sample, allows_pairwise: bool) -> N
     tile = Tile(slice(0, chosen.size), slice(0, chosen.size))
 
     def correlations(sample: Sample) -> Array:
-        covariance = wide(sample.covariance(tile))
+        covariance = as_float64(sample.covariance(tile))
         variances = xp.linalg.diagonal(covariance)
         scale = xp.where(variances > 0, variances, np.inf) ** -0.5
         return xp.triu(covariance * scale[:, None] * scale, k=1)
@@ -106,7 +104,7 @@ def warn_if_weakened(gappy: Moments, filled: Sample, allows_pairwise: bool) -> N
     some = gappy.in_order(chosen)
     assert isinstance(some, Moments)
     by_pairs = correlations(some)
-    weighted = by_pairs * wide(some.overlap(tile))  # a pair counts by its shared rows
+    weighted = by_pairs * as_float64(some.overlap(tile))  # a pair counts by its shared rows
     whole = float(xp.sum(weighted * by_pairs))
     left = float(xp.sum(weighted * correlations(filled.in_order(chosen))))
     if left < _LEAST_KEPT * whole:

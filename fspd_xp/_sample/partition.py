@@ -1,4 +1,9 @@
-"""Folds that divide the rows among them, so that one Gram product serves them all."""
+"""Folds that divide the rows among them, so that one Gram product serves them all.
+
+Let G be a fold's Gram product and m its sums, of data that is centred on the whole sample. Then its
+test covariance is (G − mmᵀ / n_test) / (n_test − 1). Its training covariance is the same with the
+total of all folds less G, since the training rows' sums are −m.
+"""
 
 from __future__ import annotations
 
@@ -8,65 +13,115 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fspd_xp._backend import Array, cast, itemsize, slices, wide, zeros
+from fspd_xp._backend import HOST, Array, Backend, as_float64, itemsize, slices, zeros
 from fspd_xp._backend.kernels.base import FoldData, FoldTile, PairProducts
 from fspd_xp._parallel.chunks import map_chunks
 from fspd_xp._parallel.runner import Runner
-from fspd_xp._sample.sample import Sample
+from fspd_xp._sample.complete import CompleteSample
 from fspd_xp._sample.splits import Splits
 from fspd_xp._sample.tiles import Tile, add_up
 
 FEWER_FOLDS = "Use fewer folds, or give the tuning value."
 
 
-def _roots(sample: Sample, counts: tuple[int, ...]) -> Array:
-    """The (folds, rows) factors of the rows of data in fold order: 0 for those that pad it."""
+def _roots(sample: CompleteSample, counts: tuple[int, ...]) -> np.ndarray:
+    """The (folds, rows) roots of the weights, which are 0 for the rows that pad a fold."""
     if sample.root is not None:
-        return sample.backend.xp.reshape(sample.root, (len(counts), -1))
-    return sample.backend.asarray(np.arange(max(counts)) < np.c_[list(counts)], sample.dtype)
+        return sample.backend.to_host(sample.root).reshape(len(counts), -1).astype(float)
+    is_real = np.arange(max(counts)) < np.array(counts)[:, None]
+    return is_real.astype(float)
+
+
+def _covariances(
+    backend: Backend, sizes: np.ndarray, grams: Array, means: Array
+) -> tuple[Array, Array]:
+    """Each fold's training and test covariances."""
+    inverses = backend.asarray(1 / sizes.T[:, :, None, None], grams.dtype)
+    per_train, per_train_divisor, per_test, per_test_divisor = backend.xp.unstack(inverses)
+    train = backend.xp.sum(grams, axis=0) - grams
+    train -= means * per_train
+    train *= per_train_divisor
+    test = grams - means * per_test
+    test *= per_test_divisor
+    return train, test
 
 
 @dataclass(frozen=True)
 class Partition:
-    """Training = total − fold."""
+    """A sample whose rows are in the order of ``splits.layout()``."""
 
-    sample: Sample
-    counts: tuple[int, ...]
-    sizes: Array  # see `FoldData`
-    sums: Array  # (folds, p); as z is centred, the training rows' sums are their negatives
+    sample: CompleteSample
+    counts: tuple[int, ...]  # of each fold's rows
+    roots: Array  # see `_roots`
+    #: `sizes` as plain numbers, since a cluster moves every array of a job to its devices.
+    size_table: list[list[float]]
+    sums: Array  # (folds, p)
     squares: Array | None  # (p, folds, training rows); see `FoldData`
 
     @classmethod
-    def of(cls, sample: Sample, splits: Splits, adaptive: bool) -> Partition:
-        """Describe `sample`, whose rows are in the order of ``splits.layout()``."""
-        xp = sample.backend.xp
+    def of(cls, sample: CompleteSample, splits: Splits, adaptive: bool) -> Partition:
+        """Take the sums that every tile needs."""
+        backend = sample.backend
+        xp = backend.xp
         counts = tuple(rows.size for rows in splits.test)
-        stack = xp.reshape(sample.z, (sample.p, len(counts), -1))
         roots = _roots(sample, counts)
-        sums = xp.stack([stack[:, fold, :] @ roots[fold, :] for fold in range(len(counts))])
-        mass, mass_2 = (xp.sum(wide(roots) ** k, axis=1) for k in (2, 4))
-        rest, rest_2 = xp.sum(mass) - mass, xp.sum(mass_2) - mass_2
-        sizes = xp.stack([rest, rest - rest_2 / rest, mass, mass - mass_2 / mass], axis=1)
-        folds = cls(sample, counts, sizes, sums, None)
+        test_mass = np.sum(roots**2, axis=1)
+        test_squares = np.sum(roots**4, axis=1)
+        train_mass = test_mass.sum() - test_mass
+        train_squares = test_squares.sum() - test_squares
+        sizes = np.column_stack(
+            [
+                train_mass,
+                train_mass - train_squares / train_mass,
+                test_mass,
+                test_mass - test_squares / test_mass,
+            ]
+        )
+
+        on_device = backend.asarray(roots, sample.dtype)
+        stack = xp.reshape(sample.z, (sample.p, len(counts), -1))
+        sums = (xp.permute_dims(stack, (1, 0, 2)) @ on_device[:, :, None])[:, :, 0]
+        folds = cls(sample, counts, on_device, sizes.tolist(), sums, None)
         return replace(folds, squares=folds._training_squares()) if adaptive else folds
 
+    def on(self, backend: Backend) -> Partition:
+        """A copy on a device, of unweighted folds that are on the host."""
+        return replace(
+            self,
+            sample=CompleteSample(backend, self.sample.n, backend.asarray(self.sample.z)),
+            roots=backend.asarray(self.roots),
+            sums=backend.asarray(self.sums),
+            squares=None if self.squares is None else backend.asarray(self.squares),
+        )
+
     def _training_squares(self) -> Array:
-        sample, backend, xp = self.sample, self.sample.backend, self.sample.backend.xp
-        shape = (sample.p, self.count, sample.n - min(self.counts))
-        size = shape[0] * (shape[1] + 2) * shape[2] * itemsize(xp, sample.dtype)
+        """Each fold's training rows, centred on their own mean and squared."""
+        sample = self.sample
+        backend = sample.backend
+        xp = backend.xp
+        longest = sample.n - min(self.counts)
+        size = sample.p * (self.count + 2) * longest * itemsize(xp, sample.dtype)
         backend.memory.require(size, "Adaptive cross-validation", FEWER_FOLDS)
-        squares, length = zeros(backend, shape, sample.dtype), sample.z.shape[1] // self.count
-        for fold, count in enumerate(self.counts):
-            others = [
-                slice(f * length, f * length + c) for f, c in enumerate(self.counts) if f != fold
-            ]
+
+        squares = zeros(backend, (sample.p, self.count, longest), sample.dtype)
+        padded = self.stack.shape[2]
+        own_rows = [slice(k * padded, k * padded + count) for k, count in enumerate(self.counts)]
+        for fold in range(self.count):
+            others = own_rows[:fold] + own_rows[fold + 1 :]
             z = xp.concat([sample.z[:, rows] for rows in others], axis=1)
-            root = None if sample.root is None else xp.concat([sample.root[r] for r in others])
-            shift = self.sums[fold, :, None] / cast(self.sizes[fold, 0], sample.dtype)
+            root = (
+                None if sample.root is None else xp.concat([sample.root[rows] for rows in others])
+            )
+            shift = self.sums[fold, :, None] / float(self.sizes[fold, 0])
             z += shift if root is None else shift * root
             z *= sample.unweighted(z, root)
-            squares = backend.assign(squares, (slice(None), fold, slice(sample.n - count)), z)
+            squares = backend.assign(squares, (slice(None), fold, slice(z.shape[1])), z)
         return squares
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """See `FoldData`."""
+        return np.array(self.size_table)
 
     @property
     def count(self) -> int:
@@ -89,105 +144,121 @@ class Partition:
 
     def data(self, tile: Tile) -> FoldData:
         """What a fused kernel starts from."""
-        sample, squares, (rows, cols) = self.sample, self.squares, tile
+
+        def sides(stack: Array) -> tuple[Array, Array]:
+            return self.by_fold(stack, tile.rows), self.by_fold(stack, tile.cols)
+
         return FoldData(
-            data=(self.by_fold(self.stack, rows), self.by_fold(self.stack, cols)),
-            sums=(self.sums[:, rows], self.sums[:, cols]),
-            squares=None
-            if squares is None
-            else (self.by_fold(squares, rows), self.by_fold(squares, cols)),
+            data=sides(self.stack),
+            sums=(self.sums[:, tile.rows], self.sums[:, tile.cols]),
+            squares=None if self.squares is None else sides(self.squares),
             sizes=self.sizes,
-            rate=sample.rate,
-            least_weight=sample.least_weight,
+            rate=self.sample.rate,
+            least_weight=self.sample.least_weight,
             on_diagonal=tile.on_diagonal,
         )
 
     def covariances(self, tile: Tile) -> Iterator[FoldTile]:
         """Those of all folds at once."""
-        cross, raw = self.sample.backend.cross, self.data(tile)
-        means = raw.sums[0][:, :, None] * raw.sums[1][:, None, :]
-        yield self.from_products(cross(*raw.data), means, raw.squares and cross(*raw.squares))
+        cross = self.sample.backend.cross
+        raw = self.data(tile)
+        row_sums, col_sums = raw.sums
+        fourth = None if raw.squares is None else cross(*raw.squares)
+        yield self.from_products(
+            cross(*raw.data), row_sums[:, :, None] * col_sums[:, None, :], fourth
+        )
 
     def from_products(self, grams: Array, means: Array, fourth: Array | None) -> FoldTile:
-        """Subtract each fold from the total, and correct both sides for their own means.
-
-        The arguments are the products of the folds' data, of their `sums` and of their `squares`.
-        """
-        sample, xp = self.sample, self.sample.backend.xp
-        sizes = xp.unstack(cast(self.sizes, grams.dtype)[:, :, None, None], axis=1)
-        train = xp.sum(grams, axis=0) - grams
-        train -= means * (1 / sizes[0])
-        train *= 1 / sizes[1]
-        test = means * (-1 / sizes[2])
-        test += grams
-        test *= 1 / sizes[3]
+        """The formula above, from the products of the folds' data, `sums` and `squares`."""
+        sample = self.sample
+        backend = sample.backend
+        train, test = _covariances(backend, self.sizes, grams, means)
         if fourth is None:
             return FoldTile(train, test, None)
-        return FoldTile(
-            train, test, sample.weight_from(fourth, train, sizes[0], sizes[1], sample.rate)
-        )
+        training_sizes = backend.asarray(self.sizes.T[:2, :, None, None], grams.dtype)
+        mass, divisor = backend.xp.unstack(training_sizes)
+        return FoldTile(train, test, sample.weight_from(fourth, train, mass, divisor, sample.rate))
 
     @functools.cached_property
-    def _diagonals(self) -> tuple[float, float]:
-        """Σ (s − t)² and Σ t² over the variances."""
-        backend, xp = self.sample.backend, self.sample.backend.xp
-
-        def sums(some: slice) -> Array:
-            own = wide(backend.row_squares(self.by_fold(self.stack, some)))[:, None, :]
-            train, test, _ = self.from_products(own, wide(self.sums[:, None, some]) ** 2, None)
-            return xp.stack([xp.sum((train - test) ** 2), xp.sum(test * test)])
-
-        error, squares = backend.to_host(
-            add_up(map_chunks(backend, sums, slices(backend, *self.sample.z.shape)))
+    def _diagonal_sums(self) -> np.ndarray:
+        """Σ (s − t)² and Σ t² over the variances. They are few, so the host takes them."""
+        backend = self.sample.backend
+        chunks = slices(backend, *self.sample.z.shape)
+        squares = map_chunks(
+            backend, lambda some: backend.row_squares(self.stack[some, ...]), chunks
         )
-        return float(error), float(squares)
+        grams = backend.to_host(backend.xp.concat(squares)).T.astype(float)[:, None, :]
+        sums = backend.to_host(self.sums).astype(float)[:, None, :]
+        train, test = _covariances(HOST, self.sizes, grams, sums * sums)
+        return np.array([np.sum((train - test) ** 2), np.sum(test * test)])
 
     def diagonal_loss(self) -> float:
         """The variances' share of the loss, which no candidate changes."""
-        return self._diagonals[0]
+        return float(self._diagonal_sums[0])
 
     def held_out_norm(self, runner: Runner, with_diagonal: bool = True) -> float:
-        """Σ ‖S_test‖²_F: in O(p), through the small side of each product."""
-        sample, backend, xp = self.sample, self.sample.backend, self.sample.backend.xp
-        roots, by_rows = wide(_roots(sample, self.counts)), max(self.counts) < sample.p
-        means = wide(self.sums) / self.sizes[:, 2:3]
+        """Σ ‖S_test‖²_F, in O(p): ‖zzᵀ‖ = ‖zᵀz‖, so the smaller product will do."""
+        sample = self.sample
+        backend = sample.backend
+        xp = backend.xp
+        longest = max(self.counts)
+        means = as_float64(self.sums) / backend.asarray(self.sizes[:, 2:3])
 
-        def centred(some: slice) -> Array:
-            return wide(self.by_fold(self.stack, some)) - means[:, some, None] * roots[:, None, :]
-
-        def gram(some: slice) -> Array:
-            part = centred(some) if by_rows else xp.matrix_transpose(centred(some))
-            return xp.matrix_transpose(part) @ part
+        def gram(variables: slice) -> Array:
+            rows = as_float64(self.by_fold(self.stack, variables))
+            centred = rows - means[:, variables, None] * as_float64(self.roots)[:, None, :]
+            if longest < sample.p:
+                return xp.matrix_transpose(centred) @ centred
+            return centred @ xp.matrix_transpose(centred)
 
         # A chunk has no fewer variables than rows, or adding up would cost more than multiplying.
-        length = max(backend.chunk_of(sample.p * sample.n) // sample.n, max(self.counts))
+        length = max(backend.chunk_of(sample.p * sample.n) // sample.n, longest)
         chunks = [slice(at, min(at + length, sample.p)) for at in range(0, sample.p, length)]
-        grams = add_up(runner.map(gram, chunks, most=None if length > 4 * max(self.counts) else 1))
-        total = float(xp.sum((grams / self.sizes[:, 3, None, None]) ** 2))
-        return total if with_diagonal else total - self._diagonals[1]
+        grams = add_up(runner.map(gram, chunks, most=None if length > 4 * longest else 1))
+        grams = grams / backend.asarray(self.sizes[:, 3, None, None])
+        total = float(xp.sum(grams * grams))
+        return total if with_diagonal else total - float(self._diagonal_sums[1])
 
     def between(self, rows: Array, cols: Array) -> FoldTile:
         """The covariances in some blocks, one below the other. Both indices are (blocks, side)."""
-        xp, side = self.sample.backend.xp, cols.shape[1]
+        xp = self.sample.backend.xp
+
+        def gathered(stack: Array, index: Array) -> Array:
+            """(blocks, side, folds, rows of data)."""
+            flat = xp.take(stack, xp.reshape(index, (-1,)), axis=0)
+            return xp.reshape(flat, (*index.shape, *stack.shape[1:]))
 
         def products(stack: Array) -> Array:
-            left, right = (
-                xp.reshape(
-                    xp.take(stack, xp.reshape(index, (-1,)), axis=0),
-                    (*index.shape, *stack.shape[1:]),
-                )
-                for index in (rows, cols)
-            )
-            blocks = xp.permute_dims(left, (2, 0, 1, 3)) @ xp.permute_dims(right, (2, 0, 3, 1))
-            return xp.reshape(blocks, (self.count, -1, side))
+            left = xp.permute_dims(gathered(stack, rows), (2, 0, 1, 3))
+            right = xp.permute_dims(gathered(stack, cols), (2, 0, 3, 1))
+            return xp.reshape(left @ right, (self.count, -1, cols.shape[1]))
 
         fourth = None if self.squares is None else products(self.squares)
         return self.from_products(products(self.stack), products(self.sums.T[:, :, None]), fourth)
 
+    @functools.cached_property
+    def whole_squares(self) -> Array:
+        """As `squares`, for the whole sample: (p, 1, rows)."""
+        return self.sample.squares()[:, None, :]
+
     def at(self, rows: Array, cols: Array, products: PairProducts) -> tuple[FoldTile, Array]:
-        """The folds' covariances of listed pairs, as a tile of one row, and the whole sample's."""
-        xp, grams = self.sample.backend.xp, products(self.stack, rows, cols)
+        """The folds' covariances of listed pairs, as a tile of one row; and the whole sample's."""
+        xp = self.sample.backend.xp
+        grams = products(self.stack, rows, cols)
         means = xp.take(self.sums, rows, axis=1) * xp.take(self.sums, cols, axis=1)
         fourth = None if self.squares is None else products(self.squares, rows, cols)[:, None, :]
         whole = xp.sum(grams, axis=0) / (self.sample.n - 1)
         return self.from_products(grams[:, None, :], means[:, None, :], fourth), whole
+
+    def whole_at(self, rows: Array, cols: Array, products: PairProducts) -> Array:
+        """The whole sample's covariances of listed pairs."""
+        sample = self.sample
+        return products(sample.z[:, None, :], rows, cols)[0, :] / (sample.n - 1)
+
+    def whole_weights_at(
+        self, rows: Array, cols: Array, covariances: Array, products: PairProducts
+    ) -> Array:
+        """The adaptive weights that go with those."""
+        sample = self.sample
+        fourth = products(self.whole_squares, rows, cols)[0, :]
+        return sample.weight_from(fourth, covariances, sample.mass, sample.n - 1, sample.rate)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fspd_xp._backend import Array, Backend, arange, wide
+from fspd_xp._backend import Array, Backend, arange, as_float64
 from fspd_xp._parallel.runner import Region
 from fspd_xp._sample.tiles import BAND_SIDE, Strip, Tile, Triangle, add_up
 
@@ -58,7 +58,7 @@ class Places:
     def distances(self, backend: Backend, tile: Tile) -> Array:
         """Those of a tile's pairs, in float64."""
         if self.coordinates is None:
-            rows, cols = (wide(arange(backend, side.start, side.stop)) for side in tile)
+            rows, cols = (as_float64(arange(backend, side.start, side.stop)) for side in tile)
             return backend.xp.abs(cols - rows[:, None])
         rows, cols = (backend.asarray(self.coordinates[side, :]) for side in tile)
         squares = ((cols[:, k] - rows[:, k, None]) ** 2 for k in range(self.dimensions))
@@ -114,16 +114,21 @@ class _Nearby(NamedTuple):
 
     def strips(self, side: int) -> list[Strip]:
         """Descend a tree of the blocks' bounding boxes, and keep the pairs that are near."""
-        side, rows, cols = min(side, BAND_SIDE), np.zeros(1, int), np.zeros(1, int)
+        side = min(side, BAND_SIDE)
+        rows = np.zeros(1, int)
+        cols = np.zeros(1, int)
         for level in range(((self.p - 1) // side).bit_length() - 1, -1, -1):
             starts = np.arange(0, self.p, side << level)
             low, high = (f.reduceat(self.coordinates, starts) for f in (np.minimum, np.maximum))
-            rows, cols = (2 * rows[:, None] + [0, 0, 1, 1], 2 * cols[:, None] + [0, 1, 0, 1])
+            rows = 2 * rows[:, None] + [0, 0, 1, 1]
+            cols = 2 * cols[:, None] + [0, 1, 0, 1]
             real = (rows <= cols) & (cols < starts.size)
-            rows, cols = rows[real], cols[real]
+            rows = rows[real]
+            cols = cols[real]
             gaps = np.maximum(np.maximum(low[rows] - high[cols], low[cols] - high[rows]), 0)
             near = np.linalg.norm(gaps, axis=1) <= self.reach
-            rows, cols = rows[near], cols[near]
+            rows = rows[near]
+            cols = cols[near]
         return [
             Strip(slice(top, min(top + side, self.p)), first, min(first + side, self.p), side)
             for top, first in sorted(

@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
-from fspd_xp._backend import Array
+from fspd_xp._backend import Array, DType
+from fspd_xp._errors import Labels
 from fspd_xp._parallel.runner import Runner
+from fspd_xp._sample.complete import CompleteSample
 from fspd_xp._sample.folds import Folds, SeparateFolds
 from fspd_xp._sample.moments import Moments, is_gappy
 from fspd_xp._sample.overlap import thin_pairs, warn_if_weakened
@@ -29,7 +30,7 @@ class Problem:
 
     sample: Sample
     runner: Runner
-    dtype: Any  # of the result
+    dtype: DType  # of the result
     places: Places
     unit: float = 1.0
     scale: Array | None = None
@@ -37,7 +38,7 @@ class Problem:
     in_fold_order: bool = False  # whether the rows follow ``splits.layout()``
     sparse: bool = False
     keep_diagonal: bool = False
-    labels: tuple[Any, ...] | None = None
+    labels: Labels | None = None
     #: The sample before its gaps were filled, while there may be something to say about that.
     unfilled: Moments | None = None
     quiet: bool = False  # whether this is a trial, of which the user need not hear
@@ -49,9 +50,9 @@ class Problem:
         """The folds, in the form that costs least."""
         assert self.splits is not None
         self.sample.prepare(adaptive)
-        return (Partition if self.in_fold_order else SeparateFolds).of(
-            self.sample, self.splits, adaptive
-        )
+        if self.in_fold_order and isinstance(self.sample, CompleteSample):
+            return Partition.of(self.sample, self.splits, adaptive)
+        return SeparateFolds.of(self.sample, self.splits, adaptive)
 
     def compact(self) -> Problem:
         """The problem with its variables in an order that keeps neighbours together."""

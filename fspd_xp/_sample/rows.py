@@ -26,18 +26,20 @@ class Rows(NamedTuple):
     @classmethod
     def joined(cls, backend: Backend, parts: Sequence[Rows]) -> Rows:
         """The rows of all the parts."""
-        columns = zip(*parts, strict=True)
-        return cls(*(None if c[0] is None else backend.xp.concat(c, axis=-1) for c in columns))  # type: ignore[arg-type]
+        values, seen, weights = zip(*parts, strict=True)
+        return cls(
+            backend.xp.concat(values, axis=1),
+            None if seen[0] is None else backend.xp.concat(seen, axis=1),
+            None if weights[0] is None else backend.xp.concat(weights),
+        )
 
     def variables(self, backend: Backend, which: slice | Array) -> Rows:
         """Some of the variables."""
 
         def pick(array: Array) -> Array:
-            return (
-                array[which, :]
-                if isinstance(which, slice)
-                else backend.xp.take(array, which, axis=0)
-            )
+            if isinstance(which, slice):
+                return array[which, :]
+            return backend.xp.take(array, which, axis=0)
 
         return Rows(pick(self.values), None if self.seen is None else pick(self.seen), self.weights)
 

@@ -1,17 +1,24 @@
-"""Centred data, and the tiles of its sample covariance."""
+"""What an estimator may ask of centred data, however that is held.
+
+There are four kinds: `CompleteSample` in memory, `PairwiseSample` with gaps, `StreamedSample`,
+which is read in chunks, and `ReadySample`, of which only the covariance is known. No code outside
+this folder asks which it has.
+
+S is the sample covariance, and y a row's deviations from the means.
+"""
 
 from __future__ import annotations
 
-import functools
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from fspd_xp._backend import Array, Backend, cast, wide
-from fspd_xp._sample.rows import Rows, ratio
+from fspd_xp._backend import Array, Backend, DType, as_float64, zeros
+from fspd_xp._sample.rows import Rows
 from fspd_xp._sample.splits import Splits
 from fspd_xp._sample.tiles import Tile
 
@@ -23,38 +30,36 @@ class HeldOut(NamedTuple):
     test: Rows
 
 
+class TestSquares(NamedTuple):
+    """Weighted sums over a fold's test rows, about the training mean."""
+
+    train: Sample
+    along_axes: Array  # along each of the training sample's principal axes
+    total: Array
+    mass: float
+
+
 @dataclass(frozen=True)
-class Sample:
-    """Complete data in memory. Its subclasses have gaps, or are read in chunks.
-
-    `z` is (p, rows), so that a tile reads contiguous memory. Beyond the `n` real rows it may
-    hold rows of zeros, which pad the folds to one length and add nothing to any sum.
-
-    With weights, each row of `z` has been multiplied by `root`, the square root of its weight.
-    They are scaled so that the covariance is still zzᵀ / (n − 1).
-    """
+class Sample(ABC):
+    """`n` centred rows of `p` variables."""
 
     backend: Backend
-    z: Array
     n: int
-    root: Array | None = field(default=None, kw_only=True)
-
-    @classmethod
-    def of(cls, backend: Backend, rows: Rows) -> Sample:
-        """Centre complete rows."""
-        root = None if rows.weights is None else backend.xp.sqrt(rows.weights)
-        z = rows.values if root is None else rows.values * root
-        return Sample(backend, z, z.shape[1], root=root).centred()
 
     @property
+    @abstractmethod
     def p(self) -> int:
         """The number of variables."""
-        return int(self.z.shape[0])
 
     @property
-    def dtype(self) -> Any:
+    @abstractmethod
+    def dtype(self) -> DType:
         """That of the covariances."""
-        return self.z.dtype
+
+    @property
+    def values_held(self) -> int:
+        """How many numbers of its rows are in memory."""
+        return 0
 
     @property
     def has_gaps(self) -> bool:
@@ -62,64 +67,71 @@ class Sample:
         return False
 
     @property
-    def is_held(self) -> bool:
-        """Whether `z` holds complete rows, whose Gram product is the covariance."""
-        return type(self) is Sample
-
-    @property
     def is_semidefinite(self) -> bool:
-        """Whether the covariance is, by construction."""
+        """Whether S is, by construction."""
         return not self.has_gaps
 
-    @functools.cached_property
+    @property
     def mass(self) -> float:
-        """The sum of the weights."""
-        return self.n if self.root is None else float(self.root @ self.root)
+        """The sum of the rows' weights."""
+        return self.n
 
-    @functools.cached_property
+    @property
     def effective(self) -> float:
         """As many rows of equal weight would tell as much."""
-        return self.mass / (self.mass - (self.n - 1)) if self.root is not None else self.n
+        return self.n
+
+    # Entries of S
+
+    def prepare(self, adaptive: bool) -> None:  # noqa: B027 (most kinds have nothing to do)
+        """Do now, on all cores, whatever the tiles will share."""
+
+    @abstractmethod
+    def variances(self) -> Array:
+        """The diagonal of S."""
+
+    @abstractmethod
+    def covariance(self, tile: Tile) -> Array:
+        """A tile of S, as a new array."""
+
+    def whole_covariance(self) -> Array:
+        """All of S."""
+        return self.covariance(Tile(slice(0, self.p), slice(0, self.p)))
+
+    def gram_factor(self) -> Array | None:
+        """F, with a row for each variable, such that S = FFᵀ / (n − 1); if one is at hand.
+
+        With it, an entry, a diagonal or a product costs only what it reads of F.
+        """
+        return None
+
+    # Adaptive thresholds (Cai and Liu 2011)
 
     @property
     def rate(self) -> float:
-        """The factor log p / n in adaptive thresholds."""
+        """The factor log p / n."""
         return math.log(self.p) / self.effective
+
+    def rate_on(self, tile: Tile) -> Array | float:
+        """`rate` for each entry of a tile."""
+        return self.rate
 
     @property
     def least_weight(self) -> float:
         """Stands in for an adaptive weight of zero, so that entries can be divided by it."""
         return math.sqrt(self.backend.xp.finfo(self.dtype).smallest_normal)
 
-    def prepare(self, adaptive: bool) -> None:
-        """Do now, on all cores, whatever the tiles will share."""
-
-    def variances(self) -> Array:
-        """The diagonal of the covariance."""
-        return self.backend.row_squares(self.z) / (self.n - 1)
-
-    def covariance(self, tile: Tile) -> Array:
-        """A tile of the covariance, as a new array."""
-        product = self.z[tile.rows, :] @ self.z[tile.cols, :].T
-        product *= 1 / (self.n - 1)
-        return product
-
-    def unweighted(self, z: Array, root: Array | None) -> Array:
-        """Rows like those of `z`, without their factor `root`."""
-        return z if root is None else z / self.backend.xp.where(root > 0, root, 1.0)
-
-    def squares(self, z: Array) -> Array:
-        """√w · y² for some variables of `z`, whose products are the fourth moments."""
-        return z * self.unweighted(z, self.root)
-
-    def weight(self, tile: Tile, covariance: Array, rate: Any = None) -> Array:
+    def weight(self, tile: Tile, covariance: Array, rate: Array | float | None = None) -> Array:
         """The adaptive weights √(θᵢⱼ · rate), given the tile's covariances."""
-        fourth = self.squares(self.z[tile.rows, :]) @ self.squares(self.z[tile.cols, :]).T
-        rate = self.rate if rate is None else rate
-        return self.weight_from(fourth, covariance, self.mass, self.n - 1, rate)
+        raise NotImplementedError
 
     def weight_from(
-        self, fourth: Array, covariance: Array, mass: Any, divisor: Any, rate: Any
+        self,
+        fourth: Array,
+        covariance: Array,
+        mass: Array | float,
+        divisor: Array | float,
+        rate: Array | float,
     ) -> Array:
         """θ is the mean of (yᵢyⱼ − s)², which follows from Σ yᵢ²yⱼ², as Σ yᵢyⱼ = divisor · s."""
         xp = self.backend.xp
@@ -129,89 +141,120 @@ class Sample:
         spread *= rate / mass
         return xp.sqrt(xp.maximum(spread, self.least_weight**2))
 
-    def rate_on(self, tile: Tile) -> Any:
-        """`rate` for each entry of a tile."""
-        return self.rate
+    # Gaps. A thin pair shares far fewer rows than most.
 
+    def counts(self) -> Array:
+        """The number of values in each column."""
+        return zeros(self.backend, self.p) + self.n
+
+    def without_thin_pairs(self, tile: Tile, entries: Array) -> Array:
+        """A tile's entries, with zeros for its thin pairs."""
+        return entries
+
+    def thin_overlaps(self) -> Array | None:
+        """F such that FFᵀ is below 1 at the thin pairs; None if no pair can be thin."""
+        return None
+
+    def filled(self) -> Sample:
+        """The sample with its gaps filled in."""
+        return self
+
+    # Other samples from this one
+
+    @abstractmethod
     def columns(self, index: Array) -> Sample:
         """Some of the variables, in any order."""
-        return replace(self, z=self.backend.xp.take(self.z, index, axis=0))
 
     def in_order(self, order: np.ndarray) -> Sample:
         """As `columns`, from an index on the host."""
-        same = np.array_equal(order, np.arange(self.p))
-        return self if same else self.columns(self.backend.asarray(order))
+        if np.array_equal(order, np.arange(self.p)):
+            return self
+        return self.columns(self.backend.asarray(order))
 
     def mapped(self, linear: Callable[[Array], Array]) -> Sample:
         """The data after a linear map of each row, such as a scaling or a projection."""
-        return replace(self, z=linear(self.z))
+        raise NotImplementedError
+
+    def in_float64(self) -> Sample:
+        """The same data in float64."""
+        return self.mapped(as_float64)
 
     def scaled(self, factors: Array) -> Sample:
-        """Each variable times its factor, of (p, 1)."""
+        """Each variable times its factor, of shape (p, 1)."""
         return self.mapped(lambda values: values * factors)
 
-    def widened(self) -> Sample:
-        """The same data in float64."""
-        return replace(self, z=wide(self.z))
+    # Folds
 
-    def rows(self, index: Array) -> Rows:
-        """Some of the rows, as they are."""
-        xp = self.backend.xp
-        root = None if self.root is None else xp.take(self.root, index)
-        values = self.unweighted(xp.take(self.z, index, axis=1), root)
-        return Rows(values, None, None if root is None else root * root)
+    @property
+    def can_cross_validate(self) -> bool:
+        """Whether it can be divided into folds."""
+        return True
 
-    def centred(self) -> Sample:
-        """The data less its means."""
-        xp, z, root = self.backend.xp, self.z, self.root
-        if root is None:
-            return replace(self, z=z - xp.mean(z, axis=1, keepdims=True))
-        largest = xp.max(root)
-        weights = (root / largest) ** 2
-        mass = xp.sum(weights)
-        divisor = xp.maximum(mass - weights @ weights / mass, 1e-12)
-        scale = cast(xp.sqrt(max(self.n - 1, 1) / divisor) / largest, z.dtype)
-        z = z - (z @ root / (root @ root))[:, None] * root
-        return replace(self, z=z * scale, root=root * scale)
-
-    def subset(self, rows: Array) -> Sample:
-        """Some of the rows, centred on their own mean."""
-        return Sample.of(self.backend, self.rows(rows))
+    @property
+    def rereads_rows(self) -> bool:
+        """Whether each change of its variables costs a pass over data that is not in memory."""
+        return False
 
     def sides(self, splits: Splits) -> Iterator[tuple[Sample, Sample]]:
         """Each fold's training and test samples."""
-        for train, test in zip(splits.train, splits.test, strict=True):
-            yield self.subset(self.backend.asarray(train)), self.subset(self.backend.asarray(test))
+        raise NotImplementedError
 
     def held_out(self, splits: Splits, fold: int, most: float = math.inf) -> HeldOut:
         """One fold, with its test rows thinned to at most `most`."""
-        backend, test = self.backend, splits.test[fold]
-        train = backend.asarray(splits.train[fold])
-        own, held = self.rows(train), self.rows(backend.asarray(test[:: thinning(test.size, most)]))
-        means = ratio(backend, own.own_sum(backend, 1), own.own_sum(backend, 0))
-        del own
-        return HeldOut(self.subset(train), held.with_values(held.values - means[:, None]))
+        raise NotImplementedError
+
+    def splits_within(self, splits: Splits, fold: int) -> Splits:
+        """The folds of one fold's training rows."""
+        return splits.within(splits.train[fold])
+
+    def at_least(self, splits: Splits, count: int) -> Splits:
+        """Folds of this sample that number at least `count`, if it is free to choose them."""
+        return splits.at_least(count)
+
+    # Principal axes
+
+    def principal_axes(self) -> Array:
+        """The eigenvectors of S whose eigenvalues are not zero: columns, the largest first."""
+        backend = self.backend
+        xp = backend.xp
+        factor = self.gram_factor()
+        factor = None if factor is None else as_float64(factor)
+        # FFᵀ and FᵀF have the same non-zero eigenvalues, so the smaller one will do.
+        by_rows = factor is not None and factor.shape[1] < self.p
+        if factor is None:
+            gram = as_float64(self.whole_covariance())
+        else:
+            gram = factor.T @ factor if by_rows else factor @ factor.T
+        values, vectors = backend.eigh(gram)
+
+        noise = max(1e-13, 100 * float(xp.finfo(self.dtype).eps) ** 2) * values[-1]
+        rank = min(int(xp.count_nonzero(values > noise)), self.n - 1)
+        first = values.shape[0] - rank
+        vectors = xp.flip(vectors[:, first:], axis=1)
+        if factor is None or not by_rows:
+            return vectors
+        return factor @ (vectors / xp.sqrt(xp.flip(values[first:])))
+
+    def principal_axes_bytes(self) -> int:
+        """The memory that `principal_axes` takes, with those of the folds."""
+        side = min(self.values_held // self.p or self.p, self.p)
+        return 8 * (5 * self.values_held + 7 * side**2)
+
+    def test_squares(self, splits: Splits) -> Iterator[TestSquares]:
+        """For each fold, how its test rows spread along the principal axes of the others."""
+        xp = self.backend.xp
+        for fold in range(splits.count):
+            train, test = self.held_out(splits, fold)
+            if test.weights is None:
+                rows = as_float64(test.values)
+                mass = float(rows.shape[1])
+            else:
+                rows = test.values * xp.sqrt(test.weights)
+                mass = float(xp.sum(test.weights))
+            along_axes = self.backend.row_squares(train.principal_axes().T @ rows)
+            yield TestSquares(train, along_axes, xp.sum(rows * rows), mass)
 
 
 def thinning(count: int, most: float) -> int:
     """The step that takes at most `most` of `count` rows."""
     return max(1, math.ceil(count / most))
-
-
-@dataclass(frozen=True)
-class ReadySample(Sample):
-    """A covariance matrix without its data: `z` is the matrix itself."""
-
-    @property
-    def is_semidefinite(self) -> bool:
-        return False
-
-    def variances(self) -> Array:
-        return self.backend.xp.asarray(self.backend.xp.linalg.diagonal(self.z), copy=True)
-
-    def covariance(self, tile: Tile) -> Array:
-        return self.backend.xp.asarray(self.z[tile.rows, tile.cols], copy=True)
-
-    def columns(self, index: Array) -> ReadySample:
-        xp = self.backend.xp
-        return replace(self, z=xp.take(xp.take(self.z, index, axis=0), index, axis=1))

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from fspd_xp import _limits
-from fspd_xp._backend import Array, Backend, cast, wide, zeros
+from fspd_xp._backend import Array, Backend, DType, as_float64, cast, zeros
 from fspd_xp._backend.operands import moved
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.data import Data, Window
@@ -23,30 +22,36 @@ def chunk_rows(width: int) -> int:
 
 def spread_of(data: Data, runner: Runner) -> tuple[Array, Spread]:
     """The means and the variances, from one pass that merges those of the chunks (Chan 1979)."""
-    backend, xp = runner.backend, runner.backend.xp
+    backend = runner.backend
+    xp = backend.xp
 
     def summary(window: Window) -> tuple[Array, Spread]:
         weights = None if data.weights is None else backend.asarray(data.weights[window.span])
         with backend.scope(), np.errstate(all="ignore"):
-            block = wide(moved(backend, data.read(window.rows)))
+            block = as_float64(moved(backend, data.read(window.rows)))
             return remove_means(backend, block, data.has_gaps, weights)[1:]
 
     size = 8 * 8 * min(_limits.STREAM_CHUNK, data.n * data.p)
     backend.memory.require(size, "Reading the rows in chunks", "Free some memory.")
     means = zeros(backend, data.p)
-    total = Spread(means, means, means, means == 0)
+    total = Spread(means, means, means, means)
     length = max(1, _limits.STREAM_CHUNK // data.p)
     count = -(-data.values.shape[0] // length)
     parts = runner.map(summary, data.windows(length), most=_limits.STREAM_THREADS)
     with runner.bar(parts, count, "means") as shown, np.errstate(all="ignore"):
         for own, part in shown:
-            mass, both = total.mass + part.mass, (total.mass > 0) & (part.mass > 0)
-            step, share = own - means, ratio(backend, part.mass, mass)
-            between = xp.where(both, step * step * total.mass * share, 0.0)
-            constant = total.constant & part.constant & ~(both & (step != 0))
+            mass = total.mass + part.mass
+            has_both = (total.mass > 0) & (part.mass > 0)
+            step = own - means
+            jump = xp.where(has_both, xp.abs(step), 0.0)
+            share = ratio(backend, part.mass, mass)
+            between = jump * jump * total.mass * share
             means = means + step * share
             total = Spread(
-                total.squares + part.squares + between, mass, total.mass_2 + part.mass_2, constant
+                squares=total.squares + part.squares + between,
+                mass=mass,
+                mass_2=total.mass_2 + part.mass_2,
+                variation=total.variation + part.variation + jump,
             )
     return means, total
 
@@ -59,7 +64,7 @@ class Source:
     data: Data
     means: Array
     factors: Array
-    dtype: Any
+    dtype: DType
     p: int
     has_gaps: bool
     steps: tuple[Step, ...] = ()
@@ -74,13 +79,17 @@ class Source:
         return [rows.variables(self.backend, side) for side in sides]
 
     def _centred(self, window: Window, local: np.ndarray, side: slice) -> Rows:
-        backend, xp, data, seen = self.backend, self.backend.xp, self.data, None
+        backend = self.backend
+        xp = backend.xp
+        data = self.data
+        seen = None
         block = moved(backend, data.read(window.rows[local], side))
-        block = (block if backend.threaded else wide(block)) - self.means[side]
+        block = (block if backend.threaded else as_float64(block)) - self.means[side]
         block *= self.factors[side]
         if data.has_gaps:
             gaps = xp.isnan(block)
-            block, seen = xp.where(gaps, 0.0, block), xp.astype(~gaps, self.dtype).T
+            block = xp.where(gaps, 0.0, block)
+            seen = xp.astype(~gaps, self.dtype).T
         weights = (
             None if data.weights is None else backend.asarray(data.weights[window.span][local])
         )

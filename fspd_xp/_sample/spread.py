@@ -3,30 +3,41 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from fspd_xp._backend import Array, Backend, itemsize, where_true, zeros
+import numpy as np
+
+from fspd_xp._backend import Array, Backend, DType, itemsize
 from fspd_xp._errors import name_columns
 from fspd_xp._sample.data import Data
 from fspd_xp._sample.rows import ratio
 from fspd_xp._sample.weights import LEAST_FREEDOM
 
-#: Ratios of variances beyond which fourth powers underflow.
+#: By the bytes of a float: the ratio of variances beyond which fourth powers underflow.
 _WIDEST_RANGE = {4: 1e10, 8: 1e120}
 
 
 class Spread(NamedTuple):
-    """For each column: Σ w(x − mean)², Σ w, Σ w², and whether all its values are equal."""
+    """For each column: Σ w(x − mean)², Σ w, Σ w², and Σ |x − x₀| for one of its values x₀."""
 
     squares: Array
     mass: Array
     mass_2: Array
-    constant: Array
+    variation: Array
+
+    @property
+    def constant(self) -> Array:
+        """Whether all the values are equal. The squares cannot tell, as they may underflow."""
+        return self.variation == 0
 
     @property
     def variance(self) -> Array:
         """As `numpy.cov` has it."""
         return self.squares / (self.mass - self.mass_2 / self.mass)
+
+    def on_host(self, backend: Backend) -> Spread:
+        """The same as NumPy arrays, for the checks."""
+        return Spread(*backend.to_host(backend.xp.stack(list(self))))
 
 
 def remove_means(
@@ -44,38 +55,36 @@ def remove_means(
 
     if has_gaps:
         gaps = xp.isnan(block)
-        seen, first = (
-            xp.astype(~gaps, block.dtype),
-            xp.max(xp.where(gaps, -math.inf, block), axis=0),
-        )
-        first = xp.where(first > -math.inf, first, 0.0)
-        block = xp.where(gaps, 0.0, block - first)
+        seen = xp.astype(~gaps, block.dtype)
+        offset = xp.max(xp.where(gaps, -math.inf, block), axis=0)
+        offset = xp.where(offset > -math.inf, offset, 0.0)
+        block = xp.where(gaps, 0.0, block - offset)
     else:
-        seen, first = zeros(backend, (block.shape[0], 1)) + 1, block[0, :]
-        block = block - first
-    mass = total(seen) + xp.zeros_like(first)
-    mass_2, constant = (
-        mass if weights is None else total(seen, 2) + 0 * mass,
-        xp.all(block == 0, axis=0),
-    )
-    means = ratio(backend, total(block), mass)
+        seen = xp.ones_like(block[:, :1])
+        offset = block[0, :]
+        block = block - offset
+    variation = xp.sum(xp.abs(block), axis=0)
+    mass = xp.broadcast_to(total(seen), offset.shape)
+    mass_2 = mass if weights is None else xp.broadcast_to(total(seen, 2), offset.shape)
+
+    means = ratio(backend, total(block), mass) if has_gaps else total(block) / mass
     block -= means * seen if has_gaps else means
-    return block, first + means, Spread(total(block * block), mass, mass_2, constant)
+    return block, offset + means, Spread(total(block * block), mass, mass_2, variation)
 
 
 def check_spread(data: Data, spread: Spread, backend: Backend) -> None:
-    """Refuse variances beyond the range of the dtype."""
+    """Refuse variances beyond the range of the dtype. `spread` is on the host."""
     limits = backend.xp.finfo(data.dtype(backend))
     if data.weights is not None:
-        lone = spread.mass**2 < (1 + LEAST_FREEDOM) * spread.mass_2
-        if (found := where_true(backend, lone | (spread.mass_2 == 0))).size:
+        has_one_row = spread.mass**2 < (1 + LEAST_FREEDOM) * spread.mass_2
+        if (found := np.flatnonzero(has_one_row | (spread.mass_2 == 0))).size:
             raise ValueError(
                 f"One row has nearly all the weight in {name_columns(found, data.labels)}, so "
                 "there is no variance. Even out the weights, or drop such columns."
             )
     variance = spread.variance
     in_range = (variance < float(limits.max) / 8) & (variance > 8 * float(limits.smallest_normal))
-    if (beyond := where_true(backend, ~(in_range | spread.constant))).size:
+    if (beyond := np.flatnonzero(~(in_range | spread.constant))).size:
         raise ValueError(
             f"The variance of {name_columns(beyond, data.labels)} is beyond the range of "
             f"float{limits.bits}. Change the units of x"
@@ -83,13 +92,14 @@ def check_spread(data: Data, spread: Spread, backend: Backend) -> None:
         )
 
 
-def working_unit(backend: Backend, spread: Spread, dtype: Any) -> tuple[float, Any]:
+def working_unit(backend: Backend, spread: Spread, dtype: DType) -> tuple[float, DType]:
     """A power of two near the largest standard deviation, and a dtype that holds them all."""
-    xp, variance = backend.xp, spread.variance
-    if (largest := float(xp.max(variance))) <= 0:
+    largest = float(np.max(spread.variance))
+    if largest <= 0:
         return 1.0, dtype
-    span = largest / float(xp.min(xp.where(spread.constant, largest, variance)))
+    span = largest / float(np.min(np.where(spread.constant, largest, spread.variance)))
     if span > _WIDEST_RANGE[8]:
         raise ValueError(f"The variances of x span a ratio of {span:.0e}. Pass standardize=True.")
-    wider = span > _WIDEST_RANGE[itemsize(xp, dtype)]
-    return 2.0 ** round(math.log2(largest) / 2), xp.float64 if wider else dtype
+    if span > _WIDEST_RANGE[itemsize(backend.xp, dtype)]:
+        dtype = backend.xp.float64
+    return 2.0 ** round(math.log2(largest) / 2), dtype

@@ -15,7 +15,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from fspd_xp import _limits
-from fspd_xp._backend import Array, wide
+from fspd_xp._backend import Array, as_float64
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.data import Window
 from fspd_xp._sample.rows import Powers, Rows
@@ -48,9 +48,13 @@ class Store:
     """Computes sums when they are first asked for."""
 
     def __init__(self, source: Source, parts: Sequence[Part], runner: Runner) -> None:
-        self.source, self.parts, self.runner, p = source, parts, runner, source.p
+        self.source = source
+        self.parts = parts
+        self.runner = runner
+        p = source.p
         self.everything = Tile(slice(0, p), slice(0, p))
         self.is_weighted = source.data.weights is not None
+        # Whole sums cost one pass for all tiles. Otherwise each tile reads the rows again.
         self.keeps_all = p <= _limits.STREAM_KEEPS_UP_TO or (
             (len(parts) > 1 or bool(source.steps))
             and len(parts) * p <= 2 * source.data.n
@@ -58,7 +62,8 @@ class Store:
         )
         self.kept: dict[bool, Sums] = {}  # by whether they are the higher powers
         self._own: Sums | None = None
-        self._lock, self._last = threading.Lock(), threading.local()
+        self._lock = threading.Lock()
+        self._last = threading.local()
 
     def _powers(self, higher: bool) -> list[Powers]:
         pairs = itertools.product(range(3), repeat=2)
@@ -67,8 +72,11 @@ class Store:
 
     def _bytes(self, tile: Tile, higher: bool) -> int:
         height, width = (side.stop - side.start for side in tile)
-        count = (9 if higher else 4) if self.source.has_gaps else (4 if higher else 1)
-        count += 2 * (self.is_weighted and self.source.has_gaps)
+        # Without gaps, a sum with a zeroth power is only a vector.
+        if self.source.has_gaps:
+            count = (9 if higher else 4) + (2 if self.is_weighted else 0)
+        else:
+            count = 4 if higher else 1
         read = self.source.data.p if self.source.steps else max(height, width)
         return 8 * ((len(self.parts) + 2) * count * height * width + 8 * chunk_rows(read) * read)
 
@@ -85,22 +93,25 @@ class Store:
         self, tile: Tile, terms: Callable[[Rows, Rows], Iterator[tuple[Any, Array]]]
     ) -> Sums:
         """One pass. Each part's sums grow in the order of the rows, whatever the threads do."""
-        source, sums = self.source, [dict[Any, Array]() for _ in self.parts]
+        source = self.source
+        sums = [dict[Any, Array]() for _ in self.parts]
         sides = tile[:1] if tile.rows == tile.cols else tile
         width = source.data.p if source.steps else max(side.stop - side.start for side in tile)
         length = chunk_rows(width) * source.data.n // max(part.size for part in self.parts)
 
         def add(task: tuple[Window, int]) -> None:
-            window, own = task[0], sums[task[1]]
-            if (local := self.parts[task[1]].within(window)).size:
+            window, part = task
+            own = sums[part]
+            if (local := self.parts[part].within(window)).size:
                 read = source.read(window, local, *sides)
                 for key, term in terms(read[0], read[-1]):
                     if key in own:
-                        own[key] += wide(term)
+                        own[key] += as_float64(term)
                     else:
-                        own[key] = wide(term)
+                        own[key] = as_float64(term)
 
-        runner, count = self.runner, -(-source.data.values.shape[0] // length)
+        runner = self.runner
+        count = -(-source.data.values.shape[0] // length)
         if tile != self.everything:  # the tiles have the threads and the progress bar
             runner = replace(runner, n_jobs=1, progress=False)
         most = _limits.STREAM_THREADS if width <= _limits.STREAM_KEEPS_UP_TO else 1
@@ -110,13 +121,12 @@ class Store:
         return sums
 
     def _on(self, tile: Tile, higher: bool) -> Sums:
-        backend, wanted, mirrored = (
-            self.source.backend,
-            self._powers(higher),
-            tile.rows == tile.cols,
-        )
+        backend = self.source.backend
+        wanted = self._powers(higher)
+        mirrored = tile.rows == tile.cols
         advice = "Use fewer folds or fewer columns."
         backend.memory.require(self._bytes(tile, higher), "Adding up the rows' products", advice)
+        # On the diagonal, the sums with the powers swapped are transposes.
         direct = [powers for powers in wanted if powers.left >= powers.right or not mirrored]
         sums = self._add_up(
             tile, lambda a, b: ((key, a.power_sum(backend, b, key)) for key in direct)
@@ -134,23 +144,28 @@ class Store:
 
     def power_sums(self, tile: Tile, powers: Powers) -> list[Array]:
         """Each part's, on a tile."""
-        higher, key = 2 in powers[:2], powers if self.is_weighted else powers._replace(k=1)
+        higher = 2 in powers[:2]
+        key = powers if self.is_weighted else powers._replace(k=1)
         if self.keeps_all:
             sums = [own[key] for own in self.all_of(higher)]
+            # An axis of length 1 stands for all variables.
             rows, cols = (
                 side if size > 1 else slice(None)
                 for side, size in zip(tile, sums[0].shape, strict=True)
             )
             return [whole[rows, cols] for whole in sums]
-        if getattr(self._last, "tile", None) != tile:
-            self._last.tile, self._last.sums = tile, {}
+        if getattr(self._last, "tile", None) != tile:  # each thread keeps the sums of its last tile
+            self._last.tile = tile
+            self._last.sums = {}
         if higher not in self._last.sums:
             self._last.sums[higher] = self._on(tile, higher)
         return [own[key] for own in self._last.sums[higher]]
 
     def own_sums(self, exponent: int, k: int) -> list[Array]:
         """Each part's, for every variable."""
-        backend, xp, p = self.source.backend, self.source.backend.xp, self.source.p
+        backend = self.source.backend
+        xp = backend.xp
+        p = self.source.p
         if self.keeps_all:
             sums = self.power_sums(self.everything, Powers(min(exponent, 1), exponent // 2, k))
             return [xp.linalg.diagonal(xp.broadcast_to(own, (p, p))) for own in sums]

@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from fspd_xp import _limits
-from fspd_xp._backend import Array, wide, zeros
+from fspd_xp._backend import Array, DType, as_float64
 from fspd_xp._parallel.runner import Runner
-from fspd_xp._sample.moments import Moments, in_memory
+from fspd_xp._sample.moments import Moments
+from fspd_xp._sample.pairwise import in_memory
 from fspd_xp._sample.rows import Powers, Rows, Step
-from fspd_xp._sample.sample import HeldOut, Sample, thinning
+from fspd_xp._sample.sample import HeldOut, Sample, TestSquares, thinning
 from fspd_xp._sample.source import Source
 from fspd_xp._sample.splits import Splits
 from fspd_xp._sample.store import Part, Store
@@ -23,17 +24,18 @@ from fspd_xp._sample.tiles import Tile, add_up
 
 #: The parts that a fold trains on, and those that it tests on.
 _Fold = tuple[tuple[int, ...], tuple[int, ...]]
+_PartSums = dict[Powers, Array]
 
 
 def _leave_one_out(parts: tuple[int, ...]) -> tuple[_Fold, ...]:
-    return tuple(
-        (parts[:k] + parts[k + 1 :], parts[k : k + 1]) for k in range(len(parts)) if parts[1:]
-    )
+    if len(parts) < 2:
+        return ()
+    return tuple((parts[:k] + parts[k + 1 :], (part,)) for k, part in enumerate(parts))
 
 
 @dataclass(frozen=True)
 class StreamedSample(Moments):
-    """The rows of some `parts` of a store. `z` has none of them.
+    """The rows of some `parts` of a store.
 
     Its `folds` were fixed when the rows were divided into parts, so the `Splits` that its methods
     are given say nothing more.
@@ -48,17 +50,36 @@ class StreamedSample(Moments):
     @classmethod
     def over(cls, source: Source, splits: Splits | None, runner: Runner) -> StreamedSample:
         """All the rows of a source."""
-        n, own, folds = source.data.n, tuple[int, ...]((0,)), tuple[_Fold, ...]()
+        n = source.data.n
+        own: tuple[int, ...] = (0,)
+        folds: tuple[_Fold, ...] = ()
         parts = [Part(n)]
         if splits is not None and splits.labels is not None:
-            labels, own = splits.labels, tuple(range(splits.count))
+            labels = splits.labels
+            own = tuple(range(splits.count))
             parts = [Part(int(np.count_nonzero(labels == k)), labels, k) for k in own]
             folds = _leave_one_out(own)
         elif splits is not None:
             parts += [Part(side.size, np.sort(side)) for pair in splits.pairs for side in pair]
             folds = tuple(((k,), (k + 1,)) for k in range(1, len(parts), 2))
-        z = zeros(source.backend, (source.p, 0))
-        return cls(source.backend, z, n, Store(source, parts, runner), own, folds)
+        return cls(source.backend, n, Store(source, parts, runner), own, folds)
+
+    @property
+    def p(self) -> int:
+        return self.store.source.p
+
+    @property
+    def dtype(self) -> DType:
+        """The sums are kept in float64, whatever the chunks are multiplied in."""
+        return self.backend.xp.float64
+
+    @property
+    def can_cross_validate(self) -> bool:
+        return bool(self.folds)
+
+    @property
+    def rereads_rows(self) -> bool:
+        return True
 
     @property
     def has_gaps(self) -> bool:
@@ -70,7 +91,8 @@ class StreamedSample(Moments):
 
     @functools.cached_property
     def _masses(self) -> tuple[float, float]:
-        data, totals = self.store.source.data, np.zeros(2)
+        data = self.store.source.data
+        totals = np.zeros(2)
         if data.weights is None:
             return self.n, self.n
         for window in data.windows(_limits.STREAM_CHUNK):
@@ -88,8 +110,10 @@ class StreamedSample(Moments):
         return self._masses[0] ** 2 / self._masses[1]
 
     def prepare(self, adaptive: bool) -> None:
-        for higher in {False, adaptive and not self.rough} if self.store.keeps_all else ():
-            self.store.all_of(higher)
+        if self.store.keeps_all:
+            self.store.all_of(higher=False)
+            if adaptive and not self.rough:
+                self.store.all_of(higher=True)
 
     def power_sum(self, tile: Tile, powers: Powers) -> Array:
         sums = self.store.power_sums(tile, powers)
@@ -102,7 +126,8 @@ class StreamedSample(Moments):
     def _shared(self, index: np.ndarray) -> Array:
         if not self.store.keeps_all:
             return super()._shared(index)
-        xp, chosen = self.backend.xp, self.backend.asarray(index)
+        xp = self.backend.xp
+        chosen = self.backend.asarray(index)
         return xp.take(xp.take(self.scatter(0), chosen, axis=0), chosen, axis=1)
 
     def scatter(self, exponent: int = 1) -> Array:
@@ -117,7 +142,7 @@ class StreamedSample(Moments):
     def _thinned(self) -> Sample:
         return in_memory(self.backend, self.some_rows(_limits.STREAM_TRIAL_VALUES / self.p))
 
-    def weight(self, tile: Tile, covariance: Array, rate: Any = None) -> Array:
+    def weight(self, tile: Tile, covariance: Array, rate: Array | float | None = None) -> Array:
         if not self.rough:
             return super().weight(tile, covariance, rate)
         rate = self.rate_on(tile) if rate is None else rate
@@ -129,11 +154,16 @@ class StreamedSample(Moments):
     def some_rows(self, most: float) -> Rows:
         """About `most` rows, spread evenly, in float64."""
         rows = Rows.joined(self.backend, list(self.store.read(self.parts, thinning(self.n, most))))
-        return Rows(wide(rows.values), None if rows.seen is None else wide(rows.seen), rows.weights)
+        return Rows(
+            as_float64(rows.values),
+            None if rows.seen is None else as_float64(rows.seen),
+            rows.weights,
+        )
 
     def _from(self, step: Step, **changes: Any) -> StreamedSample:
         """A store of its own, for only the parts that this sample and its folds use."""
-        old, used = self.store, sorted({*self.parts, *(k for f in self.folds for k in f[0] + f[1])})
+        old = self.store
+        used = sorted({*self.parts, *(k for f in self.folds for k in f[0] + f[1])})
         source = replace(old.source, steps=(*old.source.steps, step), **changes)
         store = Store(source, [old.parts[k] for k in used], old.runner)
 
@@ -141,8 +171,7 @@ class StreamedSample(Moments):
             return tuple(map(used.index, parts))
 
         folds = tuple((anew(train), anew(test)) for train, test in self.folds)
-        z = zeros(self.backend, (source.p, 0))
-        return replace(self, z=z, store=store, parts=anew(self.parts), folds=folds)
+        return replace(self, store=store, parts=anew(self.parts), folds=folds)
 
     def changed(self, step: Step, p: int | None = None) -> StreamedSample:
         return self._from(step, p=p or self.p)
@@ -152,17 +181,21 @@ class StreamedSample(Moments):
 
     def mapped(self, linear: Callable[[Array], Array]) -> Sample:
         """Without gaps, the second moments follow from those that are kept, with no pass."""
-        new = self.changed(lambda rows: rows.with_values(linear(wide(rows.values))))
+        new = self.changed(lambda rows: rows.with_values(linear(as_float64(rows.values))))
 
         def change(own: dict[Powers, Array]) -> dict[Powers, Array]:
-            sums, products = linear(own[Powers(1, 0)]), linear(linear(own[Powers(1, 1)]).T)
+            sums = linear(own[Powers(1, 0)])
+            products = linear(linear(own[Powers(1, 1)]).T)
             return own | {Powers(1, 0): sums, Powers(0, 1): sums.T, Powers(1, 1): products}
 
         return new if self.has_gaps else self._seeding(new, change)
 
+    def in_float64(self) -> Sample:
+        return self
+
     def scaled(self, factors: Array) -> Sample:
         """Every sum that is kept follows, with no pass."""
-        new = self.changed(lambda rows: rows._replace(values=wide(rows.values) * factors))
+        new = self.changed(lambda rows: rows._replace(values=as_float64(rows.values) * factors))
 
         def rescaled(powers: Powers, sums: Array) -> Array:
             sums = sums * factors**powers.left if powers.left else sums
@@ -170,14 +203,14 @@ class StreamedSample(Moments):
 
         return self._seeding(new, lambda own: {key: rescaled(key, own[key]) for key in own})
 
-    def _seeding(self, new: StreamedSample, change: Callable[[Any], Any]) -> StreamedSample:
+    def _seeding(
+        self, new: StreamedSample, change: Callable[[_PartSums], _PartSums]
+    ) -> StreamedSample:
+        """Give a changed sample its sums, from those that this one has."""
         if self.store.keeps_all and new.store.keeps_all:
             kept = dict(zip(map(id, self.store.parts), self.store.all_of(False), strict=True))
             new.store.kept[False] = [change(kept[id(part)]) for part in new.store.parts]
         return new
-
-    def widened(self) -> Sample:
-        return self
 
     def _of(self, parts: tuple[int, ...]) -> StreamedSample:
         n = sum(self.store.parts[k].size for k in parts)
@@ -194,3 +227,21 @@ class StreamedSample(Moments):
         return HeldOut(
             replace(train, rough=True), rows.with_values(rows.values - train.means()[:, None])
         )
+
+    def splits_within(self, splits: Splits, fold: int) -> Splits:
+        return splits
+
+    def at_least(self, splits: Splits, count: int) -> Splits:
+        return splits
+
+    def test_squares(self, splits: Splits) -> Iterator[TestSquares]:
+        """From the sums that are kept, with no pass."""
+        xp = self.backend.xp
+        for train, test in self.sides():
+            own = test.means()
+            shift = own - train.means()
+            # Take out the test rows' own mean, and put in its distance from the training mean.
+            scatter = test.scatter() + test.mass * (shift[:, None] * shift - own[:, None] * own)
+            axes = train.principal_axes()
+            along_axes = xp.sum(axes * (scatter @ axes), axis=0)
+            yield TestSquares(train, along_axes, xp.linalg.trace(scatter), test.mass)

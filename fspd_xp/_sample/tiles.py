@@ -6,7 +6,11 @@ import functools
 import operator
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
+
+from fspd_xp._backend import Array, Namespace
+
+T = TypeVar("T")
 
 #: Entries times rows of data in one batch: a few hundredths of a second on one core.
 _BATCH_WORK = 1e8
@@ -15,7 +19,7 @@ BAND_SIDE = 1024
 
 
 class Tile(NamedTuple):
-    """A block of the matrix: either square on the diagonal, or wholly above it."""
+    """A block of the matrix: one that starts on the diagonal, or lies wholly above it."""
 
     rows: slice
     cols: slice
@@ -24,6 +28,10 @@ class Tile(NamedTuple):
     def on_diagonal(self) -> bool:
         """Whether it holds diagonal entries, and so a lower triangle that must be ignored."""
         return bool(self.rows.start == self.cols.start)
+
+    def upper(self, xp: Namespace, entries: Array) -> Array:
+        """Its entries, with zeros on and below the matrix's diagonal."""
+        return xp.triu(entries, k=1) if self.on_diagonal else entries
 
 
 @dataclass(frozen=True)
@@ -63,6 +71,6 @@ class Triangle(NamedTuple):
         return strips
 
 
-def add_up(parts: Iterable[Any]) -> Any:
+def add_up(parts: Iterable[T]) -> T:
     """Sum the batches' results in their fixed order, whatever the number of threads."""
     return functools.reduce(operator.add, parts)

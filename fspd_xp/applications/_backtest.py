@@ -97,7 +97,8 @@ def backtest(
     >>> applications.backtest(returns, window=60, short_sales=False).annual_risk < 0.1
     True
     """
-    window, hold = check_count("window", window, 2), check_count("hold", hold, 1)
+    window = check_count("window", window, 2)
+    hold = check_count("hold", hold, 1)
     short_sales = check_flag("short_sales", short_sales)
     year = check_number("periods_per_year", periods_per_year, positive=True)
     if not isinstance(risk_free, numbers.Real) or not math.isfinite(risk_free):
@@ -105,7 +106,9 @@ def backtest(
     table = as_table(returns, "returns")
     with table.backend.scope():
         table = densified(table, "returns")
-    n, backend, index = table.values.shape[0], table.backend, getattr(returns, "index", None)
+    n = table.values.shape[0]
+    backend = table.backend
+    index = getattr(returns, "index", None)
     index = index.to_pandas() if hasattr(index, "to_pandas") else index  # cuDF
     first = _first_row(start, index if table.row_labels else None, window)
     end = n if periods is None else first + hold * check_count("periods", periods, 1)
@@ -122,9 +125,12 @@ def backtest(
         as_data(replace(table, values=values, row_labels=rows[used]), name="returns")  # raises
     if values.shape[0] > 20 and not np.any(values <= 0):
         warn("Every return is positive. If these are prices, pass their relative changes.")
-    chosen, earned, unknown = [], [], np.zeros(values.shape[1], bool)
+    chosen = []
+    earned = []
+    unknown = np.zeros(values.shape[1], bool)
     for at in range(window, len(values), hold):
-        past, held = values[at - window : at], values[at : at + hold]
+        past = values[at - window : at]
+        held = values[at : at + hold]
         if not (listed := ~np.isnan(past).any(axis=0)).any():
             raise ValueError(
                 f"Every column of returns has a missing value (NaN) in the {window} rows before "
@@ -144,7 +150,8 @@ def backtest(
             f"returns has gaps while {names} is held. They count as 0, which flatters a delisting."
         )
     daily = np.concatenate(earned)
-    mean, risk = year * float(daily.mean()), math.sqrt(year) * float(daily.std(ddof=1))
+    mean = year * float(daily.mean())
+    risk = math.sqrt(year) * float(daily.std(ddof=1))
     sharpe = (mean - risk_free) / risk if risk else math.nan
     return Backtest(
         mean, risk, sharpe, *_labelled(table, daily, np.stack(chosen), slice(first, end, hold))

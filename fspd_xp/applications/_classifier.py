@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fspd_xp._backend import wide
+from fspd_xp._backend import as_float64
 from fspd_xp._errors import needs_extra
 from fspd_xp._inputs.matrix import as_symmetric
 from fspd_xp._inputs.tables import as_table
@@ -89,12 +89,16 @@ class MinimaxClassifier(ClassifierMixin, BaseEstimator):
         tables = [table.beside(there or tables[0]) for table in tables]
         backend = tables[0].backend
         with backend.scope():
-            first, second = (wide(as_symmetric(t, "the covariance")[0].dense()) for t in tables)
+            first, second = (
+                as_float64(as_symmetric(t, "the covariance")[0].dense()) for t in tables
+            )
             direction, *roots = separate(
                 backend, backend.asarray(means[1] - means[0]), first, second
             )
-            a, kappa = backend.to_host(direction), 1 / sum(roots)
-        self.classes_, self.coef_ = classes, a[None, :]
+            a = backend.to_host(direction)
+            kappa = 1 / sum(roots)
+        self.classes_ = classes
+        self.coef_ = a[None, :]
         self.intercept_ = np.array([kappa * roots[1] - a @ means[1]])
         self.guaranteed_accuracy_ = kappa**2 / (1 + kappa**2)
         return self

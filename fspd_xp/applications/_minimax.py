@@ -19,7 +19,8 @@ def separate(
     The minimiser is proportional to (tΣ₀ + (1 − t)Σ₁)⁻¹·gap, for the t at which
     t√(aᵀΣ₀a) = (1 − t)√(aᵀΣ₁a). In a basis that makes both matrices diagonal, each t costs O(p).
     """
-    xp, total = backend.xp, first + second
+    xp = backend.xp
+    total = first + second
     lower = backend.cholesky(total)
     if lower is None:
         raise ValueError(
@@ -29,10 +30,13 @@ def separate(
     spread = xp.sqrt(xp.linalg.diagonal(total))
     whiten = xp.linalg.inv(lower / spread[:, None]) / spread
     shares, axes = backend.eigh(whiten @ first @ whiten.T)
-    share, along = backend.to_host(shares), backend.to_host(axes.T @ (whiten @ gap))
+    share = backend.to_host(shares)
+    along = backend.to_host(axes.T @ (whiten @ gap))
     if share[0] < -1e-6 or share[-1] > 1 + 1e-6:
         raise ValueError("A class's covariance estimate is indefinite. Pass it through repair.")
-    share, low, high = np.clip(share, 0, 1), 1e-12, 1 - 1e-12
+    share = np.clip(share, 0, 1)
+    low = 1e-12
+    high = 1 - 1e-12
     for _ in range(_BISECTIONS):
         t = (low + high) / 2
         a = along / (t * share + (1 - t) * (1 - share))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fspd_xp._backend import Array, cast, wide, zeros
+from fspd_xp._backend import Array, as_float64, cast, zeros
 from fspd_xp._checks import check_flag
 from fspd_xp._errors import ConvergenceError
 from fspd_xp._inputs.matrix import as_symmetric
@@ -65,7 +65,7 @@ def optimal_weights(covariance: Any, short_sales: bool) -> tuple[Array, Table]:
         if short_sales:
             weights = linear.solve(estimate, zeros(backend, (matrix.size, 1)) + 1)[:, 0]
         else:
-            weights = _long_only(DenseMatrix(backend, wide(estimate.export(sparse=False))))
+            weights = _long_only(DenseMatrix(backend, as_float64(estimate.export(sparse=False))))
         return cast(weights / backend.xp.sum(weights), matrix.dtype), table
 
 
@@ -75,10 +75,14 @@ def _long_only(matrix: DenseMatrix) -> Array:
     Each step solves exactly for the assets held, and swaps those that break the optimality
     conditions: all of them while that helps, and otherwise the last, which cannot cycle.
     """
-    backend, p = matrix.backend, matrix.size
-    held, fewest, patience = np.ones(p, bool), p + 1, _PATIENCE
+    backend = matrix.backend
+    p = matrix.size
+    held = np.ones(p, bool)
+    fewest = p + 1
+    patience = _PATIENCE
     for _ in range(100 + 20 * p):
-        members, weights = np.flatnonzero(held), np.zeros(p)
+        members = np.flatnonzero(held)
+        weights = np.zeros(p)
         if members.size:
             ones = zeros(backend, (members.size, 1)) + 1
             weights[members] = backend.to_host(

@@ -7,10 +7,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from fspd_xp._api.guests import hosts_guests
 from fspd_xp._api.settings import with_keywords
 from fspd_xp._api.steps import repair_and_report
-from fspd_xp._backend import Array, cast, eye, wide
+from fspd_xp._api.tensors import returns_tensors
+from fspd_xp._backend import Array, as_float64, cast, eye
 from fspd_xp._checks import check_count, check_number
 from fspd_xp._errors import warn_unconverged
 from fspd_xp._inputs.matrix import as_symmetric
@@ -29,7 +29,7 @@ from fspd_xp._result.report import Form, report_unrepaired
 _STEP = 1.0  # the inverse of the quadratic term's curvature
 
 
-@hosts_guests
+@returns_tensors
 def eigcon(
     s: Any,
     threshold: Any,
@@ -74,7 +74,8 @@ def eigcon(
     table = as_table(s, "s").on(backend)
     with table.backend.scope():
         matrix, table = as_symmetric(table, "s")
-        xp, floor = matrix.backend.xp, options.eps or default_eps(matrix.backend, matrix.diagonal)
+        xp = matrix.backend.xp
+        floor = options.eps or default_eps(Structured(matrix))
         stage, solution = _solve(
             "eigcon", matrix, table, threshold, lambda e, _: xp.maximum(e, floor), tol, max_iter
         )
@@ -87,7 +88,7 @@ def eigcon(
     )
 
 
-@hosts_guests
+@returns_tensors
 def logdet(
     s: Any,
     threshold: Any,
@@ -137,23 +138,22 @@ def logdet(
         if result.min_eigenvalue <= 0:
             options = RepairOptions(mu="inf", quiet=True)
             warn_unconverged("logdet", solution.iterations, "reach a positive-definite matrix")
-            result, solution = (
-                repair_and_report(stage, options, form),
-                solution._replace(converged=False),
-            )
+            result = repair_and_report(stage, options, form)
+            solution = solution._replace(converged=False)
     result = with_keywords(result, logdet, threshold=threshold, tau=tau, tol=tol, max_iter=max_iter)
     return replace(result, converged=solution.converged, iterations=solution.iterations)
 
 
 def _thresholds(threshold: Any, matrix: Symmetric, table: Table) -> Array:
     """The (p, p) thresholds on the matrix's device, with zeros on the diagonal."""
-    backend, size = matrix.backend, matrix.size
+    backend = matrix.backend
+    size = matrix.size
     if isinstance(threshold, numbers.Real) or getattr(threshold, "ndim", None) == 0:
         return check_number("threshold", threshold) * (1 - eye(backend, size))
     given, labelled = as_symmetric(as_table(threshold, "threshold").beside(table), "threshold")
     if given.size != size or (labelled.labels and table.labels and labelled.labels != table.labels):
         raise ValueError(f"threshold must be a number, or {size} × {size} with the labels of s.")
-    values = wide(given.dense()) * (1 - eye(backend, size))
+    values = as_float64(given.dense()) * (1 - eye(backend, size))
     if backend.xp.any(values < 0):
         raise ValueError("threshold has negative entries. Thresholds must be zero or more.")
     return values
@@ -169,10 +169,13 @@ def _solve(
     max_iter: int,
 ) -> tuple[FirstStage, admm.Solution]:
     """Alternate between thresholding the entries and applying `lift` to the eigenvalues."""
-    tol, max_iter = check_number("tol", tol, positive=True), check_count("max_iter", max_iter, 1)
-    backend, xp = matrix.backend, matrix.backend.xp
+    tol = check_number("tol", tol, positive=True)
+    max_iter = check_count("max_iter", max_iter, 1)
+    backend = matrix.backend
+    xp = backend.xp
     backend.memory.require(8 * admm.COPIES * matrix.size**2, name, "Use fspd instead.")
-    s, penalties = wide(matrix.dense()), _thresholds(threshold, matrix, table)
+    s = as_float64(matrix.dense())
+    penalties = _thresholds(threshold, matrix, table)
 
     def sparsify(point: Array, step: float) -> Array:
         mixed = (point + point.T) / 2 + step * s
@@ -181,7 +184,8 @@ def _solve(
     def make_definite(point: Array, step: float, x: Array) -> Array:
         return admm.map_eigenvalues(backend, point, lambda values: lift(values, step))
 
-    problem, start = admm.Splitting(sparsify, make_definite), soft_threshold(xp, s, penalties)
+    problem = admm.Splitting(sparsify, make_definite)
+    start = soft_threshold(xp, s, penalties)
     solution = admm.minimise(backend, problem, start, _STEP, tol, max_iter)
     if not solution.converged:
         warn_unconverged(name, max_iter)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from fspd_xp._api.guests import hosts_guests
 from fspd_xp._api.settings import with_keywords
+from fspd_xp._api.tensors import returns_tensors
 from fspd_xp._backend import Array, float_type
 from fspd_xp._checks import check_number
 from fspd_xp._inputs.complete import complete_data
@@ -17,14 +17,14 @@ from fspd_xp._methods import CrossValidation, Named
 from fspd_xp._methods.first_stage import FirstStage
 from fspd_xp._result import Result
 from fspd_xp._result.report import Form, report_unrepaired
-from fspd_xp._sample.principal_axes import held_out, principal_axes
+from fspd_xp._sample.principal_axes import deviations, held_out, principal_axes
 from fspd_xp._sample.sample import Sample
 from fspd_xp._sample.splits import Splits
 
 _KAPPAS = np.geomspace(1, 1e6, 61)
 
 
-@hosts_guests
+@returns_tensors
 def ledoit_wolf(x: Any, *, backend: str | None = None) -> Result:
     """Shrink the sample covariance towards a multiple of I (Ledoit and Wolf 2004).
 
@@ -50,9 +50,13 @@ def ledoit_wolf(x: Any, *, backend: str | None = None) -> Result:
     table = as_table(x, "x").on(backend)
     with table.backend.scope():
         sample, unit, _ = complete_data(table, copies=4)
-        xp, z, n, p = sample.backend.xp, sample.z, sample.n, sample.p
+        xp = sample.backend.xp
+        z = deviations(sample)
+        n = sample.n
+        p = sample.p
         s = z @ z.T / n
-        mean, squares = float(xp.linalg.trace(s)) / p, float(xp.sum(s * s))
+        mean = float(xp.linalg.trace(s)) / p
+        squares = float(xp.sum(s * s))
         spread = squares - p * mean**2
         noise = (float(xp.sum(xp.sum(z * z, axis=0) ** 2)) / n - squares) / n
         weight = min(max(noise, 0.0) / spread, 1.0) if spread > 0 and p > 1 else 0.0
@@ -61,7 +65,7 @@ def ledoit_wolf(x: Any, *, backend: str | None = None) -> Result:
         )
 
 
-@hosts_guests
+@returns_tensors
 def condreg(
     x: Any, kappa: float | None = None, *, cv: Any = 5, seed: int = 0, backend: str | None = None
 ) -> Result:
@@ -91,13 +95,15 @@ def condreg(
     """
     if kappa is not None and (kappa := check_number("kappa", kappa)) < 1:
         raise ValueError(f"kappa is a condition number, so it must be at least 1, not {kappa:g}.")
-    table, curve = as_table(x, "x").on(backend), None
+    table = as_table(x, "x").on(backend)
+    curve = None
     with table.backend.scope():
         given = complete_data(table, copies=4)
         sample, unit, _ = given
         if kappa is None:
             loss = _held_out_loss(sample, given.splits(cv, seed))
-            kappa, curve = float(_KAPPAS[np.argmin(loss)]), CrossValidation(_KAPPAS.copy(), loss)
+            kappa = float(_KAPPAS[np.argmin(loss)])
+            curve = CrossValidation(_KAPPAS.copy(), loss)
         values, axes = principal_axes(sample)
         tau = _best_tau(values, sample.p, kappa)
         rise = sample.backend.asarray((np.clip(values, tau, kappa * tau) - tau) * unit)
@@ -117,7 +123,9 @@ def _best_tau(values: np.ndarray, p: int, kappa: float) -> float:
 
 def _held_out_loss(sample: Sample, splits: Splits) -> np.ndarray:
     """Log det Σ + tr(Σ⁻¹S_test), summed over the folds, for each κ."""
-    backend, xp, p = sample.backend, sample.backend.xp, sample.p
+    backend = sample.backend
+    xp = backend.xp
+    p = sample.p
     loss = np.zeros(_KAPPAS.size)
     for train, test in held_out(sample, splits):
         values, axes = principal_axes(train)

@@ -15,7 +15,8 @@ from fspd_xp.cli._parser import make_parser
 
 __all__ = ["main"]
 
-_ERROR, _BROKEN_PIPE = 2, 141
+_ERROR = 2
+_BROKEN_PIPE = 141
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from argparse import Namespace
 
-from fspd_xp._backend import wide
+from fspd_xp._backend import as_float64
 from fspd_xp._inputs.matrix import as_symmetric
 from fspd_xp._inputs.options import check_n_jobs
 from fspd_xp._linalg.spectrum import Spectrum
@@ -22,7 +22,9 @@ _TOLERANCE = 1e-12
 def _sign(matrix: Symmetric, ends: Extremes) -> int:
     """The sign of the smallest eigenvalue, or 0 if rounding hides it."""
     margin = rounding_margin(Structured(matrix), matrix.norm, 0.0)
-    return (ends.smallest - ends.smallest_residual > margin) - (ends.smallest < -margin)
+    if ends.smallest - ends.smallest_residual > margin:
+        return 1
+    return -1 if ends.smallest < -margin else 0
 
 
 def check(args: Namespace) -> int:
@@ -30,15 +32,18 @@ def check(args: Namespace) -> int:
     table = load(args, matrix=True).on(args.backend)
     with Runner(table.backend, check_n_jobs(args.n_jobs)).scope():
         matrix = as_symmetric(table, "the input", args.symmetrize)[0]
-        xp, ends = matrix.backend.xp, extremes_of(Spectrum(matrix), _TOLERANCE)
-        sign, rescaled = _sign(matrix, ends), False
+        xp = matrix.backend.xp
+        ends = extremes_of(Spectrum(matrix), _TOLERANCE)
+        sign = _sign(matrix, ends)
+        rescaled = False
         if sign == 0 and xp.all(matrix.diagonal > 0):
             # Unequal variances can hide it, and scaling them away changes no eigenvalue's sign.
-            scale = 1 / xp.sqrt(wide(matrix.diagonal))
+            scale = 1 / xp.sqrt(as_float64(matrix.diagonal))
             unit = matrix.rescaled(scale, xp.ones_like(scale))
             unit_ends = extremes_of(Spectrum(unit), _TOLERANCE)
             if sign := _sign(unit, unit_ends):
-                ends, rescaled = unit_ends, True
+                ends = unit_ends
+                rescaled = True
         report = {
             "shape": [matrix.size] * 2,
             "positive_definite": sign > 0,

@@ -77,7 +77,8 @@ def _client(address: str | None) -> contextlib.AbstractContextManager[Any]:
 
 def fit(args: Namespace) -> int:
     """Estimate a sparse, positive-definite covariance matrix from data."""
-    method, sources = _method(args), [args.file, *_given(args, "positions", "weights").values()]
+    method = _method(args)
+    sources = [args.file, *_given(args, "positions", "weights").values()]
     outputs = Outputs(sources, args.output, args.loadings, args.plot)
     table = load(args, matrix=bool(args.precomputed))
     positions, loci = load_positions(args, table, method)

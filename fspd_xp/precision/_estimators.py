@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from fspd_xp._api.guests import hosts_guests
 from fspd_xp._api.settings import with_keywords
 from fspd_xp._api.steps import repair_and_report
+from fspd_xp._api.tensors import returns_tensors
 from fspd_xp._backend import float_type
 from fspd_xp._checks import check_count, check_flag, check_number
 from fspd_xp._errors import warn, warn_unconverged
@@ -22,7 +22,7 @@ from fspd_xp._methods import CrossValidation, Named
 from fspd_xp._methods.first_stage import FirstStage
 from fspd_xp._result import Result
 from fspd_xp._result.report import Form, report_unrepaired
-from fspd_xp._sample.principal_axes import held_out
+from fspd_xp._sample.principal_axes import deviations, held_out
 from fspd_xp._sample.sample import Sample
 from fspd_xp._sample.splits import Splits
 from fspd_xp.precision._solver import Path
@@ -33,7 +33,7 @@ _RISES = 2
 _TUNING_TOLERANCE = 1e-4
 
 
-@hosts_guests
+@returns_tensors
 def concord(
     x: Any,
     penalty: float | None = None,
@@ -89,7 +89,7 @@ def concord(
     return _fit("concord", x, penalty, repair, eps, cv, seed, tol, max_iter, backend, rescale)
 
 
-@hosts_guests
+@returns_tensors
 def symmetric_lasso(
     x: Any,
     penalty: float | None = None,
@@ -139,13 +139,14 @@ def _fit(
     backend: str | None,
     rescale: bool = False,
 ) -> Result:
-    options, repair = (
-        repair_options(eps, "sf", False, False, "auto"),
-        check_flag("repair", repair),
-    )
+    options = repair_options(eps, "sf", False, False, "auto")
+    repair = check_flag("repair", repair)
     penalty = None if penalty is None else check_number("penalty", penalty, positive=True)
-    tol, max_iter = check_number("tol", tol, positive=True), check_count("max_iter", max_iter, 1)
-    table, curve, is_concord = as_table(x, "x").on(backend), None, name == "concord"
+    tol = check_number("tol", tol, positive=True)
+    max_iter = check_count("max_iter", max_iter, 1)
+    table = as_table(x, "x").on(backend)
+    curve = None
+    is_concord = name == "concord"
     with table.backend.scope():
         given = complete_data(table, copies=admm.COPIES + 10, divider=name)
         sample, unit, _ = given
@@ -164,9 +165,8 @@ def _fit(
             warn_unconverged(name, max_iter)
         matrix = DenseMatrix(sample.backend, solution.x / scale)
         if rescale:
-            residuals = (solution.x @ sample.z) / sample.backend.xp.linalg.diagonal(solution.x)[
-                :, None
-            ]
+            own = sample.backend.xp.linalg.diagonal(solution.x)
+            residuals = (solution.x @ deviations(sample)) / own[:, None]
             precisions = (sample.n - 1) / (unit * sample.backend.row_squares(residuals))
             matrix = matrix.rescaled((precisions / matrix.diagonal) ** 0.5, precisions)
         estimate = Structured(matrix.astype(float_type(sample.backend.xp, table.values.dtype)))
@@ -194,17 +194,17 @@ def _held_out_errors(
     name: str, sample: Sample, splits: Splits, grid: np.ndarray, max_iter: int
 ) -> np.ndarray:
     """Σⱼ ‖xⱼ + Σᵢ≠ⱼ (ωᵢⱼ/ωⱼⱼ) xᵢ‖² over the folds, down the grid until it rises."""
-    xp, losses, converged = sample.backend.xp, [], True
+    xp = sample.backend.xp
+    losses = []
+    converged = True
     folds = [(Path(train, name == "concord"), test) for train, test in held_out(sample, splits)]
     for penalty in grid:
         total = 0.0
         for path, test in folds:
             solution = path.solve(float(penalty), _TUNING_TOLERANCE, max_iter)
             errors = (solution.x @ test) / xp.linalg.diagonal(solution.x)[:, None]
-            total, converged = (
-                total + float(xp.sum(errors * errors)),
-                converged and solution.converged,
-            )
+            total = total + float(xp.sum(errors * errors))
+            converged = converged and solution.converged
         losses.append(total)
         # Near the top of the grid there are few edges, and the loss only wobbles.
         if len(losses) > 3 * _RISES and min(losses[-_RISES:]) > min(losses):

@@ -19,10 +19,12 @@ class Path:
     """Solutions on one sample for a falling sequence of penalties, each started from the last."""
 
     def __init__(self, sample: Sample, concord: bool) -> None:
-        self.backend, self.concord = sample.backend, concord
+        self.backend = sample.backend
+        self.concord = concord
         values, self.axes = principal_axes(sample)
         self.values = self.backend.asarray(values)[:, None]
-        xp, variances = self.backend.xp, sample.variances()
+        xp = self.backend.xp
+        variances = sample.variances()
         variances = xp.where(variances > 0, variances, xp.mean(variances))
         self.diagonal = variances ** (-0.5 if concord else -1.0)  # the solution without edges
         self.state = eye(self.backend, sample.p) * self.diagonal
@@ -30,13 +32,17 @@ class Path:
 
     def largest_penalty(self) -> float:
         """The least penalty that leaves no edge."""
-        xp, s = self.backend.xp, (self.axes * self.values[:, 0]) @ self.axes.T
+        xp = self.backend.xp
+        s = (self.axes * self.values[:, 0]) @ self.axes.T
         pull = self.diagonal[:, None] + self.diagonal if self.concord else 2.0
         return float(xp.max(xp.abs(xp.triu(s, k=1)) * pull))
 
     def solve(self, penalty: float, tol: float, max_iter: int) -> admm.Solution:
         """The estimate for the next penalty."""
-        backend, xp, axes, values = self.backend, self.backend.xp, self.axes, self.values
+        backend = self.backend
+        xp = backend.xp
+        axes = self.axes
+        values = self.values
         log_weight = 1.0 if self.concord else 0.5
 
         def penalise(point: Array, step: float) -> Array:
@@ -51,13 +57,16 @@ class Path:
                 own = xp.linalg.diagonal(x)
                 spread = xp.sum(values * (axes.T @ x) ** 2, axis=0)
                 pushed = xp.linalg.diagonal(point) + step * spread / (2 * own * own)
-                point, curvature = backend.set_diagonal(point, pushed), curvature / own
+                point = backend.set_diagonal(point, pushed)
+                curvature = curvature / own
             return point - axes @ ((axes.T @ point) * (curvature / (1 + curvature)))
 
         def balance(x: Array, subgradient: Array) -> float:
-            return 0.2 * admm.frobenius(backend, x) / admm.frobenius(backend, subgradient)
+            size, force = admm.frobenius_norms(backend, x, subgradient)
+            return 0.2 * size / force
 
         problem = admm.Splitting(penalise, fit, balance)
         solution = admm.minimise(backend, problem, self.state, self.step, tol, max_iter)
-        self.state, self.step = solution.state, solution.step
+        self.state = solution.state
+        self.step = solution.step
         return solution

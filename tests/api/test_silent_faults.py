@@ -38,7 +38,7 @@ def test_screening_is_not_misled_by_a_few_large_variances(monkeypatch, method, s
 def test_lanczos_stops_at_an_invariant_subspace(diagonal):
     values = np.resize(diagonal, 256)
     for seed in range(40):
-        ends = next(lanczos.converging_ends(HOST, lambda v: values * v, 256, seed=seed))
+        ends = next(lanczos.converging(HOST, lambda v: values * v, 256, seed=seed))
         assert (ends.smallest, ends.largest) == pytest.approx((values.min(), values.max()))
     nodes, weights = lanczos.quadrature(HOST, lambda v: values[:, None] * v, np.ones((256, 2)), 9)
     assert np.sum(weights * nodes**3, axis=1) == pytest.approx(np.mean(values**3))

@@ -126,6 +126,7 @@ def install():
     }
     _module("cupy", **_mirror(np, "cupy") | own)
     sys.modules["cupy"].__version__ = "14.2.0"
+    _module("cupy._core", get_compute_type=on_device(lambda _: 1, "cupy._core.get_compute_type"))
     linalg = _mirror(np.linalg, "cupy.linalg")
     for name in ("cross", "diagonal", "matmul", "outer", "tensordot", "trace"):
         del linalg[name]

@@ -1,5 +1,7 @@
 """cupyx.scipy.sparse on SciPy, with the differences that matter."""
 
+import copy
+
 import numpy as np
 import scipy.sparse
 
@@ -29,7 +31,13 @@ class _Sparse(Recorded):
         record(f"{self._real_name}.{name}", kwargs)
         return _adopt(getattr(self._own(), name)(*args, **kwargs))
 
-    data = property(lambda self: self._part("data"))
+    def _set_data(self, values):
+        self._matrix.data = unwrap(values)
+
+    def __copy__(self):
+        return _adopt(copy.copy(self._own()))
+
+    data = property(lambda self: self._part("data"), _set_data)
     shape = property(lambda self: self._matrix.shape)
     dtype = property(lambda self: self._matrix.dtype)
     format = property(lambda self: self._matrix.format)

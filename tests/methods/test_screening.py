@@ -9,7 +9,7 @@ from sklearn.model_selection import KFold
 import fspd_xp
 from bench import data as public
 from fspd_xp import POET, Threshold, _limits, simulate
-from fspd_xp._methods.threshold import screening, sieve
+from fspd_xp._methods.threshold import screening, sieve, single
 from tests import reference
 from tests.support import assert_close, data_file, host
 
@@ -108,7 +108,7 @@ def test_a_list_too_long_to_keep_costs_only_a_pass(both, monkeypatch):
 
 
 def test_coarse_float32_products_are_noticed(both, monkeypatch):
-    monkeypatch.setattr(sieve, "_ROUNDING", 2.0**-40)
+    monkeypatch.setattr(single, "_ROUNDING", 2.0**-40)
     assert not both(X)[0].cv.estimated.any()
 
 

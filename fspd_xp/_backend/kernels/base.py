@@ -6,7 +6,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
-from fspd_xp._backend.array import Array, wide
+import numpy as np
+
+from fspd_xp._backend.array import Array, Device, DType, Namespace, as_float64
 
 
 @dataclass(frozen=True)
@@ -39,9 +41,9 @@ class FoldData:
     #: For adaptive thresholds, (folds, variables, training rows): squared deviations from each
     #: fold's training mean.
     squares: tuple[Array, Array] | None
-    #: (folds, 4), float64: the training rows' weight and the divisor of their covariance, then
+    #: (folds, 4), on the host: the training rows' weight and the divisor of their covariance, then
     #: the test rows'. Without weights, those are n and n − 1.
-    sizes: Array
+    sizes: np.ndarray
     rate: float  # log p / n
     least_weight: float
     on_diagonal: bool  # if so, only entries above the diagonal count
@@ -53,6 +55,11 @@ class FoldTile(NamedTuple):
     train: Array
     test: Array
     weight: Array | None  # adaptive weights, from the training rows
+
+    def rows(self, some: slice) -> FoldTile:
+        """Some of the tile's rows."""
+        weight = None if self.weight is None else self.weight[:, some, :]
+        return FoldTile(self.train[:, some, :], self.test[:, some, :], weight)
 
 
 class Sieve(NamedTuple):
@@ -80,13 +87,31 @@ class SieveTile(NamedTuple):
 
 #: From a (p, folds, rows) stack and two lists of variables, each pair's (folds, pairs) products.
 PairProducts: TypeAlias = Callable[[Array, Array, Array], Array]
+#: The loop of kernels/masked.py.
+MaskedRows: TypeAlias = Callable[..., None]
+#: See `Kernels.sift`.
+Sift: TypeAlias = Callable[[SieveTile, Sieve], tuple[Array, Array]]
+
+
+class ScaledMatrix(NamedTuple):
+    """factor · (SAS + diag(diagonal)), with S = diag(scale) and A's own diagonal left out."""
+
+    pattern: tuple[Array, Array] | None  # A's indptr and indices; None if it is dense
+    values: Array
+    diagonal: Array
+    scale: Array | None
+    factor: float
+
+
+#: Starts a Lanczos run from a host vector. The run gives the (steps, 2) coefficients of more steps.
+LanczosKernel: TypeAlias = Callable[[ScaledMatrix, np.ndarray], Callable[[int], np.ndarray]]
 
 
 class Need(NamedTuple):
     """What a kernel is wanted for."""
 
     name: str
-    dtype: Any
+    dtype: DType
     saves: float  # seconds, on this many cores of a typical CPU
     announce: Callable[[str], None]
 
@@ -99,8 +124,8 @@ KernelTrial: TypeAlias = Callable[[Callable[..., Any]], bool]
 class Kernels:
     """The generic path. Subclasses swap in compiled loops."""
 
-    xp: Any
-    device: Any
+    xp: Namespace
+    device: Device
 
     #: Whether `bin_folds` forms its own products, and never holds a whole tile of them.
     streams_tiles: ClassVar[bool] = False
@@ -116,7 +141,7 @@ class Kernels:
         )
         sums = []
         for column in columns:
-            running = xp.cumulative_sum(wide(xp.take(column, order)), include_initial=True)
+            running = xp.cumulative_sum(as_float64(xp.take(column, order)), include_initial=True)
             at_bounds = xp.take(running, bounds)
             sums.append(at_bounds[1:] - at_bounds[:-1])
         return xp.stack(sums, axis=1)
@@ -125,7 +150,7 @@ class Kernels:
         """Whether a kernel saves more than it takes to get it ready."""
         return True
 
-    def can_fuse(self, sums: int, dtype: Any, trial: Callable[[], bool]) -> bool:
+    def can_fuse(self, sums: int, dtype: DType, trial: Callable[[], bool]) -> bool:
         """Whether `bin_folds` can fill a table of `sums`.
 
         `trial` compares it with the generic path, for a kernel that is compiled for the device.
@@ -138,34 +163,31 @@ class Kernels:
 
     def sift(self, tile: SieveTile, sieve: Sieve) -> tuple[Array, Array]:
         """The rows and columns of a tile's listed entries above the diagonal. It spoils `tile`."""
-        xp, (top, left, sizes, fourth) = self.xp, tile
-        _, height, width = sizes.shape
-        rows, cols, total = (
-            slice(top, top + height),
-            slice(left, left + width),
-            xp.sum(sizes, axis=0, keepdims=True),
-        )
-        sizes += sieve.means[:, rows, None] * sieve.means[:, None, cols]
-        sizes -= total
+        xp = self.xp
+        top, left, grams, fourth = tile
+        _, height, width = grams.shape
+        rows = slice(top, top + height)
+        cols = slice(left, left + width)
+        total = xp.sum(grams, axis=0, keepdims=True)
+        train = grams  # in place, and with the opposite sign
+        train += sieve.means[:, rows, None] * sieve.means[:, None, cols]
+        train -= total
+        whole = (xp.abs(total[0, ...]) + sieve.slack) * sieve.gains[-1]
         if fourth is None:  # the folds' gains differ too little to be worth a pass
-            most = xp.maximum(xp.max(sizes, axis=0), -xp.min(sizes, axis=0)) + sieve.slack
-            whole = (xp.abs(total[0, ...]) + sieve.slack) * sieve.gains[-1]
-            keep = (
-                xp.maximum(most * xp.max(sieve.gains[:-1]), whole)
-                >= sieve.bars[rows, None] * sieve.bars[cols]
-            )
+            largest = xp.maximum(xp.max(train, axis=0), -xp.min(train, axis=0)) + sieve.slack
+            size = xp.maximum(largest * xp.max(sieve.gains[:-1]), whole)
+            keep = size >= sieve.bars[rows, None] * sieve.bars[cols]
         else:
-            gains = sieve.gains[:, None, None]
-            keep = xp.any(
-                ((xp.abs(sizes) + sieve.slack) * gains[:-1, ...]) ** 2 >= fourth[0], axis=0
-            )
-            keep |= (((xp.abs(total) + sieve.slack) * gains[-1, ...]) ** 2 >= fourth[1])[0, ...]
+            sizes = (xp.abs(train) + sieve.slack) * sieve.gains[:-1, None, None]
+            keep = xp.any(sizes**2 >= fourth[0], axis=0) | (whole**2 >= fourth[1][0, ...])
         positions = xp.nonzero(xp.reshape(xp.triu(keep, k=1) if top == left else keep, (-1,)))[0]
         return positions // width + top, positions % width + left
 
     def pair_products(self, stack: Array, rows: Array, cols: Array) -> Array:
         """See `PairProducts`."""
-        xp, parts, count = self.xp, [], rows.shape[0]
+        xp = self.xp
+        parts = []
+        count = rows.shape[0]
         step = max(1, self.gathered // (stack.shape[1] * stack.shape[2]))
         for start in range(0, count, step):
             some = slice(start, min(start + step, count))
@@ -174,12 +196,14 @@ class Kernels:
             )
         return xp.concat([stack[:0, :, 0], *parts]).T
 
+    def steady_pair_products(self, dtype: DType) -> PairProducts:
+        """The fastest form whose bits do not depend on what happens to be compiled."""
+        return self.pair_products
+
     def _dots(self, left: Array, right: Array) -> Array:
         return self.xp.sum(left * right, axis=-1)
 
-    def fused_sieve(
-        self, dtype: Any, trial: KernelTrial
-    ) -> tuple[Callable[..., Any], PairProducts]:
+    def fused_sieve(self, dtype: DType, trial: KernelTrial) -> tuple[Sift, PairProducts]:
         """The fastest forms of `sift` and `pair_products`."""
         return self.sift, self.pair_products
 
@@ -199,9 +223,13 @@ class Kernels:
             keep = self.xp.triu(keep, k=1)
         return self.xp.nonzero(self.xp.reshape(keep, (-1,)))[0]
 
-    def masked_rows(self, work: float, dtype: Any, trial: KernelTrial) -> Callable[..., Any] | None:
-        """The loop of kernels/masked.py, if there is one that pays for `work` multiplications."""
+    def masked_rows(self, work: float, dtype: DType, trial: KernelTrial) -> MaskedRows | None:
+        """That kernel, if there is one that pays for `work` multiplications."""
         return None
 
-    def announce_masked(self, work: float, dtype: Any, announce: Callable[[str], None]) -> None:
+    def lanczos(self, dtype: DType, trial: KernelTrial) -> LanczosKernel | None:
+        """A kernel for whole steps of the recurrence in `_linalg.lanczos`, if there is one."""
+        return None
+
+    def announce_masked(self, work: float, dtype: DType, announce: Callable[[str], None]) -> None:
         """Say if `masked_rows` will have to compile first."""

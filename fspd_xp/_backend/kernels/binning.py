@@ -54,7 +54,8 @@ def _inverse_root(value: float) -> float:
 
 @inlined
 def _count_at_most(edges: Block, key: float) -> int:
-    low, high = 0, edges.size
+    low = 0
+    high = edges.size
     while low < high:
         middle = (low + high) >> 1
         if edges[middle] <= key:
@@ -80,8 +81,10 @@ def _bin_block(
     row_sums, col_sums, sizes, rate, least = folds
     edges, lookup, per_step = bins
     sums, records, totals, held_out, key, weight, at = scratch
-    n_folds, n_cols = grams.shape[0], grams.shape[2]
-    adaptive, searched = fourth.size > 0, lookup.size == 0
+    n_folds = grams.shape[0]
+    n_cols = grams.shape[2]
+    adaptive = fourth.size > 0
+    searched = lookup.size == 0
     plain = not (adaptive or scad or searched)
     cells_are_bins = not searched  # an even grid from 0: cell c is bin c + 1
     for c in range(lookup.size):
@@ -90,7 +93,8 @@ def _bin_block(
     last_cell = float(lookup.size - 1)
 
     for i in range(height):
-        start, stop = uint64(min(max(i + above + 1, 0), n_cols)), uint64(n_cols)
+        start = uint64(min(max(i + above + 1, 0), n_cols))
+        stop = uint64(n_cols)
         whole = start + (stop - start) // uint64(UNROLL) * uint64(UNROLL)
         for j in range(start, stop):
             totals[i, j] = grams[0, i, j] + grams[1, i, j]
@@ -99,12 +103,18 @@ def _bin_block(
                 totals[i, j] += grams[fold, i, j]
 
         for fold in range(n_folds):
-            n_train, divisor, n_test = sizes[fold, 0], sizes[fold, 1], sizes[fold, 2]
-            train_scale, test_scale, excess = 1 / divisor, 1 / sizes[fold, 3], 2 * divisor - n_train
-            train_mean, test_mean = row_sums[i, fold] / n_train, row_sums[i, fold] / n_test
+            n_train = sizes[fold, 0]
+            divisor = sizes[fold, 1]
+            n_test = sizes[fold, 2]
+            train_scale = 1 / divisor
+            test_scale = 1 / sizes[fold, 3]
+            excess = 2 * divisor - n_train
+            train_mean = row_sums[i, fold] / n_train
+            test_mean = row_sums[i, fold] / n_test
             if plain:
                 for j in range(start, stop):
-                    gram, col = grams[fold, i, j], col_sums[fold, j]
+                    gram = grams[fold, i, j]
+                    col = col_sums[fold, j]
                     s = (totals[i, j] - gram - train_mean * col) * train_scale
                     t = (gram - test_mean * col) * test_scale
                     cell = np.int32(min(abs(s) * per_step, last_cell))
@@ -121,9 +131,12 @@ def _bin_block(
                         spread = (fourth[fold, i, j] - excess * s * s) * per_row
                         spread = max(spread, least)
                         inverse = _inverse_root(spread)
-                        weight[j], key[j] = spread * inverse, abs(s) * inverse
+                        weight[j] = spread * inverse
+                        key[j] = abs(s) * inverse
                 for j in range(start, stop):
-                    gram, col, w = grams[fold, i, j], col_sums[fold, j], weight[j]
+                    gram = grams[fold, i, j]
+                    col = col_sums[fold, j]
+                    w = weight[j]
                     s = (totals[i, j] - gram - train_mean * col) * train_scale
                     t = (gram - test_mean * col) * test_scale
                     records[uint64(4) * j] = w * (t - s if s < 0 else s - t)
@@ -161,7 +174,8 @@ def _bin_block(
 @inlined
 def _transposed(stack: Block, start: int, stop: int) -> Block:
     """Some variables of a (folds, variables, rows) stack, as (folds, rows, variables)."""
-    count, length = stack.shape[0], stack.shape[2]
+    count = stack.shape[0]
+    length = stack.shape[2]
     result = _aligned_stack(count, length, stop - start, stack)
     for fold in range(count):
         for j in range(stop - start):
@@ -181,19 +195,27 @@ def _bin_tile(
 ) -> tuple[Block, float]:
     """The bins' lanes, and the total of t²."""
     prefer_wide_vectors()
-    (rows, cols), (row_squares, col_squares) = data, squares
+    rows, cols = data
+    row_squares, col_squares = squares
     row_sums, col_sums, sizes, rate, least = folds
-    n_folds, n_rows, n_cols, n_squares = len(rows), rows.shape[1], cols.shape[1], len(row_squares)
-    sums, held_out = _aligned_zeros((bins[0].size + 1) * _LANES), _aligned_zeros(_WIDTH)
+    n_folds = len(rows)
+    n_rows = rows.shape[1]
+    n_cols = cols.shape[1]
+    n_squares = len(row_squares)
+    sums = _aligned_zeros((bins[0].size + 1) * _LANES)
+    held_out = _aligned_zeros(_WIDTH)
     totals = _aligned_zeros(_HEIGHT * _WIDTH)[: _HEIGHT * _WIDTH].reshape(_HEIGHT, _WIDTH)
-    key, weight = _aligned_zeros(_WIDTH), _aligned_zeros(_WIDTH)
+    key = _aligned_zeros(_WIDTH)
+    weight = _aligned_zeros(_WIDTH)
     weight[:] = 1
-    records, at = _aligned_zeros(4 * _WIDTH), np.empty(_WIDTH, np.uint32)
+    records = _aligned_zeros(4 * _WIDTH)
+    at = np.empty(_WIDTH, np.uint32)
     scratch = (sums, records, totals, held_out, key, weight, at)
 
     for left in range(0, n_cols, _WIDTH):
         right = min(left + _WIDTH, n_cols)
-        panel, square_panel = _transposed(cols, left, right), _transposed(col_squares, left, right)
+        panel = _transposed(cols, left, right)
+        square_panel = _transposed(col_squares, left, right)
         panel_sums = np.ascontiguousarray(col_sums[:, left:right])
         grams = _aligned_stack(n_folds, _HEIGHT, right - left, rows)
         fourth = _aligned_stack(n_squares, _HEIGHT, right - left, rows)
@@ -219,7 +241,8 @@ def bin_folds(tile: FoldData, bins: Bins, table: Block) -> None:
         np.array(sums, float, order="C") for sums in (tile.sums[0].T, tile.sums[1])
     )
     folds = (row_sums, col_sums, tile.sizes, tile.rate, tile.least_weight**2)
-    adaptive, scad = tile.squares is not None, table.shape[1] > 4
+    adaptive = tile.squares is not None
+    scad = table.shape[1] > 4
     layout = (bins.edges, bins.lookup, bins.per_step)
     sums, held_out = _bin_tile(data, squares, tile.on_diagonal, folds, layout, scad)
     lanes = [5 if adaptive else 4, 0, 1, 7, 2, 3] if scad else [2, 0, 1, 7]

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from fspd_xp import _limits
-from fspd_xp._backend.array import Array
+from fspd_xp._backend.array import Array, DType
 from fspd_xp._backend.kernels import readiness
 from fspd_xp._backend.kernels.base import Bins, FoldData, Kernels, KernelTrial, Need, PairProducts
 
@@ -26,7 +26,7 @@ class HostKernels(Kernels):
     def repays(self, need: Need) -> bool:
         return readiness.repays(need)
 
-    def can_fuse(self, sums: int, dtype: Any, trial: Callable[[], bool]) -> bool:
+    def can_fuse(self, sums: int, dtype: DType, trial: Callable[[], bool]) -> bool:
         return True
 
     def bin_folds(self, tile: FoldData, bins: Bins, table: Array) -> None:
@@ -39,7 +39,7 @@ class HostKernels(Kernels):
         return np.einsum("pfk,pfk->pf", left, right)
 
     def fused_sieve(
-        self, dtype: Any, trial: KernelTrial
+        self, dtype: DType, trial: KernelTrial
     ) -> tuple[Callable[..., Any], PairProducts]:
         from fspd_xp._backend.kernels import sieve
 
@@ -50,7 +50,9 @@ class HostKernels(Kernels):
 
         return sieve.sift, products
 
-    def masked_rows(self, work: float, dtype: Any, trial: KernelTrial) -> Callable[..., Any] | None:
+    def masked_rows(
+        self, work: float, dtype: DType, trial: KernelTrial
+    ) -> Callable[..., Any] | None:
         if work < _limits.MASKED_FUSE_FROM or not readiness.compiles():
             return None
         from fspd_xp._backend.kernels.masked import masked_rows
@@ -61,6 +63,6 @@ class HostKernels(Kernels):
 
         return rows
 
-    def announce_masked(self, work: float, dtype: Any, announce: Callable[[str], None]) -> None:
+    def announce_masked(self, work: float, dtype: DType, announce: Callable[[str], None]) -> None:
         if work >= _limits.MASKED_FUSE_FROM and readiness.compiles():
             readiness.announce_compiling(Need("masked", dtype, math.inf, announce))

@@ -3,7 +3,7 @@
 // A block takes one row at a time, in runs of as many entries as it has threads. First each thread
 // forms one entry. Then each thread takes columns of the product, and adds the run to them.
 extern "C" __global__ void masked_rows(
-    const int* indptr, const int* indices, const REAL* target, const REAL* give,
+    const int* indptr, const int* indices, const REAL* target, const REAL* inverse_weights,
     const REAL* factors,  // (p, rank)
     REAL* entries,        // (non-zeros,)
     REAL* product,        // (p, rank), added to
@@ -21,8 +21,8 @@ extern "C" __global__ void masked_rows(
                 const REAL* const other = factors + (long long)indices[at] * rank;
                 REAL dot = 0;
                 for (int k = 0; k < rank; ++k) dot += own[k] * other[k];
-                shared_memory[lane] = entries[at] = target[at] + give[at] * dot;
-                moved += give[at] * dot * dot;
+                shared_memory[lane] = entries[at] = target[at] + inverse_weights[at] * dot;
+                moved += inverse_weights[at] * dot * dot;
             }
             __syncthreads();  // the run is formed
             for (int k = lane; k < rank; k += lanes) {

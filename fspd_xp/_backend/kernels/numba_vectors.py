@@ -53,5 +53,7 @@ def _scatter(width: int, count: int) -> Any:
     return scatter
 
 
-add_pair, add_pairs = _scatter(2, 1), _scatter(2, UNROLL)
-add_quad, add_quads = _scatter(4, 1), _scatter(4, UNROLL)
+add_pair = _scatter(2, 1)
+add_pairs = _scatter(2, UNROLL)
+add_quad = _scatter(4, 1)
+add_quads = _scatter(4, UNROLL)

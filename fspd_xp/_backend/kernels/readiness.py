@@ -20,6 +20,7 @@ from typing import Any
 import numpy as np
 
 from fspd_xp import _limits
+from fspd_xp._backend.array import DType
 from fspd_xp._backend.kernels.base import Need
 
 _HERE = Path(__file__).parent
@@ -36,7 +37,7 @@ def compiles() -> bool:
 
 
 @functools.cache
-def _marker(name: str, dtype: Any) -> str:
+def _marker(name: str, dtype: DType) -> str:
     """A file name that changes with whatever makes Numba compile anew."""
     spec = importlib.util.find_spec("numba")
     files = [_HERE / f"{name}.py", *([Path(spec.origin)] if spec and spec.origin else [])]
@@ -44,7 +45,7 @@ def _marker(name: str, dtype: Any) -> str:
     return f"{name}-{np.dtype(dtype)}-{hashlib.sha256(stamp.encode()).hexdigest()[:12]}.ready"
 
 
-def _is_cached(name: str, dtype: Any) -> bool:
+def _is_cached(name: str, dtype: DType) -> bool:
     marker = _marker(name, dtype)
     with contextlib.suppress(OSError):
         if own := os.environ.get("NUMBA_CACHE_DIR"):
@@ -79,7 +80,7 @@ def announce_compiling(need: Need) -> None:
         )
 
 
-def has_run(name: str, dtype: Any) -> None:
+def has_run(name: str, dtype: DType) -> None:
     """Note that a kernel is compiled."""
     if (key := (name, np.dtype(dtype))) not in _ready:
         _ready.add(key)

@@ -30,11 +30,15 @@ def _mark(
     scratch: tuple[Block, Block],
     marks: Block,
 ) -> None:
-    (means, bars, gains, slack), (totals, most) = sieve, scratch
+    means, bars, gains, slack = sieve
+    totals, most = scratch
     n_folds, n_rows, n_cols = grams.shape
-    stop, shift, last = uint64(n_cols), uint64(left), gains[n_folds]
+    stop = uint64(n_cols)
+    shift = uint64(left)
+    last = gains[n_folds]
     for i in range(n_rows):
-        start, bar = uint64(i + 1 if top == left else 0), bars[top + i]
+        start = uint64(i + 1 if top == left else 0)
+        bar = bars[top + i]
         for j in range(start, stop):
             totals[j] = grams[0, i, j] + grams[1, i, j]
             most[j] = -1
@@ -42,7 +46,8 @@ def _mark(
             for j in range(start, stop):
                 totals[j] += grams[fold, i, j]
         for fold in range(n_folds):
-            mean, gain = means[fold, top + i], gains[fold]
+            mean = means[fold, top + i]
+            gain = gains[fold]
             for j in range(start, stop):
                 size = totals[j] - grams[fold, i, j] - mean * means[fold, shift + j]
                 size = (abs(size) + slack) * gain
@@ -66,7 +71,8 @@ def _list_marks(words: Block, top: int, left: int, rows: Block, cols: Block) -> 
             for k in range(8):
                 bits |= (words[i, uint64(first + k)] * _PACK) >> uint64(56) << uint64(8 * k)
             while bits:
-                rows[count], cols[count] = top + i, left + 8 * first + int64(trailing_zeros(bits))
+                rows[count] = top + i
+                cols[count] = left + 8 * first + int64(trailing_zeros(bits))
                 bits &= bits - uint64(1)
                 count += 1
     return count
@@ -76,7 +82,8 @@ def _list_marks(words: Block, top: int, left: int, rows: Block, cols: Block) -> 
 def _pair_products(stack: Block, rows: Block, cols: Block, products: Block) -> None:
     zero = stack.dtype.type(0)
     for pair in range(len(rows)):
-        i, j = uint64(rows[pair]), uint64(cols[pair])
+        i = uint64(rows[pair])
+        j = uint64(cols[pair])
         for fold in range(stack.shape[1]):
             total = zero
             for k in range(stack.shape[2]):

@@ -57,7 +57,9 @@ class _Banding(Method):
         return Axis("width", self.width or 0)
 
     def _tune(self, problem: Problem) -> Tuned:
-        places, width, cv = problem.places, self.width, None
+        places = problem.places
+        width = self.width
+        cv = None
         bounds = [bound for bound in (width, self.max_width) if bound is not None]
         if places.coordinates is None and (odd := [bound for bound in bounds if bound % 1]):
             raise ValueError(

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from fspd_xp._backend import Array, arange, cast, wide
+from fspd_xp._backend import Array, arange, as_float64, cast
 from fspd_xp._matrix.csr import BYTES_PER_NONZERO
 from fspd_xp._methods.band.narrow import BandEntries, Runs, is_narrow
 from fspd_xp._methods.band.shapes import SHAPES
@@ -51,26 +51,31 @@ class Banded(Entries):
 
     def listed(self, runner: Runner) -> Pieces | None:
         """The non-zeros, where a narrow band of evenly spaced places gives them directly."""
-        sample, backend, step = self.sample, self.sample.backend, self.places.even_step()
+        sample = self.sample
+        backend = sample.backend
+        step = self.places.even_step()
         if step is None or not (reach := self.band) or not is_narrow(sample, reach):
             return None
 
         def pieces() -> Iterator[tuple[Array, Array, Array]]:
             size = 2 * reach * sample.p * BYTES_PER_NONZERO
             backend.memory.require(size, f"A band of {reach:,} diagonals", "Use a smaller width.")
-            distances = wide(arange(backend, 1, reach + 1)) * step
+            distances = as_float64(arange(backend, 1, reach + 1)) * step
             job = BandEntries(sample, cast(self._weights(distances), sample.dtype))
             yield from runner.sweep(job, Runs(sample.p, sample.n, reach), list, "first stage")
 
         return pieces()
 
     def _weights(self, distances: Array) -> Array:
-        xp, shape, u = self.sample.backend.xp, SHAPES[self.shape], distances / self.width
+        xp = self.sample.backend.xp
+        shape = SHAPES[self.shape]
+        u = distances / self.width
         return xp.where(u <= shape.end, shape.weight(xp, xp.minimum(u, 1.0)), 0.0)
 
     def dense(self, tile: Tile) -> Array:
         """A whole tile."""
-        backend, entries = self.sample.backend, self.sample.covariance(tile)
+        backend = self.sample.backend
+        entries = self.sample.covariance(tile)
         if self.is_empty:
             return backend.xp.zeros_like(entries)
         weights = cast(self._weights(self.places.distances(backend, tile)), entries.dtype)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from fspd_xp import _limits
-from fspd_xp._backend import Array, Backend, arange, wide, zeros
+from fspd_xp._backend import Array, Backend, arange, as_float64, zeros
 from fspd_xp._sample.partition import Partition
 from fspd_xp._sample.sample import Sample
 
@@ -15,7 +15,8 @@ _LEAST_BLOCK = 16
 
 def is_narrow(sample: Sample, reach: int) -> bool:
     """Whether this module serves a band."""
-    return sample.is_held and reach <= min(_limits.NARROW_BAND_UP_TO, sample.p // 16)
+    widest = min(_limits.NARROW_BAND_UP_TO, sample.p // 16)
+    return sample.gram_factor() is not None and reach <= widest
 
 
 class Runs(NamedTuple):
@@ -37,22 +38,26 @@ def band_products(backend: Backend, stack: Array, run: slice, reach: int) -> Arr
 
     Those beyond the last variable are 0.
     """
-    xp, (p, folds, rows), block = backend.xp, stack.shape, max(reach, _LEAST_BLOCK)
+    xp = backend.xp
+    p, n_folds, n_rows = stack.shape
+    side = max(reach, _LEAST_BLOCK)
     length = run.stop - run.start
-    count = -(-length // block)
-    stop = run.start + (count + 1) * block
+    count = -(-length // side)
+    # One block more than the run, since the last one reaches into it.
+    stop = run.start + (count + 1) * side
     part = stack[run.start : min(stop, p), ...]
     if stop > p:
-        part = xp.concat([part, zeros(backend, (stop - p, folds, rows), stack.dtype)])
-    blocks = xp.permute_dims(xp.reshape(part, (count + 1, block, folds, rows)), (2, 0, 1, 3))
-    left, right = blocks[:, :-1, ...], xp.matrix_transpose(blocks)
-    # Each block with itself and the next. Read back with one more column in each row, the
-    # diagonals become columns.
-    both = xp.concat([left @ right[:, :-1, ...], left @ right[:, 1:, ...]], axis=3)
-    flat = xp.reshape(both, (folds, count, -1))
-    flat = xp.concat([flat, zeros(backend, (folds, count, block), stack.dtype)], axis=2)
-    band = xp.reshape(flat, (folds, count, block, 2 * block + 1))[..., : reach + 1]
-    return xp.reshape(band, (folds, count * block, reach + 1))[:, :length, :]
+        part = xp.concat([part, zeros(backend, (stop - p, n_folds, n_rows), stack.dtype)])
+    blocks = xp.permute_dims(xp.reshape(part, (count + 1, side, n_folds, n_rows)), (2, 0, 1, 3))
+    left = blocks[:, :-1, ...]
+    right = xp.matrix_transpose(blocks)
+    with_own_and_next = xp.concat([left @ right[:, :-1, ...], left @ right[:, 1:, ...]], axis=3)
+
+    # Read back with one more column in each row, the diagonals become columns.
+    flat = xp.reshape(with_own_and_next, (n_folds, count, -1))
+    flat = xp.concat([flat, zeros(backend, (n_folds, count, side), stack.dtype)], axis=2)
+    band = xp.reshape(flat, (n_folds, count, side, 2 * side + 1))[..., : reach + 1]
+    return xp.reshape(band, (n_folds, count * side, reach + 1))[:, :length, :]
 
 
 @dataclass(frozen=True)
@@ -67,21 +72,22 @@ class BandSums:
         return 4 * self.folds.count
 
     def __call__(self, run: slice) -> Array:
-        folds, backend, xp = self.folds, self.folds.sample.backend, self.folds.sample.backend.xp
-        length, last = run.stop - run.start, folds.sample.p - 1
-        partners = arange(backend, run.start, run.stop)[:, None] + arange(
-            backend, 0, self.reach + 1
-        )
+        folds = self.folds
+        backend = folds.sample.backend
+        xp = backend.xp
+        last = folds.sample.p - 1
+        distances = arange(backend, 0, self.reach + 1)
+        partners = arange(backend, run.start, run.stop)[:, None] + distances
         sums = xp.take(folds.sums, xp.reshape(xp.minimum(partners, last), (-1,)), axis=1)
-        means = xp.reshape(sums, (folds.count, length, -1)) * folds.sums[:, run, None]
+        means = xp.reshape(sums, (folds.count, *partners.shape)) * folds.sums[:, run, None]
         if run.stop + self.reach > last:
             means = xp.where(partners <= last, means, 0.0)
         grams = band_products(backend, folds.stack, run, self.reach)
-        s, t = (
-            wide(xp.reshape(a, (-1, self.reach + 1)))
-            for a in folds.from_products(grams, means, None)[:2]
-        )
-        ones = zeros(backend, s.shape[0]) + 1
+        train, test, _ = folds.from_products(grams, means, None)
+
+        s = as_float64(xp.reshape(train, (-1, self.reach + 1)))
+        t = as_float64(xp.reshape(test, s.shape))
+        ones = zeros(backend, s.shape[0]) + 1  # a product sums long columns faster than `sum`
         return xp.stack([ones @ (s * s), ones @ (s * t), xp.zeros_like(s[0, :])])
 
 
@@ -94,8 +100,12 @@ class BandEntries:
     depth = 4
 
     def __call__(self, run: slice) -> tuple[Array, Array, Array]:
-        sample, xp, reach = self.sample, self.sample.backend.xp, self.weights.shape[0]
-        products = band_products(sample.backend, sample.z[:, None, :], run, reach)[0, :, 1:]
+        sample = self.sample
+        xp = sample.backend.xp
+        reach = self.weights.shape[0]
+        factor = sample.gram_factor()
+        assert factor is not None
+        products = band_products(sample.backend, factor[:, None, :], run, reach)[0, :, 1:]
         entries = xp.reshape(products * (self.weights / (sample.n - 1)), (-1,))
         at = xp.nonzero(xp.abs(entries) >= float(xp.finfo(entries.dtype).smallest_normal))[0]
         rows = xp.astype(at // reach + run.start, xp.int32)

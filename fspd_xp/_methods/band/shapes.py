@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from fspd_xp._backend import Array
+from fspd_xp._backend import Array, Namespace
 from fspd_xp._sample.places import TIE
 
 
 class Shape(NamedTuple):
     """A weight function on 0 ≤ u ≤ 1."""
 
-    weight: Callable[[Any, Array], Array]
+    weight: Callable[[Namespace, Array], Array]
     #: The same function for tuning: the end of each piece, and its coefficients of u⁻¹, 1, u, ...
     pieces: tuple[tuple[float, tuple[float, ...]], ...]
     #: Up to this many dimensions it is a correlation function, so by Schur's product theorem it
@@ -25,9 +25,10 @@ class Shape(NamedTuple):
         return self.pieces[-1][0]
 
 
-def _gaspari_cohn(xp: Any, u: Array) -> Array:
+def _gaspari_cohn(xp: Namespace, u: Array) -> Array:
     """Gaspari and Cohn (1999), equation 4.10. The outer piece is factored, to stay positive."""
-    z, outer = 2 * u, xp.maximum(2 * u, 1.0)
+    z = 2 * u
+    outer = xp.maximum(z, 1.0)
     near = 1 + z * z * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z / 4)))
     far = ((2 - outer) ** 2) ** 2 * (2 * outer * (outer + 2) - 1) / (24 * outer)
     return xp.where(z <= 1, near, far)

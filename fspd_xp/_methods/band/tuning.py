@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -47,7 +46,8 @@ class _DiagonalSums:
         return 2 * self.folds.depth
 
     def __call__(self, strip: Strip) -> list[tuple[int, Array]]:
-        backend, xp = self.folds.sample.backend, self.folds.sample.backend.xp
+        backend = self.folds.sample.backend
+        xp = backend.xp
         results = []
         for tile in strip:
             products = _products(self.folds, tile)
@@ -62,13 +62,15 @@ class _DiagonalSums:
 
 def _sums_by_distance(folds: Folds, reach: int, runner: Runner) -> np.ndarray:
     """The (3, reach + 1) sums at each distance from the diagonal, over both triangles."""
-    sample, backend = folds.sample, folds.sample.backend
+    sample = folds.sample
+    backend = sample.backend
 
     def collect(batches: Iterable[list[tuple[int, Array]]]) -> Array:
         total = zeros(backend, (3, reach + 1))
         for batch in batches:
             for first, sums in batch:
-                low, high = max(first, 0), min(first + sums.shape[1], reach + 1)
+                low = max(first, 0)
+                high = min(first + sums.shape[1], reach + 1)
                 if low < high:
                     updated = total[:, low:high] + sums[:, low - first : high - first]
                     total = backend.assign(total, (..., slice(low, high)), updated)
@@ -101,7 +103,7 @@ class _BinnedSums:
 
     folds: Folds
     places: Places
-    edges: Any
+    edges: np.ndarray
     moments: tuple[tuple[int, int], ...]
 
     @property
@@ -109,22 +111,30 @@ class _BinnedSums:
         return 2 * self.folds.depth
 
     def __call__(self, strip: Strip) -> Array:
-        backend, xp = self.folds.sample.backend, self.folds.sample.backend.xp
-        edges, tables = backend.asarray(self.edges), []
+        backend = self.folds.sample.backend
+        xp = backend.xp
+        edges = backend.asarray(self.edges)
+        table = zeros(backend, (edges.shape[0], len(self.moments) + 1))
         for tile in strip:
-            d = self.places.distances(backend, tile)
-            near = d <= edges[-1]
-            near = xp.triu(near, k=1) if tile.on_diagonal else near
-            d, sums = d[near], [2 * part[near] for part in xp.unstack(_products(self.folds, tile))]
-            if d.shape[0]:
-                bins = xp.searchsorted(edges, d)
-                u = d / xp.maximum(xp.take(edges, bins), 1e-300)
-                inverse = 1 / xp.maximum(u, 0.25)  # the nearest bins are never asked for it
-                columns = [
-                    sums[which] * (u**k if k >= 0 else inverse**-k) for which, k in self.moments
-                ]
-                tables.append(backend.kernels.bin_sums(bins, [sums[2], *columns], edges.shape[0]))
-        return add_up([zeros(backend, (edges.shape[0], len(self.moments) + 1)), *tables])
+            distances = self.places.distances(backend, tile)
+            is_near = distances <= edges[-1]
+            if tile.on_diagonal:
+                is_near = xp.triu(is_near, k=1)
+            near = xp.nonzero(xp.reshape(is_near, (-1,)))[0]
+            if not near.shape[0]:
+                continue
+            distances = xp.take(xp.reshape(distances, (-1,)), near)
+            products = xp.reshape(_products(self.folds, tile), (3, -1))
+            sums = 2 * xp.take(products, near, axis=1)  # for both triangles
+
+            bins = xp.searchsorted(edges, distances)
+            u = distances / xp.maximum(xp.take(edges, bins), 1e-300)
+            inverse = 1 / xp.maximum(u, 0.25)  # the nearest bins are never asked for it
+            columns = [
+                sums[kind, :] * (u**k if k >= 0 else inverse**-k) for kind, k in self.moments
+            ]
+            table = table + backend.kernels.bin_sums(bins, [sums[2, :], *columns], edges.shape[0])
+        return table
 
 
 def cross_validate(shape: Shape, widest: float, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
@@ -133,50 +143,56 @@ def cross_validate(shape: Shape, widest: float, problem: Problem) -> tuple[np.nd
     With gaps in the data, entries beyond `widest` are left out. They would add the same amount
     to every width, and only a full pass could find it.
     """
-    places, folds, runner = problem.places, problem.folds(), problem.runner
-    terms, step = _terms(shape), places.even_step() if widest else 1
-    moments = tuple(sorted(set().union(*terms)))
-    if step is not None:
+    places = problem.places
+    folds = problem.folds()
+    runner = problem.runner
+    moments = tuple(sorted(set().union(*_terms(shape))))
+    step = places.even_step() if widest else 1
+    if step is not None:  # a bin for each diagonal, and widths that count steps
         reach = int(widest / step * (1 + TIE))
         widths = edges = np.arange(reach + 1)
         sums = _sums_by_distance(folds, reach, runner)
-        on_diagonal, sums[:2, 0] = sums[0, 0] - 2 * sums[1, 0], 0
-        table = sums[[2, *(which for which, _ in moments)]]
+        on_diagonal = sums[0, 0] - 2 * sums[1, 0]
+        sums[:2, 0] = 0
+        table = sums[[2, *(kind for kind, _ in moments)]]
     else:
         widths = np.r_[0, np.geomspace(min(places.spacing(), widest) / 2, widest, _WIDTHS)]
         edges = np.unique([end * widths for end, _ in shape.pieces])
-        job, region = (
-            _BinnedSums(folds, places, edges, moments),
-            places.region(folds.sample.n, edges[-1]),
-        )
+        job = _BinnedSums(folds, places, edges, moments)
+        region = places.region(folds.sample.n, edges[-1])
         table = runner.backend.to_host(runner.sweep(job, region, add_up, "cross-validation")).T
         on_diagonal = folds.diagonal_loss()
     if folds.sample.has_gaps:
-        base = table[0].sum() + on_diagonal
+        of_diagonal_estimate = table[0].sum() + on_diagonal
     else:
-        base = folds.held_out_norm(runner, with_diagonal=step is not None) + on_diagonal
-    u = np.where(edges > 0, edges / (edges[-1] or 1), 1.0)
-    by_moment = {
-        (which, k): sums * u**k * ((edges > 0) | (k == 0))
-        for (which, k), sums in zip(moments, table[1:], strict=True)
-    }
-    return widths * (step or 1), base + _change(shape, by_moment, edges, widths)
+        held_out = folds.held_out_norm(runner, with_diagonal=step is not None)
+        of_diagonal_estimate = held_out + on_diagonal
+
+    # From shares of each bin's own end to shares of the last one's.
+    u = edges / (edges[-1] or 1)
+    by_moment = {}
+    for (kind, k), binned in zip(moments, table[1:], strict=True):
+        powers = np.where(u > 0, u, 1.0) ** k
+        by_moment[kind, k] = binned * (powers if k == 0 else np.where(u > 0, powers, 0.0))
+    return widths * (step or 1), of_diagonal_estimate + _change(shape, by_moment, edges, widths)
 
 
 def _change(
     shape: Shape, table: dict[tuple[int, int], np.ndarray], edges: np.ndarray, widths: np.ndarray
 ) -> np.ndarray:
     """What the pairs within each width add to the loss."""
-    total, first = np.zeros(widths.size), np.zeros(widths.size, int)
+    total = np.zeros(widths.size)
     stretch = np.where(widths > 0, edges[-1] / np.where(widths > 0, widths, 1), 1.0)
+    first = np.zeros(widths.size, int)  # each width's bins of the present piece
     for (end, _), terms in zip(shape.pieces, _terms(shape), strict=True):
-        last = np.searchsorted(edges, end * widths, "right") * (widths > 0)
-        for (which, k), coefficient in terms.items():
+        last = np.where(widths > 0, np.searchsorted(edges, end * widths, "right"), 0)
+        for (kind, k), coefficient in terms.items():
             # Each running sum starts from its small end, so that the differences lose no digits.
-            bins = table[which, k]
-            running = (
-                np.r_[0, np.cumsum(bins)] if k >= 0 else -np.r_[np.cumsum(bins[::-1])[::-1], 0]
-            )
+            bins = table[kind, k]
+            if k >= 0:
+                running = np.r_[0, np.cumsum(bins)]
+            else:
+                running = -np.r_[np.cumsum(bins[::-1])[::-1], 0]
             total += coefficient * stretch**k * (running[last] - running[first])
         first = last
     return total

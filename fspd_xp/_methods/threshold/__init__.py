@@ -93,7 +93,8 @@ class Threshold(Method):
 
     def _candidates(self, problem: Problem, unit: float) -> np.ndarray:
         """The values to choose among, in units of `unit`."""
-        sample, given = problem.sample, self.grid if self.value is None else [self.value]
+        sample = problem.sample
+        given = self.grid if self.value is None else [self.value]
         if given is None:
             grid = default_grid(sample, self.adaptive, problem.runner)
         else:
@@ -106,17 +107,20 @@ class Threshold(Method):
     def _tune(self, problem: Problem) -> Tuned:
         problem.note_thin_pairs()
         problem.sample.prepare(self.adaptive)
-        unit, best, cv, listed = 1.0 if self.adaptive else problem.unit, 0, None, None
+        unit = 1.0 if self.adaptive else problem.unit  # an adaptive threshold is a pure number
         grid = self._candidates(problem, unit)
-        if self._needs_folds:
-            folds = problem.folds(adaptive=self.adaptive)
-            change, constant, estimated, listed = cross_validate(
-                self.rule, grid, folds, problem.runner
-            )
-            best, cv = (
-                int(np.argmin(change)),
-                curve(grid * unit, change + constant, problem.unit, estimated),
-            )
-        entries = Thresholded(problem.sample, self.rule, self.adaptive, float(grid[best]))
-        pieces = entries.among(listed) if listed else None
-        return Tuned(replace(self, value=entries.value * unit), entries, cv, pieces)
+        if not self._needs_folds:
+            entries = Thresholded(problem.sample, self.rule, self.adaptive, float(grid[0]))
+            return Tuned(replace(self, value=entries.value * unit), entries)
+
+        losses = cross_validate(
+            self.rule, grid, problem.folds(adaptive=self.adaptive), problem.runner
+        )
+        best = float(grid[np.argmin(losses.change)])
+        entries = Thresholded(problem.sample, self.rule, self.adaptive, best)
+        return Tuned(
+            method=replace(self, value=best * unit),
+            entries=entries,
+            cv=curve(grid * unit, losses.change + losses.constant, problem.unit, losses.estimated),
+            listed=None if losses.shortlist is None else entries.among(losses.shortlist),
+        )

@@ -15,30 +15,39 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fspd_xp._backend import Array, Backend, wide
+from fspd_xp._backend import Array, Backend, as_float64
 from fspd_xp._backend.kernels.base import Bins, FoldTile
 from fspd_xp._methods.threshold.rules import PIECES
 
+#: The column of t² in a table of moments.
+HELD_OUT = 3
 _MOST_CELLS = 8192
 
 
-def make_bins(backend: Backend, edges: np.ndarray) -> Bins:
-    """Bins between sorted, distinct edges, with a lookup table if they lie on a lattice."""
-    lookup, per_step = np.zeros(0, np.int32), 0.0
+def _lattice(edges: np.ndarray) -> tuple[np.ndarray, float]:
+    """The bin of each step, and the steps in a unit, if the edges are multiples of one step."""
     positive = edges[edges > 0]
-    # An even grid steps by its first value, and SCAD's break points by a tenth of that.
-    for steps in (1, 10) if positive.size and positive[-1] / _MOST_CELLS < positive[0] else ():
-        cells = edges / positive[0] * steps
-        if cells[-1] < _MOST_CELLS and np.allclose(cells, np.round(cells), rtol=2e-15, atol=0):
-            cells, per_step = np.round(cells), float(steps / positive[0])
-            lookup = np.searchsorted(cells, np.arange(cells[-1] + 1), "right").astype(np.int32)
-            break
+    if positive.size and positive[-1] / _MOST_CELLS < positive[0]:
+        # An even grid steps by its first value, and SCAD's break points by a tenth of that.
+        for steps in (1, 10):
+            cells = edges / positive[0] * steps
+            whole = np.round(cells)
+            if cells[-1] < _MOST_CELLS and np.allclose(cells, whole, rtol=2e-15, atol=0):
+                lookup = np.searchsorted(whole, np.arange(whole[-1] + 1), "right")
+                return lookup.astype(np.int32), float(steps / positive[0])
+    return np.zeros(0, np.int32), 0.0
+
+
+def make_bins(backend: Backend, edges: np.ndarray) -> Bins:
+    """Bins between sorted, distinct edges."""
+    lookup, per_step = _lattice(edges)
     return Bins(backend.asarray(edges), backend.asarray(lookup), per_step)
 
 
 def bin_index(backend: Backend, keys: Array, bins: Bins) -> Array:
     """The bin of each key in a vector."""
-    xp, keys = backend.xp, wide(keys)
+    xp = backend.xp
+    keys = as_float64(keys)
     if not bins.lookup.shape[0]:
         return xp.searchsorted(bins.edges, keys, side="right")
     cells = xp.minimum(keys * bins.per_step, float(bins.lookup.shape[0] - 1))
@@ -50,15 +59,17 @@ def moments(backend: Backend, tile: FoldTile, on_diagonal: bool, bins: Bins, cou
     xp = backend.xp
 
     def flat(array: Array) -> Array:
-        return wide(xp.reshape(array, (-1,)))
+        return as_float64(xp.reshape(array, (-1,)))
 
+    weight = xp.ones_like(tile.train) if tile.weight is None else tile.weight
+    keys = xp.abs(flat(tile.train))
+    if tile.weight is not None:
+        keys /= flat(weight)
+    # Entries on and below the diagonal get moments of zero.
     s, t, w = (
-        tile.train,
-        tile.test,
-        xp.ones_like(tile.train) if tile.weight is None else tile.weight,
+        flat(xp.triu(each, k=1) if on_diagonal else each)
+        for each in (tile.train, tile.test, weight)
     )
-    keys = xp.abs(flat(s)) if tile.weight is None else xp.abs(flat(s)) / flat(w)
-    s, t, w = (flat(xp.triu(array, k=1) if on_diagonal else array) for array in (s, t, w))
     error = s - t
     columns = [w * w, xp.copysign(w, s) * error, s * (error - t), t * t]
     if count > len(columns):
@@ -96,13 +107,15 @@ class Candidates:
 
     def loss(self, table: np.ndarray) -> np.ndarray:
         """Σ (T(s) − t)² for each candidate."""
-        grid, tails = self.grid, tail_sums(table, self.edges, self.cutoffs)
-        within = tails - np.concatenate([tails[1:], np.zeros_like(tails[:1])])
-        loss = np.full(grid.size, table[:, 3].sum())
-        for (_, slope, shrink), sums in zip(PIECES[self.rule], within.mT, strict=True):
-            weights, linear, constant = sums[:3]
+        grid = self.grid
+        # The keys on a piece are those above its start, less those above the next one's.
+        tails = tail_sums(table, self.edges, self.cutoffs)
+        on_pieces = tails - np.concatenate([tails[1:], np.zeros_like(tails[:1])])
+        loss = np.full(grid.size, table[:, HELD_OUT].sum())  # as if every entry were set to zero
+        for (_, slope, shrink), sums in zip(PIECES[self.rule], on_pieces.mT, strict=True):
+            quadratic, linear, constant = sums[:3]
             if slope != 1:
                 linear = linear + (slope - 1) * sums[4]
                 constant = slope * (constant + (slope - 1) * sums[5])
-            loss += constant - shrink * grid * (2 * linear - shrink * grid * weights)
+            loss += constant - shrink * grid * (2 * linear - shrink * grid * quadratic)
         return loss

@@ -1,9 +1,13 @@
-"""The entries of a thresholded sample covariance."""
+"""The entries of a thresholded sample covariance.
+
+An entry's key is what the threshold is compared with: its size, over its weight if adaptive.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,9 +20,17 @@ from fspd_xp._sample.sample import Sample
 from fspd_xp._sample.tiles import Tile
 
 
+class Keyed(NamedTuple):
+    """A tile's covariances, their signed keys, and their weights if adaptive."""
+
+    entries: Array
+    keys: Array
+    weight: Array | None
+
+
 @dataclass(frozen=True)
 class Thresholded(Entries):
-    """The off-diagonal entries of a thresholded sample covariance."""
+    """The off-diagonal entries at the threshold `value`."""
 
     sample: Sample
     rule: str
@@ -35,57 +47,58 @@ class Thresholded(Entries):
         tiny = float(sample.backend.xp.finfo(sample.dtype).smallest_normal)
         return np.maximum(value * rules.tie_factor(sample.backend, self.rule, sample.dtype), tiny)
 
-    def keyed(self, tile: Tile) -> tuple[Array, Array, Array | None]:
-        """A tile's covariances, their signed keys, and their weights if adaptive."""
+    def keyed(self, tile: Tile) -> Keyed:
+        """A tile before the threshold is applied."""
         entries = self.sample.covariance(tile)
         if not self.adaptive:
-            return entries, entries, None
+            return Keyed(entries, entries, None)
         weight = self.sample.weight(tile, entries)
-        return entries, entries / weight, weight
+        return Keyed(entries, entries / weight, weight)
+
+    def _shrunk(self, survivors: Array, weight: Array | None) -> Array:
+        threshold = self.value if weight is None else self.value * weight
+        return rules.shrink_survivors(self.sample.backend.xp, self.rule, survivors, threshold)
 
     def dense(self, tile: Tile) -> Array:
         """A whole tile."""
         xp = self.sample.backend.xp
         entries, keys, weight = self.keyed(tile)
-        threshold = self.value if weight is None else self.value * weight
-        kept = rules.shrink_survivors(xp, self.rule, entries, threshold)
-        return xp.where(xp.abs(keys) >= float(self.cutoff(self.value)), kept, 0.0)
+        survives = xp.abs(keys) >= float(self.cutoff(self.value))
+        return xp.where(survives, self._shrunk(entries, weight), 0.0)
 
     def sparse(self, tile: Tile) -> tuple[Array, Array]:
         """Flat positions and values of a tile's non-zeros above the diagonal."""
-        backend, xp = self.sample.backend, self.sample.backend.xp
+        backend = self.sample.backend
         entries, keys, weight = self.keyed(tile)
-        positions = backend.kernels.survivors(
-            keys, float(self.cutoff(self.value)), tile.on_diagonal
-        )
+        cutoff = float(self.cutoff(self.value))
+        positions = backend.kernels.survivors(keys, cutoff, tile.on_diagonal)
 
         def pick(array: Array) -> Array:
-            return xp.take(xp.reshape(array, (-1,)), positions)
+            return backend.xp.take(backend.xp.reshape(array, (-1,)), positions)
 
-        threshold = self.value if weight is None else self.value * pick(weight)
-        return positions, rules.shrink_survivors(xp, self.rule, pick(entries), threshold)
+        return positions, self._shrunk(pick(entries), None if weight is None else pick(weight))
 
     def among(self, listed: Shortlist) -> Iterator[tuple[Array, Array, Array]]:
         """Rows, columns and values of the non-zeros, from a list that covers them."""
-        sample, backend, cutoff = self.sample, self.sample.backend, float(self.cutoff(self.value))
-        xp, products = backend.xp, backend.kernels.pair_products
-        squares = sample.squares(sample.z)[:, None, :] if self.adaptive else None
-        pairs = zip(*listed.reaching(xp, cutoff), strict=True)
-        rows, cols = (xp.concat(side) for side in pairs)
+        backend = self.sample.backend
+        xp = backend.xp
+        folds = listed.folds
+        cutoff = float(self.cutoff(self.value))
+        all_rows, all_cols = listed.reaching(cutoff)
+        # Never Numba's kernel, so that the matrix has the same bits whether it was ready or not.
+        products = backend.kernels.steady_pair_products(self.sample.dtype)
 
         def piece(some: slice) -> tuple[Array, Array, Array]:
-            # Never by a kernel, so that the matrix has the same bits whether one was ready or not.
-            i, j = rows[some], cols[some]
-            entries = products(sample.z[:, None, :], i, j)[0, :] / (sample.n - 1)
-            weight = xp.ones_like(entries)
-            if squares is not None:
-                fourth = products(squares, i, j)[0, :]
-                weight = sample.weight_from(fourth, entries, sample.mass, sample.n - 1, sample.rate)
-            keep = xp.abs(entries / weight) >= cutoff
-            return (
-                i[keep],
-                j[keep],
-                rules.shrink_survivors(xp, self.rule, entries[keep], self.value * weight[keep]),
+            rows = all_rows[some]
+            cols = all_cols[some]
+            entries = folds.whole_at(rows, cols, products)
+            weight = (
+                folds.whole_weights_at(rows, cols, entries, products) if self.adaptive else None
             )
+            keys = entries if weight is None else entries / weight
+            kept = xp.nonzero(xp.abs(keys) >= cutoff)[0]
+            values = self._shrunk(entries, weight)
+            return xp.take(rows, kept), xp.take(cols, kept), xp.take(values, kept)
 
-        yield from map_chunks(backend, piece, [slice(0, 0), *slices(backend, rows.shape[0], 8)])
+        chunks = list(slices(backend, all_rows.shape[0], 8)) or [slice(0, 0)]
+        yield from map_chunks(backend, piece, chunks)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from fspd_xp._backend import Array, Backend
+from fspd_xp._backend import Array, Backend, DType, Namespace
 
 SCAD_A = 3.7
 
@@ -28,7 +28,7 @@ PIECES = {
 }
 
 
-def tie_factor(backend: Backend, rule: str, dtype: Any) -> float:
+def tie_factor(backend: Backend, rule: str, dtype: DType) -> float:
     """Moves a threshold just far enough that an entry equal to it is treated as equal.
 
     Ties are common: the last candidate is an entry, and counts or genotypes give many more.
@@ -38,7 +38,7 @@ def tie_factor(backend: Backend, rule: str, dtype: Any) -> float:
     return 1 - slack if rule == "hard" else 1 + slack
 
 
-def shrink_survivors(xp: Any, rule: str, entries: Array, threshold: Any) -> Array:
+def shrink_survivors(xp: Namespace, rule: str, entries: Array, threshold: Any) -> Array:
     """Apply a rule to entries that are known to pass the threshold."""
     if rule == "hard":
         return entries
@@ -49,6 +49,6 @@ def shrink_survivors(xp: Any, rule: str, entries: Array, threshold: Any) -> Arra
     return xp.copysign(result, entries)
 
 
-def soft_threshold(xp: Any, entries: Array, threshold: Any) -> Array:
+def soft_threshold(xp: Namespace, entries: Array, threshold: Any) -> Array:
     """sign(s)(|s| − λ)₊, for a number or an array of thresholds."""
     return entries - xp.minimum(xp.maximum(entries, -threshold), threshold)

@@ -8,14 +8,15 @@ add, and the result stands only if that part of the curve is clearly above the m
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from fspd_xp import _limits
-from fspd_xp._backend import slices, wide
+from fspd_xp._backend import as_float64, slices
 from fspd_xp._backend.kernels.base import Bins
-from fspd_xp._methods.threshold.binning import Candidates, bin_index
+from fspd_xp._methods.threshold.binning import HELD_OUT, Candidates, bin_index
 from fspd_xp._methods.threshold.binning_pass import table_of
 from fspd_xp._methods.threshold.sieve import Shortlist, sift_all
 from fspd_xp._parallel.runner import Runner
@@ -23,7 +24,8 @@ from fspd_xp._sample.partition import Partition
 from fspd_xp._sample.sample import Sample
 
 #: The pilot's independent groups, whose spread gives the standard errors, and its blocks' side.
-_GROUPS, _SIDE = 16, 64
+_GROUPS = 16
+_SIDE = 64
 _STANDARD_ERRORS = 6
 #: A variable dominates from this many times the median variance. Beyond so many of them, the
 #: sample meets enough of their pairs.
@@ -47,73 +49,111 @@ class Screened(NamedTuple):
 
 def _dominant_variables(sample: Sample) -> np.ndarray:
     """Those whose variance is far above the median, the largest first."""
-    variances = sample.backend.to_host(wide(sample.variances()))
+    variances = sample.backend.to_host(as_float64(sample.variances()))
     dominant = np.flatnonzero(variances > _DOMINANT * np.median(variances))
     return dominant[np.argsort(-variances[dominant], kind="stable")[:_MOST_DOMINANT]]
 
 
-def _pilot(
-    folds: Partition, bins: Bins, count: int, runner: Runner
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each group's estimate of the table, and the share of pairs whose largest key is in each bin.
+class _Pilot(NamedTuple):
+    tables: np.ndarray  # each group's estimate of the whole table
+    shares: np.ndarray  # of the pairs whose largest key over the folds is in each bin
+
+
+def _binned(
+    folds: Partition,
+    bins: Bins,
+    count: int,
+    rows: np.ndarray,
+    cols: np.ndarray,
+    on_diagonal: bool = False,
+) -> np.ndarray:
+    """A table for each group of blocks, with a last column that counts the pairs.
+
+    `rows` and `cols` are (groups, blocks, side).
+    """
+    backend = folds.sample.backend
+    xp = backend.xp
+    n_groups = len(rows)
+    entries = folds.between(
+        *(backend.asarray(side.reshape(-1, side.shape[2])) for side in (rows, cols))
+    )
+    keys = xp.abs(entries.train)
+    if entries.weight is not None:
+        keys /= entries.weight
+    largest = xp.max(keys, axis=0)
+    if on_diagonal:
+        largest = xp.triu(largest, k=1)
+    in_bin = backend.to_host(bin_index(backend, xp.reshape(largest, (-1,)), bins))
+    pairs = [np.bincount(group, minlength=bins.count) for group in in_bin.reshape(n_groups, -1)]
+
+    height = largest.shape[0] // n_groups
+    groups = (entries.rows(slice(k * height, (k + 1) * height)) for k in range(n_groups))
+    tables = xp.stack([table_of(backend, group, on_diagonal, bins, count) for group in groups])
+    return np.dstack([backend.to_host(tables), pairs])
+
+
+def _pilot(folds: Partition, bins: Bins, count: int, runner: Runner) -> _Pilot:
+    """Estimate the table from blocks of the matrix.
 
     The blocks pair the variables off at random, so that their order cannot hide anything. A few
     variables in large units can set the whole curve, and a sample would miss their pairs. So all
     of those are binned.
     """
     backend = folds.sample.backend
-    xp = backend.xp
     p = folds.sample.p
-
-    def binned(rows: np.ndarray, cols: np.ndarray, on_diagonal: bool = False) -> np.ndarray:
-        """The table of some blocks, with a last column that counts the pairs."""
-        entries = folds.between(backend.asarray(rows), backend.asarray(cols))
-        keys = xp.abs(entries.train) / (1.0 if entries.weight is None else entries.weight)
-        largest = xp.max(keys, axis=0)
-        largest = xp.triu(largest, k=1) if on_diagonal else largest
-        at = backend.to_host(bin_index(backend, xp.reshape(largest, (-1,)), bins))
-        table = backend.to_host(table_of(backend, entries, on_diagonal, bins, count))
-        return np.c_[table, np.bincount(at, minlength=bins.count)]
-
+    binned = functools.partial(_binned, folds, bins, count)
     dominant = _dominant_variables(folds.sample)[: p - 2 * _GROUPS]
     others = np.random.default_rng(0).permutation(np.setdiff1d(np.arange(p), dominant))
+
     side = min(_SIDE, others.size // (2 * _GROUPS))
     blocks = others.size // (2 * _GROUPS * side)
     groups = others[: 2 * _GROUPS * blocks * side].reshape(_GROUPS, 2, blocks, side)
-    found = np.stack(list(runner.map(lambda group: binned(*group), list(groups))))
-    found *= others.size * (others.size - 1) / 2 / (blocks * side**2)
+    pairs_in_group = blocks * side**2
+    batches = slices(backend, _GROUPS, folds.count * pairs_in_group, temporaries=8)
+    parts = runner.map(lambda some: binned(groups[some, 0], groups[some, 1]), batches)
+    found = np.concatenate(list(parts))
+    found *= others.size * (others.size - 1) / 2 / pairs_in_group
 
     if dominant.size:
-        rows = dominant[None, :]
+        rows = dominant[None, None, :]
         found += binned(rows, rows, on_diagonal=True)
-        chunks = [others[None, some] for some in slices(backend, others.size, 8 * dominant.size)]
-        found += sum(runner.map(lambda cols: binned(rows, cols), chunks))
-    return found[..., :-1], found[..., -1].mean(axis=0) / (p * (p - 1) / 2)
+        chunks = slices(backend, others.size, 8 * dominant.size)
+        found += sum(runner.map(lambda some: binned(rows, others[None, None, some]), chunks))
+    return _Pilot(found[..., :-1], found[..., -1].mean(axis=0) / (p * (p - 1) / 2))
 
 
 def screen(folds: Partition, candidates: Candidates, bins: Bins, runner: Runner) -> Screened | None:
     """None where only the exact pass can tell."""
     if folds.sample.p < max(_limits.SCREEN_FROM, 2 * _GROUPS):
         return None
-    edges, count = candidates.edges, candidates.moment_count
-    tables, shares = _pilot(folds, bins, count, runner)
-    listed = np.cumsum(shares[::-1])[::-1][1:]  # from each edge up
-    starts, curve = candidates.cutoffs[0], candidates.loss(tables.mean(axis=0))
-    at = edges.size
-    for below in _BELOW_BEST:
-        low = np.isin(edges, starts) & (edges > 0) & (edges <= below * starts[np.argmin(curve)])
-        low = np.flatnonzero(low[:at])
-        if not low.size or listed[low[-1]] > _limits.SCREEN_UP_TO_SHARE:
+    edges = candidates.edges
+    thresholds = candidates.cutoffs[0]
+    tables, shares = _pilot(folds, bins, candidates.moment_count, runner)
+    listed_from = np.cumsum(shares[::-1])[::-1][1:]  # the share that a cut at each edge would list
+    curve = candidates.loss(tables.mean(axis=0))
+
+    cut = edges.size  # as an index of the edges. A second try goes lower than the first.
+    for below_best in _BELOW_BEST:
+        highest = below_best * thresholds[np.argmin(curve)]
+        is_usable = np.isin(edges, thresholds) & (edges > 0) & (edges <= highest)
+        usable = np.flatnonzero(is_usable[:cut])
+        if not usable.size or listed_from[usable[-1]] > _limits.SCREEN_UP_TO_SHARE:
             return None
-        at = min([low[-1], *low[listed[low] <= _CHEAP_SHARE]])
-        if (sifted := sift_all(folds, float(edges[at]), listed[at], bins, count, runner)) is None:
+        cut = min([usable[-1], *usable[listed_from[usable] <= _CHEAP_SHARE]])
+        sifted = sift_all(
+            folds, float(edges[cut]), listed_from[cut], bins, candidates.moment_count, runner
+        )
+        if sifted is None:
             return None
-        tables[:, at + 1 :] = sifted[0][at + 1 :]
-        tables[:, :, 3] = 0  # Σ t² is the constant below
-        curves, estimated = np.stack(list(map(candidates.loss, tables))), starts < edges[at]
+
+        # Above the cut, every group gets the exact sums. Below it, they differ by sampling.
+        tables[:, cut + 1 :] = sifted.table[cut + 1 :]
+        tables[:, :, HELD_OUT] = 0  # Σ t² is the constant below
+        curves = np.stack([candidates.loss(table) for table in tables])
+        estimated = thresholds < edges[cut]
         curve = np.where(estimated, curves.mean(axis=0), curves[0])
         doubt = _STANDARD_ERRORS * curves.std(axis=0, ddof=1) / np.sqrt(_GROUPS)
         if np.all((curve - doubt)[estimated] > curve[~estimated].min()):
             constant = folds.held_out_norm(runner, with_diagonal=False) / 2
-            return Screened(curve, constant, estimated, sifted[1])
+            return Screened(curve, constant, estimated, sifted.shortlist)
     return None

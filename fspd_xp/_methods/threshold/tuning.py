@@ -11,30 +11,33 @@ from fspd_xp._backend.kernels.base import Bins
 from fspd_xp._methods.threshold import binning, rules
 from fspd_xp._methods.threshold.binning_pass import fill_table
 from fspd_xp._methods.threshold.entries import Thresholded
-from fspd_xp._methods.threshold.largest import largest_off_diagonal
 from fspd_xp._methods.threshold.screening import Screened, screen
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.folds import Folds
+from fspd_xp._sample.largest import largest_off_diagonal
 from fspd_xp._sample.partition import Partition
 from fspd_xp._sample.sample import Sample
 from fspd_xp._sample.tiles import Strip, Triangle, add_up
 
+#: The paper's grid, as shares of its largest value.
 _STEPS = np.arange(101) / 100
 _LARGEST_DELTA = 4.0
 
 
 @dataclass(frozen=True)
 class _CountKeys:
+    """The job that counts the keys in each bin."""
+
     entries: Thresholded
     bins: Bins
     depth = 4
 
     def __call__(self, strip: Strip) -> Array:
-        backend, xp = self.entries.sample.backend, self.entries.sample.backend.xp
+        backend = self.entries.sample.backend
+        xp = backend.xp
         counts = zeros(backend, (self.bins.count, 1))
         for tile in strip:
-            keys = xp.abs(self.entries.keyed(tile)[1])
-            keys = xp.reshape(xp.triu(keys, k=1) if tile.on_diagonal else keys, (-1,))
+            keys = xp.reshape(tile.upper(xp, xp.abs(self.entries.keyed(tile).keys)), (-1,))
             index = binning.bin_index(backend, keys, self.bins)
             counts += backend.kernels.bin_sums(index, [xp.ones_like(keys)], self.bins.count)
         return counts
@@ -44,9 +47,8 @@ def densities(entries: Thresholded, grid: np.ndarray, runner: Runner) -> np.ndar
     """The density that each candidate would give, without building any of them."""
     sample = entries.sample
     # Rounded as the keys are, so that these comparisons are the ones that build the matrix.
-    cutoffs = (
-        entries.cutoff(grid).astype(f"f{itemsize(sample.backend.xp, sample.dtype)}").astype(float)
-    )
+    key_type = f"f{itemsize(sample.backend.xp, sample.dtype)}"
+    cutoffs = entries.cutoff(grid).astype(key_type).astype(float)
     edges = np.unique(cutoffs)
     job = _CountKeys(entries, binning.make_bins(sample.backend, edges))
     plan = Triangle(sample.p, sample.n)
@@ -82,11 +84,10 @@ def cross_validate(rule: str, grid: np.ndarray, folds: Folds, runner: Runner) ->
     found = screen(folds, candidates, bins, runner) if isinstance(folds, Partition) else None
     if found is None:
         table = fill_table(folds, bins, candidates.moment_count, runner)
-        change, constant = (
-            candidates.loss(table * (np.arange(table.shape[1]) != 3)),
-            table[:, 3].sum(),
-        )
-        found = Screened(change, constant, np.zeros(grid.size, bool), None)
+        constant = table[:, binning.HELD_OUT].sum()
+        table[:, binning.HELD_OUT] = 0
+        found = Screened(candidates.loss(table), constant, np.zeros(grid.size, bool), None)
+    # So far only the entries above the diagonal have counted.
     return found._replace(
         change=2 * found.change, constant=2 * found.constant + folds.diagonal_loss()
     )

@@ -1,62 +1,85 @@
-"""The nearest matrix for a stack of small components, by ADMM."""
+"""The nearest matrix for a stack of small components, by ADMM (Boyd et al. 2011).
+
+The variable is Y = (X − floor) / metric, entry by entry. One proximal map pulls the free entries
+toward the target and restores the fixed ones. The other projects on the semidefinite matrices. What
+that projection cuts off is the multiplier, which bounds the distance.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
-from fspd_xp._backend import Array, Backend, cast, eye
+from fspd_xp._backend import Array, Backend, eye
 from fspd_xp._linalg import admm
 from fspd_xp._repair.nearest.blocks import Blocks, outer_products, variances_of
-from fspd_xp._repair.nearest.goal import bound_terms, proven
+from fspd_xp._repair.nearest.problem import costed, lower_bound
+
+_MATRIX = (1, 2)  # the axes of one matrix in a stack
+
+
+def _metric(backend: Backend, blocks: Blocks) -> Array:
+    """The floor is simplest on the correlation scale, and the distance on the given one.
+
+    With variances fixed, ADMM is fastest in between. Each block is also brought to one size, so
+    that a shared tolerance serves the small ones too.
+    """
+    xp = backend.xp
+    variances = variances_of(backend, blocks)
+    relative = variances / xp.exp(xp.mean(xp.log(variances), axis=1, keepdims=True))
+    metric = outer_products(relative ** (0.0 if blocks.anchor is None else 0.25))
+    sizes = xp.abs((blocks.target - blocks.floor) / metric) + blocks.floor / metric
+    return metric * xp.max(sizes, axis=_MATRIX, keepdims=True)
+
+
+def _weights(backend: Backend, inverse_weights: Array, metric: Array) -> Array:
+    """The weights of Y's entries. In each block, the positive ones have a geometric mean of 1."""
+    xp = backend.xp
+    is_free = inverse_weights > 0
+    weights = xp.where(is_free, metric**2 / xp.where(is_free, inverse_weights, 1.0), 0.0)
+    logs = xp.sum(xp.log(xp.where(weights > 0, weights, 1.0)), axis=_MATRIX, keepdims=True)
+    count = xp.astype(xp.count_nonzero(weights, axis=_MATRIX)[:, None, None], xp.float64)
+    return weights / xp.exp(logs / xp.maximum(count, 1.0))
 
 
 def alternate(
     backend: Backend, blocks: Blocks, tol: float, max_iter: int
 ) -> tuple[Array, np.ndarray, admm.Solution]:
-    """Alternate between the entries and the floor. Returns the last point, and the bounds."""
-    xp, (target, give, floor, _), variances = backend.xp, blocks, variances_of(backend, blocks)
-    # The floor is simplest on the correlation scale, and the distance on the given one. With
-    # variances held, ADMM is fastest in between. Each block is also brought to one size, so that
-    # a shared tolerance serves the small ones too.
-    relative = variances / xp.exp(xp.mean(xp.log(variances), axis=1, keepdims=True))
-    metric = outer_products(relative ** (0.0 if blocks.anchor is None else 0.25))
-    metric = metric * xp.max(
-        xp.abs((target - floor) / metric) + floor / metric, axis=(1, 2), keepdims=True
-    )
-    start, free = (target - floor) / metric, give > 0
-    weights = xp.where(free, metric**2 / xp.where(free, give, 1.0), 0.0)
-    counted = cast(weights > 0, xp.float64)
-    typical = xp.sum(xp.log(weights + (1 - counted)), axis=(1, 2), keepdims=True)
-    weights = weights / xp.exp(
-        typical / xp.maximum(xp.sum(counted, axis=(1, 2), keepdims=True), 1.0)
-    )
+    """The last iterates, the lower bounds on their distances, and the run."""
+    xp = backend.xp
+    metric = _metric(backend, blocks)
+    weights = _weights(backend, blocks.inverse_weights, metric)
+    is_free = blocks.inverse_weights > 0
+    start = (blocks.target - blocks.floor) / metric
 
-    def keep_entries(point: Array, step: float) -> Array:
+    def toward_target(point: Array, step: float) -> Array:
         change = ((point + xp.matrix_transpose(point)) / 2 - start) / (1 + step * weights)
-        return start + xp.where(free, change, 0.0)
+        return start + xp.where(is_free, change, 0.0)
 
-    def keep_floor(point: Array, step: float, x: Array) -> Array:
+    def onto_cone(point: Array, step: float, x: Array) -> Array:
         return admm.map_eigenvalues(backend, point, lambda values: xp.maximum(values, 0.0))
 
-    def balance(x: Array, multipliers: Array) -> float:
-        """The harder the held entries pull, the shorter the best step."""
-        moved, pull = (admm.frobenius(backend, a) for a in (x - start, multipliers))
-        return 0.3 * moved / pull if moved and pull else 1.0
+    def best_step(x: Array, multipliers: Array) -> float:
+        """The larger the multipliers of the fixed entries, the shorter it is."""
+        moved, force = admm.frobenius_norms(backend, x - start, multipliers)
+        return 0.3 * moved / force if moved and force else 1.0
 
-    splitting = admm.Splitting(keep_entries, keep_floor, balance)
-    solution = admm.minimise(backend, splitting, start, 1.0, tol, max_iter)
-    values, vectors = backend.eigh(2 * solution.x - solution.state)
+    splitting = admm.Splitting(toward_target, onto_cone, best_step)
+    run = admm.minimise(backend, splitting, start, 1.0, tol, max_iter)
+    values, vectors = backend.eigh(2 * run.x - run.state)
     factors = vectors * xp.sqrt(xp.maximum(-values, 0.0))[:, None, :]
-    least = _least(backend, blocks, backend.cross(factors, factors) / metric)
-    return target + (solution.x - start) * metric, least, solution
+    bounds = _lower_bounds(backend, blocks, backend.cross(factors, factors) / metric)
+    return blocks.target + (run.x - start) * metric, bounds, run
 
 
-def _least(backend: Backend, blocks: Blocks, multiplier: Array) -> np.ndarray:
-    """What a semidefinite multiplier proves. Its costless entries move to its diagonal."""
-    xp, (target, give, floor, _) = backend.xp, blocks
-    spill = xp.sum(bound_terms(xp, multiplier, target, give)[2], axis=2)
-    multiplier = multiplier + spill[:, :, None] * eye(backend, target.shape[1])
-    pull, squares, _ = bound_terms(xp, multiplier, target - floor, give)
-    bounds = proven(*(backend.to_host(xp.sum(terms, axis=(1, 2))) for terms in (pull, squares)))
-    unbounded = backend.to_host(xp.any(xp.isinf(xp.linalg.diagonal(give)), axis=1))
-    return np.where(unbounded, 0.0, bounds)
+def _lower_bounds(backend: Backend, blocks: Blocks, multiplier: Array) -> np.ndarray:
+    """What each semidefinite multiplier proves."""
+    xp = backend.xp
+    target, inverse_weights, floor, _ = blocks
+    kept = costed(xp, multiplier, inverse_weights)
+    lost = xp.sum(xp.abs(multiplier - kept), axis=2)
+    kept = kept + lost[:, :, None] * eye(backend, target.shape[1])
+    inner = xp.sum(kept * (target - floor), axis=_MATRIX)
+    squares = xp.sum(costed(xp, inverse_weights, inverse_weights) * kept * kept, axis=_MATRIX)
+    # A costless variance can grow without limit, and then nothing is proven.
+    is_unbounded = xp.any(xp.isinf(xp.linalg.diagonal(inverse_weights)), axis=1)
+    return lower_bound(*backend.to_host(xp.stack([xp.where(is_unbounded, 0.0, inner), squares])))

@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from fspd_xp._backend import Array, Backend, eye
+from fspd_xp._backend import Array, Backend, DType, eye
 from fspd_xp._repair.nearest.anchor import LENIENCE
-from fspd_xp._repair.nearest.goal import cost
+from fspd_xp._repair.nearest.problem import cost
 
 
 class Blocks(NamedTuple):
-    """A `Goal` and its anchor for components of one size, as dense float64 stacks."""
+    """A `NearestProblem` and its anchor, as float64 arrays of shape (components, size, size)."""
 
     target: Array
-    give: Array
+    inverse_weights: Array
     floor: Array  # diagonal matrices
     anchor: Array | None
+
+    def only(self, k: int) -> Blocks:
+        """A stack of one."""
+        return Blocks._make(None if part is None else part[k : k + 1, ...] for part in self)
 
 
 def outer_products(vectors: Array) -> Array:
@@ -31,34 +35,41 @@ def variances_of(backend: Backend, blocks: Blocks) -> Array:
     return xp.maximum(xp.abs(xp.linalg.diagonal(blocks.target)), xp.linalg.diagonal(blocks.floor))
 
 
+def _squared_distances(backend: Backend, blocks: Blocks, answers: Array) -> Array:
+    costs = cost(backend.xp, answers, blocks.target, blocks.inverse_weights)
+    return backend.xp.sum(costs, axis=(1, 2))
+
+
 def distances(backend: Backend, blocks: Blocks, answers: Array) -> np.ndarray:
     """How far each answer lies from its target."""
-    costs = cost(backend.xp, answers, blocks.target, blocks.give)
-    return np.sqrt(backend.to_host(backend.xp.sum(costs, axis=(1, 2))))
+    return np.sqrt(backend.to_host(_squared_distances(backend, blocks, answers)))
 
 
-def lifted(backend: Backend, blocks: Blocks, found: Array, dtype: Any) -> Array:
-    """Close what is left to the floor, with room for rounding, and move no held entry."""
-    xp, (target, give, floor, anchor), size = backend.xp, blocks, found.shape[1]
-    identity, diagonal = eye(backend, size), xp.abs(xp.linalg.diagonal(found))
-    own = outer_products(xp.sqrt(xp.maximum(diagonal, xp.linalg.diagonal(floor))))
-    norm = xp.max(xp.sum(xp.abs(found) / own, axis=2), axis=1)[:, None, None]
-    rounding = 4 * float(xp.finfo(dtype).eps) * norm * own * identity
+def lifted(backend: Backend, blocks: Blocks, iterates: Array, dtype: DType) -> Array:
+    """Close what is left to the floor, with room to round to `dtype`, and move no fixed entry."""
+    xp = backend.xp
+    identity = eye(backend, iterates.shape[1])
+    variances = variances_of(backend, blocks._replace(target=iterates))
+    scale = outer_products(xp.sqrt(variances))
+    scaled_norm = xp.max(xp.sum(xp.abs(iterates) / scale, axis=2), axis=1)[:, None, None]
+    rounding = 4 * float(xp.finfo(dtype).eps) * scaled_norm * scale * identity
+    excess = iterates - blocks.floor - rounding
 
-    def shortfall(excess: Array) -> Array:
-        return xp.maximum(-backend.eigvalsh(excess)[:, :1, None], 0.0)
+    def shortfall(matrices: Array) -> Array:
+        """What each lacks to be semidefinite."""
+        return xp.maximum(-backend.eigvalsh(matrices)[:, :1, None], 0.0)
 
-    if anchor is None:
+    if blocks.anchor is None:
         # Add to the diagonal either evenly or in proportion, whichever moves less.
-        excess = found - floor - rounding
-        noise = 4 * float(xp.finfo(xp.float64).eps) * norm * xp.max(own, axis=(1, 2), keepdims=True)
-        even = found + (shortfall(excess) + noise) * identity
-        graded = found + shortfall(excess / own) * own * identity
-        costs = [
-            xp.sum(cost(xp, x, target, give), axis=(1, 2), keepdims=True) for x in (even, graded)
-        ]
-        return xp.where(costs[0] < costs[1], even, graded)
-    values, vectors = backend.eigh((anchor - floor * (1 - LENIENCE)) / own)
-    whiten = vectors / xp.sqrt(xp.maximum(values, 1e-300))[:, None, :]
-    lacking = shortfall(xp.matrix_transpose(whiten) @ ((found - floor - rounding) / own) @ whiten)
-    return found + (anchor - found) * (lacking / (1 + lacking))
+        largest = xp.max(scale, axis=(1, 2), keepdims=True)
+        solver_error = 4 * float(xp.finfo(xp.float64).eps) * scaled_norm * largest
+        evenly = iterates + (shortfall(excess) + solver_error) * identity
+        in_proportion = iterates + shortfall(excess / scale) * scale * identity
+        costs = [_squared_distances(backend, blocks, each) for each in (evenly, in_proportion)]
+        return xp.where((costs[0] < costs[1])[:, None, None], evenly, in_proportion)
+
+    # In coordinates that make the anchor's excess the identity, the step to it has a closed form.
+    values, vectors = backend.eigh((blocks.anchor - blocks.floor * (1 - LENIENCE)) / scale)
+    whitening = vectors / xp.sqrt(xp.maximum(values, 1e-300))[:, None, :]
+    lacking = shortfall(xp.matrix_transpose(whitening) @ (excess / scale) @ whitening)
+    return iterates + (blocks.anchor - iterates) * (lacking / (1 + lacking))

@@ -2,128 +2,195 @@
 
 from __future__ import annotations
 
+import collections
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from fspd_xp import _limits
-from fspd_xp._backend import Array, eye, wide
+from fspd_xp._backend import Array, DType, as_float64, eye, take_each
+from fspd_xp._errors import Labels
 from fspd_xp._linalg import admm
 from fspd_xp._linalg.spectrum import Spectrum
 from fspd_xp._matrix import CsrMatrix, Symmetric
 from fspd_xp._parallel import threads
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._repair.blockwise import equal_sized
-from fspd_xp._repair.floor import SLACK
-from fspd_xp._repair.nearest.anchor import Anchor
+from fspd_xp._repair.floor import is_below
+from fspd_xp._repair.nearest.anchor import Anchor, find_anchor
 from fspd_xp._repair.nearest.blocks import Blocks
 from fspd_xp._repair.nearest.finish import Finish
-from fspd_xp._repair.nearest.goal import Found, Goal
 from fspd_xp._repair.nearest.large import solve_large
+from fspd_xp._repair.nearest.problem import Convergence, NearestProblem
 from fspd_xp._repair.nearest.small import solve_blocks
+from fspd_xp._repair.nearest.unknown import split_by_unknowns, with_completions
 from fspd_xp._repair.options import Stopping
-from fspd_xp._repair.plan import smallest_end
+from fspd_xp._repair.plan import smallest_eigenvalue
 
 
 class Survey(NamedTuple):
-    """The components that lie below the floor."""
+    """The components that lie below the floor. Each is given by its variables, in rising order."""
 
-    small: list[np.ndarray]  # batches (components, size) of variables
+    small: list[np.ndarray]  # batches of shape (components, size)
     large: list[np.ndarray]
+    component: np.ndarray  # each variable's, whether below the floor or not
     smallest: float  # the least eigenvalue of the whole matrix
     solver: str
+
+    def without(self, solved: Sequence[np.ndarray]) -> Survey:
+        """The components that are left. Each is known by its first variable."""
+        firsts = [members[0] for members in solved]
+        batches = (batch[~np.isin(batch[:, 0], firsts)] for batch in self.small)
+        return self._replace(
+            small=[batch for batch in batches if batch.size],
+            large=[members for members in self.large if members[0] not in firsts],
+        )
+
+    def small_up_to(self, size: int) -> Survey:
+        """The same components, of which any above this size count as large."""
+        moved = [members for batch in self.small if batch.shape[1] > size for members in batch]
+        small = [batch for batch in self.small if batch.shape[1] <= size]
+        return self._replace(small=small, large=self.large + moved)
 
 
 def survey(matrix: Symmetric, component: np.ndarray, eps: float, dense_up_to: int) -> Survey:
     """Find the smallest eigenvalue of each component."""
-    backend, small, large, smallest, solver = matrix.backend, [], [], math.inf, "eigvalsh"
+    backend = matrix.backend
+    small = []
+    large: list[np.ndarray] = []
+    smallest = math.inf
+    solver = "eigvalsh"
     for _, members in equal_sized(component, dense_up_to):
-        if members.shape[1] <= min(dense_up_to, _limits.EIGVALSH_UP_TO):
-            lowest = safe = backend.to_host(backend.eigvalsh(matrix.blocks(members))[:, 0])
+        size = members.shape[1]
+        if size <= min(dense_up_to, _limits.EIGVALSH_UP_TO):
+            values = backend.to_host(backend.eigvalsh(matrix.blocks(members))[:, 0])
+            errors = np.zeros_like(values)
         else:
-            ends = [smallest_end(Spectrum(matrix.submatrix(row)), eps) for row in members]
-            lowest, safe = np.array([(end.value, end.value - end.error) for end in ends]).T
-            solver = solver if ends[0].solver == "eigvalsh" else ends[0].solver
-        smallest = min(smallest, float(lowest.min()))
-        if (ill := members[safe < eps * (1 - SLACK)]).size:
-            small += [ill] if members.shape[1] <= dense_up_to else []
-            large += [] if members.shape[1] <= dense_up_to else list(ill)
-    return Survey(small, large, smallest, solver)
+            found = [smallest_eigenvalue(Spectrum(matrix.submatrix(row)), eps) for row in members]
+            values, errors = np.array([(each.value, each.error) for each in found]).T
+            if found[0].solver != "eigvalsh":
+                solver = found[0].solver
+        smallest = min(smallest, float(values.min()))
+
+        below_floor = members[is_below(values - errors, eps)]
+        if size > dense_up_to:
+            large.extend(below_floor)
+        elif below_floor.size:
+            small.append(below_floor)
+    return Survey(small, large, component, smallest, solver)
 
 
 @dataclass(frozen=True)
 class Solver:
     """What the components of one matrix share."""
 
-    goal: Goal
-    anchor: Anchor | None
+    problem: NearestProblem
     stopping: Stopping
-    dtype: Any  # of the answer
-    labels: Sequence[Any] | None
+    dtype: DType  # of the answer
+    labels: Labels | None
     runner: Runner
+    anchor: Anchor | None = None
+
+    def solve(self, below: Survey, unknown: float | None) -> tuple[Symmetric, Convergence]:
+        """Complete the components that only lack entries, and search for the others."""
+        problem = self.problem
+        if unknown is None:
+            return self._search(problem.target, below)
+        cheap, dear = split_by_unknowns(problem.target, unknown, below.component, below.large)
+        matrix, completed = with_completions(problem, unknown, cheap)
+        matrix, reached = self._search(matrix, below.without(completed))
+
+        # If the known entries hardly had to move, they may not have to at all.
+        if dear and reached.distance < 1e-3 * problem.target.norm:
+            filled, completed = with_completions(problem, unknown, dear)
+            for members in completed:
+                matrix = matrix.with_submatrix(members, filled.submatrix(members))
+            reached = reached._replace(distance=problem.distance(matrix))
+        return matrix, reached
+
+    def _search(self, matrix: Symmetric, below: Survey) -> tuple[Symmetric, Convergence]:
+        if not (below.small or below.large):
+            return matrix, Convergence()
+        anchor = find_anchor(self.problem, self.labels, self.stopping.max_iter)
+        if anchor is not None and not anchor.is_valid:
+            # ADMM's answer needs a valid anchor, and only the smallest groups are sure of one.
+            below = below.small_up_to(_limits.COMPLETE_FIXED_UP_TO)
+        anchored = replace(self, anchor=anchor)
+        matrix, of_small = anchored._solve_small(matrix, below.small)
+        matrix, of_large = anchored._solve_large(matrix, below.large)
+        return matrix, of_small.joined(of_large)
 
     def _blocks(self, members: np.ndarray) -> Blocks:
-        goal, anchor, backend, xp = (
-            self.goal,
-            self.anchor,
-            self.runner.backend,
-            self.runner.backend.xp,
-        )
+        backend = self.runner.backend
         side = members.shape[1]
-        advice = "Drop tol, so that large components stop at gap."
         backend.memory.require(
-            8 * (admm.COPIES + 8) * members.size * side, f"A component of {side:,}", advice
+            8 * (admm.COPIES + 8) * members.size * side,
+            f"A component of {side:,}",
+            "Drop tol, so that large components stop at gap.",
         )
 
-        def diagonals(vector: Array) -> Array:
-            taken = xp.take(vector, backend.asarray(members.ravel()))
-            return xp.reshape(taken, (*members.shape, 1)) * eye(backend, side)
+        def diagonal_matrices(vector: Array) -> Array:
+            return take_each(vector, backend.asarray(members))[:, :, None] * eye(backend, side)
 
-        held = anchor and (
-            anchor.matrix.blocks(members) if anchor.matrix else diagonals(anchor.diagonal)
-        )
+        if self.anchor is None:
+            anchors = None
+        elif self.anchor.matrix is None:
+            anchors = diagonal_matrices(self.anchor.diagonal)
+        else:
+            anchors = self.anchor.matrix.blocks(members)
         return Blocks(
-            goal.target.blocks(members),
-            wide(goal.give.blocks(members)),
-            diagonals(goal.floor),
-            held,
+            target=self.problem.target.blocks(members),
+            inverse_weights=as_float64(self.problem.inverse_weights.blocks(members)),
+            floor=diagonal_matrices(self.problem.floor),
+            anchor=anchors,
         )
 
-    def small(self, matrix: Symmetric, batches: Sequence[np.ndarray]) -> tuple[Symmetric, Found]:
+    def _solve_small(
+        self, matrix: Symmetric, batches: Sequence[np.ndarray]
+    ) -> tuple[Symmetric, Convergence]:
         """Put the answers for batches of small components into `matrix`."""
-        blocks, account = [], Found()
+        answers = []
+        reached = Convergence()
         with self.runner.bar(batches, len(batches), "nearest matrix") as shown:
             for members in shown:
-                answers, found = solve_blocks(
-                    self.runner.backend, self._blocks(members), self.stopping, self.dtype
-                )
-                blocks.append((members, answers))
-                account = account.beside(found)
-        return matrix.with_blocks(blocks), account
+                blocks = self._blocks(members)
+                solved = solve_blocks(self.runner.backend, blocks, self.stopping, self.dtype)
+                answers.append((members, solved.matrices))
+                reached = reached.joined(solved.together)
+        return matrix.with_blocks(answers), reached
 
-    def large(self, matrix: Symmetric, components: Sequence[np.ndarray]) -> tuple[Symmetric, Found]:
-        """The same for large ones. Sparse ones of one scale share a search, and its overhead."""
-        backend, account, groups = self.runner.backend, Found(), {}  # type: ignore[var-annotated]
-        sizes = np.maximum(
-            np.abs(backend.to_host(self.goal.target.diagonal)), backend.to_host(self.goal.floor)
-        )
-        for members in components:
-            scale = round(math.log(np.median(sizes[members]), 4))
-            groups.setdefault(scale if isinstance(matrix, CsrMatrix) else members[0], []).append(
-                members
+    def _solve_large(
+        self, matrix: Symmetric, components: Sequence[np.ndarray]
+    ) -> tuple[Symmetric, Convergence]:
+        """The same for large ones."""
+        reached = Convergence()
+        for members in self._groups(components):
+            problem = self.problem.part(members)
+            anchor = (
+                None if self.anchor is None else self.anchor.part(members, problem.target.backend)
             )
-        for members in (np.sort(np.concatenate(group)) for group in groups.values()):
-            goal, anchor = (
-                self.goal.part(members),
-                self.anchor and self.anchor.part(members, backend),
+            labels = (
+                tuple(self.labels[i] for i in members) if self.labels else tuple(members.tolist())
             )
-            labels = [self.labels[i] for i in members] if self.labels else members.tolist()
             with threads.favour_ours():
-                answer, found = solve_large(
-                    goal, Finish(goal, anchor, self.dtype), self.stopping, labels, self.runner
-                )
-            matrix, account = matrix.with_submatrix(members, answer), account.beside(found)
-        return matrix, account
+                finish = Finish(problem, anchor, self.dtype)
+                answer, own = solve_large(problem, finish, self.stopping, labels, self.runner)
+            matrix = matrix.with_submatrix(members, answer)
+            reached = reached.joined(own)
+        return matrix, reached
+
+    def _groups(self, components: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
+        """Sparse components of about one scale share a search, and so its overhead."""
+        target = self.problem.target
+        if len(components) < 2 or not isinstance(target, CsrMatrix):
+            return components
+        scales = np.maximum(
+            np.abs(target.host_diagonal), target.backend.to_host(self.problem.floor)
+        )
+        groups = collections.defaultdict(list)
+        for members in components:
+            groups[round(math.log(np.median(scales[members]), 4))].append(members)
+        return [np.sort(np.concatenate(group)) for group in groups.values()]

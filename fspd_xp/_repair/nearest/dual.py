@@ -1,251 +1,338 @@
 """The nearest matrix for large components, through a low-rank multiplier VVᵀ.
 
-With X(V) = A + g ∘ VVᵀ, the dual objective is f(V) = ½ Σ g(VVᵀ)² + ⟨VVᵀ, A − floor⟩, and its
-gradient is 2(X − floor)V. It has no constraints, so L-BFGS serves, and no eigendecomposition is
-needed. Every V proves a lower bound on the distance. The search aims a little above the floor,
-so that X meets the floor itself long before f has converged.
+With the symbols of problem.py, let X(V) = A + g ∘ VVᵀ. The dual objective is
+
+    f(V) = ½ Σ g(VVᵀ)² + ⟨VVᵀ, A − floor⟩,  with the gradient 2(X − floor)V
+
+(Malick 2004 has the dual, and Burer and Monteiro 2003 the low rank). It has no constraints, so
+L-BFGS serves, and no eigendecomposition is needed. Every V proves a lower bound on the distance.
+The search aims a little above the floor, so that X meets the floor long before f has converged.
+
+Where g is infinite or very uneven, f is ill-conditioned. Then g is capped, and after each round the
+capped entries of A move to where X stands. That is the proximal point method (Rockafellar 1976),
+which has the same answer.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from fspd_xp._backend import Array, cast, itemsize, median, slices, wide, zeros
+from fspd_xp._backend import Array, as_float64, cast, itemsize, median, slices, zeros
 from fspd_xp._linalg import lbfgs
-from fspd_xp._linalg.lanczos import Ends
-from fspd_xp._linalg.lbfgs import Lbfgs
+from fspd_xp._linalg.lanczos import RitzValues
 from fspd_xp._matrix import Symmetric
 from fspd_xp._matrix.masked import Masked, block_products
-from fspd_xp._repair.nearest.goal import Goal, bound_terms, proven
 from fspd_xp._repair.nearest.preconditioner import Preconditioner
+from fspd_xp._repair.nearest.problem import NearestProblem, costed, lower_bound
 
-#: Costless entries give this many times as much as the others, from where they last stood.
+#: The cap on g for costless entries, as a multiple of the largest finite one.
 _COSTLESS = 10.0
+#: float32 will do for a `gap` from this up, if the problem's condition is below the next.
+_SINGLE_FROM_GAP = 1e-3
+_SINGLE_UP_TO_CONDITION = 1e6
+_MOST_FILTER_STEPS = 30
+
+
+class Progress(NamedTuple):
+    """How far X lies from the target, and the bound, both only as exact as the iteration."""
+
+    distance: float
+    lower_bound: float
+    doubling_aim: float  # the aim that would double the distance, to first order
 
 
 class Dual:
-    """The iteration, in units that make the variances about 1, and in float32 if that will do."""
+    """The iteration, in units that make the variances and the largest g about 1.
 
-    run: Lbfgs | None
-    _curvature: Array
+    Attributes
+    ----------
+    factors : V.
+    masked : A and g as the iteration sees them.
+    aim : how far above the floor the search aims, in units of `metric`.
+    is_proximal : whether some of g is capped.
+    """
 
-    def __init__(self, goal: Goal, metric: Array, room: Array, gap: float) -> None:
-        self.goal, self.backend, xp = goal, goal.target.backend, goal.target.backend.xp
-        self.unit = 4.0 ** round(math.log(median(metric), 4))
-        self.metric, self.floor = metric / self.unit, goal.floor / self.unit
-        self.room = room / self.unit
-        self._most_lift = xp.where(goal.give.diagonal == 0, self.room / 2, math.inf)
-        give, own = goal.give.values, goal.give.diagonal
-        most, least = _range_of(goal.give)
-        spread = float(xp.max(room) / xp.min(room)) ** 2 * most / least
-        self.dtype = xp.float32 if gap >= 1e-3 and spread < 1e6 else xp.float64
-        if goal.has_costless or most != 1:
-            give, own = (xp.minimum(wide(g) / most, _COSTLESS) for g in (give, own))
-        self.give_unit, target = most, goal.target
-        as_is = self.unit == 1 and self.dtype != target.dtype  # the cast makes the copy
-        values = cast(target.values if as_is else target.values / self.unit, self.dtype)
-        self.masked = Masked(
-            target.with_values(values, target.diagonal / self.unit),
-            target.with_values(cast(give, self.dtype), own),
-        )
-        self.aim, self.factors = 0.0, zeros(self.backend, (target.size, 0), self.dtype)
-        self.rng, self.run, self.reined = np.random.default_rng(0), None, goal.has_costless
+    def __init__(self, problem: NearestProblem, metric: Array, room: Array, gap: float) -> None:
+        self.problem = problem
+        self.backend = problem.target.backend
+        xp = self.backend.xp
+        self._unit = 4.0 ** round(math.log(median(metric), 4))  # a power of 2 rounds nothing
+        self.metric = metric / self._unit
+        self.floor = problem.floor / self._unit
+        self._room = room / self._unit
+        # A fixed variance cannot meet an aim that takes all its room.
+        self._highest_lift = xp.where(problem.has_fixed_variance, self._room / 2, math.inf)
+
+        least, self._weight_unit = _finite_range(problem.inverse_weights)
+        condition = float(xp.max(room) / xp.min(room)) ** 2 * self._weight_unit / least
+        is_easy = gap >= _SINGLE_FROM_GAP and condition < _SINGLE_UP_TO_CONDITION
+        self.dtype = xp.float32 if is_easy else xp.float64
+        self.masked = Masked(self._scaled_target(), self._scaled_inverse_weights())
+
+        self.factors = zeros(self.backend, (problem.target.size, 0), self.dtype)
+        self.aim = 0.0
+        self.is_proximal = problem.has_costless
+        self._rng = np.random.default_rng(0)
+        self._run: tuple[lbfgs.Lbfgs, Preconditioner] | None = None
+
+    def _scaled_target(self) -> Symmetric:
+        target = self.problem.target
+        cast_will_copy = self._unit == 1 and self.dtype != target.dtype
+        values = target.values if cast_will_copy else target.values / self._unit
+        return target.with_values(cast(values, self.dtype), target.diagonal / self._unit)
+
+    def _scaled_inverse_weights(self) -> Symmetric:
+        given = self.problem.inverse_weights
+        values = given.values
+        diagonal = given.diagonal
+        if self.problem.has_costless or self._weight_unit != 1:
+            values = self.backend.xp.minimum(as_float64(values) / self._weight_unit, _COSTLESS)
+            diagonal = self.backend.xp.minimum(as_float64(diagonal) / self._weight_unit, _COSTLESS)
+        return given.with_values(cast(values, self.dtype), diagonal)
 
     @property
-    def aimed_floor(self) -> Array:
-        """The floor that the search goes for."""
-        return cast(
-            self.floor + self.backend.xp.minimum(self.aim * self.metric, self._most_lift),
-            self.dtype,
-        )
+    def rank(self) -> int:
+        """The columns of V."""
+        return self.factors.shape[1]
+
+    def _aimed_floor(self) -> Array:
+        lift = self.backend.xp.minimum(self.aim * self.metric, self._highest_lift)
+        return cast(self.floor + lift, self.dtype)
 
     def matrix(self) -> Symmetric:
         """X, in the iteration's units."""
-        if not self.factors.shape[1]:
+        if not self.rank:
             return self.masked.target
-        return self.masked.matrix(self.factors, exactly=self.reined)
+        return self.masked.matrix(self.factors, exactly=self.is_proximal)
 
-    def sums(self, factors: Array, floor: Array) -> tuple[float, float, Array]:
-        """⟨VVᵀ, A − floor⟩, Σ g(VVᵀ)², and (X − floor)V."""
-        xp, (pull, squares) = self.backend.xp, self.masked.step(factors)
-        pull -= floor[:, None] * factors
-        rows = xp.vecdot(pull, factors) if self.backend.threaded else xp.sum(pull * factors, axis=1)
-        inner, total = self.backend.to_host(xp.stack([xp.sum(wide(rows)), xp.sum(squares)]))
-        return float(inner - total), float(total), pull
+    def _terms(self, factors: Array, floor: Array) -> tuple[Array, Array, Array]:
+        """⟨VVᵀ, A − floor⟩, Σ g(VVᵀ)², and (X − floor)V. All stay on the device."""
+        xp = self.backend.xp
+        product, row_squares = self.masked.step(factors)
+        product -= floor[:, None] * factors
+        squares = xp.sum(row_squares)
+        # ⟨VVᵀ, X − floor⟩ is the sum of the first two.
+        both = xp.sum(as_float64(self.backend.row_dots(product, factors)))
+        return both - squares, squares, product
 
-    def widen(self, count: int, matrix: Symmetric, ends: Ends) -> None:
-        """Add columns that lean toward the eigenvectors below the aim, by a Chebyshev filter."""
-        backend, xp, floor = self.backend, self.backend.xp, self.aimed_floor[:, None]
-        (p, rank), self.run = self.factors.shape, None
-        advice = "Raise gap, or use repair."
-        size = lbfgs.VECTORS * p * (rank + count) * itemsize(xp, self.dtype)
-        backend.memory.require(size, f"The nearest matrix, at rank {rank + count:,},", advice)
-        scale, top = cast(self.metric, self.dtype)[:, None], 1.05 * max(ends.largest, 1e-3)
-        depth = max(self.aim - ends.smallest, 1e-6 * top) / top
-        block = backend.asarray(self.rng.standard_normal((p, count)), self.dtype) / xp.sqrt(scale)
-
-        times = block_products(matrix)
-
-        def shifted(v: Array) -> Array:
-            return v - (times(v) - floor * v) * (2 / top / scale)
-
-        previous, block = block, shifted(block)
-        for _ in range(min(int(3 / math.acosh(1 + 2 * depth)), 30)):
-            previous, block = block, 2 * shifted(block) - previous
-        block = block / xp.sqrt(xp.max(backend.row_squares(block) * scale[:, 0]))
-        # f falls by t²·pull − t⁴·squares / 2 along t·block, if that pulls at all.
-        pull = max(-float(xp.sum(block * (times(block) - floor * block))), 0.0)
-        squares = self.sums(block, floor[:, 0])[1]
-        least = 1e-3 * depth * top * float(xp.sum(block * block * scale))
-        self.factors = xp.concat(
-            [self.factors, block * math.sqrt(max(pull, least) / squares)], axis=1
+    def progress(self) -> Progress:
+        """Where the search stands, in the problem's units."""
+        xp = self.backend.xp
+        terms = self._terms(self.factors, cast(self.floor, self.dtype))[:2]
+        weighted = as_float64(self.backend.row_squares(self.factors)) * self.metric
+        inner, squares, trace = self.backend.to_host(xp.stack([*terms, xp.sum(weighted)])).tolist()
+        unit = self._unit / math.sqrt(self._weight_unit)
+        return Progress(
+            distance=unit * math.sqrt(squares),
+            lower_bound=unit * float(lower_bound(inner, squares)),
+            doubling_aim=squares / max(trace, 1e-300),
         )
+
+    # The minimisation
+
+    def add_columns(self, count: int, matrix: Symmetric, ritz: RitzValues) -> None:
+        """Raise the rank, in directions in which X = `matrix` lies below the aim."""
+        backend = self.backend
+        xp = backend.xp
+        self._run = None
+        backend.memory.require(
+            lbfgs.VECTORS * matrix.size * (self.rank + count) * itemsize(xp, self.dtype),
+            f"The nearest matrix, at rank {self.rank + count:,},",
+            "Raise gap, or use repair.",
+        )
+        times = block_products(matrix)
+        floor = self._aimed_floor()[:, None]
+        metric = cast(self.metric, self.dtype)[:, None]
+        top = 1.05 * max(ritz.largest, 1e-3)
+        depth = max(self.aim - ritz.smallest, 1e-6 * top) / top
+
+        def mapped(block: Array) -> Array:
+            """Takes the eigenvalues above the aim into [−1, 1], and the others beyond 1."""
+            return block - (times(block) - floor * block) * (2 / top / metric)
+
+        # A Chebyshev polynomial of that map grows fastest beyond 1 (Saad 2011, §7.4).
+        noise = backend.asarray(self._rng.standard_normal((matrix.size, count)), self.dtype)
+        previous = noise / xp.sqrt(metric)
+        block = mapped(previous)
+        for _ in range(min(int(3 / math.acosh(1 + 2 * depth)), _MOST_FILTER_STEPS)):
+            previous, block = block, 2 * mapped(block) - previous
+        block = block / xp.sqrt(xp.max(backend.row_squares(block) * metric[:, 0]))
+
+        # Along t · block, f falls by t² · descent − t⁴ · squares / 2.
+        descent = -float(xp.sum(block * (times(block) - floor * block)))
+        least_descent = 1e-3 * depth * top * float(xp.sum(block * block * metric))
+        squares = float(self._terms(block, floor[:, 0])[1])
+        length = math.sqrt(max(descent, least_descent) / squares)
+        self.factors = xp.concat([self.factors, block * length], axis=1)
 
     def advance(self, steps: int, matrix: Symmetric) -> int:
         """Take up to so many steps from X = `matrix`, and return how many were possible."""
-        xp, shape, taken = self.backend.xp, self.factors.shape, 0
-        # Each row is scaled by an estimate of its curvature, for as long as that holds.
-        reach = self.masked.give @ self.backend.row_squares(self.factors) / shape[1]
-        curvature = xp.maximum(matrix.diagonal, cast(self.room, self.dtype)) + reach
-        if self.run is None or float(xp.max(xp.abs(xp.log(curvature / self._curvature)))) > 1:
-            self.run, self._curvature = None, curvature
-            self._change = Preconditioner(matrix, curvature)
-            point = xp.reshape(self._change.point(self.factors), (-1,))
-            self.run = Lbfgs(self.backend, self._objective(), point)
-        else:
-            self.run.change_objective(self._objective())
-        while taken < steps and self.run.step():
+        run, preconditioner = self._resumed(matrix)
+        taken = 0
+        while taken < steps and run.step():
             taken += 1
-        self.factors = self._change.factors(xp.reshape(self.run.point, shape))
+        self.factors = preconditioner.factors(
+            self.backend.xp.reshape(run.point, self.factors.shape)
+        )
         return taken
 
-    def _objective(self) -> lbfgs.Objective:
-        xp, floor, shape = self.backend.xp, self.aimed_floor, self.factors.shape
+    def _resumed(self, matrix: Symmetric) -> tuple[lbfgs.Lbfgs, Preconditioner]:
+        """The last run, for as long as its preconditioner suits the curvature; or a new one."""
+        xp = self.backend.xp
+        from_squares = (
+            self.masked.inverse_weights @ self.backend.row_squares(self.factors) / self.rank
+        )
+        curvature = xp.maximum(matrix.diagonal, cast(self._room, self.dtype)) + from_squares
+        if self._run is not None:
+            drift = xp.max(xp.abs(xp.log(curvature / self._run[1].curvature)))
+            if float(drift) <= 1:
+                self._run[0].change_objective(self._objective(self._run[1]))
+                return self._run
+            self._run = None  # which frees its history before the next is made
+        preconditioner = Preconditioner(matrix, curvature)
+        point = xp.reshape(preconditioner.point(self.factors), (-1,))
+        self._run = (
+            lbfgs.Lbfgs(self.backend, self._objective(preconditioner), point),
+            preconditioner,
+        )
+        return self._run
 
-        def value_and_gradient(point: Array) -> tuple[float, Array]:
-            pull, squares, gradient = self.sums(
-                self._change.factors(xp.reshape(point, shape)), floor
-            )
-            return pull + squares / 2, xp.reshape(self._change.gradient(gradient), (-1,))
+    def _objective(self, preconditioner: Preconditioner) -> lbfgs.Objective:
+        xp = self.backend.xp
+        floor = self._aimed_floor()
+        shape = self.factors.shape
+
+        def value_and_gradient(point: Array) -> tuple[Array, Array]:
+            factors = preconditioner.factors(xp.reshape(point, shape))
+            inner, squares, half_gradient = self._terms(factors, floor)
+            return inner + squares / 2, xp.reshape(preconditioner.gradient(half_gradient), (-1,))
 
         return value_and_gradient
 
-    def standing(self) -> Standing:
-        """Where the search is, in the goal's units."""
-        pull, squares, _ = self.sums(self.factors, cast(self.floor, self.dtype))
-        trace = float(
-            self.backend.xp.sum(wide(self.backend.row_squares(self.factors)) * self.metric)
-        )
-        unit = self.unit / math.sqrt(self.give_unit)
-        return Standing(
-            unit * math.sqrt(squares),
-            unit * float(proven(pull, squares)),
-            squares / max(trace, 1e-300),
-        )
+    # The proximal point method
 
-    def limited_give(self) -> Symmetric | None:
-        """Less give for the entries that cost far less than most beside their size, if any do."""
-        xp, give = self.backend.xp, self.masked.give
-        sizes = give.outer(cast(self.room[:, None], self.dtype))
-        weights = give.total(lambda g, s: s / xp.where(g > 0, g, math.inf), give.values, sizes)
-        count = give.total(lambda g: cast(g > 0, g.dtype), give.values)
-        most = sizes * (count / max(weights, 1e-300))
-        if give.total(lambda g, m: cast(g > 3 * m, g.dtype), give.values, most) <= count / 1000:
+    def capped_weights(self) -> Symmetric | None:
+        """G with a cap on entries that cost far less than most, for their size; None if few do."""
+        xp = self.backend.xp
+        matrix = self.masked.inverse_weights
+        g = matrix.values
+        sizes = matrix.outer(cast(self._room[:, None], self.dtype))
+        n_free = matrix.total(lambda g: cast(g > 0, g.dtype), g)
+        total_weight = matrix.total(lambda g, size: size / xp.where(g > 0, g, math.inf), g, sizes)
+        caps = sizes * (n_free / max(total_weight, 1e-300))
+        n_far_above = matrix.total(lambda g, cap: cast(g > 3 * cap, g.dtype), g, caps)
+        if n_far_above <= n_free / 1000:
             return None
-        return give.with_values(xp.minimum(give.values, most), give.diagonal)
+        return matrix.with_values(xp.minimum(g, caps), matrix.diagonal)
 
-    def rein_in(self, give: Symmetric) -> None:
-        """Go on with less give, as very uneven give makes f ill-conditioned.
+    def go_proximal(self, capped: Symmetric) -> None:
+        """Go on from the present X with these inverse weights."""
+        self._run = None
+        self.is_proximal = True
+        self._switch_weights(capped)
 
-        With `recentre` after each round, this is the proximal point method, of the same answer.
-        """
-        self.run, self.reined = None, True
+    def raise_caps(self, factor: float) -> None:
+        """Let the capped entries take longer steps."""
+        capped = self.masked.inverse_weights
+        full = cast(as_float64(self.problem.inverse_weights.values) / self._weight_unit, self.dtype)
+        raised = self.backend.xp.minimum(capped.values * factor, full)
+        self._switch_weights(capped.with_values(raised, capped.diagonal))
+
+    def _switch_weights(self, inverse_weights: Symmetric) -> None:
         matrix = self.matrix()
-        self.masked = Masked(self.masked.target, give)
+        self.masked = Masked(self.masked.target, inverse_weights)
         self.recentre(matrix)
 
-    def loosen(self, factor: float) -> None:
-        """Let the entries of limited give take longer steps."""
-        xp, give, matrix = self.backend.xp, self.masked.give, self.matrix()
-        full = cast(wide(self.goal.give.values) / self.give_unit, self.dtype)
-        looser = give.with_values(xp.minimum(give.values * factor, full), give.diagonal)
-        self.masked = Masked(self.masked.target, looser)
-        self.recentre(matrix)
+    def _moved_target(self, toward: Symmetric, in_part: bool) -> list[Array]:
+        """A's values and diagonal, with each capped entry moved to `toward`.
 
-    def _centre(self, held: Symmetric, kept: Callable[..., Array]) -> list[Array]:
-        """The target's values and diagonal, but `kept` of another's where give is limited."""
-        xp, parts = self.backend.xp, (held, self.goal.target, self.masked.give, self.goal.give)
+        `in_part` holds an entry back by its share of the full g, as the proximal step does.
+        """
+        xp = self.backend.xp
 
-        def merged(x: Array, a: Array, given: Array, give: Array) -> Array:
-            share = wide(given) * self.give_unit / xp.where(give > 0, wide(give), math.inf)
-            limited = (give > 0) & (share < 0.999)
-            return xp.where(limited, kept(wide(x) * self.unit, a, share), a)
+        def moved(x: Array, target: Array, capped: Array, full: Array) -> Array:
+            share = (
+                as_float64(capped)
+                * self._weight_unit
+                / xp.where(full > 0, as_float64(full), math.inf)
+            )
+            x = as_float64(x) * self._unit
+            if in_part:
+                x = x - share * (x - target)
+            return xp.where((full > 0) & (share < 0.999), x, target)
 
-        return [merged(*(m.values for m in parts)), merged(*(m.diagonal for m in parts))]
+        problem = self.problem
+        matrices = (toward, problem.target, self.masked.inverse_weights, problem.inverse_weights)
+        return [moved(*(m.values for m in matrices)), moved(*(m.diagonal for m in matrices))]
 
     def recentre(self, matrix: Symmetric) -> float:
-        """Let the entries of limited give start from X. Returns how far their start moved."""
-        xp, old, give = self.backend.xp, self.masked.target, self.masked.give
-        values, own = self._centre(matrix, lambda x, a, share: x - share * (x - a))
-        new = old.with_values(cast(values / self.unit, self.dtype), own / self.unit)
-        self.masked = Masked(new, give)
-        moved = Goal(old, give, xp.zeros_like(own)).distance(new)
-        return self.unit * moved / math.sqrt(self.give_unit)
+        """Take a proximal step to X = `matrix`, and return its length."""
+        old = self.masked.target
+        capped = self.masked.inverse_weights
+        values, diagonal = self._moved_target(matrix, in_part=True)
+        new = old.with_values(cast(values / self._unit, self.dtype), diagonal / self._unit)
+        self.masked = Masked(new, capped)
+        length = NearestProblem(old, capped, self.floor).distance(new)
+        return self._unit * length / math.sqrt(self._weight_unit)
+
+    # The answer
 
     def exact(self) -> tuple[Symmetric, float]:
-        """X in float64, exactly symmetric and in the goal's units, and the bound that V proves."""
-        (target, give), xp, factors = (
-            (self.goal.target, self.goal.give),
-            self.backend.xp,
-            wide(self.factors),
+        """X in float64, exactly symmetric and in the problem's units, and the bound of V."""
+        target = self.problem.target
+        factors = as_float64(self.factors)
+        values = target.outer(factors)
+        diagonal = self.backend.row_squares(factors)
+        bound = self._bound_of(values, diagonal)
+
+        start = [target.values, target.diagonal]
+        if self.is_proximal:
+            start = self._moved_target(self.masked.target, in_part=False)
+        # In place, the multiplier's values become X's.
+        values *= self.masked.inverse_weights.values
+        values *= self._unit
+        values += start[0]
+        diagonal = start[1] + self._unit * diagonal * as_float64(
+            self.masked.inverse_weights.diagonal
         )
-        entries, own = target.outer(factors), self.backend.row_squares(factors)
-        pull, squares = (
-            target.total(
-                lambda *arrays, k=k: bound_terms(xp, *arrays)[k],
-                entries,
-                target.values,
-                give.values,
-            )
-            for k in (0, 1)
+        return target.with_values(values, diagonal), bound
+
+    def _bound_of(self, values: Array, diagonal: Array) -> float:
+        """What the multiplier with these entries proves for the problem as it was given."""
+        xp = self.backend.xp
+        target = self.problem.target
+        g = self.problem.inverse_weights
+        inner = target.total(lambda z, a, g: costed(xp, z, g) * a, values, target.values, g.values)
+        squares = target.total(lambda z, g: costed(xp, g, g) * z * z, values, g.values)
+        if self.problem.has_costless:
+            lost = target.with_values(values - costed(xp, values, g.values), diagonal)
+            diagonal = diagonal + lost.off_diagonal.radius
+            if xp.any(xp.isinf(g.diagonal) & (diagonal > 0)):
+                return 0.0
+        inner += float(xp.sum(diagonal * (target.diagonal - self.problem.floor)))
+        squares += float(
+            xp.sum(costed(xp, as_float64(g.diagonal), g.diagonal) * diagonal * diagonal)
         )
-        centre, spill = [target.values, target.diagonal], xp.zeros_like(own)
-        if self.reined:
-            centre = self._centre(self.masked.target, lambda x, *_: x)
-        if self.goal.has_costless:  # the multiplier's entries there move to its diagonal
-            lost = bound_terms(xp, entries, target.values, give.values)[2]
-            spill = target.with_values(lost, own).off_diagonal.radius
-        terms = bound_terms(xp, own + spill, target.diagonal - self.goal.floor, wide(give.diagonal))
-        least = float(proven(pull + float(xp.sum(terms[0])), squares + float(xp.sum(terms[1]))))
-        entries *= self.masked.give.values
-        entries *= self.unit
-        entries += centre[0]
-        diagonal = centre[1] + self.unit * own * wide(self.masked.give.diagonal)
-        return target.with_values(entries, diagonal), 0.0 if xp.any(terms[2] > 0) else least
+        return float(lower_bound(inner, squares))
 
 
-class Standing(NamedTuple):
-    """How far X lies from the target, and the bound, both only as exact as the iteration."""
-
-    moved: float
-    least: float
-    aim_per_gap: float  # the aim that would double the distance, to first order
-
-
-def _range_of(give: Symmetric) -> tuple[float, float]:
-    """The largest and the least give that is neither zero nor infinite."""
-    xp, ends = give.backend.xp, []
-    flat = xp.reshape(give.values, (-1,))
-    for part in [give.diagonal, *(flat[some] for some in slices(give.backend, flat.shape[0], 1))]:
-        usable = (part > 0) & (part < math.inf)
-        ends.append(
-            xp.stack(
-                [xp.max(xp.where(usable, part, 0.0)), xp.min(xp.where(usable, part, math.inf))]
-            )
-        )
-    table = give.backend.to_host(xp.stack(ends))
-    return (float(table[:, 0].max()), float(table[:, 1].min())) if table[:, 0].max() else (1.0, 1.0)
+def _finite_range(inverse_weights: Symmetric) -> tuple[float, float]:
+    """The least and the largest of those that are neither zero nor infinite."""
+    backend = inverse_weights.backend
+    xp = backend.xp
+    flat = xp.reshape(inverse_weights.values, (-1,))
+    chunks = [inverse_weights.diagonal, *(flat[some] for some in slices(backend, flat.shape[0], 1))]
+    extremes = []
+    for chunk in chunks:
+        counts = (chunk > 0) & (chunk < math.inf)
+        extremes += [
+            xp.min(xp.where(counts, chunk, math.inf)),
+            xp.max(xp.where(counts, chunk, 0.0)),
+        ]
+    least, largest = backend.to_host(xp.stack(extremes)).reshape(-1, 2).T
+    if not largest.any():
+        return 1.0, 1.0
+    return float(least.min()), float(largest.max())

@@ -1,36 +1,44 @@
-"""Drive the dual search: set its aim and its rank, and stop when the gap is proven."""
+"""Drive the search of dual.py: set its aim and its rank, and stop once it is within `gap`.
+
+It goes in rounds. Each takes some steps, and then looks at X's smallest eigenvalue, which says what
+it would cost to make X valid now.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import itertools
 import math
-from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from fspd_xp import _limits
-from fspd_xp._backend import cast, wide
-from fspd_xp._errors import ConvergenceError
+from fspd_xp._backend import Array, as_float64, cast, where_true
+from fspd_xp._errors import ConvergenceError, Labels
 from fspd_xp._linalg import lanczos
-from fspd_xp._linalg.lanczos import Ends
+from fspd_xp._linalg.lanczos import RitzValues
 from fspd_xp._matrix import Symmetric
 from fspd_xp._parallel.runner import Runner
-from fspd_xp._repair.nearest.anchor import filled_in
-from fspd_xp._repair.nearest.dual import Dual, Standing
-from fspd_xp._repair.nearest.finish import Finish, scaled_ends
-from fspd_xp._repair.nearest.goal import Found, Goal
+from fspd_xp._repair.nearest.anchor import free_entries
+from fspd_xp._repair.nearest.completion import undecided
+from fspd_xp._repair.nearest.dual import Dual, Progress
+from fspd_xp._repair.nearest.finish import Finish
+from fspd_xp._repair.nearest.problem import Convergence, NearestProblem
 from fspd_xp._repair.options import Stopping
 
 _MOST_STEPS = 20_000
-#: Steps between two looks at X. The first round only finds the aim, and high ranks cost more.
-_ROUND, _SHORT_ROUND, _ROUND_COLUMNS = 25, 10, 6000
-#: The share of the gap that aiming above the floor may cost.
+#: Steps in a round. The first is short, as it only finds the aim.
+_ROUND = 25
+_SHORT_ROUND = 10
+#: Steps times rank in a round, beyond which a look costs little beside them.
+_ROUND_WORK = 6000
+#: The share of `gap` that aiming above the floor may cost.
 _AIM = 0.75
 _RANK_STEP = 8
-#: Rounds without a better standing after which the search gives up.
+#: Rounds that bring no valid matrix nearer, after which the search gives up.
 _PATIENCE = 40
+_PROBES = 4
+_MOST_SUSPECTS = 200
 
 
 def _rounded(rank: float) -> int:
@@ -38,162 +46,202 @@ def _rounded(rank: float) -> int:
 
 
 def _first_rank(dual: Dual) -> int:
-    """A little more than there are eigenvalues below the floor, or than a row can tell apart."""
-    target, backend = dual.masked.target, dual.backend
-    scale, floor = (cast(v[:, None], dual.dtype) for v in (dual.metric**-0.5, dual.floor))
-    signs = backend.asarray(
-        np.random.default_rng(0).choice([-1.0, 1.0], (target.size, 4)), dual.dtype
-    )
-    nodes, weights = lanczos.quadrature(
-        backend, lambda v: (target @ (v * scale) - floor * v * scale) * scale, signs, 30
-    )
-    below = target.size * float(weights[nodes < 0].sum()) / 4
-    return _rounded(min(1.2 * below + 4, 1.1 * dual.goal.target.nonzeros / target.size))
+    """A little more than there are eigenvalues below the floor, or than a row has non-zeros."""
+    target = dual.masked.target
+    scale = cast(dual.metric[:, None] ** -0.5, dual.dtype)
+    floor = cast(dual.floor[:, None], dual.dtype)
+
+    def excess(vectors: Array) -> Array:
+        return (target @ (vectors * scale) - floor * vectors * scale) * scale
+
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (target.size, _PROBES))
+    probes = dual.backend.asarray(signs, dual.dtype)
+    nodes, weights = lanczos.quadrature(dual.backend, excess, probes, steps=30)
+    n_below = target.size * float(weights[nodes < 0].sum()) / _PROBES
+    row_length = dual.problem.target.nonzeros / target.size
+    return _rounded(min(1.2 * n_below + 4, 1.1 * row_length))
 
 
-def _rough_ends(dual: Dual, matrix: Symmetric) -> Ends:
+def _rough_spectrum(dual: Dual, matrix: Symmetric) -> RitzValues:
     """The ends of X − floor, to within a tenth of what the smallest lacks to the aim."""
-    last = math.inf
-    with contextlib.closing(scaled_ends(matrix, dual.floor, dual.metric)) as runs:
-        for ends in runs:
-            if (
-                last - ends.smallest < 0.1 * max(dual.aim - ends.smallest, dual.aim)
-                or ends.steps > 400
-            ):
+    previous = math.inf
+    run = lanczos.converging_for(matrix, scale=dual.metric**-0.5, shift=dual.floor)
+    with contextlib.closing(run):
+        for ritz in run:
+            lack = max(dual.aim - ritz.smallest, dual.aim)
+            if previous - ritz.smallest < 0.1 * lack or ritz.steps > 400:
                 break
-            last = ends.smallest
-    return ends
+            previous = ritz.smallest
+    return ritz
 
 
 class _Search:
     def __init__(
-        self, goal: Goal, finish: Finish, gap: float, labels: Sequence[Any] | None, runner: Runner
+        self, problem: NearestProblem, finish: Finish, gap: float, labels: Labels, runner: Runner
     ) -> None:
-        self.goal, self.finish, self.gap, self.labels = goal, finish, gap, labels
-        self.dual = Dual(goal, finish.metric, finish.room, gap)
-        self.matrix = self.dual.matrix()
-        self.ends = _rough_ends(self.dual, self.matrix)
-        self.dual.masked.announce(rank := _first_rank(self.dual), runner.announce)
-        self.dual.widen(rank, self.matrix, self.ends)
-        self.lacks: list[float] = []
-        self.outlook: list[float] = []  # about how far a valid matrix lay after each round
-        self.may_rein_in = True
-        self.negligible, self.settled, self.steps = 0.0, not goal.has_costless, 0
-        self.now = Standing(math.inf, 0.0, 0.0)
-        self.proven = 0.0  # the best bound, once the iteration's own is that of another problem
+        self._problem = problem
+        self._finish = finish
+        self._gap = gap
+        self._labels = labels
+        self._dual = Dual(problem, finish.metric, finish.room, gap)
+        self._matrix: Symmetric | None = self._dual.matrix()  # X, while there is room for it
+        self._ritz = _rough_spectrum(self._dual, self._matrix)
+        rank = _first_rank(self._dual)
+        self._dual.masked.announce(rank, runner.announce)
+        self._dual.add_columns(rank, self._matrix, self._ritz)
 
-    def round(self, most: int) -> bool:
+        self.steps = 0
+        self.progress = Progress(math.inf, 0.0, 0.0)
+        #: After each round: what X lacked to the aim, and about how far a valid matrix lay.
+        self._lacks: list[float] = []
+        self._valid_distances: list[float] = []
+        #: With costless entries the answer may be at distance 0, which no share of it can reach.
+        self._negligible = 0.0
+        #: Whether the proximal steps have become short.
+        self._has_settled = not problem.has_costless
+        self._has_tried_caps = False
+        #: Once finite weights are capped, the iteration's own bound is that of another problem.
+        self._best_bound = 0.0
+
+    def _current(self) -> Symmetric:
+        if self._matrix is None:
+            self._matrix = self._dual.matrix()
+        return self._matrix
+
+    def take_round(self, most_steps: int) -> bool:
         """Some steps, and then a look at X. True if it seems near enough."""
-        dual, before = self.dual, self.now.least
-        usual = min(_ROUND, _ROUND_COLUMNS // dual.factors.shape[1]) if self.steps else 0
-        steps = min(most, max(usual, _SHORT_ROUND))
-        taken = dual.advance(steps, self.matrix)
+        dual = self._dual
+        usual = min(_ROUND, _ROUND_WORK // dual.rank) if self.steps else 0
+        steps = min(most_steps, max(usual, _SHORT_ROUND))
+        taken = dual.advance(steps, self._current())
         self.steps += max(taken, 1)
-        near, now, gap = self._look(), self.now, self.gap
-        if dual.reined:
-            moved = dual.recentre(self.matrix)
-            self.settled = bool(self.proven) or moved <= gap / 2 * now.moved
-            # Mending would cost little, so it is the short steps that keep X from the answer.
-            if self.proven and self.outlook[-1] - now.moved < (now.moved - now.least) / 10:
-                dual.loosen(1.5)
-        elif not near and self.may_rein_in and 0 < now.least - before < 0.03 * gap * before:
-            self._rein_in()  # the bound is found, and only X lags
-        wanted = _AIM * gap * now.aim_per_gap / (2 if self.proven else 1)
-        dual.aim = wanted if self.settled else max(dual.aim, wanted)
-        if self.goal.has_costless and now.moved <= self.negligible:
+
+        last_bound = self.progress.lower_bound
+        is_near = self._look()
+        bound_gain = self.progress.lower_bound - last_bound
+        if dual.is_proximal:
+            self._take_proximal_step()
+        elif not is_near and 0 < bound_gain < 0.03 * self._gap * last_bound:
+            self._try_caps()  # the bound is found, and only X lags
+
+        aim = _AIM * self._gap * self.progress.doubling_aim
+        if self._best_bound:
+            aim /= 2
+        dual.aim = aim if self._has_settled else max(dual.aim, aim)
+
+        if self._problem.has_costless and self.progress.distance <= self._negligible:
             return True
-        if not (near and self.settled) and (taken < steps or self._stalled()):
-            self._widen()
-        return near and self.settled
+        if is_near and self._has_settled:
+            return True
+        if taken < steps or self._has_stalled():
+            self._raise_rank()
+        return False
 
     def _look(self) -> bool:
-        dual = self.dual
-        self.matrix, self.now = dual.matrix(), dual.standing()
-        if self.proven:
-            exact, least = dual.exact()
-            self.proven = max(self.proven, least)
-            self.now = self.now._replace(moved=self.goal.distance(exact), least=self.proven)
-        self.ends = _rough_ends(dual, self.matrix)
-        self.negligible = self.negligible or 1e-4 * self.now.moved
-        self.lacks.append(dual.aim - self.ends.smallest)
-        mending = max(-self.ends.smallest, 0) / max(self.finish.affordable(1), 1e-300)
-        self.outlook.append(self.now.moved + mending)
-        return self.outlook[-1] < (1 + self.gap) * self.now.least
+        """Record where X stands, and say whether a valid matrix within `gap` seems at hand."""
+        dual = self._dual
+        self._matrix = dual.matrix()
+        self.progress = dual.progress()
+        if self._best_bound:
+            exact, bound = dual.exact()
+            self._best_bound = max(self._best_bound, bound)
+            distance = self._problem.distance(exact)
+            self.progress = self.progress._replace(distance=distance, lower_bound=self._best_bound)
+        self._ritz = _rough_spectrum(dual, self._matrix)
+        self._negligible = self._negligible or 1e-4 * self.progress.distance
+        self._lacks.append(dual.aim - self._ritz.smallest)
 
-    def _rein_in(self) -> None:
-        self.may_rein_in = False
-        if (give := self.dual.limited_give()) is not None:
-            self.proven, self.lacks = self.dual.exact()[1], []
-            self.dual.rein_in(give)
+        mending = max(-self._ritz.smallest, 0) / max(self._finish.affordable(1), 1e-300)
+        self._valid_distances.append(self.progress.distance + mending)
+        return self._valid_distances[-1] < (1 + self._gap) * self.progress.lower_bound
 
-    def stuck(self) -> bool:
-        """Whether the last rounds have brought no valid matrix nearer."""
-        earlier, recent = self.outlook[:-_PATIENCE], self.outlook[-_PATIENCE:]
-        return bool(earlier) and min(recent) > (1 - self.gap / 10) * min(earlier)
+    def _try_caps(self) -> None:
+        if self._has_tried_caps:
+            return
+        self._has_tried_caps = True
+        if (capped := self._dual.capped_weights()) is not None:
+            self._best_bound = self._dual.exact()[1]
+            self._lacks = []
+            self._dual.go_proximal(capped)
 
-    def _stalled(self) -> bool:
-        lacks = self.lacks
-        return len(lacks) >= 3 and self.ends.smallest < 0 and lacks[-1] > 0.7 * lacks[-3]
+    def _take_proximal_step(self) -> None:
+        distance, bound, _ = self.progress
+        length = self._dual.recentre(self._current())
+        self._has_settled = self._best_bound > 0 or length <= self._gap / 2 * distance
+        mending = self._valid_distances[-1] - distance
+        # If mending would cost little, it is the short steps that keep X from the answer.
+        if self._best_bound and mending < (distance - bound) / 10:
+            self._dual.raise_caps(1.5)
 
-    def _widen(self) -> None:
-        (p, rank), self.lacks = self.dual.factors.shape, []
-        if self.finish.slack <= 0:
+    def _has_stalled(self) -> bool:
+        """Whether two rounds have hardly lifted X, which is the sign of too low a rank."""
+        lacks = self._lacks
+        return len(lacks) >= 3 and self._ritz.smallest < 0 and lacks[-1] > 0.7 * lacks[-3]
+
+    def _raise_rank(self) -> None:
+        self._lacks = []
+        if self._finish.slack <= 0:
             self.look_for_conflict()
         # Some optimal multiplier has a rank r with r(r + 1) / 2 at most the constraints, and one
         # has no more than a band's width. Some room beyond that speeds the search.
-        target = self.goal.target
-        most = min(p, math.sqrt(target.nonzeros + p), 2 * (target.reach + 1))
-        if rank < most:
-            self.dual.widen(_rounded(min(rank / 2, most - rank)), self.matrix, self.ends)
+        target = self._problem.target
+        highest = min(target.size, math.sqrt(target.nonzeros + target.size), 2 * (target.reach + 1))
+        rank = self._dual.rank
+        if rank < highest:
+            count = _rounded(min(rank / 2, highest - rank))
+            self._dual.add_columns(count, self._current(), self._ritz)
+
+    def is_stuck(self) -> bool:
+        """Whether the last rounds have brought no valid matrix nearer."""
+        earlier = self._valid_distances[:-_PATIENCE]
+        recent = self._valid_distances[-_PATIENCE:]
+        return bool(earlier) and min(recent) > (1 - self._gap / 10) * min(earlier)
 
     def look_for_conflict(self) -> None:
-        """Raise if the fixed entries of the variables that pull hardest admit no matrix."""
-        backend, dual = self.dual.backend, self.dual
-        pull = backend.to_host(wide(backend.row_squares(dual.factors)) * dual.metric)
-        held = np.flatnonzero(backend.to_host(self.goal.give.diagonal == 0))
+        """Raise if the fixed entries of the variables with the largest multipliers conflict."""
+        dual = self._dual
+        backend = dual.backend
+        multipliers = backend.to_host(as_float64(backend.row_squares(dual.factors)) * dual.metric)
+        fixed = where_true(backend, self._problem.has_fixed_variance)
+        count = min(_MOST_SUSPECTS, _limits.COMPLETE_FIXED_UP_TO)
+        suspects = fixed[np.argsort(-multipliers[fixed])[:count]]
         with contextlib.suppress(ConvergenceError):
-            suspects = held[np.argsort(-pull[held])[: min(200, _limits.COMPLETE_FIXED_UP_TO)]]
-            filled_in(self.goal, np.sort(suspects), self.labels)
+            free_entries(self._problem, np.sort(suspects), self._labels)
 
-    def answer(self) -> tuple[Symmetric, Found] | None:
+    def answer(self) -> tuple[Symmetric, Convergence] | None:
         """A valid matrix from where the search stands."""
-        del self.matrix  # to leave room for the one in float64
-        matrix, least = self.dual.exact()
-        least = max(least, self.proven)
-        goal = max(
-            (1 + self.gap) * (self.now.least if self.goal.has_costless else least), self.negligible
-        )
-        wanted = self.finish.affordable(goal - self.now.moved)
-        if (valid := self.finish.valid(matrix, wanted)) is None:
+        self._matrix = None  # to leave room for the one in float64
+        matrix, bound = self._dual.exact()
+        bound = max(bound, self._best_bound)
+        # With costless entries the proven bound may be far too low, so the iteration's serves.
+        estimate = self.progress.lower_bound if self._problem.has_costless else bound
+        near_enough = max((1 + self._gap) * estimate, self._negligible)
+        affordable = self._finish.affordable(near_enough - self.progress.distance)
+        if (finished := self._finish.valid(matrix, affordable)) is None:
             return None
-        distance = self.goal.distance(valid[0])
-        converged = distance <= goal and (self.settled or distance <= self.negligible)
-        return valid[0], Found(distance, min(least, distance), converged, self.steps, valid[1])
+        valid, verified = finished
+        distance = self._problem.distance(valid)
+        converged = distance <= (near_enough if self._has_settled else self._negligible)
+        return valid, Convergence(distance, min(bound, distance), converged, self.steps, verified)
 
 
 def solve_large(
-    goal: Goal, finish: Finish, stopping: Stopping, labels: Sequence[Any] | None, runner: Runner
-) -> tuple[Symmetric, Found]:
-    """Search until the gap is proven, or the steps run out."""
-    search = _Search(goal, finish, stopping.gap, labels, runner)
-    most = stopping.max_iter or _MOST_STEPS
+    problem: NearestProblem, finish: Finish, stopping: Stopping, labels: Labels, runner: Runner
+) -> tuple[Symmetric, Convergence]:
+    """Search until the answer is proven to be within `gap`, or the steps run out."""
+    search = _Search(problem, finish, stopping.gap, labels, runner)
+    max_iter = stopping.max_iter or _MOST_STEPS
     with runner.bar(itertools.count(), None, "nearest matrix") as rounds:
         for _ in rounds:
-            near = search.round(most - search.steps)
+            is_near = search.take_round(max_iter - search.steps)
             if hasattr(rounds, "set_postfix_str"):
-                rounds.set_postfix_str(
-                    f"moved {search.now.moved:.4g}, bound {search.now.least:.4g}"
-                )
-            last = search.steps >= most or search.stuck()
-            answer = search.answer() if near or last else None
-            if answer is not None and (last or answer[1].converged):
+                distance, bound, _ = search.progress
+                rounds.set_postfix_str(f"moved {distance:.4g}, bound {bound:.4g}")
+            is_last = search.steps >= max_iter or search.is_stuck()
+            answer = search.answer() if is_near or is_last else None
+            if answer is not None and (is_last or answer[1].converged):
                 return answer
-            if last:
+            if is_last:
                 break
-            if near:
-                search.matrix = search.dual.matrix()
     search.look_for_conflict()
-    raise ConvergenceError(
-        f"After {search.steps:,} steps, no valid matrix with the fixed entries was found, nor a "
-        "proof that there is none. Raise max_iter, lower eps, or fix fewer entries."
-    )
+    raise undecided(search.steps)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from fspd_xp._backend import Array, wide
+from fspd_xp._backend import Array, as_float64
 from fspd_xp._matrix import Symmetric
 
 #: Common factors give X a few large eigenvalues. Up to this many of them are evened out.
@@ -13,29 +13,35 @@ _PASSES = 3
 
 
 class Preconditioner:
-    """V = S(I − UDUᵀ)W, for a diagonal S and the leading eigenvectors U of SXS."""
+    """V = S(I − UDUᵀ)W, for a diagonal S and the leading eigenvectors U of SXS.
+
+    `curvature` is that of the objective in each row of V.
+    """
 
     def __init__(self, matrix: Symmetric, curvature: Array) -> None:
-        backend, xp, p = matrix.backend, matrix.backend.xp, matrix.size
-        self._scale, self._axes = (2 * curvature[:, None]) ** -0.5, None
-        image = backend.asarray(
-            np.random.default_rng(0).standard_normal((p, min(_FACTORS, p))), matrix.dtype
-        )
+        backend = matrix.backend
+        self.curvature = curvature
+        self._scale = (2 * curvature[:, None]) ** -0.5
+        self._axes: Array | None = None
+
+        # Subspace iteration, and then Rayleigh–Ritz (Halko, Martinsson and Tropp 2011).
+        noise = np.random.default_rng(0).standard_normal((matrix.size, min(_FACTORS, matrix.size)))
+        image = backend.asarray(noise, matrix.dtype)
         for _ in range(_PASSES):
-            axes = xp.linalg.qr(image)[0]
+            axes = backend.xp.linalg.qr(image)[0]
             image = (matrix @ (axes * self._scale)) * self._scale
-        values, rotation = np.linalg.eigh(backend.to_host(wide(axes.T @ image)))
+        values, rotation = np.linalg.eigh(backend.to_host(as_float64(axes.T @ image)))
+
         level = max(float(np.abs(values).min()), 2.0)
-        if values[-1] > 4 * level:
+        if values[-1] > 4 * level:  # otherwise it would not repay its two products
             self._axes = axes @ backend.asarray(rotation, matrix.dtype)
-            self._kept = backend.asarray(
-                np.sqrt(level / np.maximum(values, level))[:, None], matrix.dtype
-            )
+            damping = np.sqrt(level / np.maximum(values, level))
+            self._damping = backend.asarray(damping[:, None], matrix.dtype)
 
     def _evened(self, block: Array, power: int) -> Array:
         if self._axes is None:
             return block
-        return block + self._axes @ ((self._kept**power - 1) * (self._axes.T @ block))
+        return block + self._axes @ ((self._damping**power - 1) * (self._axes.T @ block))
 
     def factors(self, point: Array) -> Array:
         """V from W."""

@@ -3,86 +3,131 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from fspd_xp import _limits
-from fspd_xp._backend import Array, Backend, eye
+from fspd_xp._backend import Array, Backend, DType, eye
 from fspd_xp._repair.nearest.alternate import alternate
 from fspd_xp._repair.nearest.anchor import LENIENCE
 from fspd_xp._repair.nearest.barrier import follow_barrier
 from fspd_xp._repair.nearest.blocks import Blocks, distances, lifted, outer_products, variances_of
-from fspd_xp._repair.nearest.goal import Found
+from fspd_xp._repair.nearest.problem import Convergence
 from fspd_xp._repair.options import Stopping
 
-#: The most steps by default: fewer for large components, as the first make nearly all the gain.
-_DEFAULT_STEPS, _DEFAULT_WORK = (50, 8000), 1e11
+#: By default, large components get fewer steps, as the first ones make nearly all the gain.
+_DEFAULT_OPERATIONS = 1e11
+_FEWEST_STEPS = 50
+_MOST_STEPS = 8000
 _DEFAULT_TOL = 1e-8
-#: Steps after which a slow ADMM stops if it is within the gap, or hands over to the barrier.
+#: Steps after which a slow ADMM stops if it is within `gap`, or hands over to the barrier.
 _HANDOVER = 500
 #: With weights this far apart on the correlation scale, a small residual says little.
 _UNEVEN = 1e4
-_PROVEN = 1e-5
+#: A distance within this share of its bound counts as the optimum.
+_OPTIMAL = 1e-5
 
 
-def solve_blocks(
-    backend: Backend, blocks: Blocks, stopping: Stopping, dtype: Any
-) -> tuple[Array, Found]:
-    """The answers, which are valid in `dtype`, and how near they are together."""
-    found, moved, least, done, steps = solve_each(backend, blocks, stopping, dtype)
-    distance, bound = (float(np.linalg.norm(v)) for v in (moved, least))
-    return found, Found(distance, bound, bool(done.all()), steps)
+class Solved(NamedTuple):
+    """A stack of answers, and on the host how near each one is."""
+
+    matrices: Array
+    distances: np.ndarray
+    lower_bounds: np.ndarray
+    converged: np.ndarray
+    iterations: int
+
+    def is_within(self, share: float) -> np.ndarray:
+        """Whether each is proven to be at most this much further than the nearest matrix."""
+        return self.distances <= self.lower_bounds * (1 + share)
+
+    @property
+    def together(self) -> Convergence:
+        """That of a matrix with all these blocks."""
+        return Convergence(
+            distance=float(np.linalg.norm(self.distances)),
+            lower_bound=float(np.linalg.norm(self.lower_bounds)),
+            converged=bool(self.converged.all()),
+            iterations=self.iterations,
+        )
 
 
-def solve_each(
-    backend: Backend, blocks: Blocks, stopping: Stopping, dtype: Any
-) -> tuple[Array, np.ndarray, np.ndarray, np.ndarray, int]:
-    """The answers; each one's distance, its bound and whether it converged; and the steps."""
-    xp, (count, size, _) = backend.xp, blocks.target.shape
-    work = _DEFAULT_WORK / size**3 / math.sqrt(count)
-    most = stopping.max_iter or int(np.clip(work, *_DEFAULT_STEPS))
-    free = int(xp.max(xp.count_nonzero(blocks.give > 0, axis=(1, 2)))) / 2
-    bounded = not xp.any(xp.isinf(xp.linalg.diagonal(blocks.give)))
-    can_hand_over = bounded and free <= _limits.BARRIER_UP_TO and most > _HANDOVER
-    may_stop = stopping.tol is None and stopping.max_iter is None
-    steps = min(most, _HANDOVER) if can_hand_over or may_stop else most
-    barrier_is_quick = can_hand_over and free <= _limits.BARRIER_UP_TO / 4
+def solve_blocks(backend: Backend, blocks: Blocks, stopping: Stopping, dtype: DType) -> Solved:
+    """The answers stay above the floor when they are rounded to `dtype`."""
+    xp = backend.xp
+    count, size, _ = blocks.target.shape
+    affordable = _DEFAULT_OPERATIONS / size**3 / math.sqrt(count)
+    max_iter = stopping.max_iter or int(np.clip(affordable, _FEWEST_STEPS, _MOST_STEPS))
+    gap_will_do = stopping.tol is None and stopping.max_iter is None
+
+    n_free = int(xp.max(xp.count_nonzero(blocks.inverse_weights > 0, axis=(1, 2)))) / 2
+    # With a costless variance, the barrier has no minimum.
+    has_minimum = not xp.any(xp.isinf(xp.linalg.diagonal(blocks.inverse_weights)))
+    can_hand_over = has_minimum and n_free <= _limits.BARRIER_UP_TO and max_iter > _HANDOVER
+    barrier_is_quick = can_hand_over and n_free <= _limits.BARRIER_UP_TO / 4
+
+    steps = min(max_iter, _HANDOVER) if can_hand_over or gap_will_do else max_iter
     while True:
-        found, least, solution = alternate(backend, blocks, stopping.tol or _DEFAULT_TOL, steps)
-        found = lifted(backend, blocks, found, dtype)
-        moved = distances(backend, blocks, found)
-        done = solution.converged & (_is_even(backend, blocks) | (moved <= least * (1 + _PROVEN)))
-        done |= (may_stop and not barrier_is_quick) & (moved <= least * (1 + stopping.gap))
-        if done.all() or can_hand_over or solution.converged or steps == most:
+        iterates, bounds, run = alternate(backend, blocks, stopping.tol or _DEFAULT_TOL, steps)
+        answers = lifted(backend, blocks, iterates, dtype)
+        converged = np.zeros(count, bool)
+        solved = Solved(
+            answers, distances(backend, blocks, answers), bounds, converged, run.iterations
+        )
+        if run.converged:
+            converged |= _has_even_weights(backend, blocks) | solved.is_within(_OPTIMAL)
+        if gap_will_do and not barrier_is_quick:
+            converged |= solved.is_within(stopping.gap)
+        if converged.all() or can_hand_over or run.converged or steps == max_iter:
             break
-        steps = min(most, 4 * steps)
-    steps = solution.iterations
-    for at in np.flatnonzero(~done) if can_hand_over else ():
-        one = Blocks._make(None if part is None else part[at : at + 1, ...] for part in blocks)
-        answer, bound, taken = _by_barrier(backend, one, most - solution.iterations)
-        least[at], steps = max(least[at], bound), max(steps, solution.iterations + taken)
-        done[at] = distances(backend, one, answer)[0] <= least[at] * (1 + _PROVEN)
-        found = backend.assign(found, (slice(at, at + 1), ...), lifted(backend, one, answer, dtype))
-    moved = distances(backend, blocks, found)
-    done |= may_stop & (moved <= least * (1 + stopping.gap))
-    return found, moved, np.minimum(least, moved), done, steps
+        steps = min(max_iter, 4 * steps)
+
+    if can_hand_over and not converged.all():
+        solved = _handed_over(backend, blocks, solved, max_iter, dtype)
+    if gap_will_do:
+        solved = solved._replace(converged=solved.converged | solved.is_within(stopping.gap))
+    return solved._replace(lower_bounds=np.minimum(solved.lower_bounds, solved.distances))
 
 
-def _is_even(backend: Backend, blocks: Blocks) -> np.ndarray:
-    xp, give = backend.xp, blocks.give / outer_products(variances_of(backend, blocks))
-    usable = (give > 0) & (give < math.inf)
-    most = xp.max(xp.where(usable, give, 0.0), axis=(1, 2))
-    return backend.to_host(most <= _UNEVEN * xp.min(xp.where(usable, give, math.inf), axis=(1, 2)))
+def _has_even_weights(backend: Backend, blocks: Blocks) -> np.ndarray:
+    xp = backend.xp
+    relative = blocks.inverse_weights / outer_products(variances_of(backend, blocks))
+    counts = (relative > 0) & (relative < math.inf)
+    largest = xp.max(xp.where(counts, relative, 0.0), axis=(1, 2))
+    smallest = xp.min(xp.where(counts, relative, math.inf), axis=(1, 2))
+    return backend.to_host(largest <= _UNEVEN * smallest)
+
+
+def _handed_over(
+    backend: Backend, blocks: Blocks, by_admm: Solved, max_iter: int, dtype: DType
+) -> Solved:
+    """Give each block that has not converged to the barrier method."""
+    answers, _, bounds, converged, admm_steps = by_admm
+    most_steps = 0
+    for k in np.flatnonzero(~converged).tolist():
+        one = blocks.only(k)
+        answer, bound, steps = _by_barrier(backend, one, max_iter - admm_steps)
+        bounds[k] = max(bounds[k], bound)
+        converged[k] = distances(backend, one, answer)[0] <= bounds[k] * (1 + _OPTIMAL)
+        most_steps = max(most_steps, steps)
+        answers = backend.assign(
+            answers, (slice(k, k + 1), ...), lifted(backend, one, answer, dtype)
+        )
+    moved = distances(backend, blocks, answers)
+    return Solved(answers, moved, bounds, converged, admm_steps + most_steps)
 
 
 def _by_barrier(backend: Backend, one: Blocks, max_iter: int) -> tuple[Array, float, int]:
-    xp, (target, give, floor, anchor) = backend.xp, one
+    xp = backend.xp
+    target, inverse_weights, floor, anchor = one
     if anchor is None:  # Gershgorin's theorem, on the correlation scale, gives a start
-        root = xp.sqrt(variances_of(backend, one))[:, None, :]
-        radius = xp.sum((xp.abs(target) + floor) / root, axis=2)[:, None, :] * root
+        roots = xp.sqrt(variances_of(backend, one))[:, None, :]
+        radius = xp.sum((xp.abs(target) + floor) / roots, axis=2)[:, None, :] * roots
         anchor = target + 2 * radius * eye(backend, target.shape[1])
-    excess = (target - floor * (1 - LENIENCE * (one.anchor is not None)))[0, ...]
-    inside = (anchor - target)[0, ...]
-    change, least, steps = follow_barrier(backend, excess, give[0, ...], inside, max_iter)
-    return target + change, least, steps
+    else:
+        floor = floor * (1 - LENIENCE)
+    excess = (target - floor)[0, ...]
+    start = (anchor - target)[0, ...]
+    change, bound, steps = follow_barrier(backend, excess, inverse_weights[0, ...], start, max_iter)
+    return target + change, bound, steps

@@ -15,7 +15,8 @@ from fspd_xp._backend import cuda_routines
 from fspd_xp._backend.cuda import cuda_backend
 from fspd_xp._backend.kernels.cuda import KERNELS
 from fspd_xp._errors import FSPDWarning
-from fspd_xp._matrix.masked import try_kernel
+from fspd_xp._linalg import lanczos
+from fspd_xp._matrix import masked
 from fspd_xp._methods.threshold.sieve import try_kernels
 from fspd_xp._result import Result
 from fspd_xp.cli._commands import timed
@@ -42,7 +43,8 @@ def _difference(found: np.ndarray, wanted: np.ndarray) -> str | None:
 def _fault(result: Result, reference: Result) -> str | None:
     """What is wrong with a result, judged on the host."""
     matrix = np.asarray(result)
-    ours, theirs = result.change, reference.change
+    ours = result.change
+    theirs = reference.change
     if ours and theirs and 0 < (theirs.least_distance or 0) < 0.9999 * theirs.distance:
         # The search stopped at its gap, within which any matrix is right.
         if not result.converged or abs(ours.distance / theirs.distance - 1) > 0.02:
@@ -67,7 +69,8 @@ def _faults_of(backend: str, check: Callable[[], str | None], traceback: bool) -
 
 
 def _call(name: str, fit: Callable[..., Result], backends: list[str], traceback: bool) -> _Check:
-    check, reference = _Check("call", name, {}, []), fit(backend="numpy")
+    check = _Check("call", name, {}, [])
+    reference = fit(backend="numpy")
 
     def run(backend: str) -> str | None:
         if backend != "numpy":
@@ -86,8 +89,11 @@ def _checks(p: int, has_gpu: bool, traceback: bool) -> Iterator[_Check]:
     if not has_gpu:
         return
     backend = cuda_backend()
+    # The other kernels had their trials in the calls above, however small.
     try_kernels(backend, backend.xp.float64)
-    try_kernel(backend)  # the others had their trials in the calls above, however small
+    masked.try_kernel(backend)
+    lanczos.try_kernel(backend, backend.xp.float64)
+    backend.kernels.small_eigh()
     for kernel in KERNELS:
         problems = {text for (name, _), text in backend.kernels.problems.items() if name == kernel}
         faults = sorted(filter(None, problems)) if problems else ["was never launched"]
@@ -100,17 +106,18 @@ def _checks(p: int, has_gpu: bool, traceback: bool) -> Iterator[_Check]:
 def _line(check: _Check, backends: list[str]) -> str:
     seconds = (f"{check.seconds[name]:.3f}" if name in check.seconds else "-" for name in backends)
     verdict = "; ".join(f"MISMATCH: {fault}" for fault in check.faults) or "ok"
-    return f"{check.name:<28}{''.join(f'{cell:>9}' for cell in seconds)}  {verdict}"
+    return f"{check.name:<44}{''.join(f'{cell:>9}' for cell in seconds)}  {verdict}"
 
 
 def doctor(args: Namespace) -> int:
     """Run each feature on each usable backend; exit with 1 on a mismatch."""
-    facts, checks = machine.facts(), []
+    facts = machine.facts()
+    checks = []
     backends = ["numpy", "cupy"] if facts["gpu"] else ["numpy"]
     if not args.json:
         print(machine.in_words(facts))
         print(f"\nSeconds for 100 x {args.p:,} simulated data, after a warm-up:")
-        print(f"{'':<28}" + "".join(f"{name:>9}" for name in backends))
+        print(f"{'':<44}" + "".join(f"{name:>9}" for name in backends))
     warnings.simplefilter("ignore", FSPDWarning)  # a kernel's own line says if it fell back
     for check in _checks(args.p, len(backends) > 1, args.traceback):
         checks.append(check)

@@ -47,10 +47,8 @@ def cases(p: int) -> Iterator[tuple[str, Callable[..., Result]]]:
         "gaps filled",
         functools.partial(fit, np.where(np.tri(100, p, -70), np.nan, x), missing="fill"),
     )
-    smooth, places = (
-        fspd_xp.Taper(max_width=9, shape="gaspari-cohn"),
-        np.random.default_rng(0).random((p, 2)),
-    )
+    smooth = fspd_xp.Taper(max_width=9, shape="gaspari-cohn")
+    places = np.random.default_rng(0).random((p, 2))
     yield (
         "taper on a map",
         functools.partial(fit, x, smooth, positions=places * p**0.5, sparse=True),

@@ -37,9 +37,11 @@ def facts() -> dict[str, Any]:
         with contextlib.suppress(metadata.PackageNotFoundError):
             versions[name] = metadata.version(name)
     try:
-        gpu, reason = cuda_backend().facts(), None
+        gpu = cuda_backend().facts()
+        reason = None
     except (ImportError, RuntimeError) as error:
-        gpu, reason = None, explain(error)
+        gpu = None
+        reason = explain(error)
     keys = ("internal_api", "version", "architecture", "num_threads")
     pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
     return {
@@ -59,7 +61,8 @@ def facts() -> dict[str, Any]:
 
 def in_words(found: dict[str, Any]) -> str:
     """The main facts, in three lines."""
-    cpu, free = found["cpu"], memory.describe(found["cpu"]["free_bytes"])
+    cpu = found["cpu"]
+    free = memory.describe(found["cpu"]["free_bytes"])
     return "\n".join(
         [
             ", ".join(f"{name} {version}" for name, version in found["versions"].items()),

@@ -52,7 +52,8 @@ def _rows_of(labels: tuple[str, ...], names: list[str]) -> list[int]:
 
 def _loci(sheet: Sheet, columns: list[Any], data: Table) -> Loci:
     chromosome, position, name = columns
-    rows, p = list(range(len(sheet))), data.values.shape[1]
+    rows = list(range(len(sheet)))
+    p = data.values.shape[1]
     if name is not None and data.labels is not None:
         rows = _rows_of(data.labels, sheet.column(name))
     elif len(rows) != p:

@@ -44,7 +44,8 @@ def flag(name: str) -> str:
 
 def some(items: Sequence[object], most: int = 5) -> str:
     """The first few of a list."""
-    return ", ".join(f"{item!s:.60}" for item in items[:most]) + ", ..." * (len(items) > most)
+    listed = ", ".join(f"{item!s:.60}" for item in items[:most])
+    return f"{listed}, ..." if len(items) > most else listed
 
 
 def chosen(names: Sequence[str], kind: str, layout: Layout) -> str:

@@ -13,7 +13,8 @@ LABEL = 65_000
 UNPACKED = 64e9
 CELLS = 4e9
 #: Excel's own.
-SHEET_ROWS, SHEET_COLUMNS = 1_048_576, 16_384
+SHEET_ROWS = 1_048_576
+SHEET_COLUMNS = 16_384
 
 #: Bytes for each row of a sparse matrix, whatever it holds: pointers, diagonals, LOBPCG's basis.
 PER_SPARSE_ROW = 200

@@ -34,13 +34,17 @@ def parse(cell: str, mark: str) -> float | None:
     """The value of a cell under a decimal mark, or None if it is no number."""
     if _INFINITY.fullmatch(cell):
         return float(cell)
-    text, factor = cell.translate(_TIDY).strip().removeprefix("'"), 1.0
+    text = cell.translate(_TIDY).strip().removeprefix("'")
+    factor = 1.0
     if text.startswith("(") and text.endswith(")"):  # an accountant's minus
-        text, factor = text[1:-1].strip(), -1.0
+        text = text[1:-1].strip()
+        factor = -1.0
     elif text.endswith("-") and text[0].isdigit():  # and SAP's
-        text, factor = text[:-1], -1.0
+        text = text[:-1]
+        factor = -1.0
     if text.endswith("%"):
-        text, factor = text[:-1].strip(), factor * 100
+        text = text[:-1].strip()
+        factor = factor * 100
     if not _GRAMMARS[mark].fullmatch(text):
         return _BOOLEANS.get(cell.lower())
     return float(text.translate(_TO_PYTHON[mark])) / factor
@@ -61,7 +65,8 @@ class Spelling:
     """How one file writes its numbers and its gaps."""
 
     def __init__(self, mark: str, layout: Layout) -> None:
-        self.mark, self._matched = mark, layout.matched
+        self.mark = mark
+        self._matched = layout.matched
         # Marks that are numbers are compared as numbers, once the labels are known.
         self._given = {token.lower() for token in layout.na if as_code(token, mark) is None}
         self.gaps = GAPS | self._given
@@ -77,7 +82,8 @@ class Spelling:
     def row(self, row: Row) -> tuple[np.ndarray, np.ndarray]:
         """A row's values, with NaN for gaps and for text, and which of its cells are text."""
         cells = row.cells
-        values, is_text = np.full(len(cells), math.nan), np.zeros(len(cells), bool)
+        values = np.full(len(cells), math.nan)
+        is_text = np.zeros(len(cells), bool)
         rest = row.joined.partition(JOINT)[2]
         slow: Iterable[int] = range(len(cells))
         # Python would read "1_2" as 12, and a point as the decimal mark.
@@ -87,7 +93,8 @@ class Spelling:
                 slow = np.flatnonzero(~np.isfinite(values)).tolist()
         for index in slow:
             value = self.cell(cells[index])
-            values[index], is_text[index] = math.nan if value is None else value, value is None
+            values[index] = math.nan if value is None else value
+            is_text[index] = value is None
         return values, is_text
 
 
@@ -96,7 +103,9 @@ def decimal_mark(rows: Iterable[Row], delimiter: str | None) -> tuple[str, bool]
 
     Only a cell such as 1,234 leaves it open.
     """
-    votes, doubt, commas = {".": 0, ",": 0}, None, delimiter == ";"
+    votes = {".": 0, ",": 0}
+    doubt = None
+    commas = delimiter == ";"
     # Rows vote, since a header or a title may spell a number in its own way.
     for row in rows:
         commas = commas or "," in row.joined

@@ -69,12 +69,17 @@ class Pairs(NamedTuple):
                 f"The pair {self._pair(bad[0])} has no finite value. Delete it to make it zero; if "
                 "it is unknown, run repair --nearest --missing free."
             )
-        pairs, p = self._once_each(), len(self.names)
-        order, ones, (_, a, b, values, loci) = pairs._order(), pairs._implied(layout), pairs
-        listed, mirrored = np.sort(a * p + b), b * p + a
+        pairs = self._once_each()
+        p = len(self.names)
+        order = pairs._order()
+        ones = pairs._implied(layout)
+        _, a, b, values, loci = pairs
+        listed = np.sort(a * p + b)
+        mirrored = b * p + a
         alone = listed[np.searchsorted(listed, mirrored) % listed.size] != mirrored
         place = np.argsort(order)
-        rows, cols = place[np.r_[a, b[alone], ones]], place[np.r_[b, a[alone], ones]]
+        rows = place[np.r_[a, b[alone], ones]]
+        cols = place[np.r_[b, a[alone], ones]]
         values = np.r_[values, values[alone], np.ones(ones.size)]
         matrix = HOST.sparse.coo_array((values, (rows, cols)), shape=(p, p)).tocsr()
         if matrix.nnz < p * p:

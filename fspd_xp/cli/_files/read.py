@@ -37,7 +37,8 @@ def opened(path: Path, layout: Layout) -> Iterator[Sheet | Table]:
                 whole = gathered(stream) if piped or not stream.seekable() else stream
                 yield _contents(whole, path, layout)
         except (FileError, TooLargeError) as error:
-            own = " No flag applies to this file." * (layout.beside and " --" in str(error))
+            names_a_flag = " --" in str(error)
+            own = " No flag applies to this file." if layout.beside and names_a_flag else ""
             raise FileError(f"{path}: {error}{own}") from error
         except MemoryError as error:
             size = "" if piped else f"Its {describe(path.stat().st_size)} "

@@ -91,7 +91,9 @@ class Sheet:
             cells = source(index, int(wanted[0]), int(wanted[-1]) + 1)
             return cells if whole else [cells[i] for i in wanted - wanted[0]]
 
-        values, is_text, lines = self.values[part], self.is_text[part], self.lines[part]
+        values = self.values[part]
+        is_text = self.is_text[part]
+        lines = self.lines[part]
         return replace(self, values=values, is_text=is_text, lines=lines, text=text, top=())
 
     def name(self, index: int) -> str:

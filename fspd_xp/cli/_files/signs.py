@@ -87,7 +87,9 @@ def date_digits(values: np.ndarray) -> int:
     if not (np.all(np.isfinite(values)) and is_whole(values)):
         return 0
     for digits, as_days in ((8, values), (6, 100 * values + 1), (4, 10_000 * values + 101)):
-        year, month, day = as_days // 10_000, as_days // 100 % 100, as_days % 100
+        year = as_days // 10_000
+        month = as_days // 100 % 100
+        day = as_days % 100
         in_year = (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
         if np.all(in_year & (year >= 1800) & (year < 2200)):
             return digits
@@ -137,7 +139,8 @@ def odd_observation(first: np.ndarray, rest: np.ndarray) -> Suspicion | None:
     if not np.all(np.isfinite(first)) or first.size < 2 or len(rest) < 2:
         return None
     rest = np.where(np.isfinite(rest[:200]), rest[:200], np.nan)
-    low, high = np.fmin.reduce(rest), np.fmax.reduce(rest)
+    low = np.fmin.reduce(rest)
+    high = np.fmax.reduce(rest)
     reach = 3 * (high - low) * max(1, 10 / len(rest))
     far = np.mean((first < low - reach) | (first > high + reach)) > 0.6
     ordered = bool(is_ordered(first))

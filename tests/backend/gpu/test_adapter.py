@@ -34,9 +34,10 @@ def test_the_data_goes_up_once_and_only_small_tables_come_back(double, method, s
     fspd_xp.fspd(X[:, :40], method, backend="cupy", sparse=True)  # the kernels' trials
     double.reset()
     result = fspd_xp.fspd(X, method, backend="cupy", sparse=sparse)
-    small = 8 * 3 * X.shape[1]  # a few vectors, or the table of bins
+    small = 8 * 5 * X.shape[1]  # a vector for each fold, or the table of bins
     assert [size for size in double.uploads if size > small] == [X.nbytes]
-    assert max(double.downloads) <= small
+    *others, largest = sorted(double.downloads)
+    assert max(others) <= small and largest <= 32 * 1600  # the sample of entries for the plot
     assert ("bin_folds" in double.launches) == (method != "taper")
     assert_close(np.asarray(result), fspd_xp.fspd(X, method).matrix)
 
@@ -66,7 +67,7 @@ def test_tiles_follow_the_free_memory(double):
         double.launches.clear()
         fspd_xp.regularize(X, backend="cupy", sparse=True)
         launches.append(double.launches.count("bin_folds"))
-    assert launches[1] == 3 < launches[2]
+    assert launches[1] == 1 < launches[2]
 
 
 def test_running_out_of_memory_retries_with_smaller_tiles(double):

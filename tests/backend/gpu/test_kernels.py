@@ -11,6 +11,7 @@ import pytest
 import fspd_xp
 from fspd_xp import Threshold, simulate
 from fspd_xp._backend.cuda import cuda_backend
+from fspd_xp._linalg import lanczos
 from fspd_xp._matrix.masked import try_kernel
 from fspd_xp._methods.threshold.sieve import try_kernels
 from tests.cupy_double.kernels import KernelFault
@@ -88,6 +89,15 @@ def test_the_sanitizers_find_nothing_in_screening(double, sanitizer):
     try_kernels(cuda_backend(), np.float64)
     assert {"sift", "pair_products"} <= set(double.launches)
     assert not any(cuda_backend().kernels.problems.values())
+
+
+@pytest.mark.parametrize("sanitizer", ["address", "thread"])
+def test_the_sanitizers_find_nothing_in_the_eigensolvers(double, sanitizer):
+    double.sanitizer = sanitizer
+    backend = cuda_backend()
+    assert backend.kernels.small_eigh()
+    assert lanczos.try_kernel(backend, np.float64) and lanczos.try_kernel(backend, np.float32)
+    assert {"small_eigh", "lanczos_step"} <= set(double.launches)
 
 
 @pytest.mark.parametrize(

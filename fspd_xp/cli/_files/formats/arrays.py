@@ -43,7 +43,8 @@ def from_last_axis(values: Any) -> Any:
 
 def read_npy(stream: IO[bytes], layout: Layout) -> Table:
     """An array, mapped into memory where it is a file of its own."""
-    size, offset = _declared_bytes(stream), stream.tell()
+    size = _declared_bytes(stream)
+    offset = stream.tell()
     if (held := stream.seek(0, 2) - offset) < size:
         raise FileError(
             f"It declares {size:,} bytes and holds {held:,}. It is cut short or damaged."

@@ -50,7 +50,8 @@ def read_arrow(stream: IO[bytes], layout: Layout) -> Sheet:
         else:
             source = reader = pa.ipc.open_stream(stream, options=options)
             count = 0
-        batches, rows = [], 0
+        batches = []
+        rows = 0
         for batch in source:  # no header gives the unpacked size, so the first batch stands for all
             batches.append(batch)
             rows += batch.num_rows
@@ -103,22 +104,27 @@ def as_sheet(table: Any, layout: Layout) -> Sheet:
     """The columns, with pandas' index in front."""
     if layout.header is False:
         layout.notes.append("Ignored --no-header: the names of the columns are no row of data.")
-    total, stored = table.num_rows, (table.schema.pandas_metadata or {}).get("index_columns", [])
+    total = table.num_rows
+    stored = (table.schema.pandas_metadata or {}).get("index_columns", [])
     table = table.slice(layout.skip_rows, max(total - layout.skip_rows - layout.skip_footer, 0))
     if not table.num_rows:
-        raise FileError("It has no rows" + " besides those that are skipped" * bool(total) + ".")
+        besides = " besides those that are skipped" if total else ""
+        raise FileError(f"It has no rows{besides}.")
     named = list(zip(table.column_names, table.columns, strict=True))
     named.sort(key=lambda column: column[0] not in stored)
     values = np.full((table.num_rows, len(named)), np.nan)
-    is_text, coded = np.zeros(values.shape, bool), {}
+    is_text = np.zeros(values.shape, bool)
+    coded = {}
     for place, (name, column) in enumerate(named):
         if _is_of(column, "string", "large_string", "string_view"):
             coded[place] = _words(column)
         if name in stored:
             is_text[:, place] = True
         elif place in coded:
-            (numbers, words), codes = _parsed(coded[place][0], layout), coded[place][1]
-            values[:, place], is_text[:, place] = numbers[codes], words[codes]
+            numbers, words = _parsed(coded[place][0], layout)
+            codes = coded[place][1]
+            values[:, place] = numbers[codes]
+            is_text[:, place] = words[codes]
         elif _is_of(column, "floating", "integer", "decimal", "boolean"):
             values[:, place] = column.cast("float64", safe=False).to_numpy()
         else:
@@ -126,7 +132,8 @@ def as_sheet(table: Any, layout: Layout) -> Sheet:
     # Distinct whole numbers in front, which alone were stored as strings, are IDs.
     spelled = [place for place in coded if not is_text[:, place].all()]
     if spelled == [0] and is_whole(values[:, 0]) and len(coded[0][0]) > len(values):
-        values[:, 0], is_text[:, 0] = np.nan, True
+        values[:, 0] = np.nan
+        is_text[:, 0] = True
 
     def text(index: int, start: int, stop: int) -> list[str]:
         if index in coded:

@@ -27,7 +27,8 @@ def _encoding(data: bytes, layout: Layout) -> str:
         if data.startswith(mark):
             return encoding
     head = data[:4096]
-    even, odd = head[::2].count(0), head[1::2].count(0)
+    even = head[::2].count(0)
+    odd = head[1::2].count(0)
     if max(even, odd) > len(head) / 4 > 10 * min(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le"
     head = head.rstrip(b"\0")

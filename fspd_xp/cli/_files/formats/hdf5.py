@@ -158,7 +158,8 @@ def _table(nodes: Nodes, is_matlab: bool, layout: Layout) -> Table:
 
 
 def _heap_starts(stream: IO[bytes]) -> list[int]:
-    starts, offset = [], stream.seek(0)
+    starts = []
+    offset = stream.seek(0)
     while len(chunk := stream.read(1 << 24)) > len(_HEAP):
         starts += [offset + found.start() for found in re.finditer(_HEAP, chunk)]
         offset = stream.seek(1 - len(_HEAP), 1)

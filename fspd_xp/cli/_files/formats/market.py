@@ -29,7 +29,7 @@ def _first_fault(data: bytes, start: int, width: int | None) -> str:
         if not (cells := line.partition(b"%")[0].split()):
             continue
         if bad := next((cell for cell in cells if not _NUMBER.fullmatch(cell)), None):
-            hint = " Matrix Market takes a decimal point, and no comma." * (b"," in bad)
+            hint = " Matrix Market takes a decimal point, and no comma." if b"," in bad else ""
             return f"Line {number} holds {bad.decode()!r:.40}, which is not a number.{hint}"
         if len(cells) != (width := width or len(cells)):
             return f"Line {number} has {len(cells)} numbers, and should have {width}."
@@ -47,7 +47,8 @@ def _entries(data: bytes, start: int, width: int | None) -> np.ndarray:
 
 
 def _sparse(entries: np.ndarray, shape: tuple[int, int], sign: int, layout: Layout) -> Table:
-    places, values = entries[:, :2], entries[:, 2]
+    places = entries[:, :2]
+    values = entries[:, 2]
     if (bad := ~((places >= 1) & (places <= shape) & (places == np.round(places)))).any():
         row, column = places[np.argwhere(bad)[0, 0]]
         raise FileError(
@@ -81,7 +82,8 @@ def parse_market(data: bytes, layout: Layout) -> Table:
     if kind not in ("real", "double", "integer", "unsigned-integer"):
         holds = "a pattern and no values" if kind == "pattern" else f"{kind:.20} values"
         raise FileError(f"It holds {holds}. Save a matrix of real numbers.")
-    sparse, sign = form == "coordinate", {"general": 0, "skew-symmetric": -1}.get(symmetry, 1)
+    sparse = form == "coordinate"
+    sign = {"general": 0, "skew-symmetric": -1}.get(symmetry, 1)
     sizes = size.partition("%")[0].split()
     if len(sizes) != 2 + sparse or not all(re.fullmatch(r"[0-9]{1,18}", part) for part in sizes):
         raise FileError(
@@ -109,6 +111,8 @@ def parse_market(data: bytes, layout: Layout) -> Table:
         return _sparse(entries, (rows, columns), sign, layout)
     if not sign:
         return Table(values.reshape(columns, rows).T)
-    dense, upper = np.zeros((rows, rows)), np.triu_indices(rows, sign < 0)
-    dense[upper], dense.T[upper] = sign * values, values
+    dense = np.zeros((rows, rows))
+    upper = np.triu_indices(rows, sign < 0)
+    dense[upper] = sign * values
+    dense.T[upper] = values
     return Table(dense)

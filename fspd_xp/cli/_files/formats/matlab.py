@@ -22,7 +22,9 @@ from fspd_xp.cli._files.layout import FileError, Layout, chosen
 NUMERIC_CLASSES = {"double", "single", "logical", "sparse"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
-_HEADER, _COMPRESSED, _CHUNK = 128, 15, 1 << 16
+_HEADER = 128
+_COMPRESSED = 15
+_CHUNK = 1 << 16
 _NUMBER_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16}
 _DAMAGED = "It is cut short or damaged."
 
@@ -32,7 +34,8 @@ def _elements(data: memoryview, order: str, padded: bool) -> Iterator[tuple[int,
     while len(data):
         kind, size = struct.unpack_from(f"{order}II", data)
         if kind >> 16:  # a short one shares eight bytes with its tag
-            kind, size = kind & 0xFFFF, 0
+            kind = kind & 0xFFFF
+            size = 0
         if 8 + size > len(data):
             raise FileError(_DAMAGED)
         yield kind, data[: 8 + size]
@@ -61,7 +64,8 @@ def read_mat(stream: IO[bytes], layout: Layout) -> Table:
     order = "<" if header.endswith(b"IM") else ">"
     elements = list(_elements(data[_HEADER:], order, padded=False))
     stream.seek(0)
-    numeric, tables = {}, []
+    numeric = {}
+    tables = []
     for element, (name, shape, kind) in zip(elements, scipy.io.whosmat(stream), strict=True):
         if kind in NUMERIC_CLASSES and not name.startswith("__"):
             numeric[name] = element

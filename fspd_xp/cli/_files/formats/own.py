@@ -32,7 +32,8 @@ def _matrix(reader: Any, size: int) -> Table | None:
         if "_" in "".join(cells):
             return None
         rows.append(np.array(cells, float))
-    labels, values = tuple(map(unescaped, names)), np.array(rows)
+    labels = tuple(map(unescaped, names))
+    values = np.array(rows)
     return Table(values, labels, labels) if np.isfinite(values).all() else None
 
 

@@ -43,7 +43,9 @@ def read_bed(stream: IO[bytes], layout: Layout) -> Table:
                 ".bim. Use the three files of one run."
             )
         limits.require_cells(n * p, 2 * n * p)
-        values, names, people = bed.read(dtype="int8", order="C"), bed.sid.tolist(), bed.iid
+        values = bed.read(dtype="int8", order="C")
+        names = bed.sid.tolist()
+        people = bed.iid
         loci = Loci(bed.chromosome, bed.bp_position.astype(float))
     names = [
         f"{loci.chromosomes[i]}:{loci.positions[i]:.0f}" if name == "." else name

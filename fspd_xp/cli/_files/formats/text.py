@@ -25,7 +25,8 @@ FAST_FROM = 1 << 18
 
 def _contents(stream: IO[bytes]) -> bytes:
     size = stream.seek(0, io.SEEK_END)
-    limits.require_unpacked(size, COPIES - isinstance(stream, io.BytesIO))
+    is_in_memory = isinstance(stream, io.BytesIO)  # which is one of the copies
+    limits.require_unpacked(size, COPIES - 1 if is_in_memory else COPIES)
     stream.seek(0)
     return stream.read()
 
@@ -40,13 +41,16 @@ def read_text(stream: IO[bytes], layout: Layout) -> Sheet | Table:
     data = _contents(stream)
     if (table := own_output(data, layout)) is not None:
         return table
-    data, start = decoded(data, layout), 0
+    data = decoded(data, layout)
+    start = 0
     for _ in range(min(layout.skip_rows, data.count(b"\n") + 1) if layout.skip_rows else 0):
         start = data.find(b"\n", start) + 1 or len(data)
-    data, first_line = data[start:], layout.skip_rows + 1
+    data = data[start:]
+    first_line = layout.skip_rows + 1
     delimiter = find_delimiter(data, layout)
     if hint := HINT.match(data):
-        data, first_line = data[hint.end() :], first_line + 1
+        data = data[hint.end() :]
+        first_line = first_line + 1
     if len(data) >= FAST_FROM:
         from fspd_xp.cli._files.grid.fast import fast_sheet
 

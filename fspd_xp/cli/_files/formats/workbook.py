@@ -61,10 +61,13 @@ def _chosen(found: dict[str, Cells], layout: Layout) -> Cells:
 
 
 def _as_sheet(cells: Cells, layout: Layout) -> Sheet:
-    places, previous, width = {}, 0, 0
+    places = {}
+    previous = 0
+    width = 0
     for column in sorted({column for row in cells.values() for column in row}):
         width += min(column - previous, _SPACER)
-        places[column], previous = width - 1, column
+        places[column] = width - 1
+        previous = column
     words = {
         number: [v for v in row.values() if isinstance(v, str)] for number, row in cells.items()
     }
@@ -72,7 +75,8 @@ def _as_sheet(cells: Cells, layout: Layout) -> Sheet:
     limits.require_cells(width * len(cells), 2 * letters + (700 + 26 * width) * len(cells))
     # Only numbers that were typed as text can have another decimal mark.
     typed = (Row(number, JOINT.join(row)) for number, row in words.items())
-    mark, rows = layout.decimal or decimal_mark(typed, None)[0], []
+    mark = layout.decimal or decimal_mark(typed, None)[0]
+    rows = []
     for number, row in cells.items():
         texts = [""] * width
         for column, value in row.items():

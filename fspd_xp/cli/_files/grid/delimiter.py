@@ -14,7 +14,9 @@ from fspd_xp.cli._files.numerals import GAPS, is_number
 #: In order of precedence, where two split a file equally well.
 _DELIMITERS = "\t;|, "
 _NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " "}
-_LINES, _JUDGED, _WIDTH = 100, 15, 1000
+_LINES = 100
+_JUDGED = 15
+_WIDTH = 1000
 #: Excel's hint, which is no part of the table.
 HINT = re.compile(rb'"?sep=(.)"?\n', re.IGNORECASE)
 

@@ -93,6 +93,7 @@ def tidied(rows: list[Row], layout: Layout) -> tuple[list[Row], int]:
     leading = 0
     for dialect in DIALECTS:
         if rows and (found := dialect(rows, layout)) is not None:
-            rows, leading = found.rows, max(leading, found.leading)
+            rows = found.rows
+            leading = max(leading, found.leading)
             layout.notes.extend(filter(None, [found.note]))
     return rows, leading

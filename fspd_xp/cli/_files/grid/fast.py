@@ -25,7 +25,9 @@ from fspd_xp.cli._files.numerals import Spelling, decimal_mark
 from fspd_xp.cli._files.sheet import Sheet
 
 #: Lines at each end for the careful reader: at most, and at least however long they are.
-_EDGE_LINES, _FEWEST_LINES, _EDGE_BYTES = 150, 6, 1 << 18
+_EDGE_LINES = 150
+_FEWEST_LINES = 6
+_EDGE_BYTES = 1 << 18
 _CHUNK = 1 << 20
 #: A list of pairs is no wider. A wider matrix with gaps may be a printout.
 _NARROW = 16
@@ -62,14 +64,16 @@ class _Middle:
         return cells
 
     def _split(self, k: int, width: int) -> Any:
-        chunk, mark = self.data[self.cuts[k] : self.cuts[k + 1]], self.delimiter.encode()
+        chunk = self.data[self.cuts[k] : self.cuts[k + 1]]
+        mark = self.delimiter.encode()
         if self.delimiter == " " or len(mark) > 1:
             lists = self._lists(k)
             if np.any(as_numpy(pc.list_value_length(lists), np.int32) != width):
                 raise MisfitError
             return lists.flatten()
         # Finding the ends of the cells is quicker than splitting twice.
-        codes, lines = np.frombuffer(chunk, np.uint8), self.rows[k + 1] - self.rows[k]
+        codes = np.frombuffer(chunk, np.uint8)
+        lines = self.rows[k + 1] - self.rows[k]
         ends = np.flatnonzero((codes == mark[0]) | (codes == 10))
         if ends.size != lines * width or np.any(codes[ends[width - 1 :: width]] != 10):
             raise MisfitError
@@ -115,14 +119,17 @@ def _edges(data: bytes, skip_footer: int) -> tuple[int, int]:
 def _bulk(middle: _Middle, width: int, spare: int, first_line: int, spelling: Spelling) -> Bulk:
     shape = middle.rows[-1] + 2 * spare, width
     limits.require_cells(middle.rows[-1] * width, shape[0] * (12 * width + 16))
-    values, is_text = np.empty(shape), np.zeros(shape, bool)
+    values = np.empty(shape)
+    is_text = np.zeros(shape, bool)
     numbers: Counter[int] = Counter()
     texts: Counter[int] = Counter()
-    has_numbers, ones = np.zeros(width, bool), np.ones(width, np.float32)
+    has_numbers = np.zeros(width, bool)
+    ones = np.ones(width, np.float32)
     for k, first in enumerate(middle.rows[:-1]):
         part = slice(spare + first, spare + middle.rows[k + 1])
         found, words = parse_cells(middle.cells(k, width), spelling)
-        values[part], is_text[part] = found.reshape(-1, width), words.reshape(-1, width)
+        values[part] = found.reshape(-1, width)
+        is_text[part] = words.reshape(-1, width)
         known = (found == found).reshape(-1, width)
         has_numbers |= known.any(axis=0)
         for counter, counts in ((numbers, known @ ones), (texts, is_text[part, 1:] @ ones[1:])):
@@ -137,7 +144,8 @@ def _read(data: bytes, delimiter: str, first_line: int, layout: Layout) -> Sheet
     top, bottom = _edges(data, layout.skip_footer)
     if top >= bottom or data.count(b'"', 0, top) % 2:
         raise MisfitError
-    cuts, rows = [top], [0]
+    cuts = [top]
+    rows = [0]
     while cuts[-1] < bottom:
         cuts.append(data.find(b"\n", min(cuts[-1] + _CHUNK, bottom - 1)) + 1)
         rows.append(rows[-1] + data.count(b"\n", cuts[-2], cuts[-1]))
@@ -156,9 +164,12 @@ def _read(data: bytes, delimiter: str, first_line: int, layout: Layout) -> Sheet
     if is_open and delimiter == ";" and data.find(b".", top) >= 0:
         raise MisfitError
     signs = [b"\n#", b'\n"#', b" #", b"\n!", b"\n^", b"\n//", b"\n__"]
-    if not head or any(map(has, signs + [b"*", b"(", "†".encode()] * layout.matrix)):
+    if layout.matrix:
+        signs += [b"*", b"(", "†".encode()]
+    if not head or any(map(has, signs)):
         raise MisfitError
-    middle, width = _Middle(data, delimiter, cuts, rows), len(head[-1].cells)
+    middle = _Middle(data, delimiter, cuts, rows)
+    width = len(head[-1].cells)
     bulk = _bulk(middle, width, max(len(head), len(tail)), middle_line, Spelling(mark, layout))
     if layout.matrix and width > _NARROW and len(bulk.numbers) > 1:
         raise MisfitError

@@ -36,7 +36,8 @@ def may_be_header(line: Line, usual: Usual) -> bool:
 def _distinct_texts(line: Line) -> float:
     """A line of units counts for half."""
     texts = set(itertools.compress(line.row.cells, line.is_text))
-    return len(texts) / (1 + (2 * sum(map(bool, map(_UNIT.fullmatch, texts))) > len(texts)))
+    units = list(filter(_UNIT.fullmatch, texts))
+    return len(texts) / 2 if 2 * len(units) > len(texts) else len(texts)
 
 
 def _in_comment(line: Line, usual: Usual, layout: Layout) -> list[str] | None:
@@ -75,7 +76,8 @@ def _with_levels(lines: list[Line], best: int, named: list[int], usual: Usual) -
     def is_level(i: int) -> bool:
         return i in named or (lines[i].texts > 1 and lines[i].values.size == usual.width)
 
-    first, last = best, best
+    first = best
+    last = best
     while first and not lines[first - 1].is_comment and is_level(first - 1):
         first -= 1
     while last + 1 in named:
@@ -87,11 +89,14 @@ def _with_levels(lines: list[Line], best: int, named: list[int], usual: Usual) -
         and _names_the_index(below[1], below[0], 1)
     ):
         last += 1  # a level of numbers, such as tickers in Tokyo
-    names, used = lines[best].row.cells, [best]
+    names = lines[best].row.cells
+    used = [best]
     if first < last and len(set(filter(None, names[1:]))) < lines[last].numbers + lines[last].texts:
-        names, used = _joined(lines[first : last + 1]), list(range(first, last + 1))
+        names = _joined(lines[first : last + 1])
+        used = list(range(first, last + 1))
     if last + 1 < len(lines) and _names_the_index(lines[last + 1], lines[best], last - first + 1):
-        names[0], used = lines[last + 1].row.cell(0), sorted({*used, last, last + 1})
+        names[0] = lines[last + 1].row.cell(0)
+        used = sorted({*used, last, last + 1})
     return Header(names, used)
 
 

@@ -32,7 +32,8 @@ class Line(NamedTuple):
 def parsed(row: Row, spelling: Spelling) -> Line:
     """Read the numbers of a row."""
     values, is_text = spelling.row(row)
-    numbers, texts = np.count_nonzero(values == values), np.count_nonzero(is_text[1:])
+    numbers = np.count_nonzero(values == values)
+    texts = np.count_nonzero(is_text[1:])
     extent = row.joined.rstrip(JOINT).count(JOINT) + 1
     return Line(row, values, is_text, int(numbers), int(texts), extent)
 
@@ -79,8 +80,10 @@ def usual_of(numeric: Sequence[Line], bulk: Bulk | None) -> Usual:
     numbers = Counter(line.numbers for line in numeric)
     if bulk is not None:
         widths[bulk.values.shape[1]] += bulk.size
-        texts, numbers = texts + bulk.texts, numbers + bulk.numbers
-    width, counts = _commonest(widths), sorted(numbers)
+        texts = texts + bulk.texts
+        numbers = numbers + bulk.numbers
+    width = _commonest(widths)
+    counts = sorted(numbers)
     middle = np.searchsorted(np.cumsum([numbers[count] for count in counts]), numbers.total() / 2)
     used = np.zeros(width, bool)
     if bulk is not None and bulk.has_numbers.size == width:
@@ -88,5 +91,7 @@ def usual_of(numeric: Sequence[Line], bulk: Bulk | None) -> Usual:
     for line in numeric:
         if line.values.size == width:
             used |= line.values == line.values
-    labels = _commonest(texts) + bool(numeric[len(numeric) // 2].is_text[0])
+    labels = _commonest(texts)
+    if numeric[len(numeric) // 2].is_text[0]:
+        labels += 1
     return Usual(width, counts[middle], _commonest(texts), min(int(used.sum()) + labels, width))

@@ -11,7 +11,8 @@ from fspd_xp.cli._files.numerals import is_number
 from fspd_xp.cli._files.sheet import JOINT, Row
 
 #: No printed matrix has more rows, and no habit takes more to show itself.
-_PRINTED, _SHOWN = 5000, 30
+_PRINTED = 5000
+_SHOWN = 30
 
 _LOSSY = {
     r"\d\.\d+e[-+]\d+ \*$|Columns? \d+( (through|and) \d+)?:?$": (
@@ -65,14 +66,16 @@ def rulers(rows: list[Row], layout: Layout) -> Tidied | None:
 
     if not any(map(is_ruler, rows[:_SHOWN])):
         return None
-    kept, dropped = [], []
+    kept = []
+    dropped = []
     for row, below in zip(rows, [*rows[1:], rows[0]], strict=True):
         if row.cell(0) == "|" and not is_ruler(below):
-            dropped += [row.line] * (row.joined != "|")
+            if row.joined != "|":
+                dropped.append(row.line)
         elif not is_ruler(row):
             kept.append(row.holding(cell for cell in row.cells if cell != "|"))
     note = f"Skipped as p-values or counts: line {some(dropped)}."
-    return Tidied([row for row in kept if row.joined.strip(JOINT)], note * bool(dropped))
+    return Tidied([row for row in kept if row.joined.strip(JOINT)], note if dropped else "")
 
 
 def stars(rows: list[Row], layout: Layout) -> Tidied | None:
@@ -105,7 +108,8 @@ def reliabilities(rows: list[Row], layout: Layout) -> Tidied | None:
     if len(bracketed) < 2 or len({k - i for i, k in bracketed}) > 1:
         return None
     # Negative entries may lie on a line too, but only the diagonal runs from corner to corner.
-    (top, left), (bottom, right) = bracketed[0], bracketed[-1]
+    top, left = bracketed[0]
+    bottom, right = bracketed[-1]
     if rows[bottom].cell(right + 1) or (left > 1 and is_number(rows[top].cell(left - 1))):
         return None
     kept = [row.holding("1" if _RELIABILITY.fullmatch(c) else c for c in row.cells) for row in rows]
@@ -126,12 +130,14 @@ def statistics(rows: list[Row], layout: Layout) -> Tidied | None:
     wanted = next(name for name in found if _WANTED.fullmatch(name))
     first = next(i for i, name in enumerate(found) if name == wanted or _BESIDES.fullmatch(name))
     others = list(dict.fromkeys(name for name in found[first:] if name and name != wanted))
-    kept, label = [], ""
+    kept = []
+    label = ""
     for i, row in enumerate(rows):
         cells = row.cells
         label = (row.cell(k - 1) or label) if k else ""
         if i == first - 1 or found[i] == wanted:
-            kept.append(row.holding([label * (i >= first)] * (k > 0) + cells[k + 1 :]))
+            own_label = label if i >= first else ""  # the header has none
+            kept.append(row.holding([own_label, *cells[k + 1 :]] if k else cells[1:]))
     return Tidied(kept, f"Read the rows of {wanted!r}, and skipped those of {some(others)}.")
 
 
@@ -184,7 +190,8 @@ def triangle(rows: list[Row], layout: Layout) -> Tidied | None:
         return None
     cells = [row.joined.rstrip(JOINT).count(JOINT) + 1 for row in rows]
     last = next((i for i in range(len(rows))[::-1] if is_number(rows[i].cell(cells[i] - 1))), 0)
-    step, first = cells[last] - cells[last - 1], last
+    step = cells[last] - cells[last - 1]
+    first = last
     if not last or abs(step) != 1:
         return None
     while first and cells[first] - cells[first - 1] == step:
@@ -194,7 +201,7 @@ def triangle(rows: list[Row], layout: Layout) -> Tidied | None:
     size = min(last - first + 1, max(cells[first], cells[last]))
     first = last - size + 1
     labels = min(cells[first], cells[last]) - 1
-    if labels > 1 or size < 3 - bool(layout.symmetrize):
+    if labels > 1 or size < (2 if layout.symmetrize else 3):
         return None
     if (
         labels
@@ -204,6 +211,7 @@ def triangle(rows: list[Row], layout: Layout) -> Tidied | None:
         return None
     padded = []
     for row, count in zip(rows[first : last + 1], cells[first : last + 1], strict=True):
-        own, gap = row.cells[:count], [""] * (size + labels - count)
+        own = row.cells[:count]
+        gap = [""] * (size + labels - count)
         padded.append(row.holding(own + gap if step > 0 else own[:labels] + gap + own[labels:]))
     return Tidied(rows[:first] + padded + rows[last + 1 :])

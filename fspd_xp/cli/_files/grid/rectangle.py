@@ -29,24 +29,27 @@ def rectangle(
     footer: Callable[[int], int],
 ) -> Sheet:
     """The cells of `body` and `bulk`, up to the last column that is filled or has a name."""
-    extent, above = (
-        min(max(_extent(names), *(line.extent for line in body)), usual.width),
-        len(body),
-    )
+    extent = min(max(_extent(names), *(line.extent for line in body)), usual.width)
+    above = len(body)
     if bulk is None:
         limits.require_cells(len(body) * extent, 18 * len(body) * extent)
-        values, is_text = np.empty((above, extent)), np.empty((above, extent), bool)
-        within, numbers = 0, np.array([line.row.line for line in body])
+        values = np.empty((above, extent))
+        is_text = np.empty((above, extent), bool)
+        within = 0
+        numbers = np.array([line.row.line for line in body])
     else:
         if bulk.values.shape[1] != usual.width:
             raise MisfitError
-        above, within = sum(line.row.line < bulk.first_line for line in body), bulk.size
+        above = sum(line.row.line < bulk.first_line for line in body)
+        within = bulk.size
         rows = slice(bulk.spare - above, bulk.spare + within + len(body) - above)
-        values, is_text = bulk.values[rows], bulk.is_text[rows]
+        values = bulk.values[rows]
+        is_text = bulk.is_text[rows]
         beyond = slice(above, above + within), slice(extent, None)
         if above < _TOP or is_text[beyond].any() or bulk.has_numbers[extent:].any():
             raise MisfitError
-        values, is_text = values[:, :extent], is_text[:, :extent]
+        values = values[:, :extent]
+        is_text = is_text[:, :extent]
         numbers = np.arange(len(values), dtype=np.uint32) + (bulk.first_line - above)
     for i, line in enumerate(body):
         if line.extent > usual.width or line.values.size < extent:
@@ -57,8 +60,9 @@ def rectangle(
                 f"Line {line.row.line} has {line.values.size} cells, and most lines have "
                 f"{usual.width}. Mend it{way_out}."
             )
-        at = i + within * (i >= above)
-        values[at], is_text[at] = line.values[:extent], line.is_text[:extent]
+        at = i + within if i >= above else i
+        values[at] = line.values[:extent]
+        is_text[at] = line.is_text[:extent]
         numbers[at] = line.row.line
     written = [line.row for line in body]
 
@@ -78,7 +82,8 @@ def named(sheet: Sheet, names: list[str], usual: Usual, line: int | None) -> She
     """The sheet with the names of the header on a line."""
     extent = sheet.values.shape[1]
     unnamed = _extent(names) == extent - 1 and len(names) < usual.width
-    given, names = _extent(names), [""] * unnamed + names
+    given = _extent(names)
+    names = [""] * unnamed + names
     if len(names) < extent or any(names[extent:]):
         raise FileError(
             f"The header on line {line} has {given} names for {extent} columns. Mend it, or pass "

@@ -13,7 +13,9 @@ from fspd_xp.cli._files.sheet import JOINT, Row
 
 #: Bytes that the careful reader holds for each line and each cell, and for a cell of the line that
 #: it is splitting.
-_PER_LINE, _PER_CELL, _PER_OPEN_CELL = 700, 20, 150
+_PER_LINE = 700
+_PER_CELL = 20
+_PER_OPEN_CELL = 150
 
 
 def _swallows_rows(cell: str, delimiter: str) -> bool:
@@ -30,7 +32,8 @@ def text_rows(data: bytes, delimiter: str, first_line: int) -> list[Row]:
     held = len(data) + _PER_LINE * lines + (_PER_CELL + _PER_OPEN_CELL / lines) * cells
     limits.require_cells(cells, held)
     reader = split(io.TextIOWrapper(io.BytesIO(data), "utf-8"), delimiter)
-    rows, line = [], first_line
+    rows = []
+    line = first_line
     try:
         for parts in reader:
             joined = JOINT.join(map(str.strip, parts))

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from fspd_xp._backend import DType
 from fspd_xp.cli._files.numerals import Spelling
 
 _PLAIN = r"^-?(\d+\.?\d*|\.\d+)([eE][-+]?\d\d?)?$"
@@ -18,7 +19,7 @@ _NO_NUMBER = r"\d[-/:]\d|\d.*[a-cf-zA-CF-Z_]|[a-cf-zA-CF-Z_].*\d"
 _TRIAL = 1000
 
 
-def as_numpy(array: Any, dtype: Any) -> np.ndarray:
+def as_numpy(array: Any, dtype: DType) -> np.ndarray:
     """An array of numbers without nulls. pyarrow's own way would import pandas."""
     return np.frombuffer(array.buffers()[1] or b"", dtype)[array.offset :][: len(array)]
 
@@ -30,21 +31,25 @@ def holds(test: Any) -> np.ndarray:
 
 def parse_cells(cells: Any, spelling: Spelling) -> tuple[np.ndarray, np.ndarray]:
     """The values of trimmed strings, with NaN for gaps and for text, and which of them are text."""
-    pointed, is_text = cells, np.zeros(len(cells), bool)
+    pointed = cells
+    is_text = np.zeros(len(cells), bool)
     if spelling.mark == ",":
         pointed = pc.replace_substring(pc.replace_substring(cells, ".", "!"), ",", ".")
     with contextlib.suppress(pa.ArrowInvalid):
         pointed[:_TRIAL].cast(pa.float64())
         if np.isfinite(values := as_numpy(pointed.cast(pa.float64()), np.float64)).all():
             return values, is_text
-    plain, values = pc.match_substring_regex(pointed, _PLAIN), np.full(len(cells), np.nan)
+    plain = pc.match_substring_regex(pointed, _PLAIN)
+    values = np.full(len(cells), np.nan)
     values[holds(plain)] = as_numpy(pointed.filter(plain).cast(pa.float64()), np.float64)
-    odd, places = cells.filter(pc.invert(plain)), np.flatnonzero(~holds(plain))
+    odd = cells.filter(pc.invert(plain))
+    places = np.flatnonzero(~holds(plain))
     words = pc.match_substring_regex(odd, _NO_NUMBER)
     for gap in filter(lambda gap: any(map(str.isdigit, gap)), spelling.gaps):
         words = pc.and_not(words, pc.starts_with(pc.utf8_lower(odd), gap))
     is_text[places[holds(words)]] = True
-    coded, places = odd.filter(pc.invert(words)).dictionary_encode(), places[~holds(words)]
+    coded = odd.filter(pc.invert(words)).dictionary_encode()
+    places = places[~holds(words)]
     distinct = [spelling.cell(cell) for cell in coded.dictionary.to_pylist()]
     codes = as_numpy(coded.indices, np.int32)
     values[places] = np.array(distinct, float)[codes]

@@ -85,7 +85,8 @@ class Outputs:
         """Refuse labels that the format of the matrix could not tell apart, or could not hold."""
         if not (self.matrix and labels):
             return
-        (label, count), kind = Counter(labels).most_common(1)[0], _format(self.matrix)
+        label, count = Counter(labels).most_common(1)[0]
+        kind = _format(self.matrix)
         if count > 1 and kind in (*LISTS, ".parquet"):
             raise FileError(f"{self.matrix} goes by labels, and {label!r:.60} repeats. Write .npz.")
         for label in labels if kind in (*CORRELATIONS, _GRM) else ():
@@ -101,7 +102,8 @@ class Outputs:
     ) -> list[Path]:
         """Write all the files, or none. `source` is the input."""
         writers: dict[Path, Writer] = {}
-        matrix, labels = result.matrix, result.labels
+        matrix = result.matrix
+        labels = result.labels
         if self.loadings:
             if not isinstance(matrix, FactorMatrix):
                 raise FileError("The input is a ready matrix, so there are no --loadings.")

@@ -86,7 +86,8 @@ def _parquet(stream: IO[bytes], what: Written) -> None:
     import pyarrow.parquet
 
     columns = [pa.array(column) for column in what.dense("A dense Parquet file", 2).T]
-    names, notes = list(what.headings or map(str, range(len(columns)))), {UNLABELLED: ""}
+    names = list(what.headings or map(str, range(len(columns))))
+    notes = {UNLABELLED: ""}
     if what.labels is not None:
         index = "variable"
         while index in names:
@@ -94,7 +95,8 @@ def _parquet(stream: IO[bytes], what: Written) -> None:
         described = {"name": None, "field_name": index, "pandas_type": "unicode"}
         described |= {"numpy_type": "object", "metadata": None}
         pandas = {"index_columns": [index], "column_indexes": [], "columns": [described]}
-        names, notes = [index, *names], {b"pandas": json.dumps(pandas)}
+        names = [index, *names]
+        notes = {b"pandas": json.dumps(pandas)}
         columns.insert(0, pa.array(what.labels, pa.string()))
     table = pa.table(columns, names=names, metadata=notes)
     pyarrow.parquet.write_table(table, stream, use_dictionary=False, write_statistics=False)
@@ -139,7 +141,9 @@ def _pairs(stream: IO[bytes], what: Written) -> None:
 
 def _plink(side: str, value: str, stream: IO[bytes], what: Written) -> None:
     """PLINK's columns are correlations, so the matrix is scaled to a unit diagonal."""
-    keys, names, matrix = side.split(), _names(what), what.csr().astype(float).tocoo()
+    keys = side.split()
+    names = _names(what)
+    matrix = what.csr().astype(float).tocoo()
     if what.loci is None:
         keys = keys[2:]
     else:
@@ -148,7 +152,8 @@ def _plink(side: str, value: str, stream: IO[bytes], what: Written) -> None:
     scaled = matrix.data / (root[matrix.row] * root[matrix.col])
     matrix.data = np.where(matrix.row == matrix.col, 1.0, scaled)
     header = [f"{key}_{end}" for end in "AB" for key in keys] + [value]
-    header[0] = "#" * (value != "R") + header[0]
+    if value != "R":  # PLINK 2 starts its header so
+        header[0] = "#" + header[0]
     _list(stream, header, names, matrix)
 
 

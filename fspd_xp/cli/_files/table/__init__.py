@@ -24,7 +24,9 @@ def to_table(sheet: Sheet, layout: Layout) -> Table:
     if not (len(sheet) and kept):
         raise FileError("It holds no numbers besides its labels.")
     if layout.row_labels is not False and square.is_labelled(sheet, kept):
-        labels, kept, is_data = kept[:1], kept[1:], False
+        labels = kept[:1]
+        kept = kept[1:]
+        is_data = False
     else:
         is_data = not layout.matrix
         if is_data and not layout.transpose:

@@ -21,7 +21,8 @@ def refuse_text(sheet: Sheet, columns: list[int], layout: Layout) -> None:
     row, place = _first(words)
     column = columns[place]
     (cell,) = sheet.text(column, row, row + 1)
-    shown, other = f"{cell!r:.40}", "," if sheet.mark == "." else "."
+    shown = f"{cell!r:.40}"
+    other = "," if sheet.mark == "." else "."
     way_out = f"Mend it, or pass --na={shown} if it marks a gap" if len(cell) < 30 else "Mend it"
     if layout.decimal and parse(cell, other) is not None:
         way_out = f"Pass --decimal {other} if that is the decimal mark"
@@ -41,15 +42,18 @@ def _filled_triangle(gaps: np.ndarray) -> str | None:
     if gaps.shape[0] != gaps.shape[1] or len(gaps) < 2:
         return None
     below = np.tri(len(gaps), k=-1, dtype=bool)
-    lower, upper = gaps[below].all(), gaps.T[below].all()
-    return None if lower == upper else "upper" if lower else "lower"
+    lower = gaps[below].all()
+    upper = gaps.T[below].all()
+    if lower == upper:
+        return None
+    return "upper" if lower else "lower"
 
 
 def _in_matrix(sheet: Sheet, columns: list[int], gaps: np.ndarray, layout: Layout) -> str:
     if gaps.shape[0] != gaps.shape[1]:
         extra = columns[: max(len(columns) - len(gaps), 0)]
         drop = " ".join(f"--drop {i + 1}" for i in extra)
-        way_out = f"; for means or the like in front, pass {drop}" * (0 < len(extra) < 5)
+        way_out = f"; for means or the like in front, pass {drop}" if 0 < len(extra) < 5 else ""
         return f"It is {len(gaps):,} x {len(columns):,}, so no matrix. For data, run fit{way_out}"
     if np.diagonal(gaps).all():
         return "So is all the diagonal. Fill it in, with 1 for correlations"
@@ -68,7 +72,8 @@ def refuse_gaps(sheet: Sheet, columns: list[int], values: np.ndarray, layout: La
     """There must be no infinity, and no gap unless a flag allows it."""
     if np.isfinite(values).all():
         return
-    gaps, read = np.isnan(values), np.ones((1, 1), bool)
+    gaps = np.isnan(values)
+    read = np.ones((1, 1), bool)
     filled = None if layout.beside else _filled_triangle(gaps.T if layout.transpose else gaps)
     refused = layout.missing in (None, "raise")
     if filled and layout.symmetrize != filled and (refused or layout.symmetrize):

@@ -23,7 +23,8 @@ def _in_matrix(sheet: Sheet, columns: list[int]) -> Suspicion | None:
 def _in_data(sheet: Sheet, columns: list[int], layout: Layout) -> Suspicion | None:
     if len(columns) == len(sheet) and signs.is_symmetric(sheet.block(columns)):
         return None
-    first, rest = sheet.values[:JUDGED, columns[0]], sheet.block(columns[1:201], JUDGED).T
+    first = sheet.values[:JUDGED, columns[0]]
+    rest = sheet.block(columns[1:201], JUDGED).T
     name = None if sheet.names is None else sheet.names[columns[0]]
     if name == "" and sheet.names is not None and not sheet.first_is_unnamed:
         name = "" if all(sheet.names[i] for i in columns[1:]) else None

@@ -25,7 +25,8 @@ _SQUARED = re.compile(r"((un)?phased_)?r(2|\^2|²|_?sq(uared?)?|[-. ]squared?)",
 _VALUE = re.compile(r"((un)?phased_)?r|cor(r(elation)?)?|cov(ariance)?|value", re.IGNORECASE)
 #: The names of a variant's ID, chromosome and position, before _A and _B.
 _PLINK: tuple[tuple[str, ...], ...] = (("SNP", "CHR", "BP"), ("ID", "CHROM", "POS"))
-_WIDEST, _CHUNK = 24, 1 << 18
+_WIDEST = 24
+_CHUNK = 1 << 18
 
 
 class _Side(NamedTuple):
@@ -124,7 +125,8 @@ def _loci(names: list[str], numbers: np.ndarray, chromosomes: np.ndarray, bp: np
 def _numbered(sheet: Sheet, sides: list[_Side], values: np.ndarray) -> Pairs:
     codes: dict[str, int] = {}
     groups: dict[str, int] = {}
-    numbers, chromosomes = [], []
+    numbers = []
+    chromosomes = []
     for side, start in itertools.product(sides, range(0, len(sheet), _CHUNK)):
         stop = min(start + _CHUNK, len(sheet))
         if "" in (names := sheet.text(side.name, start, stop)):
@@ -137,7 +139,9 @@ def _numbered(sheet: Sheet, sides: list[_Side], values: np.ndarray) -> Pairs:
                 places = zip(names, texts, sheet.values[start:stop, side.position], strict=True)
                 names = [f"{c}:{bp:.0f}" if name == "." else name for name, c, bp in places]
         numbers.append(_coded(names, codes))
-    labels, both, loci = list(codes), np.concatenate(numbers), None
+    labels = list(codes)
+    both = np.concatenate(numbers)
+    loci = None
     if groups:
         positions = np.concatenate([sheet.values[:, side.position] for side in sides])
         loci = _loci(labels, both, np.concatenate(chromosomes), positions)

@@ -32,7 +32,8 @@ def without_remarks(sheet: Sheet, layout: Layout) -> tuple[Sheet, list[int]]:
     # A number next to the table may be a row that has slipped, so it must stand apart.
     apart = min((b for a, b in itertools.pairwise(columns) if b - a > 1), default=np.inf)
     while len(columns) > 1:
-        last, named = columns[-1], sheet.names is not None and sheet.names[columns[-1]]
+        last = columns[-1]
+        named = sheet.names is not None and sheet.names[columns[-1]]
         count = np.count_nonzero(_holds(sheet, slice(None), last))
         words = count == np.count_nonzero(sheet.is_text[:, last])
         aside = last >= apart and (not count if named else words or sheet.names is not None)

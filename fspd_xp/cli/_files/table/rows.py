@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import warnings
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,8 @@ from fspd_xp.cli._files.sheet import Sheet
 from fspd_xp.cli._files.signs import ask, is_whole
 
 #: No table ends in more rows of summaries; and so many variables show a summary.
-_MOST, _COMPARED = 12, 20
+_MOST = 12
+_COMPARED = 20
 #: A row with such a label is compared with more statistics, and more leniently.
 _SUMMARY = re.compile(
     r"total|\b(sum|mean|av(era)?g|medi|var|st|max|min|s\.?d|sem?\b|n\b|count)|gesamt|mittel"
@@ -26,7 +28,7 @@ _ORDER: dict[str, Callable[..., np.ndarray]] = {
     "min": np.nanmin,
     "max": np.nanmax,
 }
-_NO_DIGITS = str.maketrans("\0", " ", "0123456789")
+_NO_DIGITS = str.maketrans("", "", "0123456789")
 
 
 def _labels(sheet: Sheet, columns: list[int]) -> list[str]:
@@ -40,7 +42,10 @@ def _labels(sheet: Sheet, columns: list[int]) -> list[str]:
 
 def _odd_rows(labels: list[str]) -> list[int]:
     """The few whose label names a summary or a code, or has no digit among dates or IDs."""
-    stems = [label.translate(_NO_DIGITS) for label in labels]
+    # One call translates them all, unless a label holds the separator.
+    stems = "\0".join(labels).translate(_NO_DIGITS).split("\0") if labels else []
+    if len(stems) != len(labels):
+        stems = [label.translate(_NO_DIGITS) for label in labels]
     summaries = set(filter(_SUMMARY.search, set(stems)))
     named = [i for i, stem in enumerate(stems) if stem in summaries] if summaries else []
     plain = [i for i, stem in enumerate(stems) if stem == labels[i]]
@@ -48,7 +53,29 @@ def _odd_rows(labels: list[str]) -> list[int]:
     return sorted({i for rows in (named, plain) if 2 * len(rows) < len(labels) for i in rows})
 
 
-def _summarises(row: np.ndarray, rows: np.ndarray, label: str) -> bool:
+class _Totals(NamedTuple):
+    """Each column's sum and number of values."""
+
+    total: np.ndarray
+    n_values: np.ndarray
+
+    @classmethod
+    def of(cls, rows: np.ndarray) -> _Totals:
+        with np.errstate(all="ignore"):
+            total = np.ones(len(rows)) @ rows
+            if np.isfinite(total).all():
+                return cls(total, np.full(total.shape, len(rows)))
+            return cls(np.nansum(rows, axis=0), np.count_nonzero(rows == rows, axis=0))
+
+    def plus(self, row: np.ndarray) -> _Totals:
+        own = _Totals.of(row[None])
+        with np.errstate(all="ignore"):
+            return _Totals(self.total + own.total, self.n_values + own.n_values)
+
+
+def _summarises(
+    row: np.ndarray, rows: np.ndarray, label: str, totals: _Totals | None = None
+) -> bool:
     """Whether a row is the sum, the mean or the like of others, but for rounding."""
     named = bool(_SUMMARY.search(label))
     known = row[np.isfinite(row)]
@@ -56,10 +83,7 @@ def _summarises(row: np.ndarray, rows: np.ndarray, label: str) -> bool:
     rounding = 0.51 * 10.0**-decimals
     with warnings.catch_warnings(action="ignore"):  # about columns that are all gaps
         spread = np.nanstd(rows[:1000], axis=0)
-        total = np.ones(len(rows)) @ rows
-        count = len(rows)
-        if not np.isfinite(total).all():
-            total, count = np.nansum(rows, axis=0), np.count_nonzero(rows == rows, axis=0)
+        total, count = totals or _Totals.of(rows)
         statistics = [total, total / count]
         if named:
             statistics += [f(rows, axis=0) for word, f in _ORDER.items() if word in label.lower()]
@@ -67,14 +91,14 @@ def _summarises(row: np.ndarray, rows: np.ndarray, label: str) -> bool:
             statistics.append(count)
     usable = np.isfinite(row) & (spread > 0)
     if named:
-        tolerance, fewest = np.maximum(spread / 100, np.minimum(rounding, spread / 20)), 1
+        tolerance = np.maximum(spread / 100, np.minimum(rounding, spread / 20))
+        fewest = 1
     else:
-        tolerance, fewest = (
-            np.maximum(spread / 1000, np.where(rounding < spread / 100, rounding, 0)),
-            3,
-        )
+        tolerance = np.maximum(spread / 1000, np.where(rounding < spread / 100, rounding, 0))
+        fewest = 3
     # One column may hold dates or a counter, of which there is no sum.
-    needed = max(fewest, usable.sum() - (usable.sum() > 3))
+    n_usable = np.count_nonzero(usable)
+    needed = max(fewest, n_usable - 1 if n_usable > 3 else n_usable)
     telling = usable & (named | (row != 0))
     return any(np.sum(telling & (np.abs(row - each) <= tolerance)) >= needed for each in statistics)
 
@@ -88,8 +112,16 @@ def summaries_at_end(values: np.ndarray, labels: list[str], odd: list[int]) -> i
     for i in range(start, n) if start > 1 else ():
         if _summarises(values[i], values[:start], labels[i]):
             return n - start
-    first_rows = range(max(n - _MOST, 5), n)
-    return next((n - i for i in first_rows if _summarises(values[i], values[:i], "")), 0)
+    first = max(n - _MOST, 5)
+    if first >= n:
+        return 0
+    # The rows above the candidates are added up once.
+    above = _Totals.of(values[:first])
+    for i in range(first, n):
+        if _summarises(values[i], values[:i], "", above):
+            return n - i
+        above = above.plus(values[i])
+    return 0
 
 
 def _codes_and_subtotals(values: np.ndarray, labels: list[str], odd: list[int]) -> list[int]:

@@ -19,7 +19,8 @@ _USUAL += [9.969209968386869e36, *(10.0**power for power in (20, 30, 32, 33, 34,
 _SENTINELS = np.array([*_USUAL, 65535, -9, -32768, *(-value for value in _USUAL)], np.float32)
 _LIKELIEST = (-999, -9999, -99.99, -99.9)
 #: The most columns that are looked at closely, and cells for what is usual in the table.
-_COLUMNS, _CELLS = 50, 100_000
+_COLUMNS = 50
+_CELLS = 100_000
 
 
 def _is_sentinel(values: np.ndarray) -> np.ndarray:
@@ -56,7 +57,8 @@ def _repeats(sample: np.ndarray, lowest: np.ndarray) -> Iterator[float]:
     for code in (*_LIKELIEST, whole):
         for i in np.flatnonzero(np.count_nonzero(hits := sample == code, axis=0) > 2)[:_COLUMNS]:
             others = sample[~hits[:, i] & np.isfinite(sample[:, i]), i].astype(float)
-            value, counts = sample[hits[:, i], i][0], np.unique_counts(others).counts
+            value = sample[hits[:, i], i][0]
+            counts = np.unique_counts(others).counts
             if counts.size < 10 or np.count_nonzero(hits[:, i]) <= 2 * np.quantile(counts, 0.9):
                 continue
             if code is not whole or others.min() - value > 3 * np.ptp(others):
@@ -104,7 +106,7 @@ def with_gaps(values: Any, mark: str, layout: Layout) -> Any:
         texts = list(map(_shortest, found))
         flags = " ".join(f"--na{'=' if 'e' in text else ' '}{text}" for text in texts)
         then = "in repair --nearest --missing free" if layout.matrix else "with --missing pairwise"
-        then = f" {then}" * (layout.missing in (None, "raise"))
+        then = f" {then}" if layout.missing in (None, "raise") else ""
         warn(
             f"{' and '.join(texts)} was used as data, though it is unlike the rest. If it "
             f"marks a gap, pass {flags}{then}."

@@ -27,7 +27,8 @@ def _are_numbers(labels: tuple[str, ...]) -> bool:
 
 def matched(table: Table, label_columns: list[int], layout: Layout) -> Table:
     """A matrix with its rows in the order of its columns."""
-    rows, names = table.row_labels, table.labels
+    rows = table.row_labels
+    names = table.labels
     if rows is None or names is None or len(rows) != len(names) or rows == names:
         return table
     if set(rows).isdisjoint(names) and _are_numbers(names) and not _are_numbers(rows):

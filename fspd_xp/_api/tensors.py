@@ -9,14 +9,14 @@ from dataclasses import replace
 from typing import Any, TypeVar, cast
 
 from fspd_xp._backend.choose import is_on_host
-from fspd_xp._backend.guests import given_back, is_guest, workable
+from fspd_xp._backend.tensors import from_tensor, is_tensor, to_tensor_like
 from fspd_xp._matrix import FactorMatrix
 from fspd_xp._result import Result
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-def hosts_guests(function: F) -> F:
+def returns_tensors(function: F) -> F:
     """Give the `matrix` of the result back in the library of the first argument.
 
     A `backend` that the caller names decides instead, and so does a GPU that "auto" finds.
@@ -24,18 +24,19 @@ def hosts_guests(function: F) -> F:
     first = next(iter(inspect.signature(function).parameters))
 
     @functools.wraps(function)
-    def hosting(*args: Any, **options: Any) -> Any:
+    def wrapper(*args: Any, **options: Any) -> Any:
         given = args[0] if args else options.get(first)
         like = given[0] if isinstance(given, list | tuple) and given else given
         like = like.matrix if isinstance(like, Result) else like
-        if not is_guest(like):
+        if not is_tensor(like):
             return function(*args, **options)
         options.pop(first, None)
-        result = function(workable(given, bool(options.get("sparse"))), *args[1:], **options)
-        backend, matrix = options.get("backend"), result.matrix
+        result = function(from_tensor(given, bool(options.get("sparse"))), *args[1:], **options)
+        backend = options.get("backend")
+        matrix = result.matrix
         stays = backend is not None and not (backend == "auto" and is_on_host(matrix))
         if stays or isinstance(matrix, FactorMatrix):
             return result
-        return replace(result, matrix=given_back(matrix, like))
+        return replace(result, matrix=to_tensor_like(matrix, like))
 
-    return cast(F, hosting)
+    return cast(F, wrapper)

@@ -1,8 +1,9 @@
 """Arrays that cannot be worked on as they are, and the way back for what is made from them.
 
-A dense tensor on a device with float64 stays where it is. Any other tensor, and each JAX array,
-which would be compiled for anew at every step, goes by CuPy if that shares its GPU, and otherwise
-by the host.
+On a GPU where CuPy works, a tensor or a JAX array goes through CuPy, which has our kernels. DLPack
+shares the memory both ways, and orders the two libraries' streams. Without CuPy, a dense tensor on
+a device with float64 stays where it is. The rest goes by the host, as does every other JAX array,
+for which each step would be compiled anew.
 """
 
 from __future__ import annotations
@@ -12,37 +13,46 @@ import warnings
 from typing import Any
 
 import numpy as np
+from array_api_compat import is_cupy_array
 
+from fspd_xp._backend.array import Array
 from fspd_xp._backend.host import HOST
+
+_DLPACK_CUDA = 2
 
 
 def _is(library: str, kind: str, value: Any) -> bool:
     return isinstance(value, getattr(sys.modules.get(library), kind, ()))
 
 
-def is_guest(value: Any) -> bool:
+def is_tensor(value: Any) -> bool:
     """Whether this is a tensor of PyTorch or an array of JAX."""
     return _is("torch", "Tensor", value) or _is("jax", "Array", value)
 
 
-def _on_cupy(array: Any, on_gpu: bool) -> Any:
-    """The same memory as a CuPy array, or None."""
+def _on_cupy(array: Any) -> Array | None:
+    """The same memory as a CuPy array, if it is on a GPU where CuPy works."""
     from fspd_xp._backend.cuda import cuda_backend, gpu_works
 
-    return cuda_backend().cupy.from_dlpack(array) if on_gpu and gpu_works() else None
+    kind, number = array.__dlpack_device__()
+    if kind != _DLPACK_CUDA or not gpu_works():
+        return None
+    backend = cuda_backend(number)
+    with backend.scope():  # the stream that must wait is that of the array's own device
+        return backend.cupy.from_dlpack(array)
 
 
 def _from_torch(tensor: Any, sparse: bool) -> Any:
-    torch, tensor = sys.modules["torch"], tensor.detach()
+    torch = sys.modules["torch"]
+    tensor = tensor.detach()
     if tensor.is_floating_point() and tensor.dtype.itemsize < 4:
         tensor = tensor.float()
     if tensor.layout != torch.strided and (tensor.ndim != 2 or tensor.dense_dim()):
         tensor = tensor.to_dense()
     if tensor.layout == torch.strided:
-        if not sparse and tensor.device.type != "mps":
-            return tensor
-        shared = _on_cupy(tensor, tensor.is_cuda)
-        return tensor.cpu().numpy() if shared is None else shared
+        if tensor.is_cuda and (shared := _on_cupy(tensor)) is not None:
+            return shared
+        return tensor.cpu().numpy() if sparse or tensor.device.type == "mps" else tensor
     entries = tensor.to_sparse_coo().coalesce().cpu()
     parts = entries.values().numpy(), tuple(entries.indices().numpy())
     matrix = HOST.sparse.csr_array(parts, shape=tuple(entries.shape))
@@ -61,12 +71,13 @@ def _from_jax(array: Any) -> Any:
     if not jax.numpy.iscomplexobj(array) and (not floating or array.dtype.itemsize < 4):
         # Without 64-bit mode that is float32, so the floor is proven in the dtype that comes back.
         array = array.astype("float32" if floating else float)
-    shared = _on_cupy(array, [device.platform for device in array.devices()] == ["gpu"])
+    on_one_gpu = [device.platform for device in array.devices()] == ["gpu"]
+    shared = _on_cupy(array) if on_one_gpu else None
     return np.asarray(array) if shared is None else shared
 
 
-def workable(value: Any, sparse: bool = False) -> Any:
-    """A guest as an array of a backend, which has `sparse` arrays if asked; all else as it is."""
+def from_tensor(value: Any, sparse: bool = False) -> Any:
+    """A tensor as an array of a backend, which has `sparse` arrays if asked; all else as it is."""
     if _is("torch", "Tensor", value):
         return _from_torch(value, sparse)
     return _from_jax(value) if _is("jax", "Array", value) else value
@@ -74,6 +85,9 @@ def workable(value: Any, sparse: bool = False) -> Any:
 
 def _to_torch(array: Any, like: Any) -> Any:
     torch = sys.modules["torch"]
+    if is_cupy_array(array):
+        with array.device:
+            return torch.from_dlpack(array).to(like.device)
     if not hasattr(array, "nnz"):
         narrow = like.device.type == "mps" and array.dtype == np.float64
         return torch.as_tensor(array.astype(np.float32) if narrow else array, device=like.device)
@@ -85,9 +99,9 @@ def _to_torch(array: Any, like: Any) -> Any:
         return matrix.to_sparse(layout=like.layout) if same else matrix
 
 
-def given_back(array: Any, like: Any) -> Any:
-    """An array of NumPy or CuPy in the library and on the device of the guest `like`."""
-    if is_guest(array) or not is_guest(like):
+def to_tensor_like(array: Any, like: Any) -> Any:
+    """An array of NumPy or CuPy in the library and on the device of the tensor `like`."""
+    if is_tensor(array) or not is_tensor(like):
         return array
     if _is("torch", "Tensor", like):
         return _to_torch(array, like)
