@@ -47,7 +47,8 @@ def linked_genotypes(n: int, p: int) -> np.ndarray:
     """Simulated allele counts, in which each haplotype copies long runs of eight ancestors."""
     rng = np.random.default_rng(0)
     ancestors = np.argsort(rng.random((p, 8)), axis=1) < 3
-    copied, counts = rng.integers(0, 8, (2, n)), np.zeros((p, n))
+    copied = rng.integers(0, 8, (2, n))
+    counts = np.zeros((p, n))
     for place in range(p):
         switch = rng.random((2, n)) < 0.012
         copied[switch] = rng.integers(0, 8, np.count_nonzero(switch))

@@ -54,7 +54,8 @@ DATA: dict[str, Callable[[int], Iterator[Split]]] = {
 
 def standardised(train: np.ndarray, test: np.ndarray) -> Split:
     varying = train.std(axis=0) > 0
-    mean, spread = train[:, varying].mean(axis=0), train[:, varying].std(axis=0, ddof=1)
+    mean = train[:, varying].mean(axis=0)
+    spread = train[:, varying].std(axis=0, ddof=1)
     return (train[:, varying] - mean) / spread, (test[:, varying] - mean) / spread
 
 
@@ -63,7 +64,9 @@ def _short(value: float) -> str:
 
 
 def row(name: str, count: int, keys: list[str]) -> list[str]:
-    losses, seconds, chosen = {key: [] for key in keys}, [], []
+    losses = {key: [] for key in keys}
+    seconds = []
+    chosen = []
     for split in tqdm(list(DATA[name](count)), desc=name, leave=False, disable=None):
         train, test = standardised(*split)
         for key in keys:  # "auto" comes last
@@ -89,7 +92,8 @@ def main(arguments: list[str]) -> None:
     parser.add_argument("--without", nargs="*", default=[], choices=list(ESTIMATORS)[:-1])
     args = parser.parse_args(arguments)
     warnings.simplefilter("ignore", fspd_xp.FSPDWarning)
-    rows, keys = [], [key for key in ESTIMATORS if key not in args.without]
+    rows = []
+    keys = [key for key in ESTIMATORS if key not in args.without]
     for name in args.names:
         try:
             rows.append(row(name, args.splits, keys))

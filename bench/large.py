@@ -31,24 +31,30 @@ def _loss(result: fspd_xp.Result, test: np.ndarray) -> float:
 
 def _ledoit_wolf(train: np.ndarray, test: np.ndarray) -> float:
     """Through the rows' Gram matrix, as the matrix itself may not fit."""
-    (n, p), gram = train.shape, train @ train.T / len(train)
-    level, squares = np.trace(gram) / p, np.sum(gram**2)
+    n, p = train.shape
+    gram = train @ train.T / len(train)
+    level = np.trace(gram) / p
+    squares = np.sum(gram**2)
     noise = (np.sum(np.diag(gram) ** 2) - squares / n) / p
     share = min(noise / (squares / p - level**2), 1)
     values, vectors = np.linalg.eigh((1 - share) * gram)
-    floor, along = share * level, (test @ train.T @ vectors) ** 2 * (1 - share) / n
+    floor = share * level
+    along = (test @ train.T @ vectors) ** 2 * (1 - share) / n
     distance = (np.sum(test**2) - np.sum(along / (values + floor))) / floor / len(test)
     return (np.log(values + floor).sum() + (p - n) * np.log(floor) + distance) / p
 
 
 def _row(name: str, p: int | None) -> list[str]:
     warnings.simplefilter("ignore", fspd_xp.FSPDWarning)
-    x, bench = DATA[name]()[:, :p], Bench("numpy", False)
+    x = DATA[name]()[:, :p]
+    bench = Bench("numpy", False)
     held = np.arange(len(x)) % 4 == 0
     train, test = standardised(x[~held].astype(float), x[held].astype(float))
-    peer, options = _ledoit_wolf(train, test), {"sparse": True, "missing": "pairwise"}
+    peer = _ledoit_wolf(train, test)
+    options = {"sparse": True, "missing": "pairwise"}
     if name.endswith("gaps"):
-        train[np.random.default_rng(0).random(train.shape) < 0.02], peer = np.nan, np.nan
+        train[np.random.default_rng(0).random(train.shape) < 0.02] = np.nan
+        peer = np.nan
     del x
     bench.peak(reset=True)
     seconds, result = timed(lambda: fspd_xp.fspd(train, "auto", **options))

@@ -18,9 +18,12 @@ def gaussian_loss(covariance: np.ndarray, test: np.ndarray) -> float:
 
 def nonlinear_shrinkage(x: np.ndarray) -> np.ndarray:
     """The analytical formula of Ledoit and Wolf (2020), with an Epanechnikov kernel."""
-    n, p = len(x) - 1, x.shape[1]
+    n = len(x) - 1
+    p = x.shape[1]
     values, vectors = np.linalg.eigh(np.cov(x.T))
-    rank, h, root = min(n, int(np.sum(values > 1e-10 * values[-1]))), n ** (-1 / 3), 5**0.5
+    rank = min(n, int(np.sum(values > 1e-10 * values[-1])))
+    h = n ** (-1 / 3)
+    root = 5**0.5
     values = values[p - rank :]
     u = (values[:, None] - values) / (h * values)
     density = np.mean(0.75 / root * np.maximum(1 - u**2 / 5, 0) / (h * values), axis=1)
@@ -57,10 +60,13 @@ def lasso(x: np.ndarray) -> np.ndarray | None:
             except FloatingPointError:  # too ill-conditioned for it
                 return None
 
-    held, best, tried = np.arange(len(x)) % 5 == 0, np.inf, []
+    held = np.arange(len(x)) % 5 == 0
+    best = np.inf
+    tried = []
     for penalty in (0.8, 0.4, 0.2, 0.1, 0.05, 0.025):
         found = fit(x[~held], penalty)
         if found is None or (loss := gaussian_loss(found, x[held])) > best:
             break
-        best, tried = loss, [penalty, *tried]
+        best = loss
+        tried = [penalty, *tried]
     return next((found for penalty in tried if (found := fit(x, penalty)) is not None), None)

@@ -12,14 +12,16 @@ RUN sh /src/install.sh /src /opt/fspd-xp "${CUDA}"
 
 FROM python:3.11-slim
 COPY --from=build /opt/fspd-xp /opt/fspd-xp
-RUN useradd --uid 1000 --create-home fspd && install -d -m 1777 /data
+RUN useradd --uid 1000 --create-home fspd && install -d -m 1777 /data /tmp/fspd-xp
 
-# Caches go below /tmp, which any --user may write to.
+# A volume on /tmp/fspd-xp keeps the compiled kernels. It takes that folder's mode, so any --user
+# may write to it. Kubernetes and --runtime=nvidia show no GPU without NVIDIA_VISIBLE_DEVICES.
 ENV PATH="/opt/fspd-xp/bin:${PATH}" \
     CUPY_CACHE_DIR=/tmp/fspd-xp/cupy \
     CUDA_CACHE_PATH=/tmp/fspd-xp/cuda \
     NUMBA_CACHE_DIR=/tmp/fspd-xp/numba \
     MPLCONFIGDIR=/tmp/fspd-xp/matplotlib \
+    NVIDIA_VISIBLE_DEVICES=all \
     NVIDIA_DRIVER_CAPABILITIES=compute,utility
 
 USER 1000

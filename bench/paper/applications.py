@@ -24,16 +24,20 @@ def adaptive_eigcon(
     """EigCon with the thresholds that cross-validation picks for adaptive thresholding."""
     if delta is None:
         delta = fspd_xp.regularize(x, "adaptive", precomputed=False).method.value
-    (n, p), z, s = x.shape, x - x.mean(axis=0), np.cov(x.T)
+    n, p = x.shape
+    z = x - x.mean(axis=0)
+    s = np.cov(x.T)
     theta = np.maximum((z**2).T @ z**2 - (n - 2) * s**2, 0) / n
     return baselines.eigcon(s, delta * np.sqrt(theta * np.log(p) / n), eps=eps).matrix
 
 
 def poet_eigcon(x: np.ndarray) -> np.ndarray:
     """POET's factors, plus `adaptive_eigcon` of its residuals."""
-    method, z = fspd_xp.regularize(x, "poet").method, x - x.mean(axis=0)
+    method = fspd_xp.regularize(x, "poet").method
+    z = x - x.mean(axis=0)
     axes = np.linalg.svd(z, full_matrices=False)[2][: method.n_factors]
-    common, eps = z @ axes.T @ axes, 0.01 * np.median(z.var(axis=0, ddof=1))
+    common = z @ axes.T @ axes
+    eps = 0.01 * np.median(z.var(axis=0, ddof=1))
     return np.cov(common.T) + adaptive_eigcon(z - common, eps, method.residual.value)
 
 
@@ -57,10 +61,8 @@ STOCKS: dict[str, Callable] = {
 
 
 def _accuracies(features: Path, labels: Path, width: int | None, seed: int) -> list[float]:
-    x, y = (
-        pd.read_csv(features).to_numpy(float)[:, :width],
-        pd.read_csv(labels).iloc[:, 0].to_numpy(),
-    )
+    x = pd.read_csv(features).to_numpy(float)[:, :width]
+    y = pd.read_csv(labels).iloc[:, 0].to_numpy()
     test, train = np.split(np.random.default_rng(seed).permutation(len(x)), [round(len(x) / 10)])
     x = (x - x[train].mean(axis=0)) / x[train].std(axis=0, ddof=1)
     models = [MinimaxClassifier(estimator).fit(x[train], y[train]) for estimator in VOICE.values()]

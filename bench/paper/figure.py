@@ -21,18 +21,14 @@ def figure(args: Namespace) -> str:
     for name in tqdm(("hard", "soft", "scad", "band", "taper"), leave=False, disable=None):
         chosen = fspd_xp.regularize(x, name)
         if name in ("band", "taper"):
-            axes, best, values = (
-                right,
-                chosen.method.width,
-                np.unique(np.linspace(1, p // 4, points, dtype=int)),
-            )
+            axes = right
+            best = chosen.method.width
+            values = np.unique(np.linspace(1, p // 4, points, dtype=int))
             methods = [(Band if name == "band" else Taper)(width) for width in values]
         else:
-            axes, best, values = (
-                left,
-                chosen.method.value,
-                np.linspace(0, chosen.cv.grid[-1], points),
-            )
+            axes = left
+            best = chosen.method.value
+            values = np.linspace(0, chosen.cv.grid[-1], points)
             methods = [Threshold(name, value) for value in values]
         (line,) = axes.plot(
             values, [fspd_xp.regularize(x, m).min_eigenvalue for m in methods], label=name

@@ -32,10 +32,8 @@ def precision(args: Namespace) -> str:
     rows = []
     for case, runs in zip(cases, replicate(_spectra, sizes, args.reps).values(), strict=True):
         for i, name in enumerate(("CONCORD", "Symmetric lasso")):
-            (before, after, density, converged), (lowest, count) = (
-                runs[:, i].T,
-                published.PRECISION[case][i],
-            )
+            before, after, density, converged = runs[:, i].T
+            lowest, count = published.PRECISION[case][i]
             cells = (
                 f"{before.mean():.2e} ({before.std(ddof=1) / np.sqrt(len(runs)):.0e}) / "
                 f"{lowest:.2e}",

@@ -14,7 +14,8 @@ from bench.paper.replicate import beside, replicate
 from bench.report import markdown, timed
 from fspd_xp import baselines, simulate
 
-N, EPS = 100, 0.01
+N = 100
+EPS = 0.01
 NORMS = ("Matrix l1", "Spectral", "Frobenius")
 
 
@@ -40,7 +41,8 @@ def _spectrum(model: str, p: int, distribution: str, seed: int) -> tuple[float, 
 
 
 def _risks(model: str, p: int, distribution: str, seed: int) -> list[tuple[float, ...]]:
-    x, rows = simulate.sample(model, N, p, distribution=distribution, seed=seed), []
+    x = simulate.sample(model, N, p, distribution=distribution, seed=seed)
+    rows = []
     for estimator in estimators(x).values():
         seconds, result = timed(estimator)
         error = result.matrix - simulate.covariance(model, p)

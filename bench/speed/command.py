@@ -1,4 +1,4 @@
-"""Measure speed and memory. Without names, everything runs."""
+"""Measure speed and memory. Without names, everything runs; on CuPy, the report on a GPU."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import warnings
 
 import fspd_xp
 from bench.data import MissingDataError
+from bench.gpu import command as gpu
 from bench.report import machine, markdown
 from bench.speed import files, fits, nearest, repairs, scaling, tall, usage
 from bench.speed.measure import Bench
@@ -34,6 +35,9 @@ def main(arguments: list[str]) -> None:
     args = parser.parse_args(arguments)
     if unknown := set(args.names) - set(CASES):
         parser.error(f"unknown names: {', '.join(unknown)}")
+    if args.backend == "cupy" and not (args.names or args.plot):
+        gpu.main(["--quick"] if args.quick else [])
+        return
     warnings.simplefilter("ignore", fspd_xp.FSPDWarning)
     bench = Bench(args.backend, args.quick)
     print(machine() + (f", {bench.device.describe()}" if args.backend == "cupy" else ""))

@@ -53,7 +53,8 @@ def _frame(n: int, p: int) -> pd.DataFrame:
 
 
 def csv(bench: Bench) -> Iterator[tuple[str, ...]]:
-    n, p = bench.size(150_000), bench.size(50_000)
+    n = bench.size(150_000)
+    p = bench.size(50_000)
     dated = _frame(n, 5).set_axis(pd.date_range("2020", periods=n, freq="min")).reset_index()
     with tempfile.TemporaryDirectory() as folder:
         for frame, kind in ((_frame(n, 5), ""), (dated, ", one of times"), (_frame(100, p), "")):
@@ -154,7 +155,8 @@ _USUAL: dict[str, tuple[str, int, Callable[[int, Path], object]]] = {
 def growth(bench: Bench) -> Iterator[tuple[str, ...]]:
     with tempfile.TemporaryDirectory() as folder:
         for name, (unit, usual, write) in _USUAL.items():
-            costs, path = [], Path(folder, name)
+            costs = []
+            path = Path(folder, name)
             for size in (20, 200) if bench.quick else (usual, 10 * usual):
                 write(size, path)
                 *cost, outcome = _fresh(path, "imported")

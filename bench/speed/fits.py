@@ -15,36 +15,43 @@ from fspd_xp import simulate
 
 
 def script(bench: Bench) -> Iterator[tuple[str, ...]]:
-    p, folds = bench.size(1200), np.random.default_rng(0).permutation(100) % 5
-    x, xp = bench.put(simulate.sample("m1", 100, p)), importlib.import_module(bench.backend)
-    gap = float(abs(fspd_xp.fspd(x).matrix - plain_fspd(xp, x, folds)).max())
-    if not gap < 1e-8:
-        raise SystemExit(f"The plain script's answer differs by {gap:.1e}.")
+    p = bench.size(1200)
+    folds = np.random.default_rng(0).permutation(100) % 5
+    x = bench.put(simulate.sample("m1", 100, p))
+    xp = importlib.import_module(bench.backend)
+    difference = float(abs(fspd_xp.fspd(x).matrix - plain_fspd(xp, x, folds)).max())
+    if not difference < 1e-8:
+        raise SystemExit(f"The plain script's answer differs by {difference:.1e}.")
     *ours, plain = bench.medians(
         *[lambda: fspd_xp.fspd(x)] * 3, lambda: plain_fspd(xp, x, folds), rounds=3
     )
     yield (
         f"soft, p = {p:,}, against a {bench.backend} script",
-        f"{np.median(ours):.3f} s and {plain:.2f} s; answers {gap:.0e} apart",
+        f"{np.median(ours):.3f} s and {plain:.2f} s; answers {difference:.0e} apart",
         f"{plain / np.median(ours):.1f}× faster",
     )
 
 
 def methods(bench: Bench) -> Iterator[tuple[str, ...]]:
-    p, names = bench.size(20_000), ("hard", "scad", "adaptive", "poet")
-    x, (product, operations) = bench.put(simulate.sample("m1", 100, p)), bench.product()
+    p = bench.size(20_000)
+    names = ("hard", "scad", "adaptive", "poet")
+    x = bench.put(simulate.sample("m1", 100, p))
+    product, operations = bench.product()
     warm_up(bench.backend, kernels=not bench.quick)
     fits = [functools.partial(fspd_xp.fspd, x, name, sparse=True) for name in ("soft", *names)]
     unit, soft, *others = bench.medians(product, *fits, rounds=3)
-    floor, peak = 100 * p * p * unit / operations, bench.fresh(100, p, "soft").peak / 1e6
-    measured = f"{soft:.2f} s; floor {floor:.2f} s at {operations / unit / 1e9:.0f} GFLOP/s"
-    yield f"soft, p = {p:,}", measured, f"{soft / floor:.1f} floors"
+    gram_time = 100 * p * p * unit / operations
+    peak = bench.fresh(100, p, "soft").peak / 1e6
+    measured = (
+        f"{soft:.2f} s; a Gram time is {gram_time:.2f} s at {operations / unit / 1e9:.0f} GFLOP/s"
+    )
+    yield f"soft, p = {p:,}", measured, f"{soft / gram_time:.1f} Gram times"
     yield "its peak memory", "the whole process", f"{peak:.0f} MB"
     for name, seconds in zip(names, others, strict=True):
         yield (
             f"{name}, p = {p:,}",
             f"{seconds:.2f} s",
-            f"{seconds / floor:.1f} floors",
+            f"{seconds / gram_time:.1f} Gram times",
         )
 
 

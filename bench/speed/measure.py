@@ -1,4 +1,4 @@
-"""Times that take turns, the floor, and peak memory in a fresh process."""
+"""Times that take turns, the Gram time, and peak memory in a fresh process."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ class Fit(NamedTuple):
 
     p: int
     seconds: float
-    floors: float
+    gram_times: float
     peak: float  # bytes of the whole process; on a GPU, of CuPy's pool
     added: float  # the part of the peak beyond the libraries and the input
     nonzeros: float
@@ -33,7 +33,8 @@ class Fit(NamedTuple):
 
 def warm_up(backend: str, method: Any = "soft", kernels: bool = True) -> None:
     """Import what a fit needs, and get its kernel ready. `first_call` times all that."""
-    x, load = fspd_xp.simulate.sample("m1", 100, 3000 if kernels else 200), _limits.LOAD_SECONDS
+    x = fspd_xp.simulate.sample("m1", 100, 3000 if kernels else 200)
+    load = _limits.LOAD_SECONDS
     _limits.LOAD_SECONDS = -np.inf if kernels else load
     try:
         fspd_xp.fspd(x, method, sparse=True, backend=backend, progress=False)
@@ -61,7 +62,8 @@ class Bench:
 
     def medians(self, *works: Callable[[], Any], rounds: int = 7) -> np.ndarray:
         """Median seconds. The works take turns, so a change in the machine's speed hits all."""
-        wait, rounds = self.device.synchronize, 1 if self.quick else rounds
+        wait = self.device.synchronize
+        rounds = 1 if self.quick else rounds
         return np.median([[timed(work, wait)[0] for work in works] for _ in range(rounds)], axis=0)
 
     def product(self) -> tuple[Callable[[], Any], float]:
@@ -86,14 +88,16 @@ class Bench:
         def fit() -> None:
             density.append(fspd_xp.fspd(x, method, **options).density)
 
-        first, peak = timed(fit, self.device.synchronize)[0], self.peak()
+        first = timed(fit, self.device.synchronize)[0]
+        peak = self.peak()
         product, operations = self.product()
         if rounds > 1:
             seconds, unit = self.medians(fit, product, rounds=rounds)
         else:
-            seconds, (unit,) = first, self.medians(product)
-        floor = n * p * p * unit / operations
-        return Fit(p, seconds, seconds / floor, peak, peak - before, density[0] * p * p)
+            seconds = first
+            (unit,) = self.medians(product)
+        gram_time = n * p * p * unit / operations
+        return Fit(p, seconds, seconds / gram_time, peak, peak - before, density[0] * p * p)
 
     def peak(self, reset: bool = False) -> float:
         """The most memory so far. `reset` forgets what has been freed."""

@@ -24,9 +24,11 @@ def _measure(bench: Bench, make: Callable[[], Any], options: dict[str, Any]) -> 
     """In a new process: the result's change, the seconds of two calls, and the memory."""
     warnings.simplefilter("ignore", fspd_xp.FSPDWarning)
     there = bench.put(make())
-    before, call = bench.peak(reset=True), partial(fspd_xp.nearest, there, eps=_EPS, **options)
+    before = bench.peak(reset=True)
+    call = partial(fspd_xp.nearest, there, eps=_EPS, **options)
     first, result = timed(call, bench.device.synchronize)
-    change, peak = result.change, bench.peak()
+    change = result.change
+    peak = bench.peak()
     del result
     again = first if bench.quick or first > 60 else timed(call, bench.device.synchronize)[0]
     return change, again, first, peak, peak - before

@@ -1,29 +1,65 @@
-"""The script that a capable user would write, for NumPy or for CuPy."""
+"""The scripts that a capable user would write, for NumPy or for CuPy."""
 
 from __future__ import annotations
 
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 
-def plain_fspd(xp: Any, x: Any, folds: np.ndarray) -> Any:
+def plain_stack(xp: ModuleType, stack: Any) -> Any:
+    """The paper's repair of each matrix, from all its eigenvalues."""
+    values = xp.linalg.eigvalsh(stack)
+    smallest = values[:, 0]
+    eps = 0.01 * xp.median(xp.diagonal(stack, 0, 1, 2), axis=1)
+    above = values - smallest[:, None]
+    frobenius = smallest + xp.sum(above * above, axis=1) / xp.sum(above, axis=1)
+    mu = xp.maximum((smallest + values[:, -1]) / 2, frobenius)
+    alpha = xp.minimum((mu - eps) / (mu - smallest), 1)[:, None, None]
+    return alpha * stack + (1 - alpha) * mu[:, None, None] * xp.eye(stack.shape[1])
+
+
+def plain_fspd(xp: ModuleType, x: Any, folds: np.ndarray) -> Any:
     """Each fold's upper triangle once, a dot product for each threshold, and all eigenvalues."""
-    s, upper = xp.cov(x.T), xp.triu_indices(x.shape[1], 1)
-    grid, loss = np.linspace(0, float(xp.abs(s[upper]).max()), 101), xp.zeros(101)
+    s = xp.cov(x.T)
+    upper = xp.triu_indices(x.shape[1], 1)
+    grid = np.linspace(0, float(xp.abs(s[upper]).max()), 101)
+    loss = xp.zeros(101)
     for fold in np.unique(folds):
         train = xp.cov(x[folds != fold].T)[upper]
-        difference, error = train - xp.cov(x[folds == fold].T)[upper], xp.empty_like(train)
+        difference = train - xp.cov(x[folds == fold].T)[upper]
+        error = xp.empty_like(train)
         for k, threshold in enumerate(grid):
             xp.subtract(difference, xp.clip(train, -threshold, threshold, out=error), out=error)
             loss[k] += error @ error
     best = grid[int(loss.argmin())]
     estimate = s - xp.clip(s, -best, best)
     xp.fill_diagonal(estimate, xp.diag(s))
-    values, eps = xp.linalg.eigvalsh(estimate), 0.01 * xp.median(xp.diag(s))
+    return _repaired(xp, estimate)
+
+
+def _repaired(xp: ModuleType, matrix: Any) -> Any:
+    """As `plain_stack`, but CuPy's solver for one matrix is not the one for a stack."""
+    values = xp.linalg.eigvalsh(matrix)
+    eps = 0.01 * xp.median(xp.diag(matrix))
     if values[0] >= eps:
-        return estimate
-    gaps = values - values[0]
-    mu = max((values[0] + values[-1]) / 2, values[0] + gaps @ gaps / gaps.sum())
+        return matrix
+    above = values - values[0]
+    mu = max((values[0] + values[-1]) / 2, values[0] + above @ above / above.sum())
     alpha = (mu - eps) / (mu - values[0])
-    return alpha * estimate + (1 - alpha) * mu * xp.eye(len(s))
+    return alpha * matrix + (1 - alpha) * mu * xp.eye(len(matrix))
+
+
+def plain_taper(xp: ModuleType, x: Any, width: int) -> tuple[float, Any]:
+    """The log-determinant of the tapered and repaired covariance, and a solve with 20 rows."""
+    index = xp.arange(x.shape[1])
+    z = xp.minimum(2 * index / width, 2)
+    outer = xp.maximum(z, 1)
+    near = 1 + z * z * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z / 4)))
+    far = (2 - outer) ** 4 * (2 * outer * (outer + 2) - 1) / (24 * outer)
+    weights = xp.where(z <= 1, near, far)[xp.abs(index[:, None] - index)]
+    spread = x.std(axis=0, ddof=1)
+    matrix = _repaired(xp, xp.corrcoef(x.T) * weights) * xp.outer(spread, spread)
+    logdet = 2 * float(xp.log(xp.diag(xp.linalg.cholesky(matrix))).sum())
+    return logdet, xp.linalg.solve(matrix, x[:20].T)

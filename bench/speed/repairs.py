@@ -67,7 +67,8 @@ def stacks(bench: Bench) -> Iterator[tuple[str, ...]]:
     sample = rows @ rows.mT / 30
     there = bench.put(np.where(np.abs(sample) > 0.2, sample, 0) - 0.2 * np.eye(20))
     for name, count in (("repair", len(rows)), ("nearest", len(rows) // 20)):
-        one, together = getattr(fspd_xp, name), getattr(fspd_xp, f"{name}_stack")
+        one = getattr(fspd_xp, name)
+        together = getattr(fspd_xp, f"{name}_stack")
         first, result = timed(functools.partial(together, there[:count]), bench.device.synchronize)
         ours, loop = bench.medians(
             functools.partial(together, there[:count]),

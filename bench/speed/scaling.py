@@ -16,7 +16,7 @@ def soft(bench: Bench) -> Iterator[tuple[str, ...]]:
     sizes = _sizes(bench, 1000, 3000, 10_000, 30_000, 100_000)
     *_, fit = bench.curves["soft"] = [bench.fresh(100, p, "soft") for p in sizes]
     measured = f"{fit.seconds:.0f} s; {fit.nonzeros / 1e6:.1f} million non-zeros"
-    yield f"soft, p = {fit.p:,}", measured, f"{fit.floors:.1f} floors"
+    yield f"soft, p = {fit.p:,}", measured, f"{fit.gram_times:.1f} Gram times"
     yield "its peak memory", "the whole process", f"{fit.peak / 1e9:.2f} GB"
 
 

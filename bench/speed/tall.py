@@ -19,10 +19,11 @@ _METHODS = ("soft", "hard", "scad", "adaptive", "band", "taper", "poet", "eigen"
 
 
 def dense_rows(bench: Bench) -> Iterator[tuple[str, ...]]:
-    n, p = bench.size(20_000), bench.size(2000)
+    n = bench.size(20_000)
+    p = bench.size(2000)
     fit = bench.fresh(n, p, "soft", sparse=False, rounds=3)
     measured = f"{fit.seconds:.2f} s; adds {fit.added / 1e6:.0f} MB"
-    yield f"soft, n = {n:,}, p = {p:,}", measured, f"{fit.floors:.1f} floors"
+    yield f"soft, n = {n:,}, p = {p:,}", measured, f"{fit.gram_times:.1f} Gram times"
 
 
 def _every_method(bench: Bench, work: str, x: Any, missing: str) -> tuple[str, ...]:
@@ -48,7 +49,8 @@ def _every_method(bench: Bench, work: str, x: Any, missing: str) -> tuple[str, .
 
 
 def counts(bench: Bench) -> Iterator[tuple[str, ...]]:
-    rng, shape = np.random.default_rng(0), (bench.size(400_000), 400)
+    rng = np.random.default_rng(0)
+    shape = (bench.size(400_000), 400)
     x = scipy.sparse.random_array(
         shape,
         density=0.02,

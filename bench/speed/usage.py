@@ -57,7 +57,8 @@ def _first_call(p: int, side: str, cache: str | None = None) -> tuple[float, boo
 
 
 def first_call(bench: Bench) -> Iterator[tuple[str, ...]]:
-    p, rounds = bench.size(1200), range(1 if bench.quick else 7)
+    p = bench.size(1200)
+    rounds = range(1 if bench.quick else 7)
     ours, plain = np.median([[_first_call(p, s)[0] for s in ("ours", "script")] for _ in rounds], 0)
     work = f"soft, p = {p:,}, as the first call after an install"
     yield work, f"{ours:.2f} s and {plain:.2f} s", f"{plain / ours:.1f}× faster"

@@ -1,14 +1,16 @@
 """Every benchmark runs, at a small size. No time is judged here."""
 
 import sys
+import warnings
 
 import numpy as np
 import pytest
 
+import fspd_xp
 from bench.paper.command import COMMANDS
 from bench.speed.command import CASES
 from tests import reference
-from tests.support import data_file, run
+from tests.support import assert_close, data_file, run
 
 pytestmark = pytest.mark.slow
 
@@ -44,6 +46,17 @@ def test_speed_on_cupy(on_cupy):
     for name in ("script", "blockwise"):
         (row,) = CASES[name](Bench("cupy", quick=True))
         assert "×" in row[2]
+
+
+def test_the_plain_scripts_give_our_answers():
+    from bench.gpu import jobs
+
+    stack = jobs.repair_stack(5)
+    taper = jobs.taper(300)
+    with warnings.catch_warnings(action="ignore", category=fspd_xp.FSPDWarning):
+        assert_close(stack.plain(np), stack.ours("numpy").matrix, 1e-9)
+        for plain, ours in zip(taper.plain(np), taper.ours("numpy"), strict=True):
+            assert_close(plain, ours, 1e-6)
 
 
 def test_held_out_losses():

@@ -129,3 +129,13 @@ def test_the_images_steps_as_an_unprivileged_user_on_a_read_only_install():
         limits = "from fspd_xp import _limits as l; l.LOAD_SECONDS, l.SCREEN_UP_TO_SHARE = -99, 1"
         run(root / "opt/fspd-xp/bin/python", "-c", f"{limits}; {compiling}", **options)
         assert any(Path(environment["NUMBA_CACHE_DIR"]).rglob("*.nbc"))
+
+
+def test_the_image_shows_gpus_and_the_documented_command_keeps_the_cache():
+    settings = dict(pair.split("=") for pair in instruction("ENV")[0].split())
+    assert settings["NVIDIA_VISIBLE_DEVICES"] == "all"
+    cache = str(Path(settings["CUPY_CACHE_DIR"]).parent)
+    assert f"-m 1777 /data {cache}" in instruction("RUN")[1]
+    page = (ROOT / "docs/gpu.md").read_text("utf-8").replace("\\\n", "")
+    commands = re.findall(r"(?m)^docker run .*", page)
+    assert commands and all(f"-v fspd-xp-cache:{cache} " in command for command in commands)

@@ -11,7 +11,8 @@ from tests.support import ROOT
 @pytest.mark.slow
 def test_a_misspelt_attribute_is_an_error():
     program = (
-        "from fspd_xp._backend import Array, wide\ndef f(a: Array) -> None: (wide(a) @ a).shpae"
+        "from fspd_xp._backend import Array, as_float64\n"
+        "def f(a: Array) -> None: (as_float64(a) @ a).shpae"
     )
     command = [
         sys.executable,

@@ -1,0 +1,1 @@
+"""The jobs that show how well a GPU is used."""

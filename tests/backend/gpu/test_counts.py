@@ -1,0 +1,64 @@
+"""Few, large steps: the operations and waits of whole jobs, as the emulator counts them."""
+
+import sys
+
+import pytest
+
+from bench.gpu import jobs
+from tests.support import run
+
+pytestmark = pytest.mark.filterwarnings("ignore::fspd_xp.FSPDWarning")
+
+
+@pytest.mark.parametrize(
+    ("name", "size", "operations", "waits"),
+    [
+        ("default", 1200, 500, 40),
+        ("large", 3000, 900, 70),
+        ("hard", 3000, 1100, 90),
+        ("scad", 3000, 900, 70),
+        ("adaptive", 3000, 1300, 70),
+        ("poet", 2000, 1200, 70),
+        ("gaps", 1500, 1500, 60),
+        ("taper", 3200, 900, 60),
+        ("nearest", 700, 12_000, 400),
+        ("repair_stack", 300, 400, 20),
+        ("nearest_stack", 20, 2500, 120),
+    ],
+)
+def test_the_budgets(emulator, monkeypatch, name, size, operations, waits):
+    monkeypatch.delenv("FSPD_XP_DATA", raising=False)
+    make = jobs.JOBS[name][0]
+    job = make(size)
+    job.ours("cupy")  # the kernels' trials
+    with emulator.measure() as seen:
+        job.ours("cupy")
+    assert seen["launches"] + seen["library_calls"] <= operations
+    assert seen["syncs"] <= waits
+
+
+def test_the_first_fit_loads_few_kernels(emulator, tmp_path):
+    report = tmp_path / "report.md"
+    run(
+        sys.executable,
+        "-m",
+        "bench",
+        "--backend",
+        "cupy",
+        "--counts",
+        "default",
+        "--output",
+        report,
+    )
+    kernels = report.read_text("utf-8").splitlines()[-1].split("|")[-2]
+    assert 0 < int(kernels) <= 50
+
+
+def test_the_report_for_a_user_without_the_data(emulator, tmp_path, monkeypatch):
+    monkeypatch.delenv("FSPD_XP_DATA", raising=False)
+    report = tmp_path / "report.md"
+    names = ["default", "taper", "nearest"]
+    run(sys.executable, "-m", "bench", "--backend", "cupy", "--quick", *names, "--output", report)
+    text = report.read_text("utf-8")
+    assert "simulated" in text and "emulated" in text
+    assert [row.count("×") for row in text.splitlines()[-3:]] == [2, 2, 1]
