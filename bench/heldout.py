@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from sklearn.covariance import OAS, LedoitWolf
+from sklearn.covariance import LedoitWolf
 from tqdm import tqdm
 
 import fspd_xp
@@ -18,11 +18,10 @@ from bench.report import machine, markdown, timed
 Split = tuple[np.ndarray, np.ndarray]
 ESTIMATORS: dict[str, Callable] = {
     "Ledoit–Wolf": lambda x: LedoitWolf(store_precision=False).fit(x).covariance_,
-    "OAS": lambda x: OAS(store_precision=False).fit(x).covariance_,
     "nonlinear": peers.nonlinear_shrinkage,
+    "factors": peers.factor_analysis,
     "lasso": peers.lasso,
     "soft": fspd_xp.fspd,
-    "POET(5)": lambda x: fspd_xp.fspd(x, fspd_xp.POET(5)),
     "eigen": lambda x: fspd_xp.fspd(x, "eigen"),
     "auto": lambda x: fspd_xp.fspd(x, "auto"),
 }
@@ -60,13 +59,14 @@ def standardised(train: np.ndarray, test: np.ndarray) -> Split:
 
 
 def _short(value: float) -> str:
-    return "-" if np.isnan(value) else f"{value:.3f}" if abs(value) < 100 else f"{value:.1e}"
+    if np.isnan(value):
+        return "-"
+    return f"{value:.3f}" if abs(value) < 100 else f"{value:.1e}"
 
 
 def row(name: str, count: int, keys: list[str]) -> list[str]:
     losses = {key: [] for key in keys}
     seconds = []
-    chosen = []
     for split in tqdm(list(DATA[name](count)), desc=name, leave=False, disable=None):
         train, test = standardised(*split)
         for key in keys:  # "auto" comes last
@@ -75,13 +75,11 @@ def row(name: str, count: int, keys: list[str]) -> list[str]:
                 np.nan if estimate is None else peers.gaussian_loss(np.asarray(estimate), test)
             )
         seconds.append(time)
-        chosen.append(next(t.family for t in estimate.trials if t.method == estimate.method))
     typical = np.median if name == "voice" else np.mean
     return [
         f"{name}, p = {train.shape[1]:,}",
         *(_short(typical(values)) for values in losses.values()),
-        max(sorted(chosen), key=chosen.count),
-        f"{np.median(seconds):.1f} s",
+        f"{np.median(seconds):.1f}",
     ]
 
 
@@ -100,4 +98,4 @@ def main(arguments: list[str]) -> None:
         except data.MissingDataError as error:
             print(f"Skipped {name}: {error}")
     print(machine() + "\n")
-    print(markdown(["Data", *keys, "Usual choice", "Time of auto"], rows))
+    print(markdown(["Data", *keys, "Seconds of auto"], rows))

@@ -17,10 +17,17 @@ from bench.speed.measure import Bench
 from fspd_xp._backend import HOST
 from fspd_xp._linalg import lanczos
 
+
+def _shuffled_blocks() -> np.ndarray:
+    return fspd_xp.simulate.sample("m2", 133, 400)[:, np.random.default_rng(0).permutation(400)]
+
+
 DATA = {
     "chr22": data.genotypes,
     "chr22-gaps": lambda: data.genotypes()[:, :2000],
     "genes": lambda: data.table("srbct_log_expression.csv"),
+    "spectra": lambda: data.table("gasoline_nir.csv"),
+    "m2-shuffled": _shuffled_blocks,
     "m1": lambda: fspd_xp.simulate.sample("m1", 134, 100_000),
 }
 
@@ -38,10 +45,10 @@ def _ledoit_wolf(train: np.ndarray, test: np.ndarray) -> float:
     noise = (np.sum(np.diag(gram) ** 2) - squares / n) / p
     share = min(noise / (squares / p - level**2), 1)
     values, vectors = np.linalg.eigh((1 - share) * gram)
-    floor = share * level
+    least = share * level
     along = (test @ train.T @ vectors) ** 2 * (1 - share) / n
-    distance = (np.sum(test**2) - np.sum(along / (values + floor))) / floor / len(test)
-    return (np.log(values + floor).sum() + (p - n) * np.log(floor) + distance) / p
+    distance = (np.sum(test**2) - np.sum(along / (values + least))) / least / len(test)
+    return (np.log(values + least).sum() + (p - n) * np.log(least) + distance) / p
 
 
 def _row(name: str, p: int | None) -> list[str]:
@@ -59,15 +66,13 @@ def _row(name: str, p: int | None) -> list[str]:
     bench.peak(reset=True)
     seconds, result = timed(lambda: fspd_xp.fspd(train, "auto", **options))
     peak = bench.peak()
-    fspd_xp.fspd(train[:, :1200], **options)
-    usual, default = timed(lambda: fspd_xp.fspd(train, **options))
+    default = fspd_xp.fspd(train, **options)
     losses = (peer, _default_loss(default, test), _loss(result, test))
     return [
         f"{name}, p = {train.shape[1]:,}",
         *("-" if np.isnan(loss) else f"{loss:.3f}" for loss in losses),
-        f"`{result.method}`",
-        f"{seconds:.0f} s, {seconds / usual:.1f}× the default",
-        f"{peak / 1e9:.1f} GB",
+        f"{seconds:.1f}",
+        f"{peak / 1e9:.1f}",
     ]
 
 
@@ -86,7 +91,7 @@ def main(arguments: list[str]) -> None:
     parser.add_argument("names", nargs="*", default=list(DATA), help=", ".join(DATA))
     parser.add_argument("-p", type=int, help="take only the first variables")
     args = parser.parse_args(arguments)
-    header = ["Data", "Ledoit–Wolf", "soft", "auto", "Choice", "Time", "Peak memory"]
+    header = ["Data", "Ledoit–Wolf", "soft", "auto", "Seconds of auto", "Peak GB"]
     print(machine() + "\n\n" + markdown(header, []), end="")
     for name in args.names:
         try:

@@ -5,7 +5,9 @@ from __future__ import annotations
 import warnings
 
 import numpy as np
+from scipy.spatial.distance import pdist, squareform
 from sklearn.covariance import graphical_lasso
+from sklearn.decomposition import FactorAnalysis
 
 #: Above this p, one fit of the graphical lasso takes minutes.
 LASSO_UP_TO = 450
@@ -16,8 +18,38 @@ def gaussian_loss(covariance: np.ndarray, test: np.ndarray) -> float:
     return (np.linalg.slogdet(covariance)[1] + distance) / len(covariance)
 
 
+def _without_repeats(x: np.ndarray) -> np.ndarray:
+    """The formula takes the rows for independent, and a near copy gives it an eigenvalue near 0."""
+    distances = squareform(pdist(x)) + np.diag(np.full(len(x), np.inf))
+    typical = np.median(distances.min(axis=1))
+    return x[~np.triu(distances < typical / 2).any(axis=0)]
+
+
+def factor_analysis(x: np.ndarray) -> np.ndarray:
+    """scikit-learn's, with the number of factors, a power of two, tuned on a fifth of the rows."""
+
+    def fit(rows: np.ndarray, count: int) -> FactorAnalysis:
+        with warnings.catch_warnings(action="ignore"):  # that it has not converged
+            return FactorAnalysis(count, max_iter=100, random_state=0).fit(rows)
+
+    def covariance(model: FactorAnalysis) -> np.ndarray:
+        # A variable that the factors explain in full would otherwise have no variance of its own.
+        own = np.maximum(model.noise_variance_, 1e-3 * np.median(model.noise_variance_))
+        return model.components_.T @ model.components_ + np.diag(own)
+
+    held = np.arange(len(x)) % 5 == 0
+    losses = {}
+    for count in 2 ** np.arange((min(x[~held].shape) // 2).bit_length()):
+        losses[count] = gaussian_loss(covariance(fit(x[~held], count)), x[held])
+        if losses[count] > min(losses.values()) + 0.1:
+            break
+    return covariance(fit(x, min(losses, key=losses.get)))
+
+
 def nonlinear_shrinkage(x: np.ndarray) -> np.ndarray:
     """The analytical formula of Ledoit and Wolf (2020), with an Epanechnikov kernel."""
+    if x.shape[1] >= len(x):
+        x = _without_repeats(x)
     n = len(x) - 1
     p = x.shape[1]
     values, vectors = np.linalg.eigh(np.cov(x.T))

@@ -3,7 +3,7 @@
 import fspd_xp
 
 project, release, copyright = "fspd_xp", fspd_xp.__version__, "the fspd_xp developers"
-extensions = ["myst_parser", "numpydoc", "sphinx.ext.autodoc", "sphinxarg.ext"]
+extensions = ["myst_parser", "numpydoc", "sphinx.ext.autodoc"]
 default_role = "py:obj"
 myst_heading_anchors = 3
 smartquotes = False  # which would turn the two dashes of a flag into one
@@ -20,4 +20,4 @@ toc_object_entries_show_parents = "hide"
 html_theme, html_title = "pydata_sphinx_theme", project
 html_show_sourcelink = False
 html_theme_options = {"header_links_before_dropdown": 6, "show_toc_level": 2}
-html_sidebars = {page: [] for page in ("guide", "choosing", "performance", "development")}
+html_sidebars = {page: [] for page in ("guide", "howto", "choosing", "performance", "development")}

@@ -10,7 +10,16 @@ from fspd_xp._api import extreme_eigenvalues, fspd, nearest, regularize, repair
 from fspd_xp._api.stacks import nearest_stack, repair_stack
 from fspd_xp._errors import ConvergenceError, FSPDWarning
 from fspd_xp._matrix import FactorMatrix
-from fspd_xp._methods import POET, Band, CrossValidation, EigenShrinkage, Named, Taper, Threshold
+from fspd_xp._methods import (
+    POET,
+    Band,
+    Blend,
+    CrossValidation,
+    EigenShrinkage,
+    Named,
+    Taper,
+    Threshold,
+)
 from fspd_xp._pickles import keep_old_paths, publish
 from fspd_xp._result import Change, Extremes, Result, Trial
 from fspd_xp._result.stacks import StackResult
@@ -19,6 +28,7 @@ __version__ = "0.1.0"
 __all__ = [
     "POET",
     "Band",
+    "Blend",
     "Change",
     "ConvergenceError",
     "CrossValidation",

@@ -67,9 +67,6 @@ STREAM_CHUNK = 1 << 18
 STREAM_THREADS = 5
 #: Up to this p, whole sums of products are kept even where a band would do, to read rows once.
 STREAM_KEEPS_UP_TO = 1000
-#: A trial of ``method="auto"`` takes its adaptive weights from about this many values. This can
-#: change the choice.
-STREAM_TRIAL_VALUES = 2e6
 
 # Threads and transfers
 
@@ -135,22 +132,24 @@ MASKED_FUSE_FROM = 1e6
 STACK_ENTRIES = 1 << 17
 STACK_ENTRIES_ON_DEVICE = 1 << 22
 
-# method="auto"
+# Blend and method="auto". Each of these can change the answer.
 
-#: Up to this p, candidates are scored on all variables, and may be dense. Above, they are first
-#: ranked on a sample of the next size, and must be sparse or have factors. Both can change the
-#: choice.
-AUTO_DENSE_UP_TO = 1600
-AUTO_SAMPLED = 1000
-#: There, a candidate may have the larger of these numbers of non-zeros, in all and in each row.
-AUTO_NONZEROS = 3e7
+#: A band may reach this far from the diagonal, or as far as leaves it this many entries on a side.
+BLEND_REACH = 64
+BLEND_BAND = 6_000_000
+#: The most variables times the square of the loadings' rank, which is what a solve costs.
+BLEND_LOADINGS = 10**10
+#: Above this p, the weights are fitted on so many of the variables, in four runs.
+BLEND_FITS_UP_TO = 20_000
+#: Up to this p an order may be learned. Its tree takes p² values on the host.
+LEARN_ORDER_UP_TO = 10_000
+#: Up to this p a threshold is scored by its eigenvalues, and above by Lanczos quadrature.
+AUTO_EXACT_UP_TO = 400
+#: There it may have the larger of these numbers of non-zeros, in all and in each row.
+AUTO_NONZEROS = 1e7
 AUTO_NONZEROS_PER_ROW = 100
-#: Above this p, fewer folds score the leaders, as each holds more. This can change the choice.
-AUTO_FEWER_FOLDS_ABOVE = 3000
-#: Up to this p, `eigvalsh` is faster than a rough Lanczos run.
-AUTO_EIGVALSH_UP_TO = 200
-#: Above this p, fewer folds rank a family's candidates. This can change the choice.
-AUTO_ALL_FOLDS_UP_TO = 350
+#: Above this p, thresholds are only tried if the given order does not help.
+AUTO_ALWAYS_THRESHOLDS_UP_TO = 3000
 
 # Display
 

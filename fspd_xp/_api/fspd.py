@@ -57,9 +57,10 @@ def fspd(
         Observations in rows. It is never modified, and if it is tall, never copied. A tensor is
         detached, so no gradient flows through the result. Constant and empty columns are left
         out of the fit, and come back without links.
-    method : str, Threshold, Band, Taper, POET or EigenShrinkage
-        "soft", "hard", "scad", "adaptive", "band", "taper", "poet", "eigen" and "sample" stand
-        for the defaults. "auto" chooses the family and the shrinkage by held-out likelihood.
+    method : str, Threshold, Band, Taper, POET, EigenShrinkage or Blend
+        "soft", "hard", "scad", "adaptive", "band", "taper", "poet", "eigen", "blend" and "sample"
+        stand for the defaults. "auto" chooses among a blend, a threshold and the diagonal by
+        held-out likelihood, and tunes the floor.
     repair : {"linear", "nearest"}
         The paper's closed form, or the matrix of `nearest`, which moves least and takes longer.
     eps : float, optional
@@ -86,7 +87,7 @@ def fspd(
         Draws the folds, the same on every backend.
     missing : {"raise", "drop", "pairwise", "fill"}
         What to do about NaN: refuse it, drop its rows, use for each pair the rows that it has, or
-        fill it in so that the covariance is semidefinite. With "pairwise", "auto" tries both.
+        fill it in so that the covariance is semidefinite.
     sparse : bool
         Return a CSR array (with factors, a `FactorMatrix`), in memory that follows its size.
     precomputed : bool or "auto"
@@ -151,18 +152,18 @@ def _by_held_out_likelihood(
 ) -> Result:
     """``method="auto"``: the same steps, once the method and the shrinkage have been chosen."""
     assert given.splits is not None
-    choice = choose(given.data, given.splits, options, given.runner)
-    best = choice.best
-    if best.fill:
-        data = replace(given.data, fill=True)
-        given = replace(given, data=data, settings=given.settings | {"missing": "fill"})
+    data = given.data
+    best, trials = choose(data, given.splits, options, given.runner)
+    if data.has_gaps and best.method._fills_gaps_itself(data.n, data.p):
+        settings = given.settings | {"missing": "fill"}
+        given = replace(given, data=replace(data, fill=True), settings=settings)
     request = replace(request, standardize=True)
 
     stage = first_stage(given, best.method, request)
     options = tuned_repair(stage, best, options)
     result = repair_and_report(stage, options, given.form, given.runner)
     warn_if_collinear(result)
-    result = replace(result, trials=choice.trials)
+    result = replace(result, trials=trials)
     return with_settings(result, fspd, replace(request, repair=options), given)
 
 

@@ -24,13 +24,17 @@ def first_stage(given: Observations, method: Method, request: Request) -> FirstS
 
     The centred data leaves memory on return, before any eigensolver runs.
     """
+    data = given.data
+    if method._fills_gaps_itself(data.n, data.p):
+        data = replace(data, fill=False)
     problem = centre(
-        given.data,
+        data,
         given.folds_for(method),
         given.runner,
         standardize=request.standardize,
         sparse=request.sparse,
         keep_diagonal=request.keep_diagonal,
+        in_fold_order=method._shares_products,
     )
     if request.missing == "fill":
         problem.warn_if_filling_weakens(request.gap_policy.allows_pairwise)
@@ -53,7 +57,7 @@ def repair_and_report(
     """Lift the first stage to the floor, in its own memory unless that is the user's."""
     estimate = stage.estimate
     estimate.part.nonzeros  # noqa: B018 (counted now, as the repair may overwrite them)
-    options = replace(options, semidefinite=stage.semidefinite)
+    options = replace(options, semidefinite=stage.semidefinite, known_floor=stage.known_floor)
     if stage.overlaps is not None:
         estimate = replace(estimate, part=damp(estimate.part, stage.overlaps))
 

@@ -1,120 +1,148 @@
-"""Run the search, and choose among what it tried."""
+"""``method="auto"``: a blend, a threshold or the diagonal, by their losses on held-out rows."""
 
 from __future__ import annotations
 
-import itertools
+import math
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from fspd_xp import _limits
-from fspd_xp._auto.candidates import NAME
-from fspd_xp._auto.likelihood import Fold, alpha_at
-from fspd_xp._auto.search import Scored, Search, clearly_below, is_plain
-from fspd_xp._backend import as_float64
+from fspd_xp._auto.shrunk import Shrinkage, best_shrinkage
 from fspd_xp._linalg.spectrum import Spectrum
-from fspd_xp._methods import FAMILIES
+from fspd_xp._methods import Band, Blend, Method, Threshold
+from fspd_xp._methods.blend.folds import Fold, Losses
+from fspd_xp._methods.blend.selection import PRICE_OF_ZEROS, Selection, neighbours_agree
 from fspd_xp._methods.first_stage import FirstStage
+from fspd_xp._parallel import threads
 from fspd_xp._parallel.runner import Runner
-from fspd_xp._parallel.threads import favour_scipy
 from fspd_xp._repair.floor import rounding_margin
 from fspd_xp._repair.options import RepairOptions
 from fspd_xp._result import Trial
 from fspd_xp._sample.centre import centre
 from fspd_xp._sample.data import Data
-from fspd_xp._sample.places import Places
-from fspd_xp._sample.problem import Problem
 from fspd_xp._sample.splits import Splits
 
-#: With many variables or rows, a fold's held-out rows are thinned to about this many values, and
-#: with gaps, where each row costs a factorisation, to a tenth of them.
-_TEST_VALUES, _FEWEST_ROWS, _FEWEST_STREAMED = 500_000, 12, 200
+_NAME = 'method="auto"'
+#: The thresholds, in standard errors of a correlation, and the one to start from.
+_CUTS = (0.5, 1.0, 1.5, 2.0, 2.5, 3.0, 3.5, 4.0, 5.0, 6.5)
+_FIRST_CUT = 4
+#: To displace the diagonal, an estimate must gain a standard error, or this much.
+_SURE_GAIN = 0.1
+#: From this squared correlation of neighbours, the given order counts as one that helps.
+_ORDERED = 0.05
 
 
 @dataclass(frozen=True)
-class Choice:
-    """The winner, to be fitted to all rows on the correlation scale, and its rivals."""
+class Candidate:
+    """A method with nothing left to tune, for the correlation scale."""
 
-    best: Scored
-    trials: tuple[Trial, ...]
+    family: str
+    method: Method
+    losses: Losses
+    shrinkage: Shrinkage | None = None  # a blend needs none
 
 
-def choose(data: Data, splits: Splits, options: RepairOptions, runner: Runner) -> Choice:
-    """Score the candidates of every family by their held-out likelihood."""
-    backend, n, p = runner.backend, data.n, data.p
+def choose(
+    data: Data, splits: Splits, options: RepairOptions, runner: Runner
+) -> tuple[Candidate, tuple[Trial, ...]]:
+    """The winner, and every candidate that was scored."""
     if options.mu != "sf" or options.blockwise:
-        raise ValueError(f"{NAME} chooses the shrinkage itself. Drop mu and blockwise.")
-    count = min(splits.count, max(1, round(splits.count * _limits.AUTO_FEWER_FOLDS_ABOVE / p)))
-    side, copies = min(p, _limits.AUTO_DENSE_UP_TO), (2 * count + 6) * (3 if data.has_gaps else 1)
-    held = splits.count * p * p + _limits.STREAM_TRIAL_VALUES if data.streamed else n * p
-    size = 8 * ((splits.count + 11) * side**2 + copies * held)
-    backend.memory.require(size, NAME, "Use fewer folds, or name a method.")
-    plain = replace(data, fill=False)
-    whole = centre(plain, splits if data.streamed else None, runner, standardize=True)
-    whole.sample, whole.splits = whole.sample.in_float64(), splits
-    whole.runner = Runner(backend, runner.n_jobs)
-    if data.positions is not None:
-        whole = _among(whole, whole.places.sweep_order())
+        raise ValueError(f"{_NAME} chooses the shrinkage itself. Drop mu and blockwise.")
+    if Blend()._fills_gaps_itself(data.n, data.p):
+        data = replace(data, fill=False)
+    problem = centre(data, splits, runner, standardize=True, in_fold_order=False)
+    size = problem.sample.principal_axes_bytes()
+    runner.backend.memory.require(size, _NAME, "Name a method, such as a threshold.")
 
-    with favour_scipy(), runner.bar(itertools.count(), None, "choosing a method") as steps:
-        tick = iter(steps).__next__
-
-        def search(problem: Problem, count: int, fill: bool, guide: Search | None) -> Search:
-            values = _TEST_VALUES // (10 if data.has_gaps else 1)
-            most = max(
-                _FEWEST_STREAMED if data.streamed else _FEWEST_ROWS, values // problem.sample.p
+    with threads.favour_numpy():
+        selection = Selection(problem.sample.in_float64(), splits, problem.places, runner)
+        del problem
+        fit = selection.run()
+        blend = Candidate("blend", Blend._of(fit.weights), fit.losses)
+        folds = selection.folds
+        diagonal = _thresholded(folds, math.inf, options, runner)
+        assert diagonal is not None
+        # Order that helps shows a band, and at this size each pass over all pairs is dear.
+        thresholds = []
+        if data.p <= _limits.AUTO_ALWAYS_THRESHOLDS_UP_TO or neighbours_agree(folds) < _ORDERED:
+            thresholds = _thresholds(
+                folds, blend.losses.mean, diagonal.losses.mean, options, runner
             )
-            most = n if p <= side and not data.streamed else most
-            folds = [Fold.of(problem, fold, fill, most) for fold in range(count)]
-            return Search(folds, options.keep_diagonal, tick, guide).run(FAMILIES, problem is whole)
 
-        first = _among(whole, _neighbourhoods(whole.places)) if p > side else whole
-        screen = search(first, 1 if p > side else count, True, None)
-        main = search(whole, count, True, screen) if p > side else screen
-        ranked = [replace(s, fill=data.has_gaps) for s in main.tried.values()]
-        if data.has_gaps and not data.fill:
-            by_pairs = search(whole, count, False, main).tried.values()
-            ranked += [replace(s, family=f"{s.family}, pairwise") for s in by_pairs]
-    if p > side:
-        ranked += [replace(s, folds=0) for s in screen.tried.values() if s.method not in main.tried]
-    ranked.sort(key=lambda s: (-s.folds, s.loss))
-    trials = tuple(Trial(s.family, s.method, s.loss, s.folds) for s in ranked)
-    return Choice(_choose(ranked), trials)
+    blends = [Candidate("blend", Blend._of(each.weights), each.losses) for each in selection.tried]
+    ranked = sorted([diagonal, *blends, *thresholds], key=lambda each: each.losses.mean)
+    trials = tuple(Trial(each.family, each.method, each.losses.mean, len(folds)) for each in ranked)
+    return _winner(blend, thresholds, diagonal), trials
 
 
-def _among(problem: Problem, index: np.ndarray) -> Problem:
-    sample = problem.sample.in_order(index)
-    return replace(problem, sample=sample, places=problem.places.take(index))
+def _thresholded(
+    folds: list[Fold], cut: float, options: RepairOptions, runner: Runner
+) -> Candidate | None:
+    # The passes are too short for a progress bar.
+    quiet = replace(runner, progress=False)
+    if (found := best_shrinkage(folds, cut, options.keep_diagonal, quiet)) is None:
+        return None
+    shrinkage, losses = found
+    if cut == math.inf:
+        return Candidate("diagonal", Band(0), losses, shrinkage)
+    return Candidate("threshold", Threshold("soft", cut), losses, shrinkage)
 
 
-def _neighbourhoods(places: Places) -> np.ndarray:
-    """Two groups of neighbouring variables, so that what their order says survives."""
-    half = _limits.AUTO_SAMPLED // 2
-    return np.union1d(*(places.around(places.p * k // 4, half) for k in (1, 3)))
+def _thresholds(
+    folds: list[Fold], to_beat: float, of_diagonal: float, options: RepairOptions, runner: Runner
+) -> list[Candidate]:
+    """Walk downhill on the ladder of cuts, for as long as the loss `to_beat` is within reach."""
+    standard_error = folds[0].train.effective ** -0.5
+    scored: dict[int, Candidate | None] = {}
+
+    def loss(rung: int) -> float:
+        if rung not in scored and 0 <= rung < len(_CUTS):
+            scored[rung] = _thresholded(folds, _CUTS[rung] * standard_error, options, runner)
+        candidate = scored.get(rung)
+        return math.inf if candidate is None else candidate.losses.mean
+
+    rung = _FIRST_CUT
+    while loss(rung) == math.inf and rung + 1 < len(_CUTS):  # it has too many non-zeros
+        rung += 1
+    if loss(rung) < (to_beat + of_diagonal) / 2:
+        for step in (-1, 1):
+            while (gain := loss(rung) - loss(rung + step)) > 0:
+                rung += step
+                if loss(rung) - 2 * gain > to_beat:  # the gains shrink toward the minimum
+                    break
+    return [candidate for candidate in scored.values() if candidate is not None]
 
 
-def _choose(ranked: list[Scored]) -> Scored:
-    """The best, unless its lead over a plain estimate is within one standard error."""
-    best = ranked[0]
-    plain = next((s for s in ranked if is_plain(s) and s.folds == best.folds), best)
-    return best if clearly_below(best.losses, plain.losses) else plain
+def _winner(blend: Candidate, thresholds: list[Candidate], diagonal: Candidate) -> Candidate:
+    """Of two that cannot be told apart, the one with more zeros."""
+    best = blend
+    if thresholds:
+        threshold = min(thresholds, key=lambda each: each.losses.mean)
+        if blend.method._has_factors:
+            keeps_blend = blend.losses.clearly_beat(threshold.losses, PRICE_OF_ZEROS)
+        else:
+            keeps_blend = not threshold.losses.clearly_beat(blend.losses, PRICE_OF_ZEROS)
+        best = blend if keeps_blend else threshold
+    return best if best.losses.clearly_beat(diagonal.losses, _SURE_GAIN) else diagonal
 
 
-def tuned_repair(stage: FirstStage, best: Scored, options: RepairOptions) -> RepairOptions:
-    """The floor and the target that make the paper's repair the chosen shrinkage."""
-    part = stage.estimate.part
-    spectrum = Spectrum(part, semidefinite=stage.semidefinite)
-    smallest = spectrum.smallest(1e-10).value
-    shift = max(0.0, -smallest) + best.lift
-    mean_variance = float(part.backend.xp.mean(as_float64(part.diagonal)))
-    alpha = float(alpha_at(np.array(best.share), shift, max(mean_variance, 1e-12)))
+def tuned_repair(stage: FirstStage, best: Candidate, options: RepairOptions) -> RepairOptions:
+    """The floor and the target that make the repair do what the held-out rows chose."""
+    if best.shrinkage is None:
+        # A blend is above its floor already. A little less leaves room for the eigensolver's error.
+        eps = 0.9 * stage.known_floor
+        mu = math.inf
+    else:
+        smallest = Spectrum(stage.estimate.part).smallest(1e-10).value
+        shift = max(0.0, -smallest) + best.shrinkage.lift
+        alpha = best.shrinkage.alpha(shift)
+        eps = alpha * (smallest + shift)
+        mu = alpha * shift / (1 - alpha) if alpha < 1 else math.inf
+    resolvable = 4 * rounding_margin(stage.estimate, stage.estimate.part.norm, 0.0)
+    eps = max(eps, options.eps or 0.0, resolvable)
+
+    options = replace(options, eps=eps, quiet=True)
     if options.keep_diagonal:
-        alpha = 1 / (1 + shift)
-    resolvable = 4 * rounding_margin(stage.estimate, spectrum.matrix.norm, 0.0)
-    eps = max(alpha * (smallest + shift), options.eps or 0.0, resolvable)
-    mu = alpha * shift / (1 - alpha) if alpha < 1 else 0.0
-    if options.keep_diagonal:
-        return replace(options, eps=min(eps, 0.999), quiet=True)
+        return replace(options, eps=min(eps, 0.999))
     if options.nearest is not None:
-        return replace(options, eps=eps, quiet=True)
-    return replace(options, eps=eps, mu=mu if mu > eps * (1 + 1e-9) else "inf", quiet=True)
+        return options
+    return replace(options, mu=mu if eps * (1 + 1e-9) < mu < math.inf else "inf")

@@ -223,14 +223,3 @@ def finer_quadratures(
             weights[column, : values.size] = vectors[0] ** 2
         yield nodes, weights
         steps = len(table) // 2
-
-
-def rough_lowest(backend: Backend, apply: Operator, size: int) -> float:
-    """The smallest eigenvalue to two or three digits, from above, and with few waits."""
-    last = math.inf
-    for ritz in converging(backend, apply, size):
-        gain = last - ritz.smallest
-        last = ritz.smallest
-        if min(gain, ritz.residual) <= 1e-3 * abs(last) or ritz.steps > 300:
-            break
-    return last

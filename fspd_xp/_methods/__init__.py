@@ -1,9 +1,10 @@
-"""The first stage. A family owns its value class, its tuning, its entries and its candidates."""
+"""The first stage. A family owns its value class, its tuning and its entries."""
 
 from __future__ import annotations
 
 from fspd_xp._methods.band import Band, Taper
 from fspd_xp._methods.base import CrossValidation, Method, Named
+from fspd_xp._methods.blend import Blend
 from fspd_xp._methods.eigen import EigenShrinkage
 from fspd_xp._methods.poet import POET
 from fspd_xp._methods.registry import FAMILIES, NAMED, as_method, register
@@ -14,12 +15,14 @@ register(Taper)
 register(Band)
 register(POET)
 register(EigenShrinkage)
+register(Blend)
 
 __all__ = [
     "FAMILIES",
     "NAMED",
     "POET",
     "Band",
+    "Blend",
     "CrossValidation",
     "EigenShrinkage",
     "Method",

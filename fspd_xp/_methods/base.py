@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from fspd_xp._backend import Array
 from fspd_xp._pickles import Restorable
 from fspd_xp._sample.assemble import Entries, Pieces
-from fspd_xp._sample.places import Places
 from fspd_xp._sample.problem import Problem
 
 
@@ -73,39 +71,17 @@ class Axis(NamedTuple):
     scale: str = "linear"
 
 
-class Search(Protocol):
-    """The search of ``method="auto"``, to which a family offers its candidates."""
-
-    n: int
-    p: int
-    places: Places
-    #: Whether the estimate must have the sample's variances.
-    keep_diagonal: bool
-    #: Where each ladder so far ended, by the name of its family of candidates.
-    rungs: dict[str, int]
-
-    def score(self, family: str, method: Method) -> float:
-        """The held-out loss of a method that has nothing left to tune."""
-
-    def best_of(self, family: str) -> float:
-        """The least loss of a family so far, or infinity."""
-
-    def ladder(
-        self,
-        family: str,
-        make: Callable[[Any], Method],
-        values: Sequence[Any],
-        start: int,
-        rises: bool = False,
-    ) -> int:
-        """The position of the best of some ordered values. With `rises`, it grows with p."""
-
-
 class Described(Restorable):
     """Whatever `Result.method` may hold."""
 
-    #: Whether the estimate is loadings plus a residual part, which alone is repaired.
-    _has_factors: ClassVar[bool] = False
+    @property
+    def _has_factors(self) -> bool:
+        """Whether the estimate is loadings plus a residual part, which alone is repaired."""
+        return False
+
+    def _in_words(self, n_loadings: int) -> str:
+        """What the estimate is made of, where the repr does not tell."""
+        return ""
 
     def _axis(self) -> Axis:
         """What was tuned."""
@@ -122,8 +98,8 @@ class Method(Described, ABC):
 
     #: Random folds are at least this many.
     _least_folds: ClassVar[int] = 2
-    #: Whether it assumes no structure, so that a rival must clearly beat it under "auto".
-    _is_plain: ClassVar[bool] = False
+    #: Whether its folds share one Gram product, for which the rows are put in their order.
+    _shares_products: ClassVar[bool] = True
     #: Whether it cannot work by pairs, so that gaps must be dropped or filled.
     _needs_whole_rows: ClassVar[bool] = False
     #: Fields that the repr leaves out while they have their defaults.
@@ -133,10 +109,6 @@ class Method(Described, ABC):
     def _named(cls) -> dict[str, Method]:
         """The strings that stand for some of the family's values."""
         return {}
-
-    @classmethod
-    def _propose(cls, search: Search) -> None:
-        """Offer candidates to ``method="auto"``."""
 
     @property
     @abstractmethod
@@ -151,6 +123,10 @@ class Method(Described, ABC):
     @property
     def _goes_by_distance(self) -> bool:
         """Whether the places of the variables matter."""
+        return False
+
+    def _fills_gaps_itself(self, n: int, p: int) -> bool:
+        """Whether it has a better way than ``missing="fill"``, for data of this shape."""
         return False
 
     @abstractmethod

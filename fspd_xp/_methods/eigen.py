@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from fspd_xp._backend import cast, zeros
-from fspd_xp._methods.base import Method, Search, Tuned
+from fspd_xp._methods.base import Method, Tuned
 from fspd_xp._sample.assemble import OnlyDiagonal
 from fspd_xp._sample.problem import Problem
 from fspd_xp._sample.sample import Sample
@@ -46,8 +46,7 @@ class EigenShrinkage(Method):
     (200, True)
     """
 
-    _has_factors: ClassVar[bool] = True
-    _is_plain: ClassVar[bool] = True
+    _shares_products: ClassVar[bool] = False
     _least_folds: ClassVar[int] = 10
     _needs_whole_rows: ClassVar[bool] = True
 
@@ -55,10 +54,9 @@ class EigenShrinkage(Method):
     def _named(cls) -> dict[str, Method]:
         return {"eigen": cls()}
 
-    @classmethod
-    def _propose(cls, search: Search) -> None:
-        if not search.keep_diagonal and search.n >= 6:
-            search.score("eigen", cls())
+    @property
+    def _has_factors(self) -> bool:
+        return True
 
     @property
     def _needs_folds(self) -> bool:
@@ -78,8 +76,6 @@ class EigenShrinkage(Method):
         problem.note_thin_pairs()
         size = sample.principal_axes_bytes()
         backend.memory.require(size, "EigenShrinkage", "Use Threshold() or Band() instead.")
-        if problem.in_fold_order:
-            splits = splits.laid_out()
         along, total = _held_out_variances(sample, splits)
         axes = sample.principal_axes()
 

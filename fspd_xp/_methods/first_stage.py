@@ -28,6 +28,7 @@ class FirstStage:
     overlaps: Array | None = None
     n_rows: int | None = None
     semidefinite: bool = False  # by construction
+    known_floor: float = 0.0  # see `Entries`
 
 
 def build(tuned: Tuned, problem: Problem) -> FirstStage:
@@ -38,7 +39,8 @@ def build(tuned: Tuned, problem: Problem) -> FirstStage:
     loadings = tuned.loadings
     if loadings is not None:
         loadings = cast(loadings * math.sqrt(problem.unit), problem.dtype)
-    elif problem.scale is not None:  # correlations have a diagonal of exactly 1
+    elif problem.scale is not None and tuned.entries.has_sample_variances:
+        # Correlations have a diagonal of exactly 1.
         matrix = matrix.disposable().rebuilt(1.0, runner.backend.xp.ones_like(problem.scale))
     return FirstStage(
         estimate=Structured(matrix, loadings),
@@ -46,9 +48,10 @@ def build(tuned: Tuned, problem: Problem) -> FirstStage:
         cv=tuned.cv,
         scale=problem.scale,
         thin_pairs=problem.thin_pairs,
-        overlaps=problem.sample.thin_overlaps(),
+        overlaps=None if tuned.entries.is_semidefinite else problem.sample.thin_overlaps(),
         n_rows=problem.sample.n,
         semidefinite=tuned.entries.is_semidefinite,
+        known_floor=tuned.entries.known_floor * problem.unit,
     )
 
 

@@ -2,25 +2,18 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
-
-import numpy as np
+from typing import Any
 
 from fspd_xp import _limits
 from fspd_xp._checks import check_count
-from fspd_xp._methods.band import Band, Taper, widths
-from fspd_xp._methods.band.shapes import TAPERS
-from fspd_xp._methods.base import Axis, Method, Search, Tuned
+from fspd_xp._methods.base import Axis, Method, Tuned
 from fspd_xp._methods.registry import as_method
-from fspd_xp._methods.threshold import STANDARD_ERRORS, Threshold
-from fspd_xp._sample.components import Components
+from fspd_xp._methods.threshold import Threshold
+from fspd_xp._sample.components import take_out_factors
 from fspd_xp._sample.problem import Problem
 
 _ADAPTIVE = Threshold(adaptive=True)
-_FACTORS = (1, 2, 3, 4, 6, 8, 11, 16, 22, 32, 45, 64)
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,8 +38,6 @@ class POET(Method):
     n_factors: int | None = None
     residual: Any = _ADAPTIVE
 
-    _has_factors: ClassVar[bool] = True
-
     def __post_init__(self) -> None:
         if self.n_factors is not None:
             self._set("n_factors", check_count("n_factors", self.n_factors))
@@ -60,28 +51,9 @@ class POET(Method):
     def _named(cls) -> dict[str, Method]:
         return {"poet": cls()}
 
-    @classmethod
-    def _propose(cls, search: Search) -> None:
-        if not (counts := [k for k in _FACTORS if k <= min(search.n - 2, search.p // 2)]):
-            return
-        most = int(np.argmin([search.score("poet", cls(k, Band(0))) for k in counts]))
-        # Once the residuals may be correlated, fewer factors are often enough.
-        fewer = most // 2
-        scale = math.sqrt(math.log(search.p))
-        rules = [Threshold("soft", count / scale, adaptive=True) for count in STANDARD_ERRORS]
-        shape = min(("taper", *TAPERS), key=search.best_of)
-        tapers = [
-            Taper(w, shape=shape if shape in TAPERS else TAPERS[0]) for w in widths(search.places)
-        ]
-
-        def climb(family: str, residuals: Sequence[Method], start: int, rises: bool) -> None:
-            best = search.ladder(
-                family, lambda inner: cls(counts[fewer], inner), residuals, start, rises
-            )
-            search.ladder(family, lambda k: cls(k, residuals[best]), counts, fewer)
-
-        climb("poet + threshold", rules, 3, rises=True)
-        climb("poet + taper", tapers, search.rungs[shape], rises=False)
+    @property
+    def _has_factors(self) -> bool:
+        return True
 
     @property
     def _needs_folds(self) -> bool:
@@ -112,7 +84,7 @@ class POET(Method):
             )
         if self.n_factors != 0:  # factors link every pair, whatever the residuals' reach
             problem.note_thin_pairs()
-        loadings, problem.sample = (problem.components or Components(sample))(self.n_factors)
+        loadings, problem.sample = take_out_factors(sample, self.n_factors)
         del sample
         inner: Tuned = self.residual._tune(problem)
         return inner._replace(method=POET(loadings.shape[1], inner.method), loadings=loadings)

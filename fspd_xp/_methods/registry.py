@@ -6,13 +6,12 @@ from typing import Any
 
 from fspd_xp._methods.base import Method
 
-#: In the order in which ``method="auto"`` tries them.
 FAMILIES: list[type[Method]] = []
 NAMED: dict[str, Method] = {}
 
 
 def register(family: type[Method]) -> None:
-    """Make a family known to `fspd`, to its search and to the command line."""
+    """Make a family known to `fspd` and to the command line."""
     FAMILIES.append(family)
     NAMED.update(family._named())
 

@@ -76,6 +76,13 @@ def favour_scipy() -> contextlib.AbstractContextManager[None]:
     return blas_limit(1, only="numpy.libs")
 
 
+def favour_numpy() -> contextlib.AbstractContextManager[None]:
+    """The reverse, for work that is mostly matrix products."""
+    import scipy.linalg  # noqa: F401 (its BLAS must be loaded to be limited)
+
+    return blas_limit(1, only="scipy.libs")
+
+
 def favour_ours() -> contextlib.AbstractContextManager[None]:
     """Leave the cores to our own threads: hold every BLAS to one, and change nothing else."""
     return blas_limit(1, only=os.sep)

@@ -59,7 +59,7 @@ def repair_estimate(
     xp = estimate.part.backend.xp
     scale = standard_deviations(estimate, labels, "keep_diagonal")
     correlations = estimate.rescaled(1 / scale, xp.ones_like(scale))
-    done = _repair(correlations, replace(options, mu=1.0), sparse, overwrite=True)
+    done = _repair(correlations, replace(options, mu=1.0, known_floor=0.0), sparse, overwrite=True)
     if done.plan.factor is None:
         return replace(done, estimate=estimate)
     return replace(done, estimate=done.estimate.disposable().rescaled(scale, estimate.diagonal))
@@ -88,7 +88,11 @@ def _repair(
         )
 
     planner = plan_blockwise if options.blockwise else plan_whole
-    plan = planner(spectrum, eps, options.mu, margin)
+    if options.known_floor - margin >= eps:
+        # Its smallest eigenvalues lie in a cluster, and only the report needs the least of them.
+        plan = Plan(spectrum.rough_smallest(eps / 20 / spectrum.matrix.norm), "construction")
+    else:
+        plan = planner(spectrum, eps, options.mu, margin)
     erased = plan.mu == math.inf and options.mu != "inf" and part.nonzeros > part.size
     if erased and not (options.quiet or options.blockwise):
         warn(

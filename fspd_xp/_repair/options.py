@@ -25,6 +25,7 @@ class RepairOptions:
     verify: bool | str = "auto"
     quiet: bool = False  # no advice on the shrinkage, where the user did not choose it
     semidefinite: bool = False  # whether the first stage is, by construction
+    known_floor: float = 0.0  # a bound on its smallest eigenvalue, by construction
     nearest: Stopping | None = None  # None for the closed form
     caller: str = "fspd"  # the public function, whose keywords the advice must fit
 

@@ -35,6 +35,9 @@ def _estimate(result: Result) -> Iterator[_Line]:
     if result.method is not None:
         tried = len(result.trials) or (len(result.cv.grid) if result.cv else 0)
         yield "method", f"{result.method}" + (f", of {tried} cross-validated" if tried else "")
+        loadings = result._steps.loadings
+        if words := result.method._in_words(0 if loadings is None else loadings.shape[1]):
+            yield "made of", words
     yield "density", f"{100 * result.density:.3g}%{part}"
     before = f"{result.min_eigenvalue:.4g}{part}"
     if result.eps is None:

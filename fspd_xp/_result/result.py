@@ -55,7 +55,7 @@ class Result(Restorable):
     ----------
     matrix : array, CSR array or FactorMatrix
         The estimate, on the backend's device; for a tensor or a JAX array, in its library.
-    method : Threshold, Band, Taper, POET, EigenShrinkage or None
+    method : Threshold, Band, Taper, POET, EigenShrinkage, Blend or None
         The first stage, with the tuned values filled in. None for a ready matrix. For the
         baselines and the precision estimators, an object with a `name` and a tuned `value`.
     cv : (grid, loss) or None
@@ -71,8 +71,9 @@ class Result(Restorable):
     min_eigenvalue : float
         The smallest eigenvalue before the repair; for POET, that of the residual part.
     verified : str or None
-        How the floor was established: "cholesky" is a proof on the finished matrix, and
-        otherwise this names the eigensolver.
+        How the floor was established: "cholesky" is a proof on the finished matrix,
+        "construction" says that a blend's diagonal parts reach it, and otherwise this names the
+        eigensolver.
     labels : tuple or None
         The names of the variables.
     density : float

@@ -37,6 +37,16 @@ class Entries(ABC):
         return self.is_empty and self.sample.is_semidefinite
 
     @property
+    def known_floor(self) -> float:
+        """A positive bound on the smallest eigenvalue, by construction; or 0."""
+        return 0.0
+
+    @property
+    def has_sample_variances(self) -> bool:
+        """Whether the diagonal is that of the data."""
+        return True
+
+    @property
     def band(self) -> int:
         """No non-zero lies further than this from the diagonal."""
         return 0 if self.is_empty else self.sample.p - 1

@@ -50,12 +50,13 @@ def centre(
     standardize: bool = False,
     sparse: bool = False,
     keep_diagonal: bool = False,
+    in_fold_order: bool = True,
 ) -> Problem:
     """Centre `data`, with its rows in fold order if one Gram product can then serve all folds."""
     backend = runner.backend
     dtype = data.dtype(backend)
     wanted = _Wanted(standardize, dtype if data.weights is None else backend.xp.float64)
-    layout = None if data.streamed else _layout(data, splits)
+    layout = _layout(data, splits) if in_fold_order and not data.streamed else None
     if data.streamed:
         sample, variances, unit = _streamed(data, splits, runner, wanted)
     else:

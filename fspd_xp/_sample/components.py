@@ -32,63 +32,56 @@ def bai_ng(eigenvalues: np.ndarray, n: int, p: int) -> int:
     return int(np.argmin(fit + penalty * np.arange(most + 1)))
 
 
-class Components:
-    """One eigendecomposition of a sample, from which any number of factors can be taken."""
+def take_out_factors(sample: Sample, k: int | None) -> tuple[Array, Sample]:
+    """The (p, k) loadings L, with LLᵀ the first k components of S; and the residual data.
 
-    def __init__(self, sample: Sample) -> None:
-        self._sample = sample
-        backend = sample.backend
-        p = sample.p
-        # S and the Gram matrix of the rows have the same non-zero eigenvalues. Take the smaller.
-        factor = sample.gram_factor()
-        self._by_rows = factor is not None and factor.shape[1] < p
-        side = factor.shape[1] if factor is not None and self._by_rows else p
-        size = 8 * (7 * side**2 + 2 * sample.values_held)
-        backend.memory.require(size, "Finding POET's factors", "Use Threshold() instead.")
+    For None, Bai and Ng's criterion sets k.
+    """
+    backend = sample.backend
+    xp = backend.xp
+    p = sample.p
+    # S and the Gram matrix of the rows have the same non-zero eigenvalues. Take the smaller.
+    factor = sample.gram_factor()
+    by_rows = factor is not None and factor.shape[1] < p
+    side = factor.shape[1] if factor is not None and by_rows else p
+    size = 8 * (7 * side**2 + 2 * sample.values_held)
+    backend.memory.require(size, "Finding POET's factors", "Use Threshold() instead.")
 
-        if factor is not None and self._by_rows:
-            gram = factor.T @ factor / (sample.n - 1)
-        else:
-            gram = sample.whole_covariance()
-        if is_gappy(sample):  # a few thin pairs must not make a factor
-            reliability = sample.reliability(Tile(slice(0, p), slice(0, p)))
-            gram = backend.set_diagonal(gram * reliability, sample.variances())
-        values, self._vectors = backend.eigh(as_float64(gram))
-        self._values = backend.xp.maximum(backend.xp.flip(values), 0.0)
+    if factor is not None and by_rows:
+        gram = factor.T @ factor / (sample.n - 1)
+    else:
+        gram = sample.whole_covariance()
+    if is_gappy(sample):  # a few thin pairs must not make a factor
+        reliability = sample.reliability(Tile(slice(0, p), slice(0, p)))
+        gram = backend.set_diagonal(gram * reliability, sample.variances())
+    values, vectors = backend.eigh(as_float64(gram))
+    values = xp.maximum(xp.flip(values), 0.0)
 
-    def __call__(self, k: int | None) -> tuple[Array, Sample]:
-        """The (p, k) loadings L, with LLᵀ the first k components of S; and the residual data.
+    if k is None:
+        k = bai_ng(backend.to_host(values), round(sample.effective), sample.p)
+    if k > (rank := min(sample.n - 1, sample.p)):
+        raise ValueError(
+            f"n_factors={k} exceeds the rank of data with {sample.n} rows and {sample.p} "
+            f"columns. Use at most {rank}."
+        )
+    if k == 0:
+        return zeros(backend, (sample.p, 0), sample.dtype), sample
 
-        For None, Bai and Ng's criterion sets k.
-        """
-        sample = self._sample
-        backend = sample.backend
-        xp = backend.xp
-        if k is None:
-            k = bai_ng(backend.to_host(self._values), round(sample.effective), sample.p)
-        if k > (rank := min(sample.n - 1, sample.p)):
-            raise ValueError(
-                f"n_factors={k} exceeds the rank of data with {sample.n} rows and {sample.p} "
-                f"columns. Use at most {rank}."
-            )
-        if k == 0:
-            return zeros(backend, (sample.p, 0), sample.dtype), sample
-
-        values = self._values[:k]
-        vectors = cast(xp.flip(self._vectors[:, -k:], axis=1), sample.dtype)
-        if isinstance(sample, CompleteSample) and self._by_rows:
-            scores = sample.z @ vectors
-            loadings = scores / math.sqrt(sample.n - 1)
-            if sample.root is None:
-                return loadings, replace(sample, z=sample.z - scores @ vectors.T)
-            # Projecting each row, not each column, keeps the digits of rows of little weight.
-            is_real = values > 10 * float(xp.finfo(sample.dtype).eps) * values[0]
-            vectors = loadings / cast(xp.sqrt(xp.where(is_real, values, math.inf)), sample.dtype)
-        else:
-            loadings = vectors * cast(xp.sqrt(values), sample.dtype)
-        if is_gappy(sample):
-            return _with_own_variances(sample, loadings, _regress_out(sample, vectors))
-        return loadings, sample.mapped(lambda y: y - vectors @ (vectors.T @ y))
+    values = values[:k]
+    vectors = cast(xp.flip(vectors[:, -k:], axis=1), sample.dtype)
+    if isinstance(sample, CompleteSample) and by_rows:
+        scores = sample.z @ vectors
+        loadings = scores / math.sqrt(sample.n - 1)
+        if sample.root is None:
+            return loadings, replace(sample, z=sample.z - scores @ vectors.T)
+        # Projecting each row, not each column, keeps the digits of rows of little weight.
+        is_real = values > 10 * float(xp.finfo(sample.dtype).eps) * values[0]
+        vectors = loadings / cast(xp.sqrt(xp.where(is_real, values, math.inf)), sample.dtype)
+    else:
+        loadings = vectors * cast(xp.sqrt(values), sample.dtype)
+    if is_gappy(sample):
+        return _with_own_variances(sample, loadings, _regress_out(sample, vectors))
+    return loadings, sample.mapped(lambda y: y - vectors @ (vectors.T @ y))
 
 
 def _regress_out(sample: Moments, directions: Array) -> Moments:

@@ -84,11 +84,6 @@ class Places:
 
         return self.sweep_order() if self.dimensions == 1 else KDTree(self.coordinates).indices
 
-    def around(self, centre: int, count: int) -> np.ndarray:
-        """The `count` variables nearest to one."""
-        places = np.arange(self.p)[:, None] if self.coordinates is None else self.coordinates
-        return np.argsort(np.linalg.norm(places - places[centre], axis=1), kind="stable")[:count]
-
     def band(self, reach: float) -> int:
         """How far from the diagonal the pairs within `reach` can lie."""
         if self.coordinates is None or not reach:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from fspd_xp._backend import Array, DType
@@ -41,10 +40,7 @@ class Problem:
     labels: Labels | None = None
     #: The sample before its gaps were filled, while there may be something to say about that.
     unfilled: Moments | None = None
-    quiet: bool = False  # whether this is a trial, of which the user need not hear
     thin_pairs: int = 0
-    #: Takes factors out of `sample`, where several fits share that work.
-    components: Callable[[int | None], tuple[Array, Sample]] | None = None
 
     def folds(self, *, adaptive: bool = False) -> Folds:
         """The folds, in the form that costs least."""
@@ -63,12 +59,12 @@ class Problem:
         labels = tuple(order.tolist() if self.labels is None else (self.labels[i] for i in order))
         return replace(self, sample=sample, places=self.places.take(order), labels=labels)
 
-    def note_thin_pairs(self, reach: float = math.inf) -> None:
+    def note_thin_pairs(self, reach: float = math.inf, will_be_filled: bool = False) -> None:
         """Count the pairs within `reach` that share too few rows, and warn of them, once."""
         gappy = self.unfilled or self.sample
-        was_filled = self.unfilled is not None
+        was_filled = will_be_filled or self.unfilled is not None
         self.unfilled = None
-        if self.quiet or self.thin_pairs or not gappy.has_gaps:
+        if self.thin_pairs or not gappy.has_gaps:
             return
         near = replace(self, sample=gappy).compact()
         assert is_gappy(near.sample)

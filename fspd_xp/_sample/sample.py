@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fspd_xp._backend import Array, Backend, DType, as_float64, zeros
-from fspd_xp._sample.rows import Rows
+from fspd_xp._sample.rows import Powers, Rows, Step, ratio
 from fspd_xp._sample.splits import Splits
 from fspd_xp._sample.tiles import Tile
 
@@ -28,6 +28,14 @@ class HeldOut(NamedTuple):
 
     train: Sample
     test: Rows
+
+
+class TestMoments(NamedTuple):
+    """The (p, p) means of a fold's test products, about the training mean."""
+
+    train: Sample
+    moments: Array
+    effective: float  # the number of test rows
 
 
 class TestSquares(NamedTuple):
@@ -159,6 +167,10 @@ class Sample(ABC):
         """The sample with its gaps filled in."""
         return self
 
+    def completed(self, step: Step) -> Sample:
+        """The sample after a step that fills its gaps."""
+        return self
+
     # Other samples from this one
 
     @abstractmethod
@@ -186,11 +198,6 @@ class Sample(ABC):
     # Folds
 
     @property
-    def can_cross_validate(self) -> bool:
-        """Whether it can be divided into folds."""
-        return True
-
-    @property
     def rereads_rows(self) -> bool:
         """Whether each change of its variables costs a pass over data that is not in memory."""
         return False
@@ -203,18 +210,27 @@ class Sample(ABC):
         """One fold, with its test rows thinned to at most `most`."""
         raise NotImplementedError
 
-    def splits_within(self, splits: Splits, fold: int) -> Splits:
-        """The folds of one fold's training rows."""
-        return splits.within(splits.train[fold])
+    def copies(self) -> np.ndarray | None:
+        """For each row, a number that it shares only with its copies; None if none is known."""
+        return None
 
-    def at_least(self, splits: Splits, count: int) -> Splits:
-        """Folds of this sample that number at least `count`, if it is free to choose them."""
-        return splits.at_least(count)
+    def test_moments(self, splits: Splits, fold: int) -> TestMoments:
+        """One fold, with the second moments of its test rows in their place."""
+        backend = self.backend
+        train, rows = self.held_out(splits, fold)
+        mass = rows.power_sum(backend, rows, Powers(0, 0))
+        moments = ratio(backend, rows.power_sum(backend, rows, Powers(1, 1)), mass)
+        count = rows.values.shape[1]
+        weights = np.ones(count) if rows.weights is None else backend.to_host(rows.weights)
+        return TestMoments(train, moments, float(weights.sum() ** 2 / (weights @ weights)))
 
     # Principal axes
 
-    def principal_axes(self) -> Array:
-        """The eigenvectors of S whose eigenvalues are not zero: columns, the largest first."""
+    def principal_scores(self) -> Array:
+        """F, in float64, with S = FFᵀ and orthogonal columns, the longest first.
+
+        Eigenvalues that are zero, or with gaps negative, are left out.
+        """
         backend = self.backend
         xp = backend.xp
         factor = self.gram_factor()
@@ -224,16 +240,21 @@ class Sample(ABC):
         if factor is None:
             gram = as_float64(self.whole_covariance())
         else:
-            gram = factor.T @ factor if by_rows else factor @ factor.T
+            gram = (factor.T @ factor if by_rows else factor @ factor.T) / (self.n - 1)
         values, vectors = backend.eigh(gram)
 
         noise = max(1e-13, 100 * float(xp.finfo(self.dtype).eps) ** 2) * values[-1]
         rank = min(int(xp.count_nonzero(values > noise)), self.n - 1)
         first = values.shape[0] - rank
         vectors = xp.flip(vectors[:, first:], axis=1)
-        if factor is None or not by_rows:
-            return vectors
-        return factor @ (vectors / xp.sqrt(xp.flip(values[first:])))
+        if factor is not None and by_rows:
+            return factor @ (vectors / math.sqrt(self.n - 1))
+        return vectors * xp.sqrt(xp.flip(values[first:]))
+
+    def principal_axes(self) -> Array:
+        """Those columns at unit length, which are eigenvectors of S."""
+        scores = self.principal_scores()
+        return scores / self.backend.xp.sqrt(self.backend.row_squares(scores.T))
 
     def principal_axes_bytes(self) -> int:
         """The memory that `principal_axes` takes, with those of the folds."""

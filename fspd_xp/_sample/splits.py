@@ -109,17 +109,6 @@ class Splits:
             return self
         return self._remade(self.n, n_folds)
 
-    def within(self, rows: np.ndarray) -> Splits:
-        """Folds of some of the rows, numbered anew: the user's own, if enough are left."""
-        if self._are_the_users:
-            restricted = [
-                Split(np.flatnonzero(np.isin(rows, train)), np.flatnonzero(np.isin(rows, test)))
-                for train, test in zip(self.train, self.test, strict=True)
-            ]
-            if usable := [pair for pair in restricted if min(map(len, pair)) >= 2]:
-                return Splits.of_pairs(rows.size, usable)
-        return self._remade(rows.size, min(self.count, rows.size))
-
     def layout(self) -> np.ndarray | None:
         """The rows in fold order, as (folds, longest fold), padded with the index `n`.
 
@@ -131,10 +120,3 @@ class Splits:
             return None
         padded = [np.pad(r, (0, longest - r.size), constant_values=self.n) for r in self.test]
         return np.stack(padded)
-
-    def laid_out(self) -> Splits:
-        """The same folds, for data whose rows follow `layout`."""
-        place = np.argsort(np.asarray(self.layout()), axis=None)
-        sides = zip(self.train, self.test, strict=True)
-        pairs = tuple(Split(place[train], place[test]) for train, test in sides)
-        return Splits(self.n, self.count, pairs=pairs)

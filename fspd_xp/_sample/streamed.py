@@ -14,9 +14,8 @@ from fspd_xp import _limits
 from fspd_xp._backend import Array, DType, as_float64
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.moments import Moments
-from fspd_xp._sample.pairwise import in_memory
-from fspd_xp._sample.rows import Powers, Rows, Step
-from fspd_xp._sample.sample import HeldOut, Sample, TestSquares, thinning
+from fspd_xp._sample.rows import Powers, Rows, Step, ratio
+from fspd_xp._sample.sample import HeldOut, Sample, TestMoments, TestSquares, thinning
 from fspd_xp._sample.source import Source
 from fspd_xp._sample.splits import Splits
 from fspd_xp._sample.store import Part, Store
@@ -44,8 +43,6 @@ class StreamedSample(Moments):
     store: Store
     parts: tuple[int, ...]
     folds: tuple[_Fold, ...] = ()
-    #: Whether this is a trial, whose adaptive weights may come from a share of the rows.
-    rough: bool = False
 
     @classmethod
     def over(cls, source: Source, splits: Splits | None, runner: Runner) -> StreamedSample:
@@ -72,10 +69,6 @@ class StreamedSample(Moments):
     def dtype(self) -> DType:
         """The sums are kept in float64, whatever the chunks are multiplied in."""
         return self.backend.xp.float64
-
-    @property
-    def can_cross_validate(self) -> bool:
-        return bool(self.folds)
 
     @property
     def rereads_rows(self) -> bool:
@@ -112,7 +105,7 @@ class StreamedSample(Moments):
     def prepare(self, adaptive: bool) -> None:
         if self.store.keeps_all:
             self.store.all_of(higher=False)
-            if adaptive and not self.rough:
+            if adaptive:
                 self.store.all_of(higher=True)
 
     def power_sum(self, tile: Tile, powers: Powers) -> Array:
@@ -137,16 +130,6 @@ class StreamedSample(Moments):
     def overlap_root(self) -> Array:
         values, axes = self.backend.eigh(self.scatter(0))
         return axes * self.backend.xp.sqrt(self.backend.xp.maximum(values, 0.0))
-
-    @functools.cached_property
-    def _thinned(self) -> Sample:
-        return in_memory(self.backend, self.some_rows(_limits.STREAM_TRIAL_VALUES / self.p))
-
-    def weight(self, tile: Tile, covariance: Array, rate: Array | float | None = None) -> Array:
-        if not self.rough:
-            return super().weight(tile, covariance, rate)
-        rate = self.rate_on(tile) if rate is None else rate
-        return self._thinned.weight(tile, self._thinned.covariance(tile), rate)
 
     def chunks(self) -> Iterator[Rows]:
         return self.store.read(self.parts)
@@ -224,15 +207,21 @@ class StreamedSample(Moments):
     def held_out(self, splits: Splits, fold: int, most: float = math.inf) -> HeldOut:
         train, test = map(self._of, self.folds[fold])
         rows = test.some_rows(most)
-        return HeldOut(
-            replace(train, rough=True), rows.with_values(rows.values - train.means()[:, None])
+        return HeldOut(train, rows.with_values(rows.values - train.means()[:, None]))
+
+    def test_moments(self, splits: Splits, fold: int) -> TestMoments:
+        """From the sums that are kept, with no pass."""
+        train, test = map(self._of, self.folds[fold])
+        means = train.means()
+
+        def mean(left: int, right: int) -> Array:
+            sums = test.power_sum(self.store.everything, Powers(left, right))
+            return ratio(self.backend, sums, test.scatter(0))
+
+        moments = (
+            mean(1, 1) - mean(1, 0) * means - means[:, None] * (mean(0, 1) - mean(0, 0) * means)
         )
-
-    def splits_within(self, splits: Splits, fold: int) -> Splits:
-        return splits
-
-    def at_least(self, splits: Splits, count: int) -> Splits:
-        return splits
+        return TestMoments(train, moments, test.effective)
 
     def test_squares(self, splits: Splits) -> Iterator[TestSquares]:
         """From the sums that are kept, with no pass."""

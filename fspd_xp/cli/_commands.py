@@ -47,7 +47,10 @@ def _method(args: Namespace) -> Method | str:
     factors = method is not None and method._has_factors
     name = (args.residual or "adaptive") if hasattr(method, "residual") else args.method
     unused = [*_given(args, *_TUNING_FLAGS)] if name in ("auto", "sample") else []
-    unused += [] if factors else _given(args, "n_factors", "residual", "loadings")
+    if not factors:
+        unused += _given(args, "n_factors", "residual")
+    if not factors and method is not None:  # "auto" may choose loadings
+        unused += _given(args, "loadings")
     try:
         if unused:
             raise KeyError(unused[0])

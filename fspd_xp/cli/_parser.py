@@ -122,7 +122,7 @@ def _first_stage(parser: ArgumentParser) -> None:
     add("--seed", type=count, default=0, help="draws the folds")
     add("--missing", default="raise", choices=MISSING, help="for gaps")
     add("--sparse", action="store_true", help="keep memory in step with the non-zeros")
-    add("--loadings", type=Path, metavar="FILE", help="POET's loadings; OUT is then the residual")
+    add("--loadings", type=Path, metavar="FILE", help="the loadings; OUT is then the residual")
     add("--precomputed", action=BooleanOptionalAction, help="whether FILE is a ready matrix")
     add("--progress", action=BooleanOptionalAction, help="by default, only on a terminal")
     add("--scheduler", metavar="ADDRESS", help="spread the work over this Dask cluster")

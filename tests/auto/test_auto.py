@@ -4,10 +4,11 @@ import tracemalloc
 
 import numpy as np
 import pytest
+import scipy.sparse
 from sklearn.covariance import OAS
 
 import fspd_xp
-from fspd_xp import POET, Band, EigenShrinkage, Taper, Threshold, _limits, simulate
+from fspd_xp import Blend, Threshold, _limits, simulate
 from tests import reference
 from tests.support import assert_close
 
@@ -20,9 +21,12 @@ def loss(covariance, test):
 def structures():
     rng = np.random.default_rng(0)
     noise, pairs = rng.normal(size=(2, 1060, 60))
-    yield simulate.sample("m1", 1060, 60), (Band, Taper, POET)
-    yield noise + rng.normal(size=(1060, 3)) @ rng.normal(size=(3, 60)), (POET, EigenShrinkage)
-    yield (0.3 * noise + np.repeat(pairs[:, :30], 2, axis=1))[:, rng.permutation(60)], (Threshold,)
+    yield simulate.sample("m1", 1060, 60), Blend
+    yield noise + rng.normal(size=(1060, 3)) @ rng.normal(size=(3, 60)), Blend
+    yield (
+        (0.3 * noise + np.repeat(pairs[:, :30], 2, axis=1))[:, rng.permutation(60)],
+        (Threshold, Blend),
+    )
 
 
 @pytest.mark.parametrize(("x", "families"), list(structures()), ids=["band", "factors", "pairs"])
@@ -61,7 +65,9 @@ def test_the_floor_holds_and_the_trials_are_shown(options, dtype):
     assert result.matrix.dtype == dtype and result.eps >= options.get("eps", 0)
     assert np.linalg.eigvalsh(result.matrix / np.outer(scale, scale))[0] >= result.eps * (1 - 1e-6)
     families = {trial.family for trial in result.trials}
-    assert len(families) >= 4 and all(family in repr(result) for family in families)
+    assert families == {"blend", "threshold", "diagonal"} and all(
+        family in repr(result) for family in families
+    )
     assert result.method in [trial.method for trial in result.trials]
 
 
@@ -75,24 +81,92 @@ def test_it_says_what_it_cannot_do():
 
 @pytest.fixture
 def as_if_large(monkeypatch):
-    monkeypatch.setattr(_limits, "AUTO_DENSE_UP_TO", 50)
-    monkeypatch.setattr(_limits, "AUTO_SAMPLED", 24)
-    monkeypatch.setattr(_limits, "AUTO_FEWER_FOLDS_ABOVE", 50)
+    monkeypatch.setattr(_limits, "AUTO_EXACT_UP_TO", 50)
+    monkeypatch.setattr(_limits, "AUTO_ALWAYS_THRESHOLDS_UP_TO", 50)
+    monkeypatch.setattr(_limits, "BLEND_FITS_UP_TO", 100)
+    monkeypatch.setattr(_limits, "LEARN_ORDER_UP_TO", 50)
 
 
 @pytest.mark.parametrize("name", ["band", "pairs"])
-def test_a_sample_of_the_variables_hides_neither_order_nor_scattered_links(on, as_if_large, name):
+def test_at_any_size_it_finds_order_and_scattered_links(on, as_if_large, name):
     rng = np.random.default_rng(0)
     x = simulate.sample("m1", 300, 120)
     if name == "pairs":
-        x = np.tile(rng.normal(size=(300, 60)), 2)[:, rng.permutation(120)] + 0.3 * x[
-            ::-1
-        ] * rng.normal(size=x.shape)
+        noise = 0.3 * x[::-1] * rng.normal(size=x.shape)
+        x = np.tile(rng.normal(size=(300, 60)), 2)[:, rng.permutation(120)] + noise
     result = fspd_xp.fspd(on(x[:50]), "auto", sparse=on.has_sparse)
-    inner = getattr(result.method, "residual", result.method)
-    assert isinstance(inner, Taper if name == "band" else Threshold)
-    assert {trial.folds for trial in result.trials} >= {0, 2}
+    assert isinstance(result.method, Blend if name == "band" else Threshold)
     assert loss(np.asarray(result), x[50:]) < loss(OAS().fit(x[:50]).covariance_, x[50:]) - 0.3
+
+
+def test_a_sparse_truth_gets_a_band_and_no_loadings():
+    result = fspd_xp.fspd(simulate.sample("m1", 100, 400), "auto", sparse=True)
+    assert scipy.sparse.triu(result.matrix, 64).nnz == 0
+    assert "a band of width 64 in the given order" in repr(result)
+
+
+def awkward(kind, n, p):
+    """n training rows, and then 400 new ones."""
+    rng = np.random.default_rng(0)
+    noise = rng.normal(size=(n + 400, p))
+    band = simulate.sample("m1", n + 400, p)
+    factors = noise + rng.normal(size=(n + 400, 2)) @ rng.normal(size=(2, p))
+    return {
+        "each row twice": np.r_[noise[: n // 2], noise[: n // 2], noise[n:]],
+        "rows drawn with replacement": np.r_[factors[rng.integers(0, n, n)], factors[n:]],
+        "each column twice": np.repeat(noise[:, : p // 2], 2, axis=1),
+        "binary": np.where(band > 1, 1.0, 0.0),
+        "counts": rng.poisson(np.exp(factors / 2 - 1)).astype(float),
+        "heavy tails": factors / np.sqrt(rng.chisquare(3, (n + 400, 1)) / 3),
+        "a change of regime": np.r_[band[: n // 2], 2 * factors[n // 2 :]],
+    }[kind]
+
+
+@pytest.mark.filterwarnings("ignore::fspd_xp.FSPDWarning")
+@pytest.mark.parametrize("n", [4, 6, 10, 40])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "each row twice",
+        "rows drawn with replacement",
+        "each column twice",
+        "binary",
+        "counts",
+        "heavy tails",
+        "a change of regime",
+    ],
+)
+def test_it_is_never_much_worse_than_the_diagonal(kind, n):
+    x = awkward(kind, n, 50)
+    x = x[:, x[:n].std(axis=0) > 0]
+    train, test = x[:n], x[n:] - x[:n].mean(axis=0)
+    result = fspd_xp.fspd(train, "auto", cv=min(5, n // 2))
+    assert loss(result.matrix, test) < loss(np.diag(train.var(axis=0, ddof=1)), test) + 0.3
+
+
+def test_a_relation_that_holds_by_chance_does_not_cost_all_the_gain():
+    rng = np.random.default_rng(0)
+    x = np.repeat(rng.binomial(2, 0.3, (400, 10)), 3, axis=1).astype(float)
+    x[300, 0] += 1  # one new row breaks it
+    test = x[200:] - x[:200].mean(axis=0)
+    assert loss(fspd_xp.fspd(x[:200], "auto").matrix, test) < -1.5
+
+
+@pytest.mark.parametrize("exact_up_to", [1000, 0])
+def test_the_loss_of_a_threshold(on, monkeypatch, exact_up_to):
+    monkeypatch.setattr(_limits, "AUTO_EXACT_UP_TO", exact_up_to)
+    x = simulate.sample("m1", 50, 200)
+    train, test = np.arange(40), np.arange(40, 50)
+    options = {"cv": [(train, test)], "keep_diagonal": True}
+    trials = fspd_xp.fspd(on(x), "auto", **options).trials
+    trial = next(trial for trial in trials if trial.family == "threshold")
+
+    z = (x - x[train].mean(axis=0)) / x[train].std(axis=0, ddof=1)
+    first = fspd_xp.regularize(z[train], trial.method).matrix
+    shifts = max(0, -np.linalg.eigvalsh(first)[0]) + np.geomspace(0.001, 10, 60)
+    best = min(loss((first + s * np.eye(200)) / (1 + s), z[test]) for s in shifts)
+    # The error of an estimated log det has a standard deviation of about 0.011.
+    assert trial.loss == pytest.approx(best, abs=0.003 if exact_up_to else 0.035)
 
 
 @pytest.mark.slow
@@ -111,7 +185,7 @@ def test_positions_bring_back_a_lost_order(request, large, capsys):
         request.getfixturevalue("as_if_large")
     x, order = simulate.sample("m1", 40, 150), np.random.default_rng(0).permutation(150)
     result = fspd_xp.fspd(x[:, order], "auto", positions=order, progress=True)
-    assert "choosing a method" in capsys.readouterr().err
+    assert "fitting a blend" in capsys.readouterr().err
     assert_close(result.matrix, fspd_xp.fspd(x, "auto").matrix[np.ix_(order, order)], 1e-6)
 
 
@@ -124,7 +198,6 @@ def test_scattered_gaps_cost_little(on, request, large):
     gaps = np.where(np.random.default_rng(0).random((60, 60)) < 0.1, np.nan, x[:60])
     result, test = fspd_xp.fspd(on(gaps), "auto", missing="pairwise", cv=3), x[60:] - x.mean(axis=0)
     assert loss(np.asarray(result), test) < loss(fspd_xp.fspd(x[:60], "auto").matrix, test) + 0.05
-    assert any(trial.family.endswith("pairwise") for trial in result.trials)
     assert (
         (result.settings["missing"] == "fill")
         == bool(result.gaps_filled)

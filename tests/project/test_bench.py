@@ -78,6 +78,9 @@ def test_the_peers(n):
     assert peers.gaussian_loss(peers.nonlinear_shrinkage(train), test) < linear
     diagonal = peers.gaussian_loss(np.diag(train.var(axis=0)), test)
     assert peers.gaussian_loss(peers.lasso(train), test) < diagonal
+    assert peers.gaussian_loss(peers.factor_analysis(train), test) < diagonal
+    twice = np.r_[train, train[:3] + 1e-3]
+    assert peers.gaussian_loss(peers.nonlinear_shrinkage(twice), test) < linear
 
 
 def test_one_command_lists_the_parts():

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import fspd_xp
-from docs.render import DOCS, PAGES, rendered
+from docs.render import DOCS, PAGES, flags_page, rendered
 from fspd_xp.cli import main
 from fspd_xp.cli._parser import make_parser
 from tests import reference
@@ -73,6 +73,8 @@ def test_every_public_name_is_documented_with_an_example(name):
     for member in module.__all__:
         value, whole = getattr(module, member), f"automodule:: {name}\n" in TEXT["api.md"]
         assert whole or f":: fspd_xp.{member}\n" in TEXT["api.md"], member
+        listed = TEXT["api.md"].partition("## ")[0]
+        assert member in listed or (inspect.isclass(value) and whole), member
         assert inspect.ismodule(value) or ">>>" in value.__doc__, member
         if inspect.isfunction(value):
             words = set(re.findall(r"\w+", value.__doc__))
@@ -85,6 +87,7 @@ def test_every_flag_has_help_and_the_docs_name_no_other():
     assert [action.dest for action in actions if action.help in (None, argparse.SUPPRESS)] == []
     known = {flag for action in actions for flag in action.option_strings}
     assert set(re.findall(r"--[a-z][\w-]+", TEXT["cli.md"])) - known == set()
+    assert TEXT["flags.md"] == flags_page(), "run python docs/render.py"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

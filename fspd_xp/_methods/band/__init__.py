@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -13,15 +12,9 @@ from fspd_xp._checks import check_choice, check_number
 from fspd_xp._methods.band.entries import Banded
 from fspd_xp._methods.band.shapes import SHAPES, TAPERS
 from fspd_xp._methods.band.tuning import cross_validate
-from fspd_xp._methods.base import Axis, Method, Search, Tuned, curve
-from fspd_xp._sample.places import Places
+from fspd_xp._methods.base import Axis, Method, Tuned, curve
+from fspd_xp._sample.places import Places as Places
 from fspd_xp._sample.problem import Problem
-
-
-def widths(places: Places) -> list[float]:
-    """The widths that ``method="auto"`` tries."""
-    step = places.spacing()
-    return [step * 2**k for k in range(1, int(places.extent / step + 1).bit_length() + 1)]
 
 
 @dataclass(frozen=True, repr=False)
@@ -100,11 +93,6 @@ class Band(_Banding):
     True
     """
 
-    @classmethod
-    def _propose(cls, search: Search) -> None:
-        width = widths(search.places)[search.rungs["taper"]] * 3 / 4
-        search.score("band", cls(int(width) if search.places.coordinates is None else width))
-
 
 @dataclass(frozen=True, repr=False)
 class Taper(_Banding):
@@ -142,10 +130,3 @@ class Taper(_Banding):
     @property
     def _shape(self) -> str:
         return self.shape
-
-    @classmethod
-    def _propose(cls, search: Search) -> None:
-        ladder = widths(search.places)
-        rung = search.ladder("taper", cls, ladder, 3)
-        for shape in TAPERS[1 + (search.places.dimensions > 1) :]:
-            rung = search.ladder(shape, partial(cls, shape=shape), ladder, rung + 1)

@@ -61,12 +61,13 @@ class Banded(Entries):
             size = 2 * reach * sample.p * BYTES_PER_NONZERO
             backend.memory.require(size, f"A band of {reach:,} diagonals", "Use a smaller width.")
             distances = as_float64(arange(backend, 1, reach + 1)) * step
-            job = BandEntries(sample, cast(self._weights(distances), sample.dtype))
+            job = BandEntries(sample, cast(self.taper(distances), sample.dtype))
             yield from runner.sweep(job, Runs(sample.p, sample.n, reach), list, "first stage")
 
         return pieces()
 
-    def _weights(self, distances: Array) -> Array:
+    def taper(self, distances: Array) -> Array:
+        """The weights of pairs at these distances."""
         xp = self.sample.backend.xp
         shape = SHAPES[self.shape]
         u = distances / self.width
@@ -78,5 +79,5 @@ class Banded(Entries):
         entries = self.sample.covariance(tile)
         if self.is_empty:
             return backend.xp.zeros_like(entries)
-        weights = cast(self._weights(self.places.distances(backend, tile)), entries.dtype)
+        weights = cast(self.taper(self.places.distances(backend, tile)), entries.dtype)
         return backend.xp.where(weights != 0, entries * weights, 0.0)

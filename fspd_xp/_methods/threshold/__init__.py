@@ -2,20 +2,16 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from fspd_xp._checks import check_number
-from fspd_xp._methods.base import Axis, Method, Search, Tuned, curve
+from fspd_xp._methods.base import Axis, Method, Tuned, curve
 from fspd_xp._methods.threshold.entries import Thresholded
 from fspd_xp._methods.threshold.tuning import cross_validate, default_grid, sparse_enough
 from fspd_xp._sample.problem import Problem
-
-#: Thresholds for ``method="auto"``, in standard errors of a correlation, which is about 1/√n.
-STANDARD_ERRORS = (0.25, 0.5, 1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0, 6.5)
 
 
 @dataclass(frozen=True, repr=False)
@@ -74,11 +70,6 @@ class Threshold(Method):
     def _named(cls) -> dict[str, Method]:
         named: dict[str, Method] = {rule: cls(rule) for rule in ("soft", "hard", "scad")}
         return named | {"adaptive": cls(adaptive=True), "sample": cls("hard", 0.0)}
-
-    @classmethod
-    def _propose(cls, search: Search) -> None:
-        cuts = [count / math.sqrt(search.n) for count in STANDARD_ERRORS]
-        search.ladder("threshold", lambda cut: cls("soft", cut), cuts, 3, rises=True)
 
     @property
     def _needs_folds(self) -> bool:

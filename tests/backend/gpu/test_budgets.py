@@ -77,10 +77,6 @@ def test_gaps_are_binned_by_a_kernel_in_little_memory(emulator):
     assert gaps["kernel.bin_entries"] and gaps["peak_in_use"] <= 4 * whole["peak_in_use"]
 
 
-def test_auto_seldom_waits(emulator):
-    assert spent(emulator, simulate.sample("m1", 100, 700), "auto")["syncs"] <= 7900 / 3
-
-
 @pytest.mark.parametrize("method", [Band(9), POET(2, Band(9))], ids=str)
 def test_a_sparse_result_is_made_dense_on_the_host(emulator, method):
     x = simulate.sample("m1", 50, 1000)

@@ -71,7 +71,9 @@ class Outputs:
                 *(LISTS if path is self.loadings else CORRELATIONS),
                 _GRM,
             ):
-                raise FileError(f"{path} cannot hold a part of POET's sum. Write .csv or .npz.")
+                raise FileError(
+                    f"{path} cannot hold a part of a sum with loadings. Write .csv or .npz."
+                )
             folder = path.resolve().parent
             if not (folder.is_dir() and os.access(folder, os.W_OK)):
                 raise FileError(f"{path} cannot be written: its folder is missing or read-only.")
@@ -105,14 +107,17 @@ class Outputs:
         matrix = result.matrix
         labels = result.labels
         if self.loadings:
-            if not isinstance(matrix, FactorMatrix):
+            if result.method is None:
                 raise FileError("The input is a ready matrix, so there are no --loadings.")
+            if not isinstance(matrix, FactorMatrix):
+                warn(f"The estimate needs no loadings, so {self.loadings} holds a column of zeros.")
+                matrix = FactorMatrix(np.zeros((matrix.shape[0], 1), matrix.dtype), matrix)
             loadings = Written(to_host(matrix.loadings), labels, False)
             writers[self.loadings] = functools.partial(_write, self.loadings, loadings)
             matrix = matrix.residual
         if self.matrix:
             if isinstance(matrix, FactorMatrix):
-                advice = "Pass --loadings FILE to write POET's two parts."
+                advice = "Pass --loadings FILE to write its two parts."
                 HOST.memory.require(24 * matrix.shape[0] ** 2, "The dense sum", advice)
                 matrix = matrix.toarray()
             what = Written(to_host(matrix), labels, True, loci)

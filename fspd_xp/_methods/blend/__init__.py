@@ -1,0 +1,143 @@
+"""A weighted sum of semidefinite parts, fitted to held-out rows. docs/method.md states it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+from fspd_xp._checks import check_number
+from fspd_xp._methods.base import Method, Tuned
+from fspd_xp._methods.blend import parts
+from fspd_xp._methods.blend.entries import blended
+from fspd_xp._methods.blend.folds import is_tall
+from fspd_xp._methods.blend.gaps import can_refill, refilled_scores
+from fspd_xp._methods.blend.parts import Part, Weights
+from fspd_xp._methods.blend.selection import Selection
+from fspd_xp._parallel import threads
+from fspd_xp._sample.complete import CompleteSample as CompleteSample
+from fspd_xp._sample.problem import Problem
+
+
+@dataclass(frozen=True, repr=False)
+class Blend(Method):
+    """A weighted sum of principal components, tapered bands and diagonals.
+
+    Real covariances have several structures at once, and a sum predicts new rows better than the
+    best of them alone. Each part is semidefinite, and the sum is a band plus loadings: with
+    ``sparse=True`` a `FactorMatrix`, or a CSR array if the components gain too little. Where the
+    given order of the variables does not help, the band is in an order learned from the data.
+
+    Parameters
+    ----------
+    weights : mapping from names to floats, optional
+        None fits them to held-out rows, and `Result.method` then has them. The parts are on the
+        correlation scale: "identity"; runs of the sample's eigenpairs, such as "components 3-4"
+        and "components 9+"; and the sample's "diagonal", "taper 16" or "learned taper 16", each
+        of which may end in "after 2" to take out so many components first.
+
+    Examples
+    --------
+    >>> import fspd_xp
+    >>> x = fspd_xp.simulate.sample("m1", n=100, p=200)
+    >>> sorted(fspd_xp.fspd(x, "blend").method.weights)[0].startswith("components")
+    False
+    >>> by_hand = fspd_xp.Blend({"identity": 0.1, "components 1-2": 0.2, "taper 16 after 2": 0.9})
+    >>> fspd_xp.fspd(x, by_hand, sparse=True).matrix.loadings.shape
+    (200, 2)
+    """
+
+    weights: Mapping[str, float] | None = None
+
+    _shares_products: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        if self.weights is None:
+            return
+        if not isinstance(self.weights, Mapping):
+            raise TypeError(
+                'weights must map the names of parts to numbers, as in {"identity": 0.1, '
+                f'"taper 16": 0.9}}, not {self.weights!r:.60}.'
+            )
+        checked = {
+            name: check_number(f"the weight of {name!r}", weight)
+            for name, weight in self.weights.items()
+        }
+        self._set("weights", checked)
+        if not self._parts:
+            raise ValueError("No part has a positive weight. Give one, or pass weights=None.")
+        if len({part.is_learned for part in self._parts if part.width}) > 1:
+            raise ValueError(
+                "Tapers in the given order and in a learned one add up to no band. Keep one kind."
+            )
+
+    def __hash__(self) -> int:
+        return hash(frozenset((self.weights or {}).items()))
+
+    def __repr__(self) -> str:
+        return "Blend()" if self.weights is None else f"Blend(weights=<{len(self.weights)} parts>)"
+
+    @classmethod
+    def _of(cls, weights: Weights) -> Blend:
+        """The largest weight comes first."""
+        ranked = sorted(weights, key=lambda part: -weights[part])
+        return cls({part.name: weights[part] for part in ranked})
+
+    @property
+    def _parts(self) -> Weights:
+        found: Weights = {}
+        for name, weight in (self.weights or {}).items():
+            part = Part.named(name)
+            found[part] = found.get(part, 0) + weight
+        return {part: weight for part, weight in found.items() if weight}
+
+    @classmethod
+    def _named(cls) -> dict[str, Method]:
+        return {"blend": cls()}
+
+    @property
+    def _has_factors(self) -> bool:
+        return self.weights is None or parts.has_components(self._parts)
+
+    @property
+    def _needs_folds(self) -> bool:
+        return self.weights is None
+
+    @property
+    def _needs_data(self) -> bool:
+        return True
+
+    @property
+    def _goes_by_distance(self) -> bool:
+        return self.weights is None or parts.widest(self._parts) > 0
+
+    def _fills_gaps_itself(self, n: int, p: int) -> bool:
+        return not is_tall(n, p)
+
+    def _in_words(self, n_loadings: int) -> str:
+        return parts.in_words(self._parts, n_loadings)
+
+    def _tune(self, problem: Problem) -> Tuned:
+        backend = problem.sample.backend
+        xp = backend.xp
+        problem.note_thin_pairs(will_be_filled=True)
+        size = problem.sample.principal_axes_bytes()
+        backend.memory.require(size, "A Blend", "Use Threshold() or Band() instead.")
+        sample = problem.sample.in_float64()
+        spread = xp.sqrt(sample.variances())[:, None]
+        sample = sample.scaled(1 / xp.where(spread > 0, spread, 1.0))
+
+        method = self
+        with threads.favour_numpy():
+            if self.weights is None:
+                assert problem.splits is not None
+                selection = Selection(sample, problem.splits, problem.places, problem.runner)
+                method = Blend._of(selection.run().weights)
+            weights = method._parts
+            scores = (sample if is_tall(sample.n, sample.p) else sample.filled()).principal_scores()
+            if can_refill(sample):
+                scores = refilled_scores(sample, scores, weights, problem.places)
+            entries, loadings = blended(
+                backend, scores, spread, weights, problem.places, problem.keep_diagonal
+            )
+        return Tuned(method, entries, loadings=loadings)

@@ -1,0 +1,227 @@
+"""The folds on which estimates are scored, on the correlation scale of their training rows."""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fspd_xp import _limits
+from fspd_xp._backend import Array, as_float64
+from fspd_xp._sample.sample import Sample
+from fspd_xp._sample.splits import Split, Splits
+
+#: Folds are taken until they hold out this many values and this many rows.
+_ENOUGH_VALUES = 40_000
+_ENOUGH_ROWS = 20
+#: Wild values are few, so where there are any, it takes more to show how often they come.
+_ENOUGH_VALUES_IF_WILD = 150_000
+#: With many variables, a fold's test rows are thinned to about this many values, or rows.
+_MOST_VALUES = 1_500_000
+_FEWEST_ROWS = 24
+#: With fewer training values, a column's scale is too uncertain for it to be scored.
+_FEWEST_VALUES = 10.0
+#: A held-out value beyond this many standard deviations is wild; see `_capped`.
+_WILD = 8
+#: Where only sums are known, the bound on each variable's held-out root mean square.
+_WIDEST = 2.0
+_CONSTANT_BELOW = 1e-10
+
+
+def is_tall(n: int, p: int) -> bool:
+    """Whether folds are scored by their sums alone, which are then smaller than their rows."""
+    return n > max(_limits.STREAM_FROM_RATIO * p, _limits.STREAM_FROM_ROWS)
+
+
+def spread_of(sample: Sample) -> Array:
+    """The (p, 1) standard deviations. A variable that is constant here keeps its scale.
+
+    It is still scored, with only the identity for its variance. A rare value that the training rows
+    lack shows what new rows will do to the chance relations among rare values.
+    """
+    xp = sample.backend.xp
+    variances = as_float64(sample.variances())
+    return xp.sqrt(xp.where(variances > _CONSTANT_BELOW, variances, 1.0))[:, None]
+
+
+@dataclass(frozen=True)
+class Fold:
+    """The test rows are the columns of `test`, which is 0 where `seen` is."""
+
+    train: Sample
+    scores: Array  # F, with FFᵀ the training rows' correlations
+    test: Array
+    seen: Array | None
+    weights: np.ndarray  # of the test rows
+    #: False if the columns of `test` only have the rows' second moments.
+    has_rows: bool = True
+
+    @property
+    def effective(self) -> float:
+        """As many test rows of equal weight would tell as much."""
+        mass = float(self.weights.sum())
+        return mass**2 / float(self.weights @ self.weights) if self.has_rows else mass
+
+    @property
+    def may_be_discrete(self) -> bool:
+        """Whether many test values are the same as in the row before."""
+        xp = self.train.backend.xp
+        ties = self.test[:, 1:] == self.test[:, :-1]
+        return self.has_rows and 5 * int(xp.count_nonzero(ties)) >= math.prod(ties.shape)
+
+    @classmethod
+    def of_rows(cls, sample: Sample, splits: Splits, fold: int) -> Fold:
+        """Gaps in the training rows are filled in for the scores."""
+        backend = sample.backend
+        xp = backend.xp
+        most = max(_FEWEST_ROWS, _MOST_VALUES // sample.p)
+        train, (values, seen, weights) = sample.held_out(splits, fold, most)
+        spread = spread_of(train)
+        train = train.scaled(1 / spread)
+        test = as_float64(values) / spread
+        if seen is not None:
+            counts = train.counts()[:, None]
+            is_known = counts >= xp.minimum(xp.max(counts) / 2, _FEWEST_VALUES)
+            seen = xp.where(is_known, as_float64(seen), 0.0)
+            test = test * seen
+        weights_on_host = np.ones(test.shape[1]) if weights is None else backend.to_host(weights)
+        return cls(train, train.filled().principal_scores(), test, seen, weights_on_host)
+
+    @classmethod
+    def of_sums(cls, sample: Sample, splits: Splits, fold: int) -> Fold:
+        """The symmetric root of the test rows' second moments stands in for them."""
+        backend = sample.backend
+        xp = backend.xp
+        train, moments, effective = sample.test_moments(splits, fold)
+        spread = spread_of(train)
+        test_spread = xp.sqrt(xp.maximum(xp.linalg.diagonal(moments), 0.0))[:, None]
+        divisor = xp.maximum(spread, test_spread / _WIDEST)
+        values, axes = backend.eigh(moments / (divisor * divisor.T))
+        values = xp.where(values > 1e-12 * values[-1], values, 0.0)
+        root = (axes * xp.sqrt(sample.p * values)) @ axes.T
+        train = train.scaled(1 / spread)
+        weights = np.full(sample.p, effective / sample.p)
+        return cls(
+            train,
+            train.principal_scores(),
+            root,
+            None,
+            weights,
+            has_rows=False,
+        )
+
+    def among(self, variables: np.ndarray) -> Fold:
+        """Some of the variables, in any order. The scores stay those of them all."""
+        backend = self.train.backend
+        index = backend.asarray(variables)
+        return replace(
+            self,
+            scores=backend.xp.take(self.scores, index, axis=0),
+            test=backend.xp.take(self.test, index, axis=0),
+        )
+
+
+def folds_of(sample: Sample, splits: Splits) -> list[Fold]:
+    """As many of the folds of standardised data as it takes to tell estimates apart."""
+    make = Fold.of_sums if is_tall(sample.n, sample.p) else Fold.of_rows
+    copies = None if is_tall(sample.n, sample.p) else sample.copies()
+    if copies is not None:
+        if (apart := _without_copies(splits, copies)) is None:
+            return [_unrelated(Fold.of_rows(sample, splits, 0))]
+        splits = apart
+    one = functools.cache(functools.partial(make, sample, splits))
+
+    def holding(values: int) -> list[Fold]:
+        rows = max(_ENOUGH_ROWS, values / sample.p)
+        count = min(splits.count, math.ceil(rows * splits.count / sample.n))
+        # Where the folds are runs of time, these are spread over it.
+        return [one((2 * k + 1) * splits.count // (2 * count)) for k in range(count)]
+
+    folds = holding(_ENOUGH_VALUES)
+    if not folds[0].has_rows:
+        return folds
+    if _farthest_in_each_row(folds).max() <= _WILD:
+        return folds
+    return _capped(holding(_ENOUGH_VALUES_IF_WILD))
+
+
+def _without_copies(splits: Splits, copies: np.ndarray) -> Splits | None:
+    """A test row is not new if the fold trains on its copy. None if that leaves no fold."""
+    pairs = [
+        Split(train[~np.isin(copies[train], copies[test])], test)
+        for train, test in zip(splits.train, splits.test, strict=True)
+    ]
+    usable = tuple(pair for pair in pairs if np.unique(copies[pair.train]).size > 1)
+    return Splits(splits.n, len(usable), pairs=usable) if usable else None
+
+
+def _unrelated(fold: Fold) -> Fold:
+    """Where no row is new, noise stands in for the test rows, and so no correlation is believed."""
+    noise = np.random.default_rng(0).standard_normal((fold.test.shape[0], _ENOUGH_ROWS))
+    weights = np.ones(_ENOUGH_ROWS)
+    return Fold(fold.train, fold.scores, fold.train.backend.asarray(noise), None, weights)
+
+
+def _farthest_in_each_row(folds: list[Fold]) -> np.ndarray:
+    backend = folds[0].train.backend
+    xp = backend.xp
+    return backend.to_host(xp.concat([xp.max(xp.abs(fold.test), axis=0) for fold in folds]))
+
+
+def _capped(folds: list[Fold]) -> list[Fold]:
+    """One typing error, or one month of crisis, must not decide the loss.
+
+    What recurs, as stock splits do, will come in new rows too. So values count up to the size that
+    two rows, and one in fifty, reach. No value of a sample lies √n from its own mean, and twice
+    that is the limit.
+    """
+    xp = folds[0].train.backend.xp
+    falling = np.sort(_farthest_in_each_row(folds))[::-1]
+    recurring = falling[: max(2, math.ceil(falling.size / 50))][-1]
+    cap = max(_WILD, min(float(recurring), 2 * math.sqrt(folds[0].train.effective)))
+    return [replace(fold, test=xp.minimum(xp.maximum(fold.test, -cap), cap)) for fold in folds]
+
+
+@dataclass(frozen=True)
+class Losses:
+    """An estimate's loss per variable on each test row of the folds."""
+
+    values: np.ndarray
+    shares: np.ndarray  # which add up to 1
+    effective: float
+    has_rows: bool
+    p: int
+    #: How many numbers were fitted to these very rows.
+    n_fitted: int = 0
+
+    @classmethod
+    def of(cls, folds: list[Fold], totals: np.ndarray, n_fitted: int = 0) -> Losses:
+        """From each row's loss over all the variables."""
+        weights = np.concatenate([fold.weights for fold in folds])
+        effective = sum(fold.effective for fold in folds)
+        p = folds[0].test.shape[0]
+        return cls(totals / p, weights / weights.sum(), effective, folds[0].has_rows, p, n_fitted)
+
+    @property
+    def mean(self) -> float:
+        """Over the rows."""
+        return float(self.values @ self.shares)
+
+    @property
+    def expected(self) -> float:
+        """The loss on new rows: each fitted number flatters the mean, as in Akaike's criterion."""
+        return self.mean + 2 * self.n_fitted / (self.effective * self.p)
+
+    def standard_error(self, other: Losses) -> float:
+        """That of the difference between two estimates."""
+        difference = self.mean - other.mean
+        if not self.has_rows:  # then it is taken as for normal rows
+            return 2 * math.sqrt(abs(difference) / (self.effective * self.p))
+        variance = self.shares @ (self.values - other.values - difference) ** 2
+        return math.sqrt(variance / max(self.effective - 1, 1))
+
+    def clearly_beat(self, plainer: Losses, most: float = math.inf) -> bool:
+        """Whether they are lower by a standard error, or by `most` if that is less."""
+        return plainer.expected - self.expected > min(self.standard_error(plainer), most)

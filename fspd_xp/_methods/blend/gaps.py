@@ -1,0 +1,109 @@
+"""Fill gaps by what a blend expects there, given the rest of the row.
+
+With P the precision matrix, m a row's gaps and o its other places, that is xₘ = −Pₘₘ⁻¹Pₘₒxₒ. Test
+rows also get noise of the variance that is left, or they would seem easier to foretell than
+they are.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from fspd_xp import _limits
+from fspd_xp._backend import Array, as_float64
+from fspd_xp._methods.blend import parts
+from fspd_xp._methods.blend.folds import Fold, is_tall, spread_of
+from fspd_xp._methods.blend.layout import Layout
+from fspd_xp._methods.blend.likelihood import Precision, flat
+from fspd_xp._methods.blend.order import learned_order
+from fspd_xp._methods.blend.parts import IDENTITY, Weights
+from fspd_xp._sample.places import Places
+from fspd_xp._sample.rows import Rows
+from fspd_xp._sample.sample import Sample
+
+#: Scattered gaps hardly depend on each other, so a few steps will do.
+_STEPS = 6
+#: A fit on roughly filled rows can be too sure of itself for the finer work.
+_LEAST_IDENTITY = 1e-3
+
+
+def can_refill(sample: Sample) -> bool:
+    """Whether it has gaps, and a size at which `missing="fill"` is worth improving on."""
+    is_held = not (sample.rereads_rows or is_tall(sample.n, sample.p))
+    return sample.has_gaps and is_held and sample.p <= _limits.BLEND_FITS_UP_TO
+
+
+def refilled_scores(sample: Sample, scores: Array, weights: Weights, places: Places) -> Array:
+    """Better principal scores of a standardised sample, from those of its roughly filled rows."""
+    return _Filler(sample, scores, weights, places).scores()
+
+
+def refilled_fold(fold: Fold, weights: Weights, places: Places) -> Fold:
+    """The same for a fold. Its test rows are filled from the training rows' blend too."""
+    filler = _Filler(fold.train, fold.scores, weights, places)
+    test = filler.filled(Rows(fold.test, fold.seen), with_noise=True).values
+    return replace(fold, scores=filler.scores(), test=test, seen=None)
+
+
+class _Filler:
+    def __init__(self, sample: Sample, scores: Array, weights: Weights, places: Places) -> None:
+        backend = sample.backend
+        xp = backend.xp
+        if parts.is_learned(weights):
+            order = learned_order(backend, scores)
+            places = Places(places.p)
+        else:
+            order = places.sweep_order()
+            places = places.take(order)
+        weights = weights | {IDENTITY: max(weights.get(IDENTITY, 0), _LEAST_IDENTITY)}
+        self._sample = sample
+        self._order = backend.asarray(order)
+        self._back = backend.asarray(np.argsort(order))
+        layout = Layout(backend, xp.take(scores, self._order, axis=0), places, list(weights))
+        while (precision := Precision.of(layout, np.array(list(weights.values())))) is None:
+            weights[IDENTITY] *= 4
+        self._precision = precision
+        of_band = xp.linalg.diagonal(precision.factor.band_of_inverse()[..., : layout.side])
+        self._diagonal = (of_band - backend.row_squares(precision.unwhitened(precision.q)))[
+            ..., None
+        ]
+
+    def scores(self) -> Array:
+        """Those of the sample once it is filled, and standardised again."""
+        filled = self._sample.completed(self.filled)
+        return filled.scaled(1 / spread_of(filled)).principal_scores()
+
+    def filled(self, rows: Rows, with_noise: bool = False) -> Rows:
+        """The rows without gaps. Conjugate gradients solve for all of them at once."""
+        if rows.seen is None:
+            return rows
+        layout = self._precision.layout
+        backend = layout.backend
+        xp = backend.xp
+
+        def in_blocks(array: Array) -> Array:
+            return layout.in_blocks(xp.take(as_float64(array), self._order, axis=0))
+
+        def dots(left: Array, right: Array) -> Array:
+            return xp.maximum(xp.sum(left * right, axis=(0, 1)), 1e-300)
+
+        values = in_blocks(rows.values)
+        gaps = in_blocks(1 - rows.seen)
+        residual = -self._precision.times(values) * gaps
+        direction = residual / self._diagonal
+        energy = dots(residual, direction)
+        for _ in range(_STEPS):
+            image = self._precision.times(direction) * gaps
+            length = energy / dots(direction, image)
+            values = values + length * direction
+            residual = residual - length * image
+            previous = energy
+            energy = dots(residual, residual / self._diagonal)
+            direction = residual / self._diagonal + (energy / previous) * direction
+
+        if with_noise:
+            signs = np.random.default_rng(0).choice([-1.0, 1.0], rows.values.shape)
+            values = values + in_blocks(backend.asarray(signs)) * gaps / xp.sqrt(self._diagonal)
+        return Rows(xp.take(flat(layout, values), self._back, axis=0), None, rows.weights)

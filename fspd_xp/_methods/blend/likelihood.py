@@ -1,0 +1,140 @@
+"""The held-out Gaussian loss of a blend on one fold, with its derivatives.
+
+For a test row t, with P = Σ⁻¹ and y = Pt, and for the parts A:
+
+    loss = log det Σ + tᵀy      gradientₖ = tr(PAₖ) − yᵀAₖy      informationₖₗ = (Aₖy)ᵀP(Aₗy)
+
+The last is the average information of REML (Gilmour, Thompson and Cullis 1995). With layout.py's
+Σ = B + FDFᵀ and B = CCᵀ, Woodbury's identity gives P = C⁻ᵀ(I − QQᵀ)C⁻¹ for a thin Q. A vector that
+has been multiplied by C⁻¹ is called whitened. The loss and the gradient are exact.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fspd_xp._backend import Array, eye, zeros
+from fspd_xp._linalg.block_cholesky import BlockCholesky
+from fspd_xp._methods.blend.layout import Layout
+
+#: The information only shapes the steps, so a few mixtures of the test rows will do for it:
+#: this many, or as many as hold the next number of values.
+_FEWEST_PROBES = 8
+_PROBED_VALUES = 12_000
+
+
+class Precision(NamedTuple):
+    """P, for some weights."""
+
+    layout: Layout
+    factor: BlockCholesky
+    whitened_scores: Array  # C⁻¹F
+    q: Array
+    logdet: Array  # of Σ
+
+    @classmethod
+    def of(cls, layout: Layout, weights: np.ndarray) -> Precision | None:
+        """None if B is not positive definite."""
+        backend = layout.backend
+        xp = backend.xp
+        factor = BlockCholesky.of(backend, layout.band(weights))
+        if factor is None:
+            return None
+        scores = flat(layout, factor.forward(layout.scores))
+        variances = layout.component_weights(weights)
+        used = np.flatnonzero(variances)
+        if not used.size:
+            return cls(
+                layout, factor, scores, zeros(backend, (scores.shape[0], 0)), factor.logdet()
+            )
+
+        loadings = xp.take(scores, backend.asarray(used), axis=1)
+        loadings *= backend.asarray(np.sqrt(variances[used]))
+        identity = eye(backend, used.size)
+        lower = backend.cholesky(identity + loadings.T @ loadings)
+        if lower is None:
+            return None
+        logdet = factor.logdet() + 2 * xp.sum(xp.log(xp.linalg.diagonal(lower)))
+        return cls(
+            layout, factor, scores, loadings @ backend.lower_solve(lower, identity).T, logdet
+        )
+
+    def whitened(self, blocks: Array) -> Array:
+        """C⁻¹ times some vectors, with a row for each variable."""
+        return flat(self.layout, self.factor.forward(blocks))
+
+    def unwhitened(self, columns: Array) -> Array:
+        """C⁻ᵀ times such columns, in blocks."""
+        layout = self.layout
+        shape = (layout.count, layout.side, columns.shape[1])
+        return self.factor.backward(layout.backend.xp.reshape(columns, shape))
+
+    def deflated(self, columns: Array) -> Array:
+        """(I − QQᵀ) times whitened columns."""
+        return columns - self.q @ (self.q.T @ columns) if self.q.shape[1] else columns
+
+    def times(self, blocks: Array) -> Array:
+        """P times some vectors."""
+        return self.unwhitened(self.deflated(self.whitened(blocks)))
+
+
+def flat(layout: Layout, blocks: Array) -> Array:
+    """A row for each variable, the padding included."""
+    return layout.backend.xp.reshape(blocks, (layout.count * layout.side, blocks.shape[2]))
+
+
+class Likelihood:
+    """At some weights, for test rows in blocks whose `shares` add up to this fold's part of 1."""
+
+    def __init__(self, precision: Precision, test: Array, shares: np.ndarray) -> None:
+        backend = precision.layout.backend
+        xp = backend.xp
+        self._precision = precision
+        self._shares = shares
+        whitened = precision.whitened(test)
+        self._deflated = precision.deflated(whitened)
+        #: Each test row's.
+        self.losses = backend.to_host(precision.logdet + xp.sum(whitened * self._deflated, axis=0))
+
+    def gradient(self) -> np.ndarray:
+        """For each part. It is ⟨G, A⟩, where G is P less the mean of yyᵀ."""
+        precision = self._precision
+        layout = precision.layout
+        backend = layout.backend
+        xp = backend.xp
+        share = float(self._shares.sum())
+        rows = self._deflated * backend.asarray(np.sqrt(self._shares / share))
+        # G = B⁻¹ − VVᵀ, where V is these columns unwhitened.
+        taken_out = xp.concat([precision.q, rows], axis=1)
+        block_rows = precision.factor.band_of_inverse()
+        block_rows -= layout.outer(precision.unwhitened(taken_out))
+
+        scores = precision.whitened_scores
+        along_scores = xp.sum(scores * scores, axis=0) - xp.sum((taken_out.T @ scores) ** 2, axis=0)
+        return share * layout.inner_products(block_rows, backend.to_host(along_scores))
+
+    def information(self, chosen: np.ndarray) -> np.ndarray:
+        """Among the chosen parts."""
+        precision = self._precision
+        layout = precision.layout
+        backend = layout.backend
+        xp = backend.xp
+        n_probes = max(_FEWEST_PROBES, _PROBED_VALUES // layout.p)
+        mixing = np.diag(np.sqrt(self._shares))
+        if n_probes < len(mixing):
+            signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(mixing), n_probes))
+            mixing = mixing @ signs / np.sqrt(n_probes)
+        probes = precision.unwhitened(self._deflated @ backend.asarray(mixing))
+        images = precision.whitened(layout.times(chosen, probes))
+
+        def gram(columns: Array) -> Array:
+            by_part = xp.reshape(columns, (columns.shape[0], chosen.size, mixing.shape[1]))
+            rows = xp.reshape(xp.permute_dims(by_part, (1, 0, 2)), (chosen.size, -1))
+            return rows @ rows.T
+
+        total = gram(images)
+        return backend.to_host(
+            total - gram(precision.q.T @ images) if precision.q.shape[1] else total
+        )

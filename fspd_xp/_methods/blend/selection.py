@@ -1,0 +1,207 @@
+"""Choose the parts of a blend: the order, the widest taper, and whether it needs loadings."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from fspd_xp import _limits
+from fspd_xp._methods.blend import parts
+from fspd_xp._methods.blend.folds import Fold, folds_of
+from fspd_xp._methods.blend.gaps import can_refill, refilled_fold
+from fspd_xp._methods.blend.newton import LEAST_IDENTITY, Fit, Fitter
+from fspd_xp._methods.blend.order import learned_order
+from fspd_xp._methods.blend.parts import IDENTITY, Kind, Part, Weights
+from fspd_xp._parallel.runner import Runner
+from fspd_xp._sample.places import Places
+from fspd_xp._sample.sample import Sample
+from fspd_xp._sample.splits import Splits
+
+#: The first fit has this many widths. Wider ones cost more, and are added one at a time.
+_FIRST_WIDTHS = 3
+#: Zeros are worth a standard error of the loss per variable, but never more than this.
+PRICE_OF_ZEROS = 0.01
+#: A smaller gain is not worth four times the non-zeros, however sure it is.
+_LEAST_GAIN = 0.002
+#: If neighbours in the given order are nearly as alike as in a learned one, that is not fitted.
+_AS_GOOD = 0.9
+#: The identity may be raised to this share of the geometric mean of the eigenvalues.
+_MARGIN = 0.01
+#: So few held-out values in all can show no small eigenvalue.
+_FEW_VALUES = 30
+
+
+def widths(places: Places, p: int) -> list[float]:
+    """4, 16, 64, ... times the typical spacing, as far as a band of `p` variables may reach."""
+    longest_reach = max(_limits.BLEND_REACH, _limits.BLEND_BAND // p)
+    found: list[float] = []
+    width = 4 * float(f"{places.spacing():.3g}")  # so that the parts have short names
+    while width <= 4 * places.extent and places.band(width) <= longest_reach:
+        found.append(width)
+        width *= 4
+    return found
+
+
+def neighbours_agree(folds: list[Fold]) -> float:
+    """The mean product of a variable's training and test correlations with the next variable."""
+    backend = folds[0].train.backend
+    xp = backend.xp
+    total = 0.0
+    for fold in folds:
+        train = backend.row_dots(fold.scores[:-1, :], fold.scores[1:, :])
+        shares = backend.asarray(fold.weights / fold.weights.sum())
+        test = (fold.test[:-1, :] * fold.test[1:, :]) @ shares
+        total += float(xp.mean(train * test))
+    return total / len(folds)
+
+
+def _widest_tapers(fit: Fit) -> list[Part]:
+    return [part for part in fit.quadratic.parts if part.width >= parts.widest(fit.weights)]
+
+
+def _foreseen_without(fit: Fit, dropped: list[Part]) -> tuple[Weights, float]:
+    """By the quadratic model: the other parts' weights, and the rise in the loss per variable."""
+    quadratic = fit.quadratic
+    allowed = [part not in dropped for part in quadratic.parts]
+    weights, rise = quadratic.minimum(fit.weights[IDENTITY] / 10, allowed)
+    pairs = zip(quadratic.parts, weights.tolist(), strict=True)
+    return dict(itertools.compress(pairs, allowed)), rise / fit.losses.p
+
+
+def _is_worth_it(richer: Fit, plainer: Fit, least_gain: float = 0) -> bool:
+    gain = plainer.losses.expected - richer.losses.expected
+    return gain > least_gain and richer.losses.clearly_beat(plainer.losses, PRICE_OF_ZEROS)
+
+
+class Selection:
+    """The fits that were made on the way are in `tried`."""
+
+    def __init__(self, sample: Sample, splits: Splits, places: Places, runner: Runner) -> None:
+        self.folds = folds_of(sample, splits)
+        self.tried: list[Fit] = []
+        self._places = places
+        self._runner = runner
+        self._rank = min(fold.scores.shape[1] for fold in self.folds)
+        self._widths = widths(places, places.p)
+        self._tick: Callable[[], object] = lambda: None
+        self._refills = can_refill(sample)
+
+    def _fitter(self, is_learned: bool) -> Fitter:
+        places = self._places
+        if is_learned:  # in each fold by itself, or the test rows would flatter it
+            backend = self._runner.backend
+            orders = self._runner.map(lambda fold: learned_order(backend, fold.scores), self.folds)
+            folds = [fold.among(order) for fold, order in zip(self.folds, orders, strict=True)]
+            return Fitter(folds, places, self._runner)
+        order = places.sweep_order()
+        if places.p > _limits.BLEND_FITS_UP_TO:
+            runs = np.array_split(order, 4)
+            order = np.concatenate([run[: _limits.BLEND_FITS_UP_TO // 4] for run in runs])
+            if places.coordinates is None:  # so that the runs stay apart
+                places = Places(places.p, np.arange(places.p, dtype=float)[:, None])
+        elif places.coordinates is None:
+            return Fitter(self.folds, places, self._runner)
+        return Fitter([fold.among(order) for fold in self.folds], places.take(order), self._runner)
+
+    def _fit(self, fitter: Fitter, start: Weights, least_identity: float = LEAST_IDENTITY) -> Fit:
+        self.tried.append(fitter.fit(start, least_identity, self._tick))
+        return self.tried[-1]
+
+    def _first_parts(self, is_learned: bool) -> Weights:
+        """With the weights to start from."""
+        most_components = max(256, math.isqrt(_limits.BLEND_LOADINGS // self._places.p))
+        start = dict.fromkeys(parts.diagonals(self._rank), 0.01)
+        start |= dict.fromkeys(parts.runs_of_components(self._rank, most_components), 0.3)
+        for width in self._widths[:_FIRST_WIDTHS]:
+            start |= dict.fromkeys(parts.tapers(self._rank, width, is_learned), 0.01)
+        return start | {IDENTITY: 0.3}
+
+    def run(self) -> Fit:
+        """The best blend."""
+        with self._runner.bar(itertools.count(), None, "fitting a blend") as steps:
+            self._tick = iter(steps).__next__
+            return self._best()
+
+    def _best(self) -> Fit:
+        fitter, best = self._in_the_better_order()
+        if self._refills:
+            fitter, best = self._refilled(best)
+        best = self._widened(fitter, best)
+        best = self._without(
+            fitter, best, [p for p in best.quadratic.parts if p.kind is Kind.COMPONENTS], 0
+        )
+        while parts.widest(best.weights):
+            narrower = self._without(fitter, best, _widest_tapers(best), _LEAST_GAIN)
+            if narrower is best:
+                break
+            best = narrower
+        return self._with_margin(fitter, best)
+
+    def _refilled(self, last: Fit) -> tuple[Fitter, Fit]:
+        """Fill the gaps by the first fit, and go on from there."""
+        self.folds = [refilled_fold(fold, last.weights, self._places) for fold in self.folds]
+        self.tried = []  # their losses were those of other rows
+        is_learned = parts.is_learned(last.weights)
+        fitter = self._fitter(is_learned)
+        start = dict.fromkeys(self._first_parts(is_learned), 0.0) | last.weights
+        return fitter, self._fit(fitter, start)
+
+    def _in_the_better_order(self) -> tuple[Fitter, Fit]:
+        given = self._fitter(is_learned=False)
+        places = self._places
+        if places.coordinates is not None or not 4 < places.p <= _limits.LEARN_ORDER_UP_TO:
+            return given, self._fit(given, self._first_parts(False))
+        learned = self._fitter(is_learned=True)
+        in_given = self._fit(given, self._first_parts(False))
+        if neighbours_agree(given.folds) > _AS_GOOD * neighbours_agree(learned.folds):
+            return given, in_given
+        in_learned = self._fit(learned, self._first_parts(True))
+        if _is_worth_it(in_learned, in_given):
+            return learned, in_learned
+        return given, in_given
+
+    def _widened(self, fitter: Fitter, best: Fit) -> Fit:
+        """Add wider tapers for as long as the widest so far gain much."""
+        for narrower, width in itertools.pairwise(self._widths[_FIRST_WIDTHS - 1 :]):
+            if parts.widest(best.weights) < narrower:
+                break
+            if _foreseen_without(best, _widest_tapers(best))[1] < PRICE_OF_ZEROS:
+                break
+            new = parts.tapers(self._rank, width, parts.is_learned(best.weights))
+            start = dict.fromkeys([*best.quadratic.parts, *new], 0.0) | best.weights
+            wider = self._fit(fitter, start)
+            if not _is_worth_it(wider, best, _LEAST_GAIN):
+                break
+            best = wider
+        return best
+
+    def _without(self, fitter: Fitter, best: Fit, dropped: list[Part], least_gain: float) -> Fit:
+        """A fit without some parts, unless they are worth their non-zeros."""
+        if not any(part in best.weights for part in dropped):
+            return best
+        start, rise = _foreseen_without(best, dropped)
+        if rise > 2 * (PRICE_OF_ZEROS + best.losses.expected - best.losses.mean):
+            return best
+        plainer = self._fit(fitter, start)
+        return best if _is_worth_it(best, plainer, least_gain) else plainer
+
+    def _with_margin(self, fitter: Fitter, best: Fit) -> Fit:
+        """Keep the identity's weight away from zero.
+
+        The rows in hand may obey an exact relation by chance, as genotypes do. A new row breaks it
+        with a chance of about 1/n, and then costs more than all the gain.
+        """
+        chance = 1 / self.folds[0].train.effective
+        if self.folds[0].may_be_discrete:
+            least = chance / 2
+        else:  # where that much would be ruinous, as the small eigenvalues of smooth data are real
+            typical_eigenvalue = math.exp(best.losses.mean - 1)
+            least = min(chance, _MARGIN * typical_eigenvalue)
+        unproven = (_FEW_VALUES / (best.losses.effective * best.losses.p)) ** 2
+        least = max(least, min(unproven, 2 * chance))
+        if best.weights[IDENTITY] >= least:
+            return best
+        return self._fit(fitter, best.weights, least)
