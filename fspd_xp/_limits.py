@@ -51,8 +51,9 @@ DENSE_GAPS_UP_TO = 2000
 # Rows in time order
 
 #: Above this mean lag-one autocorrelation, "auto" takes contiguous folds, which changes its answer,
-#: and other methods warn. Such folds start to gain at 0.5. Rows sorted by class show up to 0.3.
-AUTOCORRELATED_ABOVE = 0.45
+#: and other methods warn. Such folds gain much from 0.7, and next to nothing at 0.5. Rows that are
+#: only sorted by class reach 0.5, and there they lose.
+AUTOCORRELATED_ABOVE = 0.6
 
 # Tall data
 
@@ -134,6 +135,9 @@ STACK_ENTRIES_ON_DEVICE = 1 << 22
 
 # Blend and method="auto". Each of these can change the answer.
 
+#: Above so many rows, and so many for each variable, a fold is scored by its sums alone.
+BLEND_SUMS_ABOVE_ROWS = 1000
+BLEND_SUMS_ABOVE_RATIO = 5
 #: A band may reach this far from the diagonal, or as far as leaves it this many entries on a side.
 BLEND_REACH = 64
 BLEND_BAND = 6_000_000

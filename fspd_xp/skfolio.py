@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
-
 import numpy as np
 
 from fspd_xp._errors import needs_extra
+from fspd_xp._result import Result
 
 with needs_extra("skfolio", "fspd_xp.skfolio"):
     from skfolio.moments import BaseCovariance
@@ -34,8 +33,5 @@ class FSPDCovariance(sklearn.FSPDCovariance, BaseCovariance):
     1.0
     """
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None) -> Self:
-        """Estimate from the rows of `X`, which are returns."""
-        super().fit(X, y, sample_weight, groups)
-        self.covariance_ = np.asarray(self.result_)
-        return self
+    def _covariance_of(self, result: Result) -> np.ndarray:
+        return np.asarray(result)

@@ -11,20 +11,25 @@ import numpy as np
 
 from fspd_xp._api import fspd
 from fspd_xp._backend import HOST, backend_of, itemsize
-from fspd_xp._backend.choose import to_host
+from fspd_xp._backend.choose import check_backend_name, named_backend, to_host
 from fspd_xp._checks import check_choice, check_flag
 from fspd_xp._errors import needs_extra, warn
+from fspd_xp._inputs.batches import Batches
 from fspd_xp._inputs.data import GapPolicy, as_data, densified
 from fspd_xp._inputs.estimators import host_vector
 from fspd_xp._inputs.folds import DEFAULT_FOLDS, contiguous_cv, is_splitter, number_of_folds
 from fspd_xp._inputs.options import MISSING
+from fspd_xp._inputs.request import method_or_auto
 from fspd_xp._inputs.square import warn_if_matrix
 from fspd_xp._inputs.tables import Table, as_table
 from fspd_xp._inputs.weights import as_weights
 from fspd_xp._inputs.zero_mean import with_row_for_mean, with_row_in_folds
+from fspd_xp._methods import Method
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._pickles import with_defaults
+from fspd_xp._result import Result
 from fspd_xp._sample.data import Data
+from fspd_xp._sample.robust import cleaned
 from fspd_xp._sample.set_aside import SetAside
 from fspd_xp._sample.source import spread_of
 
@@ -33,17 +38,27 @@ with needs_extra("sklearn", "fspd_xp.sklearn"):
     from sklearn.model_selection import GroupKFold
     from sklearn.utils.validation import check_is_fitted, validate_data
 
-    from fspd_xp._inputs.estimators import host_rows, in_fitted_order, training_table
+    from fspd_xp._inputs.estimators import (
+        batch_table,
+        batch_weights,
+        host_rows,
+        in_fitted_order,
+        training_table,
+    )
 
 __all__ = ["FSPDCovariance"]
+_ESTIMATED = ("result_", "covariance_", "location_", "_cache")
 
 
-def _means_and_total_variance(data: Data, set_aside: SetAside | None) -> tuple[np.ndarray, float]:
+def _means_and_total_variance(
+    data: Data, set_aside: SetAside | None, robust: bool
+) -> tuple[np.ndarray, float]:
     """The means are those of all the user's columns."""
     backend = backend_of(data.values)
     if set_aside is not None and not set_aside.fitted.size:
         return set_aside.levels, 0.0
-    means, spread = spread_of(data, Runner(backend))
+    runner = Runner(backend)
+    means, spread = spread_of(cleaned(data, runner) if robust else data, runner)
     if set_aside is not None:
         means = set_aside.widen(backend, means, set_aside.levels)
     return backend.to_host(means), float(backend.xp.sum(spread.variance))
@@ -56,7 +71,7 @@ class FSPDCovariance(BaseEstimator):
     ----------
     method, eps, mu, keep_diagonal, blockwise, standardize, missing, sparse, backend, n_jobs
         As in `fspd`.
-    repair, positions
+    repair, robust, positions
         As in `fspd`.
     cv, seed
         As in `fspd`. If there are too few rows for `cv` folds, fewer are used, with a warning.
@@ -95,6 +110,7 @@ class FSPDCovariance(BaseEstimator):
         keep_diagonal: bool = False,
         blockwise: bool = False,
         standardize: bool = False,
+        robust: bool = False,
         positions: Any = None,
         cv: Any = 5,
         seed: int = 0,
@@ -112,6 +128,7 @@ class FSPDCovariance(BaseEstimator):
         self.keep_diagonal = keep_diagonal
         self.blockwise = blockwise
         self.standardize = standardize
+        self.robust = robust
         self.positions = positions
         self.cv = cv
         self.seed = seed
@@ -123,7 +140,20 @@ class FSPDCovariance(BaseEstimator):
         self.store_precision = store_precision
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_batches" in state:
+            state = state | {"_batches": Batches.of_state(state["_batches"])}
         super().__setstate__(with_defaults(self, state))
+
+    def __getstate__(self) -> dict[str, Any]:
+        state: dict[str, Any] = super().__getstate__()
+        return state | {"_batches": self._batches.as_state()} if "_batches" in state else state
+
+    def __getattr__(self, name: str) -> Any:
+        """After `partial_fit`, the estimate is made when it is first asked for."""
+        if name not in _ESTIMATED or "_batches" not in vars(self):
+            return object.__getattribute__(self, name)  # which raises the usual error
+        self._fit_batches()
+        return vars(self)[name]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -155,9 +185,128 @@ class FSPDCovariance(BaseEstimator):
         with table.backend.scope():
             warn_if_matrix(table, "X")
         self._fit(table, self._folds(table.values.shape[0], y, groups), sample_weight)
-        self.covariance_ = self.result_.matrix if self.sparse else np.asarray(self.result_)
-        self._cache: dict[str, np.ndarray] = {}
+        self.__dict__.pop("_batches", None)
         return self
+
+    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Take one more batch of rows. The estimate is made when it is next asked for.
+
+        Row i, counted over all batches, goes to fold i mod `cv`. So the result is that of `fit` on
+        all the rows with ``cv=np.arange(n) % cv``. The rows are kept until there are more than
+        1,000, and five (or `cv`) for each variable. From then on only each fold's sums are.
+
+        Parameters
+        ----------
+        X : array, sparse array or data frame of shape (n, p)
+            One row will do. Columns are matched by label. A bad batch changes nothing.
+        y : ignored
+        sample_weight : array of shape (n,), optional
+            As in `fit`, on one scale for all batches. Without it, each row has the weight 1.
+
+        Examples
+        --------
+        >>> from fspd_xp import simulate
+        >>> from fspd_xp.sklearn import FSPDCovariance
+        >>> model = FSPDCovariance("taper")
+        >>> for seed in range(3):
+        ...     _ = model.partial_fit(simulate.sample("m1", n=500, p=40, seed=seed))
+        >>> model.covariance_.shape
+        (40, 40)
+        """
+        method = method_or_auto(self.method)
+        policy = GapPolicy(self.missing, method is None or not method._needs_whole_rows)
+        recipe = self._batch_recipe(method)
+        earlier = vars(self).get("_batches")
+        # scikit-learn's checks note the names of a first batch, which may yet be refused.
+        checked = BaseEstimator() if earlier is None else self
+        table = batch_table(checked, X, earlier)
+        weights = batch_weights(sample_weight, table)
+        if earlier is None:
+            backend = table.backend if self.backend is None else named_backend(self.backend)
+            batches = Batches.like(table, backend, *recipe).plus(table, weights, policy)
+            if "result_" in vars(self):
+                warn("partial_fit starts anew, without the rows of fit. Give it those as a batch.")
+            self.__dict__.pop("feature_names_in_", None)
+            self.__dict__.update(vars(checked))
+        else:
+            self._check_recipe(recipe)
+            batches = earlier.plus(table, weights, policy)
+
+        was_small = earlier is None or not earlier.sums_are_smaller
+        if batches.highest_power is None and was_small and batches.sums_are_smaller:
+            warn(
+                "POET needs the rows for an adaptive residual, and for pairwise gaps, so "
+                'partial_fit keeps them all. To keep only sums, pass POET(residual="soft") and '
+                'missing="drop".'
+            )
+        self._batches = batches
+        for name in _ESTIMATED:
+            self.__dict__.pop(name, None)
+        return self
+
+    def _batch_recipe(self, method: Method | None) -> tuple[int, str, int | None]:
+        """The number of folds, the policy for gaps, and the sums that are needed."""
+        check_backend_name(self.backend)
+        if check_flag("robust", self.robust):
+            raise ValueError(
+                "robust=True needs the medians of all the rows, which partial_fit cannot have from "
+                "sums. Use fit, which reads a memory-mapped or Dask array in chunks."
+            )
+        if check_choice("missing", self.missing, MISSING) == "fill":
+            raise ValueError(
+                'missing="fill" reads the rows again, which partial_fit does not keep. Pass '
+                'missing="pairwise" or "drop", or use fit.'
+            )
+        n_folds = None if isinstance(self.cv, str) else number_of_folds(self.cv)
+        if n_folds is None or n_folds < 2:
+            raise ValueError(
+                "partial_fit deals the rows to the folds in turn, as it cannot know how many will "
+                f"come. So cv must be a number of folds, from 2 up, and not {self.cv!r:.40}."
+            )
+        power = 1 if method is None else method._highest_power(self.missing == "pairwise")
+        return n_folds, self.missing, power
+
+    def _check_recipe(self, recipe: tuple[int, str, int | None]) -> None:
+        batches = self._batches
+        n_folds, missing, power = recipe
+        has_enough = batches.highest_power is None or (power or math.inf) <= batches.highest_power
+        if (n_folds, missing) != (batches.n_folds, batches.missing) or not has_enough:
+            raise ValueError(
+                "cv, missing or the method has changed since the first batch, and needs what has "
+                "not been kept. Set it back, or start again with sklearn.clone(estimator)."
+            )
+
+    def _fit_batches(self) -> None:
+        batches = self._batches
+        self._check_recipe(self._batch_recipe(method_or_auto(self.method)))
+        if batches.sums is None:
+            table, weights = batches.rows()
+            n_folds = max(2, min(batches.n_folds, batches.survey.n_rows // 2))
+            folds = np.arange(weights.size) % n_folds if weights.size >= 4 else n_folds
+            self._fit(table, folds, None if np.all(weights == 1) else weights)
+            return
+        about_zero = check_flag("assume_centered", self.assume_centered)
+        result = fspd(batches.with_row_for_mean() if about_zero else batches, **self._options())
+        self._keep(result, np.zeros(self.n_features_in_) if about_zero else batches.means())
+
+    def _options(self) -> dict[str, Any]:
+        """The parameters that go to `fspd`."""
+        options: dict[str, Any] = self.get_params(deep=False)
+        check_flag("store_precision", options.pop("store_precision"))
+        del options["assume_centered"]
+        if self.n_features_in_ == 1:  # no pairs, so nothing to tune and no need for folds
+            options |= {"method": "sample", "positions": None}
+        return options
+
+    def _keep(self, result: Result, location: np.ndarray) -> None:
+        self.result_ = result
+        self.covariance_ = self._covariance_of(result)
+        size = itemsize(result._backend.xp, result._backend_matrix.dtype)
+        self.location_ = location.astype(f"f{size}")
+        self._cache: dict[str, np.ndarray] = {}
+
+    def _covariance_of(self, result: Result) -> Any:
+        return result.matrix if self.sparse else np.asarray(result)
 
     def _folds(self, n: int, y: Any, groups: Any) -> Any:
         """`cv`, with its splits made now if `fspd` would lack what they need."""
@@ -172,30 +321,31 @@ class FSPDCovariance(BaseEstimator):
         return list(cv) if isinstance(cv, Iterator) else cv
 
     def _fit(self, table: Table, cv: Any, weights: np.ndarray | None) -> None:
-        options = self.get_params(deep=False)
+        options = self._options()
         check_choice("missing", self.missing, MISSING)
-        check_flag("store_precision", options.pop("store_precision"))
-        about_zero = check_flag("assume_centered", options.pop("assume_centered"))
+        about_zero = check_flag("assume_centered", self.assume_centered)
+        if check_flag("robust", self.robust) and about_zero:
+            raise ValueError(
+                "robust=True judges cells by their distance from the median, so it cannot take "
+                "the centre to be zero. Leave assume_centered=False."
+            )
         n_rows, p = table.values.shape
         with table.backend.scope():
             policy = GapPolicy(self.missing, quiet=True)
             data, set_aside = as_data(table, policy, weights=weights)
-            means, total_variance = _means_and_total_variance(data, set_aside)
-            dtype = f"f{itemsize(table.backend.xp, data.dtype(table.backend))}"
+            means, total_variance = _means_and_total_variance(data, set_aside, self.robust)
             if about_zero:
                 cv = with_row_in_folds(cv, n_rows)
                 known = means if set_aside is None else np.where(set_aside.empty, np.nan, means)
                 table, weights = with_row_for_mean(table, data, known, weights)
 
         n_folds = number_of_folds(cv)
-        if p == 1:  # no pairs, so nothing to tune and no need for folds
-            options |= {"method": "sample", "positions": None}
-        elif n_folds is not None and 2 <= data.n // 2 < n_folds:
+        if p > 1 and n_folds is not None and 2 <= data.n // 2 < n_folds:
             fewer = contiguous_cv(data.n // 2) if isinstance(cv, str) else data.n // 2
             warn(f"{data.n} rows are too few for cv={cv}, so cv={fewer} is used.")
             cv = fewer
-        self.result_ = fspd(table, precomputed=False, weights=weights, **options | {"cv": cv})
-        self.location_ = (np.zeros(p) if about_zero else means).astype(dtype)
+        result = fspd(table, precomputed=False, weights=weights, **options | {"cv": cv})
+        self._keep(result, np.zeros(p) if about_zero else means)
 
         was_tuned = self.result_.cv or self.result_.trials
         # By chance, the squared means add up to about the total variance over n.
@@ -246,12 +396,14 @@ class FSPDCovariance(BaseEstimator):
             raise ValueError(f"comp_cov must have shape {(p, p)}, not {other.shape}.")
         HOST.memory.require(32 * p * p, "error_norm", "Compare result_.matrix yourself.")
         error = np.asarray(other - np.asarray(self.result_))
-        size = np.linalg.norm(error, "fro" if norm == "frobenius" else 2) / math.sqrt(p) ** scaling
-        return float(size ** (1 + squared))
+        size = np.linalg.norm(error, "fro" if norm == "frobenius" else 2)
+        if scaling:
+            size /= math.sqrt(p)
+        return float(size**2 if squared else size)
 
     def __dir__(self) -> list[str]:
         # A notebook's display reads every attribute that is listed, and must build no inverse.
-        lazy = () if getattr(self, "_cache", None) else ("precision_",)
+        lazy = () if vars(self).get("_cache") else ("precision_",)
         return [name for name in object.__dir__(self) if name not in lazy and hasattr(self, name)]
 
     def _marginals(self, X: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -293,10 +445,5 @@ class FSPDCovariance(BaseEstimator):
     def score(self, X: Any, y: Any = None) -> float:
         """The mean Gaussian log-likelihood of the rows of `X`, each on the values that it has."""
         distances, logdets, counts = self._marginals(X)
-        return (
-            -(
-                float(np.mean(distances + logdets + counts * math.log(2 * math.pi)))
-                + self.result_.logdet()
-            )
-            / 2
-        )
+        by_row = distances + logdets + counts * math.log(2 * math.pi)
+        return -(float(by_row.mean()) + self.result_.logdet()) / 2

@@ -52,7 +52,8 @@ def test_a_pixel_is_the_share_of_non_zeros_in_its_block(form):
 
 def test_a_summary_of_each_kind_of_result(tmp_path):
     for result, panels in (
-        (fspd_xp.fspd(X[:, :15], "auto"), 4),
+        (fspd_xp.fspd(X[:, :15], "auto"), 3),
+        (fspd_xp.fspd(X[:, :15], "auto", eps=0.9), 4),
         (fspd_xp.nearest(reference.indefinite(20)), 3),
         (fspd_xp.baselines.condreg(X), 3),
         (fspd_xp.regularize(X, "sample"), 2),

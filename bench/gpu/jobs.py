@@ -51,6 +51,11 @@ def gaps(p: int) -> Job:
     return Job(lambda backend: fspd_xp.fspd(x, missing="pairwise", sparse=True, backend=backend))
 
 
+def robust(p: int) -> Job:
+    x = fspd_xp.simulate.sample("m1", 100, p)
+    return Job(lambda backend: fspd_xp.fspd(x, robust=True, sparse=True, backend=backend))
+
+
 def auto(p: int) -> Job:
     x = variants(p)
     return Job(lambda backend: fspd_xp.fspd(x, "auto", sparse=True, backend=backend))
@@ -101,6 +106,7 @@ JOBS: dict[str, tuple[Callable[[int], Job], int]] = {
     "adaptive": (functools.partial(fit, method="adaptive"), 5000),
     "poet": (functools.partial(fit, method="poet", model="m2"), 5000),
     "gaps": (gaps, 3000),
+    "robust": (robust, 5000),
     "auto": (auto, 2000),
     "taper": (taper, 6000),
     "nearest": (nearest, 4000),

@@ -9,7 +9,7 @@ import fspd_xp
 from bench.data import MissingDataError
 from bench.gpu import command as gpu
 from bench.report import machine, markdown
-from bench.speed import files, fits, nearest, repairs, scaling, tall, usage
+from bench.speed import files, fits, nearest, repairs, rows, scaling, tall, usage
 from bench.speed.measure import Bench
 
 CASES = {
@@ -20,6 +20,7 @@ CASES = {
         *(nearest.linkage, nearest.cluster, nearest.high_rank, nearest.dense),
         *(nearest.long_band, nearest.statsmodels),
         *(tall.dense_rows, tall.counts, tall.gaps),
+        *(rows.wild_cells, rows.batches),
         *(usage.first_call, usage.startup, usage.interrupt),
         *(files.csv, files.growth, files.limits),
     )

@@ -16,7 +16,7 @@ from fspd_xp._inputs.request import Request, method_or_auto
 from fspd_xp._methods import NAMED, Method
 from fspd_xp._repair.options import RepairOptions
 from fspd_xp._result import Result
-from fspd_xp._result.warnings import warn_if_collinear
+from fspd_xp._result.warnings import warn_of_collinearity
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -33,6 +33,7 @@ def fspd(
     keep_diagonal: bool = False,
     blockwise: bool = False,
     standardize: bool = False,
+    robust: bool = False,
     positions: Any = None,
     weights: Any = None,
     cv: Any = 5,
@@ -76,6 +77,10 @@ def fspd(
         Repair each connected component by itself, and leave healthy ones untouched.
     standardize : bool
         Estimate and repair on the correlation scale. The result is in the data's units.
+    robust : bool
+        Treat cells that lie far out as errors, and let no row dominate. Columns that are mostly
+        one value, as counts and genotypes are, stay as they are. Under heavy tails, the variances
+        are those of the bulk of the data.
     positions : array, series or data frame of shape (p,) or (p, d), optional
         Each variable's place. The widths of `Band` and `Taper` are then Euclidean distances.
     weights : array or series of shape (n,), optional
@@ -123,6 +128,7 @@ def fspd(
         method=method_or_auto(method),
         repair=options,
         standardize=standardize,
+        robust=robust,
         positions=positions,
         weights=weights,
         cv=cv,
@@ -153,7 +159,8 @@ def _by_held_out_likelihood(
     """``method="auto"``: the same steps, once the method and the shrinkage have been chosen."""
     assert given.splits is not None
     data = given.data
-    best, trials = choose(data, given.splits, options, given.runner)
+    choice = choose(data, given.splits, options, given.runner)
+    best = choice.best
     if data.has_gaps and best.method._fills_gaps_itself(data.n, data.p):
         settings = given.settings | {"missing": "fill"}
         given = replace(given, data=replace(data, fill=True), settings=settings)
@@ -162,8 +169,9 @@ def _by_held_out_likelihood(
     stage = first_stage(given, best.method, request)
     options = tuned_repair(stage, best, options)
     result = repair_and_report(stage, options, given.form, given.runner)
-    warn_if_collinear(result)
-    result = replace(result, trials=trials)
+    if choice.is_collinear:
+        warn_of_collinearity(result)
+    result = replace(result, trials=choice.trials)
     return with_settings(result, fspd, replace(request, repair=options), given)
 
 

@@ -25,6 +25,7 @@ def regularize(
     method: str | Method = "soft",
     *,
     standardize: bool = False,
+    robust: bool = False,
     positions: Any = None,
     weights: Any = None,
     cv: Any = 5,
@@ -46,7 +47,7 @@ def regularize(
         a fixed width.
     method, standardize, positions, weights, cv, seed, missing, sparse, precomputed, backend
         As in `fspd`, except that there is no method "auto".
-    progress, n_jobs, client
+    robust, progress, n_jobs, client
         As in `fspd`.
 
     Returns
@@ -68,6 +69,7 @@ def regularize(
         method=chosen,
         repair=None,
         standardize=standardize,
+        robust=robust,
         positions=positions,
         weights=weights,
         cv=cv,

@@ -7,6 +7,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from fspd_xp._backend import HOST
 from fspd_xp._inputs.given import Observations, ReadyMatrix
 from fspd_xp._inputs.request import Request
 from fspd_xp._inputs.snapshot import snapshot
@@ -70,4 +73,15 @@ def with_settings(
         settings=settings | of_input,
         rows_dropped=given.data.rows_dropped,
         gaps_filled=given.data.n_gaps if given.data.fill else 0,
+        wild_cells=_wild_cells(given),
     )
+
+
+def _wild_cells(given: Observations) -> np.ndarray | None:
+    """Over all the user's columns."""
+    if given.data.cleaning is None:
+        return None
+    counts = given.data.cleaning.wild_cells
+    if given.form.set_aside is None:
+        return counts
+    return np.asarray(given.form.set_aside.widen(HOST, HOST.asarray(counts), 0.0), np.int64)

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from fspd_xp._inputs.given import Observations, ReadyMatrix
 from fspd_xp._inputs.request import Request
+from fspd_xp._inputs.wild_cells import warn_of_wild_cells
 from fspd_xp._matrix import Structured
 from fspd_xp._methods import Method
 from fspd_xp._methods.first_stage import FirstStage, build
@@ -36,6 +37,8 @@ def first_stage(given: Observations, method: Method, request: Request) -> FirstS
         keep_diagonal=request.keep_diagonal,
         in_fold_order=method._shares_products,
     )
+    if problem.evenness is not None:
+        warn_of_wild_cells(given, problem.evenness)
     if request.missing == "fill":
         problem.warn_if_filling_weakens(request.gap_policy.allows_pairwise)
     return build(method._tune(problem), problem)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from fspd_xp import _limits
 from fspd_xp._auto.shrunk import Shrinkage, best_shrinkage
@@ -41,10 +42,17 @@ class Candidate:
     shrinkage: Shrinkage | None = None  # a blend needs none
 
 
-def choose(
-    data: Data, splits: Splits, options: RepairOptions, runner: Runner
-) -> tuple[Candidate, tuple[Trial, ...]]:
+class Choice(NamedTuple):
     """The winner, and every candidate that was scored."""
+
+    best: Candidate
+    trials: tuple[Trial, ...]
+    #: Whether the columns obey a linear relation that is not for want of rows.
+    is_collinear: bool
+
+
+def choose(data: Data, splits: Splits, options: RepairOptions, runner: Runner) -> Choice:
+    """Fit a blend, and score its rivals on the same folds."""
     if options.mu != "sf" or options.blockwise:
         raise ValueError(f"{_NAME} chooses the shrinkage itself. Drop mu and blockwise.")
     if Blend()._fills_gaps_itself(data.n, data.p):
@@ -71,7 +79,9 @@ def choose(
     blends = [Candidate("blend", Blend._of(each.weights), each.losses) for each in selection.tried]
     ranked = sorted([diagonal, *blends, *thresholds], key=lambda each: each.losses.mean)
     trials = tuple(Trial(each.family, each.method, each.losses.mean, len(folds)) for each in ranked)
-    return _winner(blend, thresholds, diagonal), trials
+    has_rows_to_spare = folds[0].train.n > 2 * data.p and not data.has_gaps
+    is_collinear = has_rows_to_spare and all(fold.scores.shape[1] < data.p for fold in folds)
+    return Choice(_winner(blend, thresholds, diagonal), trials, is_collinear)
 
 
 def _thresholded(

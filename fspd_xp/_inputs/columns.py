@@ -48,8 +48,12 @@ def _is_surely_finite(table: Table, data: Data) -> bool:
     return first_bad_cell(replace(table, values=data.values), xp.isfinite) is None
 
 
-def survey_columns(table: Table, data: Data, name: str) -> ColumnSurvey:
-    """Survey all the table's columns, over the rows that count. An infinity is an error."""
+def survey_columns(table: Table, data: Data, name: str, all_vary: bool = False) -> ColumnSurvey:
+    """Survey all the table's columns, over the rows that count. An infinity is an error.
+
+    Most data shows after a few rows that every column varies. From then on, or if that is known
+    already, only the gaps are looked for.
+    """
     backend = table.backend
     xp = backend.xp
     found = ColumnSurvey(np.zeros(data.p, int), np.full(data.p, np.inf), np.full(data.p, -np.inf))
@@ -59,8 +63,6 @@ def survey_columns(table: Table, data: Data, name: str) -> ColumnSurvey:
         row, column = (int(index[0]) for index in xp.nonzero(mask))
         return table.cell(int(window.rows[row]), column)
 
-    # Most data has shown after a few rows that every column varies.
-    all_vary = False
     for window, block in _blocks(data):
         gaps = None
         if not (surely_finite or xp.all(xp.isfinite(block))):

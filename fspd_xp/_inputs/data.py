@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from fspd_xp._sample.data import Data
 from fspd_xp._sample.set_aside import SetAside
 
 _MOST_NAMED = 10
+SomeData = TypeVar("SomeData", bound=Data)
 
 
 @dataclass(frozen=True)
@@ -84,10 +85,10 @@ def as_data(
         return data, None
     levels = np.where(np.isfinite(survey.low), survey.low, 0.0)
     set_aside = SetAside(~survey.varies & ~empty, empty, levels)
-    return _among(data, set_aside.fitted), set_aside
+    return among(data, set_aside.fitted), set_aside
 
 
-def _among(data: Data, columns: np.ndarray) -> Data:
+def among(data: SomeData, columns: np.ndarray) -> SomeData:
     """Only some of the columns. Without labels, messages still give the user's positions."""
     labels = range(data.p) if data.labels is None else data.labels
     return replace(data, kept_columns=columns, labels=tuple(labels[i] for i in columns))
@@ -95,7 +96,7 @@ def _among(data: Data, columns: np.ndarray) -> Data:
 
 def _whole_rows(data: Data, survey: ColumnSurvey) -> np.ndarray:
     """Gaps in a column that is set aside cost no row."""
-    return whole_rows(_among(data, np.flatnonzero(survey.varies)))
+    return whole_rows(among(data, np.flatnonzero(survey.varies)))
 
 
 def _gap_message(data: Data, survey: ColumnSurvey, policy: GapPolicy, name: str) -> str:

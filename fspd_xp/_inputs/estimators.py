@@ -15,9 +15,12 @@ from fspd_xp._backend.chunked import is_chunked
 from fspd_xp._backend.operands import is_device_array, stacked
 from fspd_xp._backend.tensors import is_tensor
 from fspd_xp._errors import Labels
+from fspd_xp._inputs.batches import Batches
 from fspd_xp._inputs.coordinates import from_xarray
 from fspd_xp._inputs.data import densified
+from fspd_xp._inputs.labels import order_by_labels
 from fspd_xp._inputs.tables import Table, as_table, is_counter
+from fspd_xp._inputs.weights import checked_weights
 from fspd_xp._result.frames import labelled_frame
 
 
@@ -80,3 +83,32 @@ def in_fitted_order(x: Any, fitted: Labels | None) -> Any:
         return x
     is_permutation = len(set(labels)) == len(fitted) and set(labels) == set(fitted)
     return x[list(fitted)] if is_permutation else x
+
+
+def batch_table(estimator: BaseEstimator, x: Any, earlier: Batches | None) -> Table:
+    """Check a batch of `partial_fit`. A later one comes back with its columns as in the first."""
+    checks = {"accept_sparse": "csr", "ensure_all_finite": False}  # `Batches` names a bad cell
+    if earlier is None:
+        return training_table(estimator, x, **checks)
+    table = device_table(x, lazy=True)
+    labels = _own_labels(x) if table is None else table.labels
+    p = earlier.template.shape[1]
+    order = order_by_labels(labels, earlier.labels, "X", "first batch's columns")
+    if table is None and order is None:
+        table = as_table(validate_data(estimator, x, reset=False, **checks), "X")
+    elif table is None:
+        table = as_table(x, "X")
+    if table.values.shape[1] != p:
+        raise ValueError(f"X has {table.values.shape[1]:,} columns, and the first batch had {p:,}.")
+    if order is not None:
+        with table.backend.scope():
+            values = table.backend.xp.take(table.values, table.backend.asarray(order), axis=1)
+        table = replace(table, values=values)
+    return replace(table, labels=earlier.labels)
+
+
+def batch_weights(weights: Any, table: Table) -> np.ndarray:
+    """Unlike those of a whole sample, they may all be zero."""
+    if weights is None:
+        return np.ones(table.values.shape[0])
+    return checked_weights(host_vector(weights), Table(table.values), "sample_weight")

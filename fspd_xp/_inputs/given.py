@@ -10,9 +10,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from fspd_xp._backend import is_sparse, itemsize
 from fspd_xp._backend.choose import is_on_host, named_backend
 from fspd_xp._errors import warn
+from fspd_xp._inputs.batches import Batches
 from fspd_xp._inputs.data import as_data, describe_set_aside, with_constant_columns
 from fspd_xp._inputs.folds import make_splits, repeatable_cv
 from fspd_xp._inputs.matrix import as_symmetric
@@ -30,6 +33,7 @@ from fspd_xp._parallel.runner import Runner
 from fspd_xp._result.report import Form
 from fspd_xp._sample.data import Data
 from fspd_xp._sample.places import Places
+from fspd_xp._sample.robust import cleaned
 from fspd_xp._sample.set_aside import SetAside
 from fspd_xp._sample.splits import Splits
 
@@ -56,6 +60,15 @@ class Observations(_Input):
 
     data: Data
     splits: Splits | None
+    table: Table  # as the user gave it, for messages
+
+    def cell(self, row: int, column: int) -> str:
+        """Refer to a cell of `data` by its place in the user's input."""
+        if self.data.kept_rows is not None:
+            row = int(np.flatnonzero(self.data.kept_rows)[row])
+        if self.form.set_aside is not None:
+            column = int(self.form.set_aside.fitted[column])
+        return self.table.cell(row, column)
 
     def folds_for(self, method: Method) -> Splits | None:
         """The folds that a method is tuned on."""
@@ -70,6 +83,11 @@ class Observations(_Input):
 @contextlib.contextmanager
 def checked_input(x: Any, request: Request) -> Iterator[Observations | ReadyMatrix]:
     """The checked `x`, in the context of the call's device and threads."""
+    if isinstance(x, Batches):
+        runner = Runner(x.backend, request.n_jobs, request.progress)
+        with runner.scope():
+            yield _summed(x, request, runner)
+        return
     table, runner = _placed(as_table(x, "x", lazy=True), request)
     with runner.scope():
         places = as_positions(request.positions, table, request.method)
@@ -114,6 +132,11 @@ def _ready_matrix(
             "x is a ready matrix, and weights is for the rows of data. To weigh the entries of a "
             "matrix, call nearest(x, weights=...); for observations, pass precomputed=False."
         )
+    if request.robust:
+        raise ValueError(
+            "x is a ready matrix, and robust=True is for the cells of data. Pass the data; or if "
+            "these are observations, precomputed=False."
+        )
     given = ready_matrix(table, "x", runner)
     form = replace(given.form, sparse=given.form.sparse or request.sparse)
     return replace(given, positions=places, form=form, settings={"precomputed": True})
@@ -143,7 +166,29 @@ def _observations(
         settings["cv"] = repeatable_cv(request.cv, splits, data.kept_rows)
         settings["seed"] = request.seed
     form = Form(table.labels, table.library, request.sparse, set_aside)
-    return Observations(data.placed(runner), splits, runner=runner, form=form, settings=settings)
+    data = data.placed(runner)
+    if request.robust:
+        data = cleaned(data, runner)
+        settings["robust"] = True
+    return Observations(data, splits, table, runner=runner, form=form, settings=settings)
+
+
+def _summed(batches: Batches, request: Request, runner: Runner) -> Observations:
+    """The same for the sums of `partial_fit`, whose batches were checked as they came."""
+    table = Table(batches.template, batches.labels)
+    data, set_aside = batches.as_data()
+    settings: dict[str, Any] = {"missing": request.missing, "cv": batches.n_folds}
+    places = as_positions(request.positions, table, request.method)
+    if places is not None:
+        settings["positions"] = repeatable_positions(request.positions, places)
+    if set_aside is not None:
+        _warn_of_set_aside(set_aside, table, request)
+        places = places and places.take(set_aside.fitted)
+    _check_output(table, data, request, runner)
+    form = Form(table.labels, table.library, request.sparse, set_aside)
+    splits = Splits(data.n, batches.n_folds)
+    data = replace(data, positions=places)
+    return Observations(data, splits, table, runner=runner, form=form, settings=settings)
 
 
 def _warn_of_set_aside(set_aside: SetAside, table: Table, request: Request) -> None:

@@ -32,6 +32,7 @@ class Request:
     #: None if no repair follows.
     repair: RepairOptions | None
     standardize: bool
+    robust: bool
     positions: Any
     weights: Any
     cv: Any
@@ -46,6 +47,7 @@ class Request:
 
     def __post_init__(self) -> None:
         self.standardize = check_flag("standardize", self.standardize)
+        self.robust = check_flag("robust", self.robust)
         self.sparse = check_flag("sparse", self.sparse)
         self.seed = check_count("seed", self.seed)
         self.missing = check_choice("missing", self.missing, MISSING)

@@ -19,7 +19,7 @@ from fspd_xp._sample.weights import LEAST_FREEDOM, effective_rows
 _NEGLIGIBLE = 1e-140
 
 
-def as_weights(weights: Any, x: Table, name: str = "weights") -> np.ndarray:
+def checked_weights(weights: Any, x: Table, name: str) -> np.ndarray:
     """A weight for each of the user's rows, on the host. A series is aligned by its index."""
     n = x.values.shape[0]
     values = np.asarray(to_host(dense_values(weights, name)))
@@ -41,6 +41,12 @@ def as_weights(weights: Any, x: Table, name: str = "weights") -> np.ndarray:
             f"{name} must be finite and not negative, but is {values[bad[0]]:g} in row "
             f"{name_of(bad[0], x.row_labels)}. To leave a row out, give it a weight of zero."
         )
+    return values
+
+
+def as_weights(weights: Any, x: Table, name: str = "weights") -> np.ndarray:
+    """The same for a whole sample, which needs two rows that count."""
+    values = checked_weights(weights, x, name)
     counted = values > _NEGLIGIBLE * values.max()
     if np.count_nonzero(counted) < 2:
         rows = "all rows but one" if counted.any() else "all rows"

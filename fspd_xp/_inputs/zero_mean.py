@@ -20,13 +20,20 @@ from fspd_xp._inputs.folds import is_list_of_pairs, number_of_folds
 from fspd_xp._inputs.tables import Table
 from fspd_xp._sample.data import Data
 
+NEEDS_WHOLE_ROWS = 'assume_centered=True needs rows without gaps. Pass missing="drop".'
+
+
+def row_for_mean(means: np.ndarray, n: float) -> np.ndarray:
+    """That row, for the means of n rows."""
+    return means * (1 - math.sqrt(n + 1))
+
 
 def with_row_for_mean(
     table: Table, data: Data, means: np.ndarray, weights: np.ndarray | None
 ) -> tuple[Table, np.ndarray | None]:
     """The table and the weights of its rows, with that row at the end."""
     if data.has_gaps:
-        raise ValueError('assume_centered=True needs rows without gaps. Pass missing="drop".')
+        raise ValueError(NEEDS_WHOLE_ROWS)
     n = float(data.n)
     if weights is not None:
         # This weight for the new row makes the divisor the sum of the others. In its units, that
@@ -41,7 +48,7 @@ def with_row_for_mean(
     xp = backend.xp
     values = table.values
     dtype = float_type(xp, values.dtype)
-    row = cast(backend.asarray(means * (1 - math.sqrt(n + 1))), dtype)[None, :]
+    row = cast(backend.asarray(row_for_mean(means, n)), dtype)[None, :]
     if is_sparse(values):
         both = HOST.sparse.vstack([to_host(values), HOST.sparse.csr_array(to_host(row))], "csr")
         return replace(table, values=both, row_labels=None).on(backend.name), weights

@@ -125,6 +125,10 @@ class Method(Described, ABC):
         """Whether the places of the variables matter."""
         return False
 
+    def _highest_power(self, may_have_gaps: bool) -> int | None:
+        """That of the sums of powers from which it can work. None if it needs the rows."""
+        return 1
+
     def _fills_gaps_itself(self, n: int, p: int) -> bool:
         """Whether it has a better way than ``missing="fill"``, for data of this shape."""
         return False

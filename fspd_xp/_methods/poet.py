@@ -67,6 +67,10 @@ class POET(Method):
     def _goes_by_distance(self) -> bool:
         return bool(self.residual._goes_by_distance)
 
+    def _highest_power(self, may_have_gaps: bool) -> int | None:
+        """No sums give the residuals of rows with gaps, nor the residuals' fourth moments."""
+        return None if may_have_gaps or self.residual._highest_power(False) != 1 else 1
+
     def _axis(self) -> Axis:
         return Axis(*self.residual._axis())
 

@@ -6,7 +6,10 @@ import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from fspd_xp._backend import is_sparse
+from fspd_xp._errors import Labels, name_of
 from fspd_xp._matrix import FactorMatrix
 
 if TYPE_CHECKING:
@@ -77,8 +80,18 @@ def _data(result: Result) -> Iterator[_Line]:
         yield "missing values", f'{result.gaps_filled:,} filled in, by missing="fill"'
     if result.thin_pairs:
         yield "missing values", f"{result.thin_pairs:,} pairs with too little overlap"
+    if result.wild_cells is not None:
+        yield "wild cells", _wild_cells(result.wild_cells, result.labels)
     if isinstance(settings.get("cv"), str):
         yield "folds", "contiguous, for rows in time order"
+
+
+def _wild_cells(counts: np.ndarray, labels: Labels | None) -> str:
+    if not counts.any():
+        return "none"
+    most = [i for i in np.argsort(-counts, kind="stable")[:3].tolist() if counts[i]]
+    listed = ", ".join(f"{name_of(i, labels)} ({counts[i]:,})" for i in most)
+    return f"{counts.sum():,} changed; most in column {listed}"
 
 
 def _trials(result: Result) -> Iterator[_Line]:

@@ -84,6 +84,8 @@ class Result(Restorable):
         Rows lost to ``missing="drop"`` or a weight of zero, and pairs with under two shared rows.
     gaps_filled : int
         The values that ``missing="fill"`` made up, also where "auto" chose that.
+    wild_cells : ndarray of shape (p,) or None
+        How many cells ``robust=True`` changed in each variable.
     settings : dict
         Keywords with which the same function, as in ``fspd(x, **result.settings)``, gives the
         same matrix without any search. They suit new data of the same kind.
@@ -121,6 +123,7 @@ class Result(Restorable):
     iterations: int = 0
     change: Change | None = None
     gaps_filled: int = 0
+    wild_cells: np.ndarray | None = None
     settings: dict[str, Any] = field(default_factory=dict)
     _library: str = field(default="pandas")
     _steps: Steps = field(default_factory=Steps)

@@ -22,8 +22,8 @@ from fspd_xp._repair.options import RepairOptions
 from fspd_xp._result import Result, damage
 
 _MOST_REMEDIES = 2
-#: On the correlation scale, an eigenvalue below this means that some columns are collinear.
-_COLLINEAR_BELOW = 1e-6
+#: On the correlation scale, a floor from this up makes collinear columns harmless.
+_HARMLESS_FROM = 0.01
 
 
 @dataclass(frozen=True)
@@ -211,9 +211,9 @@ def _noisy_inverse(outcome: Outcome) -> Iterator[_Finding]:
     )
 
 
-def warn_if_collinear(result: Result) -> None:
-    """For "auto", which keeps a direction without variance if held-out rows have none either."""
-    if max(result.eps or 0.0, result.min_eigenvalue) >= _COLLINEAR_BELOW:
+def warn_of_collinearity(result: Result) -> None:
+    """For "auto" on collinear data. It gives little variance where held-out rows have none."""
+    if max(result.eps or 0.0, result.min_eigenvalue) >= _HARMLESS_FROM:
         return
     estimate = Structured.of(result.matrix).as_float64()
     backend = estimate.part.backend

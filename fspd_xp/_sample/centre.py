@@ -7,7 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fspd_xp._backend import Array, Backend, DType, as_float64, cast, is_sparse, itemsize, slices
+from fspd_xp._backend import (
+    Array,
+    Backend,
+    DType,
+    as_float64,
+    cast,
+    is_sparse,
+    itemsize,
+    slices,
+    zeros,
+)
 from fspd_xp._backend.operands import moved
 from fspd_xp._parallel.chunks import from_rows
 from fspd_xp._parallel.runner import Runner
@@ -25,6 +35,7 @@ from fspd_xp._sample.source import Source, spread_of
 from fspd_xp._sample.splits import Splits
 from fspd_xp._sample.spread import Spread, check_spread, remove_means, working_unit
 from fspd_xp._sample.streamed import StreamedSample
+from fspd_xp._sample.summed import SummedData
 from fspd_xp._sample.weights import effective_rows
 
 #: Training = total − fold loses digits unless this share of the weight is left.
@@ -40,6 +51,7 @@ class _Centred(NamedTuple):
     sample: Sample
     variances: np.ndarray  # in the user's units
     unit: float  # what the data was divided by, unless it was standardised
+    evenness: np.ndarray
 
 
 def centre(
@@ -55,12 +67,14 @@ def centre(
     """Centre `data`, with its rows in fold order if one Gram product can then serve all folds."""
     backend = runner.backend
     dtype = data.dtype(backend)
-    wanted = _Wanted(standardize, dtype if data.weights is None else backend.xp.float64)
+    wanted = _Wanted(standardize, backend.xp.float64 if data.is_weighted else dtype)
     layout = _layout(data, splits) if in_fold_order and not data.streamed else None
     if data.streamed:
-        sample, variances, unit = _streamed(data, splits, runner, wanted)
+        centred = _streamed(data, splits, runner, wanted)
     else:
-        sample, variances, unit = _held(data, None if data.has_gaps else layout, backend, wanted)
+        centred = _held(data, None if data.has_gaps else layout, backend, wanted)
+    sample, variances, unit, evenness = centred
+    del centred  # so that a filled sample replaces the old one in memory
 
     unfilled = None
     if data.fill and is_gappy(sample):
@@ -81,6 +95,7 @@ def centre(
         keep_diagonal=keep_diagonal,
         labels=data.labels,
         unfilled=unfilled,
+        evenness=evenness,
     )
 
 
@@ -110,13 +125,28 @@ def _unit(data: Data, spread: Spread, backend: Backend, wanted: _Wanted) -> tupl
 
 def _streamed(data: Data, splits: Splits | None, runner: Runner, wanted: _Wanted) -> _Centred:
     backend = runner.backend
-    means, spread = spread_of(data, runner)
-    spread = spread.on_host(backend)
+    if isinstance(data, SummedData):
+        means = zeros(backend, data.p)  # no row will be read
+        spread = data.spread()
+    else:
+        means, spread = spread_of(data, runner)
+        spread = spread.on_host(backend)
     unit, dtype = _unit(data, spread, backend, wanted)
     variances = np.asarray(spread.variance)
     factors = variances**-0.5 if wanted.standardize else np.full(data.p, 1 / unit)
     source = Source(backend, data, means, backend.asarray(factors), dtype, data.p, data.has_gaps)
-    return _Centred(StreamedSample.over(source, splits, runner), variances, unit)
+    if isinstance(data, SummedData):
+        sample = StreamedSample.of_sums(
+            source, data.masses, data.power_sums(backend, factors), runner
+        )
+    else:
+        sample = StreamedSample.over(source, splits, runner)
+    return _Centred(sample, variances, unit, _evenness(spread))
+
+
+def _evenness(spread: Spread) -> np.ndarray:
+    with np.errstate(all="ignore"):  # a constant column has none
+        return np.asarray(spread.evenness)
 
 
 def _row_factors(data: Data, order: np.ndarray | None) -> np.ndarray | None:
@@ -154,8 +184,10 @@ def _held(data: Data, order: np.ndarray | None, backend: Backend, wanted: _Wante
 
     def read(columns: slice) -> Array:
         if by_columns is None:
-            return data.values[:, columns]
-        return moved(backend, by_columns[columns, :].toarray()).T
+            block = data.values[:, columns]
+        else:
+            block = moved(backend, by_columns[columns, :].toarray()).T
+        return block if data.cleaning is None else data.cleaning(block, slice(None), columns)
 
     def centre_columns(columns: slice) -> Array:
         with np.errstate(all="ignore"):  # overflow is found below, where it can be named
@@ -187,7 +219,7 @@ def _held(data: Data, order: np.ndarray | None, backend: Backend, wanted: _Wante
         sample = PairwiseSample(backend, n, Rows(z, seen, weights))
     else:
         sample = CompleteSample(backend, n, z, root=None if weights is None else root)
-    return _Centred(sample, np.asarray(spread.variance), unit)
+    return _Centred(sample, np.asarray(spread.variance), unit, _evenness(spread))
 
 
 def _in_fold_order(sample: Sample, order: np.ndarray) -> Sample:

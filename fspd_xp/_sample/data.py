@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -24,6 +25,7 @@ from fspd_xp._backend.chunked import Chunked
 from fspd_xp._backend.operands import moved
 from fspd_xp._errors import Labels
 from fspd_xp._parallel.runner import Runner
+from fspd_xp._sample.cleaning import Cleaning
 from fspd_xp._sample.places import Places
 
 #: A dense array, a sparse array or `Chunked`. `is_sparse` cannot narrow a union of untyped classes.
@@ -69,6 +71,8 @@ class Data:
     weights: np.ndarray | None = None
     #: Whether to read the rows in chunks, and never copy them.
     streamed: bool = False
+    #: With ``robust``, what becomes of each block as it is read.
+    cleaning: Cleaning | None = None
 
     @functools.cached_property
     def n(self) -> int:
@@ -86,6 +90,16 @@ class Data:
     def has_gaps(self) -> bool:
         """Whether any value is missing."""
         return self.n_gaps > 0
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether the rows differ in weight."""
+        return self.weights is not None
+
+    @property
+    def has_rows(self) -> bool:
+        """False if only their sums are left."""
+        return True
 
     @property
     def rows_dropped(self) -> int:
@@ -152,6 +166,20 @@ class Data:
         wanted = self.kept_columns[columns or slice(None)]
         block = _dense_block(self.values, rows, slice(int(wanted[0]), int(wanted[-1]) + 1))
         return _take_columns(block, wanted - wanted[0])
+
+    def block(self, backend: Backend, rows: np.ndarray, columns: slice | None = None) -> Array:
+        """As `read`, on a device and cleaned."""
+        block = moved(backend, self.read(rows, columns))
+        return (
+            block if self.cleaning is None else self.cleaning(block, rows, columns or slice(None))
+        )
+
+    def columns_on_host(self, columns: np.ndarray, most_rows: int | None = None) -> np.ndarray:
+        """Some of the columns that count, in float64."""
+        windows = self.windows(most_rows or max(1, 16 * _limits.STREAM_CHUNK // self.p))
+        chosen = itertools.islice(windows, 1) if most_rows else windows
+        blocks = [to_host(_take_columns(self.read(window.rows), columns)) for window in chosen]
+        return np.concatenate(blocks, dtype=np.float64)
 
     def excerpt(self, most_rows: int, most_columns: int) -> np.ndarray:
         """The first rows of evenly spread columns, in float64 on the host."""

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from fspd_xp._backend import Array, DType
 from fspd_xp._errors import Labels
 from fspd_xp._parallel.runner import Runner
@@ -41,6 +43,7 @@ class Problem:
     #: The sample before its gaps were filled, while there may be something to say about that.
     unfilled: Moments | None = None
     thin_pairs: int = 0
+    evenness: np.ndarray | None = None  # see `Spread`
 
     def folds(self, *, adaptive: bool = False) -> Folds:
         """The folds, in the form that costs least."""

@@ -197,11 +197,6 @@ class Sample(ABC):
 
     # Folds
 
-    @property
-    def rereads_rows(self) -> bool:
-        """Whether each change of its variables costs a pass over data that is not in memory."""
-        return False
-
     def sides(self, splits: Splits) -> Iterator[tuple[Sample, Sample]]:
         """Each fold's training and test samples."""
         raise NotImplementedError

@@ -8,7 +8,6 @@ import numpy as np
 
 from fspd_xp import _limits
 from fspd_xp._backend import Array, Backend, DType, as_float64, cast, zeros
-from fspd_xp._backend.operands import moved
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.data import Data, Window
 from fspd_xp._sample.rows import Rows, Step, ratio
@@ -28,7 +27,7 @@ def spread_of(data: Data, runner: Runner) -> tuple[Array, Spread]:
     def summary(window: Window) -> tuple[Array, Spread]:
         weights = None if data.weights is None else backend.asarray(data.weights[window.span])
         with backend.scope(), np.errstate(all="ignore"):
-            block = as_float64(moved(backend, data.read(window.rows)))
+            block = as_float64(data.block(backend, window.rows))
             return remove_means(backend, block, data.has_gaps, weights)[1:]
 
     size = 8 * 8 * min(_limits.STREAM_CHUNK, data.n * data.p)
@@ -51,7 +50,7 @@ def spread_of(data: Data, runner: Runner) -> tuple[Array, Spread]:
                 squares=total.squares + part.squares + between,
                 mass=mass,
                 mass_2=total.mass_2 + part.mass_2,
-                variation=total.variation + part.variation + jump,
+                variation=total.variation + part.variation + 2 * jump * total.mass * share,
             )
     return means, total
 
@@ -83,7 +82,7 @@ class Source:
         xp = backend.xp
         data = self.data
         seen = None
-        block = moved(backend, data.read(window.rows[local], side))
+        block = data.block(backend, window.rows[local], side)
         block = (block if backend.threaded else as_float64(block)) - self.means[side]
         block *= self.factors[side]
         if data.has_gaps:

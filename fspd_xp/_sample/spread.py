@@ -18,7 +18,7 @@ _WIDEST_RANGE = {4: 1e10, 8: 1e120}
 
 
 class Spread(NamedTuple):
-    """For each column: Σ w(x − mean)², Σ w, Σ w², and Σ |x − x₀| for one of its values x₀."""
+    """For each column: Σ w(x − mean)², Σ w, Σ w², and about Σ w|x − mean|."""
 
     squares: Array
     mass: Array
@@ -34,6 +34,11 @@ class Spread(NamedTuple):
     def variance(self) -> Array:
         """As `numpy.cov` has it."""
         return self.squares / (self.mass - self.mass_2 / self.mass)
+
+    @property
+    def evenness(self) -> Array:
+        """The mean absolute deviation over the standard deviation, which far cells make small."""
+        return self.variation / (self.mass**0.5 * self.squares**0.5)
 
     def on_host(self, backend: Backend) -> Spread:
         """The same as NumPy arrays, for the checks."""
@@ -63,13 +68,12 @@ def remove_means(
         seen = xp.ones_like(block[:, :1])
         offset = block[0, :]
         block = block - offset
-    variation = xp.sum(xp.abs(block), axis=0)
     mass = xp.broadcast_to(total(seen), offset.shape)
     mass_2 = mass if weights is None else xp.broadcast_to(total(seen, 2), offset.shape)
 
     means = ratio(backend, total(block), mass) if has_gaps else total(block) / mass
     block -= means * seen if has_gaps else means
-    return block, offset + means, Spread(total(block * block), mass, mass_2, variation)
+    return block, offset + means, Spread(total(block * block), mass, mass_2, total(xp.abs(block)))
 
 
 def check_spread(data: Data, spread: Spread, backend: Backend) -> None:

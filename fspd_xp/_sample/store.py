@@ -33,6 +33,8 @@ class Part:
     size: int
     marks: np.ndarray | None = None  # None for all rows
     label: int | None = None
+    #: Σ w and Σ w², where the rows are gone.
+    masses: tuple[float, float] | None = None
 
     def within(self, window: Window) -> np.ndarray:
         """Its places in a window."""
@@ -53,12 +55,16 @@ class Store:
         self.runner = runner
         p = source.p
         self.everything = Tile(slice(0, p), slice(0, p))
-        self.is_weighted = source.data.weights is not None
+        self.is_weighted = source.data.is_weighted
         # Whole sums cost one pass for all tiles. Otherwise each tile reads the rows again.
-        self.keeps_all = p <= _limits.STREAM_KEEPS_UP_TO or (
-            (len(parts) > 1 or bool(source.steps))
-            and len(parts) * p <= 2 * source.data.n
-            and source.backend.memory.fits(self._bytes(self.everything, True))
+        self.keeps_all = (
+            p <= _limits.STREAM_KEEPS_UP_TO
+            or not source.data.has_rows
+            or (
+                (len(parts) > 1 or bool(source.steps))
+                and len(parts) * p <= 2 * source.data.n
+                and source.backend.memory.fits(self._bytes(self.everything, True))
+            )
         )
         self.kept: dict[bool, Sums] = {}  # by whether they are the higher powers
         self._own: Sums | None = None

@@ -61,6 +61,19 @@ class StreamedSample(Moments):
             folds = tuple(((k,), (k + 1,)) for k in range(1, len(parts), 2))
         return cls(source.backend, n, Store(source, parts, runner), own, folds)
 
+    @classmethod
+    def of_sums(
+        cls, source: Source, masses: np.ndarray, sums: list[_PartSums], runner: Runner
+    ) -> StreamedSample:
+        """From each fold's rows, Σ w and Σ w², and its sums of powers. The source has no rows."""
+        parts = [Part(int(size), masses=(mass, squares)) for size, mass, squares in masses.tolist()]
+        store = Store(source, parts, runner)
+        store.kept[False] = sums
+        if Powers(2, 2) in sums[0]:
+            store.kept[True] = sums
+        own = tuple(range(len(parts)))
+        return cls(source.backend, source.data.n, store, own, _leave_one_out(own))
+
     @property
     def p(self) -> int:
         return self.store.source.p
@@ -69,10 +82,6 @@ class StreamedSample(Moments):
     def dtype(self) -> DType:
         """The sums are kept in float64, whatever the chunks are multiplied in."""
         return self.backend.xp.float64
-
-    @property
-    def rereads_rows(self) -> bool:
-        return True
 
     @property
     def has_gaps(self) -> bool:
@@ -86,8 +95,11 @@ class StreamedSample(Moments):
     def _masses(self) -> tuple[float, float]:
         data = self.store.source.data
         totals = np.zeros(2)
-        if data.weights is None:
+        if not data.is_weighted:
             return self.n, self.n
+        if data.weights is None:
+            totals += np.sum([self.store.parts[k].masses or () for k in self.parts], axis=0)
+            return float(totals[0]), float(totals[1])
         for window in data.windows(_limits.STREAM_CHUNK):
             for k in self.parts:
                 weights = data.weights[window.span][self.store.parts[k].within(window)]
@@ -171,7 +183,7 @@ class StreamedSample(Moments):
             products = linear(linear(own[Powers(1, 1)]).T)
             return own | {Powers(1, 0): sums, Powers(0, 1): sums.T, Powers(1, 1): products}
 
-        return new if self.has_gaps else self._seeding(new, change)
+        return new if self.has_gaps else self._seeding(new, change, with_higher=False)
 
     def in_float64(self) -> Sample:
         return self
@@ -186,13 +198,32 @@ class StreamedSample(Moments):
 
         return self._seeding(new, lambda own: {key: rescaled(key, own[key]) for key in own})
 
+    def columns(self, index: Array) -> StreamedSample:
+        """So do those of some of the variables."""
+        backend = self.backend
+        new = self.changed(lambda rows: rows.variables(backend, index), index.shape[0])
+
+        def taken(sums: Array) -> Array:
+            for axis in (0, 1):
+                if sums.shape[axis] > 1:
+                    sums = backend.xp.take(sums, index, axis=axis)
+            return sums
+
+        return self._seeding(new, lambda own: {key: taken(own[key]) for key in own})
+
     def _seeding(
-        self, new: StreamedSample, change: Callable[[_PartSums], _PartSums]
+        self,
+        new: StreamedSample,
+        change: Callable[[_PartSums], _PartSums],
+        with_higher: bool = True,
     ) -> StreamedSample:
         """Give a changed sample its sums, from those that this one has."""
-        if self.store.keeps_all and new.store.keeps_all:
-            kept = dict(zip(map(id, self.store.parts), self.store.all_of(False), strict=True))
-            new.store.kept[False] = [change(kept[id(part)]) for part in new.store.parts]
+        if not (self.store.keeps_all and new.store.keeps_all):
+            return new
+        place = {id(part): k for k, part in enumerate(self.store.parts)}
+        for higher in [False, True] if with_higher and True in self.store.kept else [False]:
+            sums = self.store.all_of(higher)
+            new.store.kept[higher] = [change(sums[place[id(part)]]) for part in new.store.parts]
         return new
 
     def _of(self, parts: tuple[int, ...]) -> StreamedSample:

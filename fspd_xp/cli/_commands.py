@@ -99,6 +99,7 @@ def fit(args: Namespace) -> int:
             method,
             repair=args.repair,
             standardize=args.standardize,
+            robust=args.robust,
             positions=positions,
             weights=weights,
             cv=args.cv,

@@ -117,6 +117,7 @@ def _first_stage(parser: ArgumentParser) -> None:
     add("--residual", choices=residuals, help="for poet, the residuals' method")
     add("--repair", default="linear", choices=REPAIRS, help="nearest moves least, and takes longer")
     add("--standardize", action="store_true", help="work on the correlation scale")
+    add("--robust", action="store_true", help="treat cells that lie far out as errors")
     add("--cv", type=folds, default=5, help="a number of folds (default: 5), or contiguous[:N]")
     add("--drop-constant", action="store_true", help="leave constant columns out of the output")
     add("--seed", type=count, default=0, help="draws the folds")

@@ -1,6 +1,7 @@
 """Lists of pairs, and PLINK's genotypes."""
 
 import gzip
+import re
 from pathlib import Path
 
 import numpy as np
@@ -132,7 +133,9 @@ def test_no_tuned_width_reaches_across_chromosomes(cli, method):
     write_bed(np.digitize(rng.normal(size=(200, 1)) + rng.normal(size=(200, 24)), [-1, 1]))
     report = cli(f"fit x.bed --method {method} -o out.npy --json").report
     tried = [trial["method"] for trial in report["trials"]] or [report["method"]]
-    assert 100 < max(each.get("width") or 0 for each in tried) < 4 * 125
+    names = " ".join(name for each in tried for name in each.get("weights") or ())
+    widths = [*map(float, re.findall(r"taper (\S+)", names)), *(m.get("width") or 0 for m in tried)]
+    assert 100 < max(widths) < 4 * 125
     if "auto" not in method:
         assert not np.load("out.npy")[CHROMOSOMES[:, None] != CHROMOSOMES].any()
 

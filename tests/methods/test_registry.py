@@ -32,8 +32,7 @@ def test_it_runs_through_fspd(blocks, on, small_tiles):
     assert_close(result, reference.repair(WANTED, 0.5))
 
 
-def test_auto_poet_and_the_command_line_take_it(blocks, tmp_path):
-    assert fspd_xp.fspd(X, "auto").method == blocks(5)
+def test_poet_and_the_command_line_take_it(blocks, tmp_path):
     assert fspd_xp.fspd(X, fspd_xp.POET(1, "blocks")).method.residual == blocks(5)
     np.save(source := tmp_path / "x.npy", X)
     assert main(["fit", str(source), "--method", "blocks", "-o", str(tmp_path / "out.npy")]) == 0

@@ -69,3 +69,17 @@ def test_pyportfolioopt_minimises_our_variance():
 def test_the_example_of_the_skfolio_class():
     failed, tried = doctest.testmod(fspd_xp.skfolio)
     assert tried and not failed
+
+
+def test_a_prior_of_skfolio_passes_its_batches_on():
+    from skfolio.moments import EWMu
+    from skfolio.prior import EmpiricalPrior
+
+    from fspd_xp.skfolio import FSPDCovariance
+
+    returns = fspd_xp.simulate.sample("m2", 300, 20) / 100
+    prior = EmpiricalPrior(mu_estimator=EWMu(), covariance_estimator=FSPDCovariance(sparse=True))
+    for batch in np.split(returns, 3):
+        prior.partial_fit(batch)
+    wanted = fspd_xp.fspd(returns, cv=np.arange(300) % 5).matrix
+    np.testing.assert_allclose(prior.return_distribution_.covariance, wanted, atol=1e-12)

@@ -32,7 +32,7 @@ _CONSTANT_BELOW = 1e-10
 
 def is_tall(n: int, p: int) -> bool:
     """Whether folds are scored by their sums alone, which are then smaller than their rows."""
-    return n > max(_limits.STREAM_FROM_RATIO * p, _limits.STREAM_FROM_ROWS)
+    return n > max(_limits.BLEND_SUMS_ABOVE_RATIO * p, _limits.BLEND_SUMS_ABOVE_ROWS)
 
 
 def spread_of(sample: Sample) -> Array:

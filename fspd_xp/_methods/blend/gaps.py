@@ -31,8 +31,9 @@ _LEAST_IDENTITY = 1e-3
 
 def can_refill(sample: Sample) -> bool:
     """Whether it has gaps, and a size at which `missing="fill"` is worth improving on."""
-    is_held = not (sample.rereads_rows or is_tall(sample.n, sample.p))
-    return sample.has_gaps and is_held and sample.p <= _limits.BLEND_FITS_UP_TO
+    return (
+        sample.has_gaps and not is_tall(sample.n, sample.p) and sample.p <= _limits.BLEND_FITS_UP_TO
+    )
 
 
 def refilled_scores(sample: Sample, scores: Array, weights: Weights, places: Places) -> Array:

@@ -18,8 +18,10 @@ import itertools
 import re
 from typing import NamedTuple, TypeAlias
 
-#: The numbers of components that are taken out before a taper.
-_LEVELS = (0, 2, 8, 32)
+#: The numbers of components that are taken out before a taper. A diagonal costs little, so it
+#: comes after more of them.
+_TAPERED_AFTER = (0, 2, 8, 32)
+_DIAGONAL_AFTER = (1, 2, 4, 8, 16, 32)
 
 _NAME = re.compile(
     r"(?P<identity>identity)"
@@ -91,14 +93,9 @@ IDENTITY = Part(Kind.IDENTITY)
 Weights: TypeAlias = dict[Part, float]
 
 
-def levels(rank: int) -> list[int]:
-    """The k of each Rₖ. At least half of the components stay in it."""
-    return [k for k in _LEVELS if 2 * k <= rank]
-
-
 def diagonals(rank: int) -> list[Part]:
     """The identity, and the diagonal of each Rₖ but R's, which is the identity again."""
-    return [IDENTITY, *(Part(Kind.DIAGONAL, k) for k in levels(rank) if k)]
+    return [IDENTITY, *(Part(Kind.DIAGONAL, k) for k in _DIAGONAL_AFTER if 2 * k <= rank)]
 
 
 def runs_of_components(rank: int, most: int) -> list[Part]:
@@ -109,8 +106,9 @@ def runs_of_components(rank: int, most: int) -> list[Part]:
 
 
 def tapers(rank: int, width: float, is_learned: bool) -> list[Part]:
-    """Each Rₖ at one width."""
-    return [Part(Kind.TAPER, k, width=width, is_learned=is_learned) for k in levels(rank)]
+    """Each Rₖ that has at least half of the components, at one width."""
+    levels = [k for k in _TAPERED_AFTER if 2 * k <= rank]
+    return [Part(Kind.TAPER, k, width=width, is_learned=is_learned) for k in levels]
 
 
 def widest(weights: Weights) -> float:

@@ -39,7 +39,7 @@ def widths(places: Places, p: int) -> list[float]:
     longest_reach = max(_limits.BLEND_REACH, _limits.BLEND_BAND // p)
     found: list[float] = []
     width = 4 * float(f"{places.spacing():.3g}")  # so that the parts have short names
-    while width <= 4 * places.extent and places.band(width) <= longest_reach:
+    while width < 4 * places.extent and places.band(width) <= longest_reach:
         found.append(width)
         width *= 4
     return found

@@ -79,6 +79,9 @@ class Threshold(Method):
     def _needs_data(self) -> bool:
         return self._needs_folds or self.adaptive
 
+    def _highest_power(self, may_have_gaps: bool) -> int:
+        return 2 if self.adaptive else 1
+
     def _axis(self) -> Axis:
         return super()._axis()._replace(name="threshold")
 

@@ -39,6 +39,7 @@ def cases(p: int) -> Iterator[tuple[str, Callable[..., Result]]]:
         yield name, functools.partial(fit, x, name)
     yield "soft, sparse", functools.partial(fit, x, sparse=True)
     yield "soft, float32", functools.partial(fit, x.astype(np.float32))
+    yield "soft, robust", functools.partial(fit, x, robust=True)
     yield "soft, weighted", functools.partial(fit, x, weights=np.linspace(1, 2, 100))
     tall = fspd_xp.simulate.sample("m1", _limits.STREAM_FROM // _SMALL + 1, _SMALL)
     yield "soft, tall", functools.partial(fit, tall)

@@ -9,6 +9,7 @@ import scipy.sparse
 import fspd_xp
 from fspd_xp import FSPDWarning, Threshold, _limits, simulate
 from fspd_xp._backend.cuda import cuda_backend
+from fspd_xp._linalg import lanczos
 from tests import reference
 from tests.support import assert_close
 
@@ -32,6 +33,7 @@ def test_the_backend_argument_moves_the_input(on_cupy, backend):
 @pytest.mark.parametrize("method", ["soft", "scad", "adaptive", "taper", "poet"])
 def test_the_data_goes_up_once_and_only_small_tables_come_back(double, method, sparse):
     fspd_xp.fspd(X[:, :40], method, backend="cupy", sparse=True)  # the kernels' trials
+    lanczos.try_kernel(cuda_backend(), np.float64)
     double.reset()
     result = fspd_xp.fspd(X, method, backend="cupy", sparse=sparse)
     small = 8 * 5 * X.shape[1]  # a vector for each fold, or the table of bins

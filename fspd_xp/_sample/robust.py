@@ -1,0 +1,123 @@
+"""Find the constants of cleaning.py, in time proportional to the data's size."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from fspd_xp._backend import Array, Backend, as_float64, slices
+from fspd_xp._parallel.runner import Runner
+from fspd_xp._sample.cleaning import KEPT_UP_TO, Cleaning, RobustSpread, tamed
+from fspd_xp._sample.data import Data, Window
+
+#: Medians and components come from at most so many rows, or as many as hold the next many values.
+_FEWEST_ROWS = 2000
+_SAMPLED_VALUES = 2_000_000
+#: With fewer continuous columns, a row's length is mostly its signal.
+_FEWEST_FOR_LENGTHS = 20
+_MOST_COMPONENTS = 8
+_POWER = 0.75
+_PASSES = 4
+
+
+def _sampled_rows(data: Data, backend: Backend) -> Array:
+    """All the rows, or a random share of them that is the same on every backend."""
+    size = min(data.n, max(_FEWEST_ROWS, _SAMPLED_VALUES // data.p))
+    backend.memory.require(32 * size * data.p, "robust=True", "Pass fewer columns.")
+    is_chosen = np.zeros(data.n, bool)
+    is_chosen[np.random.default_rng(0).choice(data.n, size, replace=False)] = True
+    chosen = (window.rows[is_chosen[window.span]] for window in _windows(data, backend))
+    return backend.xp.concat(
+        [as_float64(data.block(backend, rows)) for rows in chosen if rows.size]
+    )
+
+
+def _windows(data: Data, backend: Backend) -> list[Window]:
+    return list(data.windows(max(1, backend.chunk_of(data.n * data.p) // data.p)))
+
+
+def _scores(backend: Backend, block: Array, spread: RobustSpread) -> Array:
+    """The tamed cells of the continuous columns, in robust deviations, with 0 everywhere else."""
+    xp = backend.xp
+    u = tamed(xp, (block - spread.medians) / spread.deviations)
+    return xp.where(spread.is_continuous & ~xp.isnan(u), u, 0.0)
+
+
+def _common_factors(backend: Backend, scores: Array, count: int) -> Array:
+    """W, such that ‖u‖² − ‖Wᵀu‖² is a row's squared length with its leading components scaled down.
+
+    They come down to the next one. Otherwise the lengths would follow any common factor, and
+    dividing by them would take a part of it out. Subspace iteration finds them.
+    """
+    xp = backend.xp
+    width = min(2 * count + 4, *scores.shape)
+    axes = backend.asarray(np.random.default_rng(0).standard_normal((scores.shape[1], width)))
+    for _ in range(_PASSES):
+        axes = xp.linalg.qr(scores.T @ (scores @ axes))[0]
+    projected = scores @ axes
+    values, rotation = np.linalg.eigh(backend.to_host(projected.T @ projected))
+    # With few rows, the leading components are the rows themselves.
+    next_one = max(values[-1 - min(count, scores.shape[0] // 4, width - 1)], 1e-12 * values[-1])
+    return axes @ backend.asarray(rotation * np.sqrt(1 - next_one / np.maximum(values, next_one)))
+
+
+def _row_factors(
+    squares: np.ndarray, lengths: np.ndarray, weights: np.ndarray | None
+) -> np.ndarray:
+    """From each row's sum of squares, and its mean square with the common factors scaled down."""
+    # A row at the very centre must not be blown up.
+    typical = np.median(lengths[lengths > 0]) if np.any(lengths > 0) else 1.0
+    factors = np.maximum(lengths / typical, 0.01) ** (-_POWER / 2)
+    squares = squares if weights is None else squares * weights
+    return np.asarray(factors * np.sqrt(squares.sum() / (squares @ factors**2)))
+
+
+def _spread_and_factors(data: Data, runner: Runner) -> tuple[RobustSpread, Array | None]:
+    """The common factors are None if the rows' lengths are not to be used."""
+    backend = runner.backend
+    xp = backend.xp
+    sampled = _sampled_rows(data, backend)
+    columns = slices(backend, data.p, sampled.shape[0], temporaries=8)
+    pieces = runner.map(lambda some: RobustSpread.of(backend, sampled[:, some]), list(columns))
+    spread = RobustSpread(*map(xp.concat, zip(*pieces, strict=True)))
+    n_continuous = int(xp.count_nonzero(spread.is_continuous))
+    if n_continuous < _FEWEST_FOR_LENGTHS:
+        return spread, None
+    count = min(_MOST_COMPONENTS, n_continuous // 10)
+    return spread, _common_factors(backend, _scores(backend, sampled, spread), count)
+
+
+def cleaned(data: Data, runner: Runner) -> Data:
+    """The same data, whose blocks are now cleaned as they are read."""
+    backend = runner.backend
+    xp = backend.xp
+    spread, factors = _spread_and_factors(data, runner)
+
+    def survey(window: Window) -> tuple[Array, Array | None]:
+        """Each column's wild cells; each row's squares, their common part, and their number."""
+        block = as_float64(data.block(backend, window.rows))
+        is_wild = xp.abs(block - spread.medians) > KEPT_UP_TO * spread.deviations
+        if factors is None:
+            return xp.count_nonzero(is_wild, axis=0), None
+        scores = _scores(backend, block, spread)
+        n_values = xp.count_nonzero(spread.is_continuous & ~xp.isnan(block), axis=1)
+        sums = backend.row_squares(scores), backend.row_squares(scores @ factors)
+        return xp.count_nonzero(is_wild, axis=0), xp.stack([*sums, xp.astype(n_values, xp.float64)])
+
+    windows = _windows(data, backend)
+    wild_cells = xp.zeros(data.p, dtype=xp.int64, device=backend.device)
+    by_row = []
+    for counts, sums in runner.map(survey, windows):
+        wild_cells += counts
+        by_row.append(sums)
+
+    row_factors = np.ones(data.values.shape[0])
+    if factors is not None:
+        squares, common, n_values = backend.to_host(xp.concat(by_row, axis=1))
+        lengths = (squares - common) / np.maximum(n_values, 1)
+        counted = np.concatenate([window.rows for window in windows])
+        row_factors[counted] = _row_factors(squares, lengths, data.weights)
+    return replace(
+        data, cleaning=Cleaning(backend, spread, row_factors, backend.to_host(wild_cells))
+    )
