@@ -29,7 +29,9 @@ BAND_PRODUCTS_FROM = 16
 #: Seconds to import Numba and load a kernel from its cache, and to compile each, at the most. A
 #: kernel is used once it saves more than that.
 LOAD_SECONDS = 0.8
-COMPILE_SECONDS = {"sieve": 2.5, "binning": 12.0, "masked": 1.0}
+COMPILE_SECONDS = {"sieve": 3.5, "binning": 12.0, "masked": 1.0}
+#: Work that has come twice is taken to come this often, where only a cached kernel is at stake.
+REPEATS_EXPECTED = 20
 #: Up to this p, the binning kernel's largest tiles would be too few to share among threads.
 FEW_TILES_UP_TO = 6000
 #: From this p, screening in float32 saves more than its pilot costs. It estimates a part of the
@@ -71,6 +73,11 @@ STREAM_KEEPS_UP_TO = 1000
 
 # Threads and transfers
 
+#: Below this n·p², a pass runs on one thread. Others would mostly wait for the interpreter, and
+#: those of BLAS spin for longer than the pass lasts.
+THREADS_FROM = 2e8
+#: The same for the side of a dense Cholesky factor.
+FACTOR_THREADS_FROM = 1500
 #: Chunks, and non-zeros, for each thread, below which waking it costs more than it saves.
 CHUNKS_PER_THREAD = 8
 NONZEROS_PER_THREAD = 200_000

@@ -25,6 +25,7 @@ from fspd_xp._backend import (
 from fspd_xp._backend.base import Backend
 from fspd_xp._matrix.products import vector_products
 from fspd_xp._matrix.symmetric import Factor, OffDiagonal, Pairs, Symmetric
+from fspd_xp._parallel import threads
 from fspd_xp._parallel.chunks import from_rows, map_chunks
 
 
@@ -156,7 +157,8 @@ class DenseMatrix(Symmetric):
             "A Cholesky factorisation",
             "Free some memory, or do without it.",
         )
-        lower = backend.cholesky(self.array, self._overwrite)
+        with threads.alone_below(self.size, _limits.FACTOR_THREADS_FROM):
+            lower = backend.cholesky(self.array, self._overwrite)
         if lower is None:
             return None
 

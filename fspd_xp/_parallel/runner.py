@@ -85,7 +85,7 @@ class Runner:
         side = (self.cluster or self.backend).tile_side(job.depth, region.n_rows, region.p)
         while True:
             batches = region.strips(side)
-            results = (self.cluster or self).map(job, batches)
+            results = self._spread(job, batches, region)
             try:
                 with contextlib.closing(results), self.bar(results, len(batches), label) as shown:
                     return collect(shown)
@@ -96,11 +96,25 @@ class Runner:
                     raise
             side = max(_SMALLEST_SIDE, side // 2)
 
-    def repays(self, kernel: str, dtype: DType, core_seconds: float) -> bool:
-        """Whether to use a kernel that saves this much time on one core."""
+    def _spread(
+        self, job: Job, batches: Sequence[Any], region: Region
+    ) -> Generator[Any, None, None]:
+        if self.cluster is not None:
+            yield from self.cluster.map(job, batches)
+        elif self.backend.threaded and region.n_rows * region.p**2 < _limits.THREADS_FROM:
+            with threads.blas_limit(1):
+                yield from map(job, batches)
+        else:
+            yield from self.map(job, batches)
+
+    def repays(self, kernel: str, dtype: DType, core_seconds: float, threaded: bool = True) -> bool:
+        """Whether to use a kernel that saves this much time on one core.
+
+        `threaded` says whether the work that it replaces gains from more cores.
+        """
         if self.cluster is not None:  # its workers outlive the call, and may have GPUs
             return self.cluster.backend_name != "numpy" or core_seconds >= _limits.LOAD_SECONDS
-        saves = core_seconds / (self.n_jobs or threads.usable_cores())
+        saves = core_seconds / (self.n_jobs or threads.usable_cores()) if threaded else core_seconds
         return self.backend.kernels.repays(Need(kernel, dtype, saves, self.announce))
 
     def announce(self, message: str) -> None:

@@ -71,6 +71,11 @@ def blas_limit(count: int, only: str = "") -> Iterator[None]:
             _apply_requests()
 
 
+def alone_below(size: float, limit: float) -> contextlib.AbstractContextManager[None]:
+    """Hold BLAS to one thread for small work. Once woken, its others spin for longer than that."""
+    return blas_limit(1) if size < limit else contextlib.nullcontext()
+
+
 def favour_scipy() -> contextlib.AbstractContextManager[None]:
     """Leave the cores to SciPy's BLAS. NumPy's wheels bring their own, whose idle threads spin."""
     return blas_limit(1, only="numpy.libs")

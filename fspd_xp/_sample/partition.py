@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fspd_xp._backend import HOST, Array, Backend, as_float64, itemsize, slices, zeros
-from fspd_xp._backend.kernels.base import FoldData, FoldTile, PairProducts
+from fspd_xp._backend.kernels.base import FoldData, FoldTile, PairData, PairProducts
 from fspd_xp._parallel.chunks import map_chunks
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.complete import CompleteSample
@@ -122,6 +122,11 @@ class Partition:
     def sizes(self) -> np.ndarray:
         """See `FoldData`."""
         return np.array(self.size_table)
+
+    @property
+    def sizes_with_whole(self) -> np.ndarray:
+        """With a last row for the whole sample, which has no test rows."""
+        return np.array([*self.size_table, [self.sample.mass, self.sample.n - 1, 0, 0]])
 
     @property
     def count(self) -> int:
@@ -240,6 +245,19 @@ class Partition:
     def whole_squares(self) -> Array:
         """As `squares`, for the whole sample: (p, 1, rows)."""
         return self.sample.squares()[:, None, :]
+
+    def pair_data(self) -> PairData:
+        """What a fused kernel starts from, in the place of the next three methods."""
+        nothing = self.stack[:0, ...]
+        return PairData(
+            stack=self.stack,
+            sums=self.sums,
+            squares=nothing if self.squares is None else self.squares,
+            whole_squares=nothing if self.squares is None else self.whole_squares,
+            sizes=self.sizes_with_whole,
+            rate=self.sample.rate,
+            least_weight=self.sample.least_weight,
+        )
 
     def at(self, rows: Array, cols: Array, products: PairProducts) -> tuple[FoldTile, Array]:
         """The folds' covariances of listed pairs, as a tile of one row; and the whole sample's."""

@@ -62,20 +62,6 @@ class FoldTile(NamedTuple):
         return FoldTile(self.train[:, some, :], self.test[:, some, :], weight)
 
 
-class Sieve(NamedTuple):
-    """What decides, in float32, whether an entry may reach a cut; see `_methods.threshold.sieve`.
-
-    With t the total of the folds' products g, the whole sample's size is (|t| + slack) · gain, and
-    a fold's is (|t − g − meanᵢ · meanⱼ| + slack) · gain. An entry is listed if one of them reaches
-    barᵢ · barⱼ or, if adaptive, the root of its own fourth moment.
-    """
-
-    means: Array  # (folds, p)
-    bars: Array  # (p,)
-    gains: Array  # (folds + 1,), the whole sample's last
-    slack: float
-
-
 class SieveTile(NamedTuple):
     """The products on a tile whose first entry is (top, left)."""
 
@@ -85,12 +71,58 @@ class SieveTile(NamedTuple):
     fourth: tuple[Array, Array] | None  # the folds', and the whole sample's (1, rows, cols)
 
 
+class Sieve(NamedTuple):
+    """What decides, in float32, whether an entry may reach a cut; see `_methods.threshold.sieve`.
+
+    With t the total of the folds' products g, the whole sample's size is (|t| + slack) · gain, and
+    a fold's is (|t − g − meanᵢ · meanⱼ| + slack) · gain. An entry is listed if one of them reaches
+    barᵢ · barⱼ or, if adaptive, the root of its own fourth moment.
+    """
+
+    data: Array  # (folds, rows of data, p)
+    squares: tuple[Array, Array] | None  # the same for the folds, and for the whole sample
+    means: Array  # (folds, p)
+    bars: Array  # (p,)
+    gains: Array  # (folds + 1,), the whole sample's last
+    slack: float
+
+    def products(self, xp: Namespace, rows: slice, cols: slice) -> SieveTile:
+        """Those of a tile."""
+
+        def cross(stack: Array) -> Array:
+            return xp.matrix_transpose(stack[..., rows]) @ stack[..., cols]
+
+        fourth = None if self.squares is None else (cross(self.squares[0]), cross(self.squares[1]))
+        return SieveTile(rows.start, cols.start, cross(self.data), fourth)
+
+
+class PairData(NamedTuple):
+    """What it takes to form every fold's covariances of listed pairs; see `FoldData`."""
+
+    stack: Array  # (p, folds, rows in a fold)
+    sums: Array  # (folds, p)
+    squares: Array  # (p, folds, training rows); empty unless adaptive
+    whole_squares: Array  # (p, 1, rows); the same
+    sizes: np.ndarray  # with a last row for the whole sample
+    rate: float
+    least_weight: float
+
+
+class Binned(NamedTuple):
+    """Pairs that the sieve has listed, once they are formed exactly."""
+
+    table: Array  # of moments, which is exact in the bins from the cut up
+    rows: Array
+    cols: Array
+    keys: Array  # in the whole sample; those below the cut may be given as 0
+
+
 #: From a (p, folds, rows) stack and two lists of variables, each pair's (folds, pairs) products.
 PairProducts: TypeAlias = Callable[[Array, Array, Array], Array]
 #: The loop of kernels/masked.py.
 MaskedRows: TypeAlias = Callable[..., None]
 #: See `Kernels.sift`.
-Sift: TypeAlias = Callable[[SieveTile, Sieve], tuple[Array, Array]]
+Sift: TypeAlias = Callable[[Sieve, slice, slice], tuple[Array, Array]]
 
 
 class ScaledMatrix(NamedTuple):
@@ -127,7 +159,7 @@ class Kernels:
     xp: Namespace
     device: Device
 
-    #: Whether `bin_folds` forms its own products, and never holds a whole tile of them.
+    #: Whether the fused kernels form their own products, and never hold a whole tile of them.
     streams_tiles: ClassVar[bool] = False
     #: Values that `pair_products` copies at a time.
     gathered: ClassVar[int] = 1 << 20
@@ -161,13 +193,11 @@ class Kernels:
         """Add a tile's moments to `table` in one fused pass; see `_methods.threshold.binning`."""
         raise NotImplementedError
 
-    def sift(self, tile: SieveTile, sieve: Sieve) -> tuple[Array, Array]:
-        """The rows and columns of a tile's listed entries above the diagonal. It spoils `tile`."""
+    def sift(self, sieve: Sieve, rows: slice, cols: slice) -> tuple[Array, Array]:
+        """The rows and columns of a tile's listed entries above the diagonal."""
         xp = self.xp
-        top, left, grams, fourth = tile
-        _, height, width = grams.shape
-        rows = slice(top, top + height)
-        cols = slice(left, left + width)
+        top, left, grams, fourth = sieve.products(xp, rows, cols)
+        width = grams.shape[2]
         total = xp.sum(grams, axis=0, keepdims=True)
         train = grams  # in place, and with the opposite sign
         train += sieve.means[:, rows, None] * sieve.means[:, None, cols]
@@ -206,6 +236,12 @@ class Kernels:
     def fused_sieve(self, dtype: DType, trial: KernelTrial) -> tuple[Sift, PairProducts]:
         """The fastest forms of `sift` and `pair_products`."""
         return self.sift, self.pair_products
+
+    def screen_tile(
+        self, sieve: Sieve, pairs: PairData, bins: Bins, rows: slice, cols: slice
+    ) -> Binned:
+        """Sift a tile and bin its listed pairs, with all six moments, if it `streams_tiles`."""
+        raise NotImplementedError
 
     def bin_entries(
         self, entries: FoldTile, on_diagonal: bool, bins: Bins, count: int, trial: KernelTrial

@@ -14,7 +14,7 @@ import scipy.linalg  # noqa: F401 (Numba calls SciPy's BLAS, which must be loade
 from numba import uint64
 
 from fspd_xp._backend.kernels.base import Bins, FoldData
-from fspd_xp._backend.kernels.jit import Block, compiled, inlined
+from fspd_xp._backend.kernels.jit import Block, compiled, count_at_most, inlined
 from fspd_xp._backend.kernels.numba_vectors import (
     UNROLL,
     add_pair,
@@ -50,19 +50,6 @@ def _inverse_root(value: float) -> float:
     root *= 1.5 - 0.5 * (value * root) * root
     root *= 1.5 - 0.5 * (value * root) * root
     return root + root * (0.5 - 0.5 * (value * root) * root)
-
-
-@inlined
-def _count_at_most(edges: Block, key: float) -> int:
-    low = 0
-    high = edges.size
-    while low < high:
-        middle = (low + high) >> 1
-        if edges[middle] <= key:
-            low = middle + 1
-        else:
-            high = middle
-    return low
 
 
 @compiled
@@ -147,7 +134,7 @@ def _bin_block(
                     key[j] = key[j] if adaptive else abs(s)
                 if searched:
                     for j in range(start, stop):
-                        at[j] = _count_at_most(edges, key[j]) * _LANES
+                        at[j] = count_at_most(edges, key[j]) * _LANES
                 else:
                     for j in range(start, stop):
                         cell = np.int32(min(key[j] * per_step, last_cell))

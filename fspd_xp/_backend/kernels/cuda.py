@@ -22,6 +22,7 @@ from fspd_xp._backend.kernels.base import (
     KernelTrial,
     LanczosKernel,
     PairProducts,
+    Sieve,
     Sift,
 )
 from fspd_xp._errors import warn
@@ -120,9 +121,14 @@ class CudaKernels(Kernels):
         return kernel if self._trusts("pair_products", dtype, agrees) else self.pair_products
 
     def fused_sieve(self, dtype: DType, trial: KernelTrial) -> tuple[Sift, PairProducts]:
-        kernel = _launchers().sift
-        trusted = self._trusts("sift", self.xp.float32, lambda: trial(kernel))
-        return kernel if trusted else self.sift, self.steady_pair_products(dtype)
+        def sift(sieve: Sieve, rows: slice, cols: slice) -> tuple[Array, Array]:
+            found: tuple[Array, Array] = _launchers().sift(
+                sieve.products(self.xp, rows, cols), sieve
+            )
+            return found
+
+        trusted = self._trusts("sift", self.xp.float32, lambda: trial(sift))
+        return sift if trusted else self.sift, self.steady_pair_products(dtype)
 
     def masked_rows(
         self, work: float, dtype: DType, trial: KernelTrial

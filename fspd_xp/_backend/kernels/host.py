@@ -11,17 +11,30 @@ import numpy as np
 from fspd_xp import _limits
 from fspd_xp._backend.array import Array, DType
 from fspd_xp._backend.kernels import readiness
-from fspd_xp._backend.kernels.base import Bins, FoldData, Kernels, KernelTrial, Need, PairProducts
+from fspd_xp._backend.kernels.base import (
+    Binned,
+    Bins,
+    FoldData,
+    Kernels,
+    KernelTrial,
+    Need,
+    PairData,
+    Sieve,
+)
 
 
 class HostKernels(Kernels):
-    """Compiled by Numba, or built on `numpy.bincount`."""
+    """Compiled by Numba, or built on `numpy.add.at`."""
 
     streams_tiles: ClassVar[bool] = True
     gathered: ClassVar[int] = 1 << 15
 
     def bin_sums(self, index: Array, columns: Sequence[Array], count: int) -> Array:
-        return np.stack([np.bincount(index, column, count) for column in columns], axis=1)
+        places = np.asarray(index, np.intp)
+        sums: Any = np.zeros((len(columns), count))
+        for total, column in zip(sums, columns, strict=True):
+            np.add.at(total, places, column)  # faster than bincount, which reads the index twice
+        return sums.T
 
     def repays(self, need: Need) -> bool:
         return readiness.repays(need)
@@ -38,17 +51,14 @@ class HostKernels(Kernels):
     def _dots(self, left: Array, right: Array) -> Array:
         return np.einsum("pfk,pfk->pf", left, right)
 
-    def fused_sieve(
-        self, dtype: DType, trial: KernelTrial
-    ) -> tuple[Callable[..., Any], PairProducts]:
-        from fspd_xp._backend.kernels import sieve
+    def screen_tile(
+        self, sieve: Sieve, pairs: PairData, bins: Bins, rows: slice, cols: slice
+    ) -> Binned:
+        from fspd_xp._backend.kernels.sieve import screen_tile
 
-        def products(stack: Array, rows: Array, cols: Array) -> Array:
-            found = sieve.pair_products(stack, rows, cols)
-            readiness.has_run("sieve", dtype)
-            return found
-
-        return sieve.sift, products
+        binned = screen_tile(sieve, pairs, bins, rows, cols)
+        readiness.has_run("sieve", pairs.stack.dtype)
+        return binned
 
     def masked_rows(
         self, work: float, dtype: DType, trial: KernelTrial

@@ -59,9 +59,15 @@ def repays(need: Need) -> bool:
     """Whether to use the kernel, whose module is then imported. A compilation is announced."""
     if (key := (need.name, np.dtype(need.dtype))) in _ready:
         return True
-    compiling = 0.0 if _is_cached(*key) else _limits.COMPILE_SECONDS[need.name]
+    is_repeated = _forgone[key] > need.saves / 2
     _forgone[key] += need.saves
-    if _forgone[key] < _limits.LOAD_SECONDS + compiling or not compiles():
+    gain = _forgone[key]
+    cost = _limits.LOAD_SECONDS
+    if not _is_cached(*key):
+        cost += _limits.COMPILE_SECONDS[need.name]
+    elif is_repeated:
+        gain = max(gain, _limits.REPEATS_EXPECTED * need.saves)
+    if gain < cost or not compiles():
         return False
     announce_compiling(need)
     # Now, so that its BLAS is known before threads are limited.

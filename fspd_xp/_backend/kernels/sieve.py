@@ -1,111 +1,225 @@
-"""The CPU kernels of screening: list a tile's large entries, and multiply out the listed pairs.
+"""The CPU kernels of screening: list a tile's large entries, and then form those exactly.
 
-They allocate nothing and call nothing, which keeps their compilation short.
+The first multiplies and tests a patch at a time, in registers, so a tile's products never reach
+memory. Neither allocates or calls anything, which keeps their compilation short.
 """
 
 from __future__ import annotations
 
 import functools
+import math
+from typing import TypeAlias
 
 import numpy as np
-from numba import int64, uint64
+from numba import uint64
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from fspd_xp._backend.kernels.base import Sieve, SieveTile
-from fspd_xp._backend.kernels.jit import Block, compiled
+from fspd_xp._backend.kernels.base import Binned, Bins, PairData, Sieve
+from fspd_xp._backend.kernels.jit import Block, compiled, count_at_most, inlined
+from fspd_xp._backend.kernels.numba_patches import (
+    HEIGHT,
+    WIDTH,
+    larger,
+    load,
+    magnitudes,
+    not_negative,
+    product,
+    store,
+)
+from fspd_xp._backend.kernels.numba_vectors import dot
 
-_WORD = 64
-#: A product with this moves the lowest bits of eight bytes into the top byte.
-_PACK = np.uint64(0x0102040810204080)
+_CACHE_LINE = 64
+_MOMENTS = 6
+_kernel = functools.partial(compiled, allocates=False)
+#: The fields of `Bins`.
+_Layout: TypeAlias = tuple[Block, Block, float]
 
 
-@compiled
-def _mark(
-    grams: Block,
-    fourth: Block,
-    whole: Block,
-    sieve: tuple[Block, Block, Block, float],
-    top: int,
-    left: int,
-    scratch: tuple[Block, Block],
-    marks: Block,
-) -> None:
-    means, bars, gains, slack = sieve
-    totals, most = scratch
-    n_folds, n_rows, n_cols = grams.shape
-    stop = uint64(n_cols)
-    shift = uint64(left)
-    last = gains[n_folds]
-    for i in range(n_rows):
-        start = uint64(i + 1 if top == left else 0)
-        bar = bars[top + i]
-        for j in range(start, stop):
-            totals[j] = grams[0, i, j] + grams[1, i, j]
-            most[j] = -1
-        for fold in range(2, n_folds):
-            for j in range(start, stop):
-                totals[j] += grams[fold, i, j]
+def _aligned(*shape: int) -> Block:
+    """An empty float32 array that starts on a cache line, so that no vector straddles two."""
+    size = 4 * math.prod(shape)
+    raw = np.empty(size + _CACHE_LINE, np.uint8)
+    start = -raw.ctypes.data % _CACHE_LINE
+    return raw[start : start + size].view(np.float32).reshape(shape)
+
+
+@inlined
+def _fill_panels(stack: Block, start: int, panels: Block, width: int) -> None:
+    """A last panel that reaches beyond the variables repeats the last one."""
+    n_folds, length, p = stack.shape
+    for panel in range(len(panels)):
+        first = start + panel * width
         for fold in range(n_folds):
-            mean = means[fold, top + i]
-            gain = gains[fold]
-            for j in range(start, stop):
-                size = totals[j] - grams[fold, i, j] - mean * means[fold, shift + j]
-                size = (abs(size) + slack) * gain
-                size = size * size - fourth[fold, i, j] if len(whole) else size
-                most[j] = size if size > most[j] else most[j]
-        for j in range(start, stop):
-            size = (abs(totals[j]) + slack) * last
-            if len(whole):
-                marks[i, j] = (most[j] >= 0) | (size * size >= whole[0, i, j])
-            else:
-                marks[i, j] = (size if size > most[j] else most[j]) >= bar * bars[shift + j]
+            for k in range(length):
+                if first + width <= p:
+                    for lane in range(width):
+                        panels[panel, fold, k, lane] = stack[fold, k, uint64(first + lane)]
+                else:
+                    for lane in range(width):
+                        panels[panel, fold, k, lane] = stack[fold, k, min(first + lane, p - 1)]
 
 
-@compiled
-def _list_marks(words: Block, top: int, left: int, rows: Block, cols: Block) -> int:
-    """Few are set, so 64 marks at a time are packed into bits, and only those are visited."""
+@_kernel
+def _fill_both(stack: Block, top: int, left: int, panels: tuple[Block, Block]) -> None:
+    """The widths are constants here, so that a panel's row is one vector copy."""
+    _fill_panels(stack, top, panels[0], HEIGHT)
+    _fill_panels(stack, left, panels[1], WIDTH)
+
+
+def _panels(stack: Block, rows: slice, cols: slice) -> tuple[Block, Block]:
+    """A tile's variables of a (folds, rows of data, p) stack, in the order that patches read."""
+    panels = (
+        _aligned(math.ceil((rows.stop - rows.start) / HEIGHT), *stack.shape[:2], HEIGHT),
+        _aligned(math.ceil((cols.stop - cols.start) / WIDTH), *stack.shape[:2], WIDTH),
+    )
+    _fill_both(np.ascontiguousarray(stack), rows.start, cols.start, panels)
+    return panels
+
+
+@_kernel
+def _sift(
+    panels: tuple[tuple[Block, Block], ...],
+    gains: Block,
+    slack: float,
+    tile: tuple[int, int, int, int],
+    patches: Block,
+    listed: Block,
+    passes: Block,
+) -> int:
+    """List the pairs that pass the test of `Sieve`, with the folds in which they do; count them.
+
+    The whole sample counts as a last fold, which leaves nothing out.
+    """
+    data, means, bars, squares, whole_squares = panels
+    top, bottom, left, right = tile
+    n_folds = len(patches) - 1
+    is_adaptive = squares[0].size > 0
     count = 0
-    for i in range(words.shape[0]):
-        for first in range(0, words.shape[1], 8):
-            bits = uint64(0)
-            for k in range(8):
-                bits |= (words[i, uint64(first + k)] * _PACK) >> uint64(56) << uint64(8 * k)
-            while bits:
-                rows[count] = top + i
-                cols[count] = left + 8 * first + int64(trailing_zeros(bits))
-                bits &= bits - uint64(1)
-                count += 1
+    for j in range(len(data[1])):
+        first_col = left + j * WIDTH
+        for i in range(len(data[0])):
+            first_row = top + i * HEIGHT
+            if first_row >= first_col + WIDTH:  # wholly below the diagonal
+                break
+            # `patches` first holds what each fold leaves out of the total.
+            total = product(data, i, j, 0)
+            store(patches, 0, total + product(means, i, j, 0))
+            for fold in range(1, n_folds):
+                gram = product(data, i, j, fold)
+                total = total + gram
+                store(patches, fold, gram + product(means, i, j, fold))
+
+            # And then by how much each fold passes.
+            bar = product(bars, i, j, 0)
+            size = (magnitudes(total) + slack) * gains[n_folds]
+            most = size * size - product(whole_squares, i, j, 0) if is_adaptive else size - bar
+            store(patches, n_folds, most)
+            for fold in range(n_folds):
+                size = (magnitudes(total - load(patches, fold)) + slack) * gains[fold]
+                margin = size * size - product(squares, i, j, fold) if is_adaptive else size - bar
+                store(patches, fold, margin)
+                most = larger(most, margin)
+
+            for offset, bits in enumerate(not_negative(most)):
+                row = first_row + offset
+                while bits:
+                    lane = trailing_zeros(bits)
+                    bits &= bits - 1
+                    col = first_col + lane
+                    listed[count, 0] = row
+                    listed[count, 1] = col
+                    for fold in range(n_folds + 1):
+                        passes[count, fold] = patches[fold, offset, lane] >= 0
+                    count += (row < col) & (row < bottom) & (col < right)
     return count
 
 
-@functools.partial(compiled, reorder_sums=True)
-def _pair_products(stack: Block, rows: Block, cols: Block, products: Block) -> None:
-    zero = stack.dtype.type(0)
-    for pair in range(len(rows)):
-        i = uint64(rows[pair])
-        j = uint64(cols[pair])
-        for fold in range(stack.shape[1]):
-            total = zero
-            for k in range(stack.shape[2]):
-                total += stack[i, fold, k] * stack[j, fold, k]
-            products[fold, pair] = total
+@inlined
+def _weight(
+    fourth: float, s: float, mass: float, divisor: float, rate: float, least: float
+) -> float:
+    """As in `Sample.weight_from`."""
+    spread = (s * s * (mass - 2 * divisor) + fourth) * (rate / mass)
+    return math.sqrt(max(spread, least * least))
 
 
-def sift(tile: SieveTile, sieve: Sieve) -> tuple[Block, Block]:
-    """See `Kernels.sift`."""
-    top, left, grams, fourth = tile
-    _, height, width = grams.shape
-    scratch = np.empty(width, np.float32), np.empty(width, np.float32)
-    marks = np.zeros((height, -(-width // _WORD) * _WORD), np.uint8)
-    arrays = map(np.ascontiguousarray, (grams, *(fourth or (grams[:0], grams[:0]))))
-    _mark(*arrays, (*sieve[:3], np.float32(sieve.slack)), top, left, scratch, marks)
-    rows, cols = np.empty((2, np.count_nonzero(marks)), np.intp)
-    _list_marks(marks.view("<u8"), top, left, rows, cols)
-    return rows, cols
+@inlined
+def _add_moments(table: Block, bins: _Layout, s: float, t: float, w: float) -> None:
+    """As in `_methods.threshold.binning`."""
+    edges, lookup, per_step = bins
+    key = abs(s) / w
+    if lookup.size:
+        at = uint64(lookup[uint64(min(key * per_step, lookup.size - 1.0))])
+    else:
+        at = uint64(count_at_most(edges, key))
+    table[at, 0] += w * w
+    table[at, 1] += math.copysign(w, s) * (s - t)
+    table[at, 2] += s * (s - t - t)
+    table[at, 3] += t * t
+    table[at, 4] += w * abs(s)
+    table[at, 5] += s * s
 
 
-def pair_products(stack: Block, rows: Block, cols: Block) -> Block:
-    """See `Kernels.pair_products`."""
-    products = np.empty((stack.shape[1], rows.size), stack.dtype)
-    _pair_products(np.ascontiguousarray(stack), rows, cols, products)
-    return products
+@_kernel
+def _bin_pairs(
+    pairs: tuple[Block, ...],
+    bins: _Layout,
+    listed: Block,
+    passes: Block,
+    grams: Block,
+    table: Block,
+    keys: Block,
+) -> None:
+    """Where a pair passes: add the fold's moments to `table`, or write the whole sample's key."""
+    stack, sums, squares, whole_squares, sizes, rate, least = pairs
+    n_folds = len(grams)
+    for pair in range(len(listed)):
+        i = uint64(listed[pair, 0])
+        j = uint64(listed[pair, 1])
+        total = 0.0
+        for fold in range(n_folds):
+            grams[fold] = dot(stack, i, j, fold)
+            total += grams[fold]
+
+        w = 1.0
+        for fold in range(n_folds):
+            if passes[pair, fold]:
+                mass = sizes[fold, 0]
+                divisor = sizes[fold, 1]
+                means = sums[fold, i] * sums[fold, j]
+                s = (total - grams[fold] - means / mass) / divisor
+                t = (grams[fold] - means / sizes[fold, 2]) / sizes[fold, 3]
+                if squares.size:
+                    w = _weight(dot(squares, i, j, fold), s, mass, divisor, rate, least)
+                _add_moments(table, bins, s, t, w)
+
+        if passes[pair, n_folds]:
+            mass = sizes[n_folds, 0]
+            divisor = sizes[n_folds, 1]
+            s = total / divisor
+            if squares.size:
+                w = _weight(dot(whole_squares, i, j, 0), s, mass, divisor, rate, least)
+            keys[pair] = abs(s) / w
+
+
+def screen_tile(sieve: Sieve, pairs: PairData, bins: Bins, rows: slice, cols: slice) -> Binned:
+    """See `Kernels.screen_tile`."""
+    n_folds = sieve.data.shape[0]
+    squares = sieve.squares or (sieve.data[:0], sieve.data[:0])
+    stacks = (sieve.data, sieve.means[:, None, :], sieve.bars[None, None, :], *squares)
+    panels = tuple(_panels(stack, rows, cols) for stack in stacks)
+    # There is room for every entry, and one to overwrite. Untouched pages take no memory.
+    room = (rows.stop - rows.start) * (cols.stop - cols.start) + 1
+    listed: Block = np.empty((room, 2), np.int32)
+    passes = np.empty((room, n_folds + 1), bool)
+    tile = (rows.start, rows.stop, cols.start, cols.stop)
+    patches = _aligned(n_folds + 1, HEIGHT, WIDTH)
+    count = _sift(panels, sieve.gains, np.float32(sieve.slack), tile, patches, listed, passes)
+
+    listed = listed[:count]
+    table: Block = np.zeros((bins.count, _MOMENTS))
+    keys: Block = np.zeros(count)
+    arrays = (*map(np.ascontiguousarray, pairs[:-2]), pairs.rate, pairs.least_weight)
+    layout = (bins.edges, bins.lookup, bins.per_step)
+    _bin_pairs(arrays, layout, listed, passes, np.empty(n_folds), table, keys)
+    return Binned(table, listed[:, 0], listed[:, 1], keys)

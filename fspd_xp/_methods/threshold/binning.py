@@ -61,20 +61,31 @@ def moments(backend: Backend, tile: FoldTile, on_diagonal: bool, bins: Bins, cou
     def flat(array: Array) -> Array:
         return as_float64(xp.reshape(array, (-1,)))
 
-    weight = xp.ones_like(tile.train) if tile.weight is None else tile.weight
-    keys = xp.abs(flat(tile.train))
-    if tile.weight is not None:
-        keys /= flat(weight)
-    # Entries on and below the diagonal get moments of zero.
-    s, t, w = (
-        flat(xp.triu(each, k=1) if on_diagonal else each)
-        for each in (tile.train, tile.test, weight)
-    )
+    def above(array: Array) -> Array:
+        """Entries on and below the diagonal get moments of zero."""
+        return flat(xp.triu(array, k=1) if on_diagonal else array)
+
+    s = above(tile.train)
+    t = above(tile.test)
+    a = xp.abs(s)
     error = s - t
-    columns = [w * w, xp.copysign(w, s) * error, s * (error - t), t * t]
-    if count > len(columns):
-        columns += [w * xp.abs(s), s * s]
-    return backend.kernels.bin_sums(bin_index(backend, keys, bins), columns, bins.count)
+    if tile.weight is None:
+        # Zeros count as well, but their bin is reached only at λ = 0, where the count drops out.
+        w = xp.broadcast_to(backend.asarray(np.ones(1)), s.shape)
+        index = bin_index(backend, a, bins)
+        columns = [w, xp.copysign(w, s) * error]
+    else:
+        w = above(tile.weight)
+        index = bin_index(backend, a / flat(tile.weight), bins)
+        columns = [w * w, xp.copysign(w, s) * error]
+    error -= t
+    error *= s
+    columns.append(error)
+    if count > HELD_OUT + 1:
+        columns += [w * a, s * s]
+    sums = backend.kernels.bin_sums(index, columns, bins.count)
+    held_out = xp.broadcast_to(t @ t / bins.count, (bins.count, 1))
+    return xp.concat([sums[:, :HELD_OUT], held_out, sums[:, HELD_OUT:]], axis=1)
 
 
 def tail_sums(table: np.ndarray, edges: np.ndarray, cutoffs: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ from fspd_xp._sample.splits import Splits
 from fspd_xp._sample.tiles import Strip, Tile, Triangle, add_up
 
 #: What the Numba kernel saves on each entry of each fold, at the least, on one core.
-_SAVED_SECONDS = 8e-9
+_SAVED_SECONDS = 12e-9
 #: Makes the table of one tile: (folds, tile, bins, moments) -> table.
 _Binner = Callable[[Partition, Tile, Bins, int], Array]
 TRIAL_VARIABLES = 90
@@ -126,7 +126,10 @@ def fill_table(folds: Folds, bins: Bins, count: int, runner: Runner) -> np.ndarr
     """The moments of all entries above the diagonal."""
     sample = folds.sample
     saved = _SAVED_SECONDS * folds.count * sample.p**2 / 2
-    may_fuse = isinstance(folds, Partition) and runner.repays("binning", sample.dtype, saved)
+    # The generic path holds the interpreter for most of its time.
+    may_fuse = isinstance(folds, Partition) and runner.repays(
+        "binning", sample.dtype, saved, threaded=False
+    )
     job = _BinMoments(folds, bins, count, may_fuse)
     table = runner.sweep(job, Triangle(sample.p, sample.n), add_up, "cross-validation")
     return sample.backend.to_host(table)

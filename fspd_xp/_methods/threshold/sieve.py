@@ -6,7 +6,7 @@ Only the listed entries are then formed exactly, and binned.
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -14,16 +14,23 @@ import numpy as np
 
 from fspd_xp import _limits
 from fspd_xp._backend import HOST, Array, Backend, DType, cast, slices, zeros
-from fspd_xp._backend.kernels.base import Bins, FoldTile, PairProducts, Sift
+from fspd_xp._backend.kernels.base import (
+    Binned,
+    Bins,
+    FoldTile,
+    PairProducts,
+    Sieve,
+    Sift,
+)
 from fspd_xp._methods.threshold.binning_pass import TRIAL_VARIABLES, table_of, trial_folds
-from fspd_xp._methods.threshold.single import NEARLY, SingleFolds
+from fspd_xp._methods.threshold.single import NEARLY, make_sieve
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.partition import Partition
 from fspd_xp._sample.tiles import Strip, Tile, Triangle
 
 #: What the Numba kernels save on one core, at the least: on each entry of each fold, and on each
 #: value of a listed pair's data.
-_SAVED_PER_ENTRY = 1.2e-9
+_SAVED_PER_ENTRY = 1.8e-9
 _SAVED_PER_VALUE = 2.0e-9
 #: Entries for each variable, beyond which the list of those that may stay is given up.
 _KEPT_PER_VARIABLE = 200
@@ -75,9 +82,9 @@ def _agrees(backend: Backend, kernel: Sift) -> bool:
     ):
         lists = []
         for where, sift in ((backend, kernel), (HOST, HOST.kernels.sift)):
-            single = SingleFolds.of(trial_folds(where, 4, adaptive), cut)
-            assert single is not None
-            rows, cols = map(where.to_host, sift(single.products(tile), single.sieve))
+            sieve = make_sieve(trial_folds(where, 4, adaptive), cut)
+            assert sieve is not None
+            rows, cols = map(where.to_host, sift(sieve, *tile))
             lists.append(np.sort(rows * TRIAL_VARIABLES + cols))
         if not np.array_equal(lists[0], lists[1]):
             return False
@@ -94,18 +101,45 @@ class _Sift:
     """The job that lists a strip's entries, and bins them."""
 
     folds: Partition
-    single: SingleFolds
+    sieve: Sieve
     cut: float
     bins: Bins
     count: int  # of moments
     may_fuse: bool
 
     @property
+    def _in_one_kernel(self) -> bool:
+        return self.may_fuse and self.folds.sample.backend.kernels.streams_tiles
+
+    @property
     def depth(self) -> int:
         """A CPU's tiles may outgrow its cache, to spare calls. A GPU's must hold every product."""
+        if self._in_one_kernel:
+            return 0
         return 3 if self.folds.sample.backend.threaded else self.folds.count
 
     def __call__(self, strip: Strip) -> _Batch:
+        backend = self.folds.sample.backend
+        xp = backend.xp
+        table = zeros(backend, (self.bins.count, self.count))
+        n_listed = 0
+        no_index = zeros(backend, 0, xp.int32)
+        kept = [Listed(no_index, no_index, zeros(backend, 0, xp.float32))]
+        pieces = self._fused(strip) if self._in_one_kernel else self._in_steps(strip)
+        for moments, rows, cols, keys in pieces:
+            n_listed += rows.shape[0]
+            table += moments[:, : self.count]
+            keys = cast(keys / self.cut, xp.float32)
+            index = xp.nonzero(keys >= NEARLY)[0]
+            kept.append(Listed(xp.take(rows, index), xp.take(cols, index), xp.take(keys, index)))
+        return _Batch(table, n_listed, kept)
+
+    def _fused(self, strip: Strip) -> Iterator[Binned]:
+        kernels = self.folds.sample.backend.kernels
+        for tile in strip:
+            yield kernels.screen_tile(self.sieve, self.folds.pair_data(), self.bins, *tile)
+
+    def _in_steps(self, strip: Strip) -> Iterator[Binned]:
         folds = self.folds
         backend = folds.sample.backend
         xp = backend.xp
@@ -113,25 +147,18 @@ class _Sift:
         products: PairProducts = backend.kernels.pair_products
         if self.may_fuse:
             sift, products = try_kernels(backend, folds.sample.dtype)
-        found = [sift(self.single.products(tile), self.single.sieve) for tile in strip]
+        found = [sift(self.sieve, *tile) for tile in strip]
         all_rows, all_cols = (cast(xp.concat(side), xp.int32) for side in zip(*found, strict=True))
-
-        table = zeros(backend, (self.bins.count, self.count))
-        kept = [Listed(all_rows[:0], all_cols[:0], zeros(backend, 0, xp.float32))]
         for some in slices(backend, all_rows.shape[0], 2 * folds.count):
             rows = all_rows[some]
             cols = all_cols[some]
             entries, whole = folds.at(rows, cols, products)
-            if (large := self._reaching_cut(entries)) is not None:
-                table += table_of(backend, large, False, self.bins, self.count)
             if folds.squares is not None:
                 whole = whole / folds.whole_weights_at(rows, cols, whole, products)
-            keys = cast(xp.abs(whole) / self.cut, xp.float32)
-            index = xp.nonzero(keys >= NEARLY)[0]
-            kept.append(Listed(xp.take(rows, index), xp.take(cols, index), xp.take(keys, index)))
-        return _Batch(table, all_rows.shape[0], kept)
+            table = table_of(backend, self._reaching_cut(entries), False, self.bins, self.count)
+            yield Binned(table, rows, cols, xp.abs(whole))
 
-    def _reaching_cut(self, entries: FoldTile) -> FoldTile | None:
+    def _reaching_cut(self, entries: FoldTile) -> FoldTile:
         """A pair is listed if it passes in any fold, and most pass in only one.
 
         The others fall in bins that are not used. A device bins them faster than it drops them.
@@ -143,8 +170,6 @@ class _Sift:
         train, test, weight = entries
         passes = xp.abs(train) >= NEARLY * self.cut * (1.0 if weight is None else weight)
         index = xp.nonzero(xp.reshape(passes, (-1,)))[0]
-        if not index.shape[0]:
-            return None
 
         def pick(array: Array) -> Array:
             return xp.take(xp.reshape(array, (-1,)), index)[None, None, :]
@@ -162,7 +187,7 @@ def sift_all(
     bytes_per_value = 28 + 4 * folds.count if adaptive else 20
     if not backend.memory.fits(bytes_per_value * sample.values_held):
         return None
-    if (single := SingleFolds.of(folds, cut)) is None:
+    if (sieve := make_sieve(folds, cut)) is None:
         return None
 
     n_entries = sample.p**2 / 2
@@ -170,7 +195,7 @@ def sift_all(
     saved = n_entries * (
         _SAVED_PER_ENTRY * folds.count + _SAVED_PER_VALUE * share * values_per_pair
     )
-    job = _Sift(folds, single, cut, bins, count, runner.repays("sieve", sample.dtype, saved))
+    job = _Sift(folds, sieve, cut, bins, count, runner.repays("sieve", sample.dtype, saved))
 
     def collect(batches: Iterable[_Batch]) -> Sifted | None:
         total = zeros(backend, (bins.count, count))

@@ -7,14 +7,11 @@ variances are: a product of unit vectors of length m is off by m roundings at mo
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from fspd_xp._backend import Array, Backend, as_float64, cast
-from fspd_xp._backend.kernels.base import Sieve, SieveTile
+from fspd_xp._backend.kernels.base import Sieve
 from fspd_xp._sample.partition import Partition
-from fspd_xp._sample.tiles import Tile
 
 _ROUNDING = 2.0**-24
 #: Covers the rounding by which the same key may differ between two ways of forming it.
@@ -37,66 +34,47 @@ def _in_float32(backend: Backend, stack: Array, scale: Array) -> Array:
     return result
 
 
-@dataclass(frozen=True)
-class SingleFolds:
-    """Each array is (folds, rows of data, p)."""
-
-    backend: Backend
-    sieve: Sieve
-    data: Array
-    squares: tuple[Array, Array] | None  # the folds', and the whole sample's
-
-    @classmethod
-    def of(cls, folds: Partition, cut: float) -> SingleFolds | None:
-        """For a sieve that lists all keys from `cut` up. None if the rounding has no bound."""
-        sample = folds.sample
-        backend = sample.backend
-        xp = backend.xp
-        _, n_folds, n_rows = folds.stack.shape
-        # Each fold's training rows, and last the whole sample.
-        mass = np.append(folds.sizes[:, 0], sample.mass)
-        divisor = np.append(folds.sizes[:, 1], sample.n - 1)
-        gains = 1 / divisor
-        if folds.squares is not None:
-            # |s| ≥ cut · w, squared and solved for s, since the weight w depends on s too.
-            factor = mass / (cut * cut * sample.rate) + 2 * divisor - mass
-            if np.any(factor <= 0) or np.any(2 * divisor < mass):
-                return None
-            gains *= np.sqrt(factor * (1 + 4 * _ROUNDING * (n_folds * n_rows + 8)))
-        if gains.max() >= _LARGEST:
+def make_sieve(folds: Partition, cut: float) -> Sieve | None:
+    """One that lists all keys from `cut` up. None if the rounding has no bound."""
+    sample = folds.sample
+    backend = sample.backend
+    xp = backend.xp
+    _, n_folds, n_rows = folds.stack.shape
+    mass, divisor = folds.sizes_with_whole.T[:2]
+    gains = 1 / divisor
+    if folds.squares is not None:
+        # |s| ≥ cut · w, squared and solved for s, since the weight w depends on s too.
+        factor = mass / (cut * cut * sample.rate) + 2 * divisor - mass
+        if np.any(factor <= 0) or np.any(2 * divisor < mass):
             return None
+        gains *= np.sqrt(factor * (1 + 4 * _ROUNDING * (n_folds * n_rows + 8)))
+    if gains.max() >= _LARGEST:
+        return None
 
-        lengths = np.sqrt((sample.n - 1) * backend.to_host(as_float64(sample.variances())))
-        scale = backend.asarray(1 / np.where(lengths > 0, lengths, 1.0), sample.dtype)
-        bars = np.minimum(cut**0.5 / np.maximum(lengths, 1e-300), _LARGEST)
-        means = folds.sums * scale / backend.asarray(np.sqrt(folds.sizes[:, :1]))
-        sieve = Sieve(
-            means=cast(means, xp.float32),
-            bars=backend.asarray(bars, xp.float32),
-            gains=backend.asarray(gains / NEARLY, xp.float32),
-            slack=_SOURCES_OF_ROUNDING * _ROUNDING * (n_rows + n_folds + 8),
+    lengths = np.sqrt((sample.n - 1) * backend.to_host(as_float64(sample.variances())))
+    scale = backend.asarray(1 / np.where(lengths > 0, lengths, 1.0), sample.dtype)
+    bars = np.minimum(cut**0.5 / np.maximum(lengths, 1e-300), _LARGEST)
+    means = folds.sums * scale / backend.asarray(np.sqrt(folds.sizes[:, :1]))
+    squares = None
+    if folds.squares is not None:
+        squares = (
+            _in_float32(backend, folds.squares, scale * scale),
+            _in_float32(backend, folds.whole_squares, scale * scale),
         )
-        squares = None
-        if folds.squares is not None:
-            squares = (
-                _in_float32(backend, folds.squares, scale * scale),
-                _in_float32(backend, folds.whole_squares, scale * scale),
-            )
-        single = cls(backend, sieve, _in_float32(backend, folds.stack, scale), squares)
-        return single if single._rounds_as_promised() else None
+    sieve = Sieve(
+        data=_in_float32(backend, folds.stack, scale),
+        squares=squares,
+        means=cast(means, xp.float32),
+        bars=backend.asarray(bars, xp.float32),
+        gains=backend.asarray(gains / NEARLY, xp.float32),
+        slack=_SOURCES_OF_ROUNDING * _ROUNDING * (n_rows + n_folds + 8),
+    )
+    return sieve if _rounds_as_promised(backend, sieve) else None
 
-    def _rounds_as_promised(self) -> bool:
-        """A library may multiply float32 with fewer digits, so try the sieve's own product."""
-        corner = slice(0, min(_PROBED, self.data.shape[2]))
-        found = self.backend.to_host(self.products(Tile(corner, corner)).grams)
-        data = self.backend.to_host(self.data[..., corner]).astype(np.float64)
-        return bool(np.abs(found - data.mT @ data).max() <= self.sieve.slack / _SOURCES_OF_ROUNDING)
 
-    def products(self, tile: Tile) -> SieveTile:
-        """Those of a tile."""
-
-        def cross(stack: Array) -> Array:
-            return self.backend.xp.matrix_transpose(stack[..., tile.rows]) @ stack[..., tile.cols]
-
-        fourth = None if self.squares is None else (cross(self.squares[0]), cross(self.squares[1]))
-        return SieveTile(tile.rows.start, tile.cols.start, cross(self.data), fourth)
+def _rounds_as_promised(backend: Backend, sieve: Sieve) -> bool:
+    """A library may multiply float32 with fewer digits, so try the sieve's own product."""
+    corner = slice(0, min(_PROBED, sieve.data.shape[2]))
+    found = backend.to_host(sieve.products(backend.xp, corner, corner).grams)
+    data = backend.to_host(sieve.data[..., corner]).astype(np.float64)
+    return bool(np.abs(found - data.mT @ data).max() <= sieve.slack / _SOURCES_OF_ROUNDING)

@@ -11,8 +11,8 @@ import fspd_xp
 from fspd_xp import POET, Band, Threshold, _limits, baselines, precision, simulate
 from fspd_xp._backend import cuda_routines
 from fspd_xp._backend.cuda import cuda_backend
+from fspd_xp._backend.kernels.base import Sieve
 from fspd_xp._errors import TooLargeError
-from fspd_xp._methods.threshold import single
 from tests import reference
 from tests.backend.gpu.test_real_cupy import use_everything
 from tests.support import assert_close
@@ -43,7 +43,7 @@ def float64_operations(emulator, monkeypatch, x):
     """Those of a fit's products: cuBLAS's, less the sieve's, and the listed pairs'."""
     from fspd_xp._backend.kernels import cuda_launch
 
-    counts, narrow, listed = [], single.SingleFolds.products, cuda_launch.pair_products
+    counts, narrow, listed = [], Sieve.products, cuda_launch.pair_products
 
     def in_float32(*arguments):
         with emulator.measure() as seen:
@@ -56,7 +56,7 @@ def float64_operations(emulator, monkeypatch, x):
         counts.append(2 * stack[0].size * rows.size)
         return listed(stack, rows, cols)
 
-    monkeypatch.setattr(single.SingleFolds, "products", in_float32)
+    monkeypatch.setattr(Sieve, "products", in_float32)
     monkeypatch.setattr(cuda_launch, "pair_products", pairs)
     return spent(emulator, x, sparse=True)["gemm_flops"] + sum(counts)
 

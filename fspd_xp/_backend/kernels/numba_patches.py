@@ -1,0 +1,176 @@
+"""A patch: a small block of a float32 matrix that Numba keeps in vector registers.
+
+Patches add, subtract and multiply entry by entry, with each other or with a number. The code is
+LLVM's portable vector arithmetic, so only a patch's width depends on the CPU.
+
+A product reads its variables from panels, of shape (panels, folds, rows of data, variables). Those
+of a patch's rows have HEIGHT variables each, and those of its columns WIDTH.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba.core import cgutils
+from numba.core.registry import cpu_target
+from numba.extending import intrinsic, models, overload, register_model
+
+#: Twelve registers hold a patch, with AVX2 or AVX-512, which keeps both multipliers busy. These
+#: features are also the key of Numba's cache, so a cached kernel always has this width.
+HEIGHT = 6
+WIDTH = 32 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 16
+
+_ROW = ir.VectorType(ir.FloatType(), WIDTH)
+_ROWS = ir.ArrayType(_ROW, HEIGHT)
+_INDEX = ir.IntType(64)
+_FUSED = ("contract", "nnan", "nsz")
+
+
+class _PatchType(numba.types.Type):
+    pass
+
+
+_PATCH = _PatchType("Patch")
+
+
+@register_model(_PatchType)
+class _PatchModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _ROWS)
+
+
+def _repeated(builder: Any, number: Any) -> Any:
+    first = builder.insert_element(_ROW(ir.Undefined), number, _INDEX(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+
+
+def _rows(context: Any, builder: Any, value: Any, kind: Any) -> list[Any]:
+    """Those of a patch, or of a number in every place."""
+    if kind == _PATCH:
+        return list(cgutils.unpack_tuple(builder, value, HEIGHT))
+    return [_repeated(builder, context.cast(builder, value, kind, numba.float32))] * HEIGHT
+
+
+def _address(context: Any, builder: Any, array: Any, kind: Any, *index: Any) -> Any:
+    """That of an item of a C-ordered array. Further indices are 0."""
+    full = [*index, *[_INDEX(0)] * (kind.ndim - len(index))]
+    view = context.make_array(kind)(context, builder, array)
+    return cgutils.get_item_pointer(context, builder, kind, view, full)
+
+
+def _entrywise(name: Callable[..., Any], combine: Callable[[Any, Any, Any], Any]) -> None:
+    """Give a Python operator its meaning for a patch on the left."""
+
+    @intrinsic
+    def operation(context: Any, left: Any, right: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            sides = (
+                _rows(context, builder, *each) for each in zip(args, signature.args, strict=True)
+            )
+            rows = [combine(builder, a, b) for a, b in zip(*sides, strict=True)]
+            return cgutils.pack_array(builder, rows)
+
+        return _PATCH(left, right), generate
+
+    @overload(name, strict=False, inline="always")
+    def for_patches(left: Any, right: Any) -> Any:
+        return (lambda left, right: operation(left, right)) if left == _PATCH else None
+
+
+_entrywise(operator.add, lambda builder, a, b: builder.fadd(a, b, flags=_FUSED))
+_entrywise(operator.sub, lambda builder, a, b: builder.fsub(a, b, flags=_FUSED))
+_entrywise(operator.mul, lambda builder, a, b: builder.fmul(a, b, flags=_FUSED))
+
+
+@intrinsic
+def larger(context: Any, left: Any, right: Any) -> Any:
+    """The larger of each pair of entries."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        sides = (_rows(context, builder, patch, _PATCH) for patch in args)
+        rows = [
+            builder.select(builder.fcmp_ordered(">", a, b), a, b)
+            for a, b in zip(*sides, strict=True)
+        ]
+        return cgutils.pack_array(builder, rows)
+
+    return _PATCH(_PATCH, _PATCH), generate
+
+
+@intrinsic
+def magnitudes(context: Any, patch: Any) -> Any:
+    """The absolute values."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        fabs = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(_ROW, [_ROW]), f"llvm.fabs.v{WIDTH}f32"
+        )
+        rows = _rows(context, builder, args[0], _PATCH)
+        return cgutils.pack_array(builder, [builder.call(fabs, [row]) for row in rows])
+
+    return _PATCH(_PATCH), generate
+
+
+@intrinsic
+def product(context: Any, panels: Any, i: Any, j: Any, fold: Any) -> Any:
+    """The inner products, over a fold's rows of data, of row panel i and column panel j."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pair, i, j, fold = args
+        kind = panels.dtype
+        left, right = cgutils.unpack_tuple(builder, pair)
+        length = builder.extract_value(context.make_array(kind)(context, builder, left).shape, 2)
+        left = _address(context, builder, left, kind, i, fold)
+        right = builder.bitcast(_address(context, builder, right, kind, j, fold), _ROW.as_pointer())
+        sums = [cgutils.alloca_once_value(builder, _ROW(None)) for _ in range(HEIGHT)]
+        with cgutils.for_range(builder, length) as loop:
+            columns = builder.load(builder.gep(right, [loop.index]), align=4)
+            first = builder.gep(left, [builder.mul(loop.index, _INDEX(HEIGHT))])
+            for row, total in enumerate(sums):
+                value = _repeated(builder, builder.load(builder.gep(first, [_INDEX(row)])))
+                term = builder.fmul(value, columns, flags=_FUSED)
+                builder.store(builder.fadd(builder.load(total), term, flags=_FUSED), total)
+        return cgutils.pack_array(builder, [builder.load(total) for total in sums])
+
+    return _PATCH(panels, numba.int64, numba.int64, numba.int64), generate
+
+
+@intrinsic
+def store(context: Any, stack: Any, k: Any, patch: Any) -> Any:
+    """Put a patch in place k of a (places, HEIGHT, WIDTH) array."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        place = _address(context, builder, args[0], stack, args[1])
+        builder.store(args[2], builder.bitcast(place, _ROWS.as_pointer()), align=4)
+        return context.get_dummy_value()
+
+    return numba.void(stack, numba.int64, _PATCH), generate
+
+
+@intrinsic
+def load(context: Any, stack: Any, k: Any) -> Any:
+    """The reverse of `store`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        place = _address(context, builder, args[0], stack, args[1])
+        return builder.load(builder.bitcast(place, _ROWS.as_pointer()), align=4)
+
+    return _PATCH(stack, numba.int64), generate
+
+
+@intrinsic
+def not_negative(context: Any, patch: Any) -> Any:
+    """A word for each row, with a bit set for each entry that is 0 or more."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        words = []
+        for row in _rows(context, builder, args[0], _PATCH):
+            bits = builder.bitcast(builder.fcmp_ordered(">=", row, _ROW(None)), ir.IntType(WIDTH))
+            words.append(builder.zext(bits, _INDEX))
+        return cgutils.pack_array(builder, words)
+
+    return numba.types.UniTuple(numba.int64, HEIGHT)(_PATCH), generate
