@@ -70,6 +70,6 @@ def warn_of_wild_cells(given: Observations, evenness: np.ndarray) -> None:
     others = f", and of at least {len(findings) - 1:,} more" if len(findings) > 1 else ""
     warn(
         f"A few cells carry most of the variance of one column{others}. The worst is "
-        f"{worst.value:.6g} at {given.cell(worst.row, worst.column)}, {worst.distance:.3g} robust "
+        f"{worst.value:.6g} at {given.cell(worst.row, worst.column)}, {worst.distance:,.0f} robust "
         "deviations from the median. If such cells are errors, correct them or pass robust=True."
     )

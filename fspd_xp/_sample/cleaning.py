@@ -2,7 +2,8 @@
 
 It has two steps (after Raymaekers and Rousseeuw 2021). With u a cell's distance from its column's
 median in robust deviations, the cell is kept up to u = 4, and falls in a line to the median at
-u = 8. Then each row is divided by its length to the power 0.75, so that no row dominates.
+u = 8. Then each row is divided by its length to the power 0.75, so that no row dominates. That
+power is cut by the share of the lengths' variance that normal rows would have too.
 """
 
 from __future__ import annotations

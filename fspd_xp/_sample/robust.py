@@ -19,6 +19,8 @@ _FEWEST_FOR_LENGTHS = 20
 _MOST_COMPONENTS = 8
 _POWER = 0.75
 _PASSES = 4
+#: Each row is compared with so many others.
+_PARTNERS = 4
 
 
 def _sampled_rows(data: Data, backend: Backend) -> Array:
@@ -62,19 +64,44 @@ def _common_factors(backend: Backend, scores: Array, count: int) -> Array:
     return axes @ backend.asarray(rotation * np.sqrt(1 - next_one / np.maximum(values, next_one)))
 
 
+def _chance_variance(backend: Backend, scores: Array, factors: Array) -> float:
+    """That of the logarithm of the rows' squared lengths, were the rows normal.
+
+    Those lengths are about χ². Its degrees of freedom are the inverse of the mean squared cosine
+    between two rows, which no row's scale affects.
+    """
+    from scipy.special import polygamma
+
+    xp = backend.xp
+    common = scores @ factors
+    lengths = backend.row_squares(scores) - backend.row_squares(common)
+    n_rows = scores.shape[0]
+    cosines = []
+    for k in range(1, _PARTNERS + 1):
+        shift = max(1, k * n_rows // (2 * _PARTNERS + 1))  # far, as neighbours may be alike
+        inner = backend.row_dots(scores, xp.roll(scores, shift, axis=0))
+        inner -= backend.row_dots(common, xp.roll(common, shift, axis=0))
+        cosines.append(inner**2 / xp.maximum(lengths * xp.roll(lengths, shift), 1e-300))
+    degrees = 1 / max(float(xp.mean(xp.stack(cosines))), 1e-12)
+    return float(polygamma(1, degrees / 2))
+
+
 def _row_factors(
-    squares: np.ndarray, lengths: np.ndarray, weights: np.ndarray | None
+    squares: np.ndarray, lengths: np.ndarray, by_chance: float, weights: np.ndarray | None
 ) -> np.ndarray:
     """From each row's sum of squares, and its mean square with the common factors scaled down."""
     # A row at the very centre must not be blown up.
     typical = np.median(lengths[lengths > 0]) if np.any(lengths > 0) else 1.0
-    factors = np.maximum(lengths / typical, 0.01) ** (-_POWER / 2)
+    relative = np.maximum(lengths / typical, 0.01)
+    # To even out the lengths that normal rows have by chance would bias the correlations.
+    beyond_chance = max(0.0, 1 - by_chance / max(float(np.var(np.log(relative))), 1e-300))
+    factors = relative ** (-beyond_chance * _POWER / 2)
     squares = squares if weights is None else squares * weights
     return np.asarray(factors * np.sqrt(squares.sum() / (squares @ factors**2)))
 
 
-def _spread_and_factors(data: Data, runner: Runner) -> tuple[RobustSpread, Array | None]:
-    """The common factors are None if the rows' lengths are not to be used."""
+def _spread_and_factors(data: Data, runner: Runner) -> tuple[RobustSpread, Array | None, float]:
+    """With `_chance_variance`. The factors are None if the rows' lengths are not to be used."""
     backend = runner.backend
     xp = backend.xp
     sampled = _sampled_rows(data, backend)
@@ -83,16 +110,18 @@ def _spread_and_factors(data: Data, runner: Runner) -> tuple[RobustSpread, Array
     spread = RobustSpread(*map(xp.concat, zip(*pieces, strict=True)))
     n_continuous = int(xp.count_nonzero(spread.is_continuous))
     if n_continuous < _FEWEST_FOR_LENGTHS:
-        return spread, None
+        return spread, None, 0.0
     count = min(_MOST_COMPONENTS, n_continuous // 10)
-    return spread, _common_factors(backend, _scores(backend, sampled, spread), count)
+    scores = _scores(backend, sampled, spread)
+    factors = _common_factors(backend, scores, count)
+    return spread, factors, _chance_variance(backend, scores, factors)
 
 
 def cleaned(data: Data, runner: Runner) -> Data:
     """The same data, whose blocks are now cleaned as they are read."""
     backend = runner.backend
     xp = backend.xp
-    spread, factors = _spread_and_factors(data, runner)
+    spread, factors, by_chance = _spread_and_factors(data, runner)
 
     def survey(window: Window) -> tuple[Array, Array | None]:
         """Each column's wild cells; each row's squares, their common part, and their number."""
@@ -117,7 +146,7 @@ def cleaned(data: Data, runner: Runner) -> Data:
         squares, common, n_values = backend.to_host(xp.concat(by_row, axis=1))
         lengths = (squares - common) / np.maximum(n_values, 1)
         counted = np.concatenate([window.rows for window in windows])
-        row_factors[counted] = _row_factors(squares, lengths, data.weights)
+        row_factors[counted] = _row_factors(squares, lengths, by_chance, data.weights)
     return replace(
         data, cleaning=Cleaning(backend, spread, row_factors, backend.to_host(wild_cells))
     )

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+import scipy.special
 import scipy.stats
 
 import fspd_xp
@@ -51,6 +52,12 @@ def test_the_errors_of_the_correlations():
     assert error(CLEAN, robust=True) < 1.03 * error(CLEAN)
 
 
+@pytest.mark.parametrize(("n", "p"), [(500, 25), (500, 50), (2000, 50), (200, 100)])
+def test_clean_data_with_few_dimensions_loses_nothing(n, p):
+    x = simulate.sample("m1", n, p)
+    assert error(x, robust=True) < 1.03 * error(x)
+
+
 @pytest.mark.parametrize("p", [2, 30, 300])
 def test_a_common_factor_does_not_shrink(p):
     rng = np.random.default_rng(0)
@@ -77,7 +84,11 @@ def test_rows_are_divided_by_their_lengths_without_the_common_factors():
     deviations = scipy.stats.median_abs_deviation(x, scale="normal")
     u = (tamed(x)[0] - medians) / deviations
     left, values, _ = np.linalg.svd(u, full_matrices=False)
-    factors = np.linalg.norm(left * np.minimum(values, values[3]), axis=1, keepdims=True) ** -0.75
+    evened = left * np.minimum(values, values[3])
+    lengths = np.linalg.norm(evened, axis=1, keepdims=True)
+    cosines = (evened @ evened.T / (lengths * lengths.T))[np.triu_indices(300, 1)]
+    by_chance = scipy.special.polygamma(1, 0.5 / np.mean(cosines**2))
+    factors = lengths ** (-0.75 * (1 - by_chance / np.var(np.log(lengths**2))))
     rows = factors * u * np.linalg.norm(u) / np.linalg.norm(factors * u)
     assert_close(fspd_xp.regularize(x, "sample", robust=True), np.cov((rows * deviations).T), 5e-3)
 
