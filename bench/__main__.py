@@ -8,6 +8,7 @@ import sys
 
 PARTS = {
     "speed": ("bench.speed.command", "time and memory, as ratios within one run"),
+    "against": ("bench.against", "this checkout's times beside another's"),
     "heldout": ("bench.heldout", "held-out losses on real data, beside other estimators"),
     "large": ("bench.large", 'the same for "auto" on whole chromosomes and the like'),
     "gpu": ("bench.gpu.command", "a report on your GPU; --backend cupy alone runs it too"),

@@ -60,7 +60,7 @@ def _invalid(p: int) -> np.ndarray:
     return np.load(data.path("invalid_correlation_3250.npz"))["matrix"][:p, :p]
 
 
-def _linked(p: int) -> Any:
+def linked(p: int) -> Any:
     x = data.linked_genotypes(300, p)
     x /= x.std(axis=0, ddof=1)
     return fspd_xp.regularize(x, fspd_xp.Band(50), sparse=True, precomputed=False).matrix
@@ -118,7 +118,7 @@ def dense(bench: Bench) -> Iterator[tuple[str, ...]]:
 def long_band(bench: Bench) -> Iterator[tuple[str, ...]]:
     sizes = (310, 400) if bench.quick else (20_000, 200_000)
     (_, short, little, _), (_, long, much, text) = (
-        _run(bench, partial(_linked, p), gap=0.02) for p in sizes
+        _run(bench, partial(linked, p), gap=0.02) for p in sizes
     )
     memory = much / max(little, 1)
     ratios = f"{long / short:.1f}× the time and {memory:.1f}× the added memory of {sizes[0]:,}"

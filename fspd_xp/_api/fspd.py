@@ -107,7 +107,8 @@ def fspd(
         The most threads to use. None or -1 takes the cores that the process may run on, and -2
         all but one.
     client : dask.distributed.Client, optional
-        Spread the tiles over a cluster's workers. The result is on the host.
+        Give a cluster's workers the passes over the matrix, the folds of "auto" and the components
+        of ``repair="nearest"``. They use `backend`, and the result is on the host.
 
     Returns
     -------

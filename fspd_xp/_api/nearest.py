@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from fspd_xp._api.settings import with_keywords
 from fspd_xp._api.tensors import returns_tensors
 from fspd_xp._backend import is_sparse
 from fspd_xp._checks import check_choice, check_count, check_flag, check_number
 from fspd_xp._inputs.constraints import as_constraints, with_unknowns
+from fspd_xp._inputs.given import cluster_of
 from fspd_xp._inputs.matrix import as_symmetric
 from fspd_xp._inputs.options import check_n_jobs, repair_options
 from fspd_xp._inputs.tables import as_table
@@ -20,6 +21,9 @@ from fspd_xp._repair.nearest.repair import nearest_estimate
 from fspd_xp._repair.options import Stopping
 from fspd_xp._result import Result
 from fspd_xp._result.report import Form, report
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 class _Default(float):
@@ -45,6 +49,7 @@ def nearest(
     backend: str | None = None,
     progress: bool | str = "auto",
     n_jobs: int | None = None,
+    client: Client | None = None,
 ) -> Result:
     """Find the Frobenius-nearest matrix with the same zeros and eigenvalues of at least `eps`.
 
@@ -81,6 +86,9 @@ def nearest(
         As in `fspd`.
     symmetrize, backend, n_jobs
         As in `repair`.
+    client : dask.distributed.Client, optional
+        Send the connected components to a cluster's workers, which use `backend`. The result is
+        on the host.
 
     Returns
     -------
@@ -115,9 +123,11 @@ def nearest(
     options = repair_options(eps, "sf", keep_diagonal, blockwise=True, verify="auto")
     options = replace(options, nearest=stopping, caller="nearest")
     check_choice("missing", missing, ("raise", "free"))
-    table = as_table(matrix, "matrix").on(backend)
+    table = as_table(matrix, "matrix")
+    cluster, own_backend = cluster_of(client, backend, table)
+    table = table.on(own_backend)
     progress = check_flag("progress", progress, auto=True)
-    runner = Runner(table.backend, check_n_jobs(n_jobs), progress)
+    runner = Runner(table.backend, check_n_jobs(n_jobs), progress, cluster)
     with runner.scope():
         unknown = None
         if missing == "free":

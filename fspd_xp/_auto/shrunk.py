@@ -17,6 +17,7 @@ from fspd_xp._linalg import lanczos
 from fspd_xp._matrix import Symmetric, for_products
 from fspd_xp._matrix.masked import block_products
 from fspd_xp._methods.blend.folds import Fold, Losses
+from fspd_xp._methods.blend.scorer import Scorer
 from fspd_xp._methods.threshold.entries import Thresholded
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.assemble import assemble, sparse_within
@@ -63,14 +64,14 @@ class _Rule(NamedTuple):
         return logdets[:, None], np.array(distances)
 
 
-def _exact_rule(matrix: Symmetric, fold: Fold) -> _Rule:
+def _exact_rule(matrix: Symmetric, fold: Scorer) -> _Rule:
     backend = matrix.backend
     values, vectors = backend.eigh(matrix.dense())
     nodes = backend.to_host(values)
     return _Rule(nodes, backend.to_host((fold.test.T @ vectors) ** 2), nodes, np.ones(matrix.size))
 
 
-def _estimated_rules(matrix: Symmetric, fold: Fold) -> list[_Rule]:
+def _estimated_rules(matrix: Symmetric, fold: Scorer) -> list[_Rule]:
     """A coarse one and a fine one. Every matrix gets the same signs, so that errors cancel."""
     backend = matrix.backend
     p, n_rows = fold.test.shape
@@ -90,8 +91,9 @@ def _estimated_rules(matrix: Symmetric, fold: Fold) -> list[_Rule]:
     return [next_rule(), next_rule()]
 
 
-def _rules(fold: Fold, cut: float, runner: Runner) -> list[_Rule] | None:
+def _rules(fold: Scorer, cut: float) -> list[_Rule] | None:
     """The best rule is the last. None if the matrix has too many non-zeros."""
+    runner = fold.runner
     backend = runner.backend
     p = fold.test.shape[0]
     if cut == math.inf:
@@ -121,8 +123,9 @@ def best_shrinkage(
     shares = np.zeros(1) if keep_diagonal else np.linspace(0, 1, 21)
     tables = []
     is_resolved = np.ones(_LIFTS.size, bool)
-    for fold in folds:
-        if (rules := _rules(fold, cut, runner)) is None:
+    scorers = [Scorer.of(fold, runner) for fold in folds]
+    for rules in runner.each(_rules, scorers, [cut] * len(folds), most=1):
+        if rules is None:
             return None
         shifts = _LIFTS + max(0.0, -min(rule.smallest for rule in rules))
         terms = [rule.terms(shifts) for rule in rules]
@@ -137,5 +140,5 @@ def best_shrinkage(
     means = table @ np.concatenate([fold.weights for fold in folds])
     means[~is_resolved] = math.inf
     lift, share = np.unravel_index(np.argmin(means.round(6)), means.shape)
-    best = Losses.of(folds, table[lift, share], n_fitted=1 if cut == math.inf else 3)
+    best = Losses.of(folds, table[lift, share], 1 if cut == math.inf else 3, p)
     return Shrinkage(float(_LIFTS[lift]), float(shares[share])), best

@@ -27,6 +27,10 @@ class HostBackend(Backend):
     has_sparse: ClassVar[bool] = True
     threaded: ClassVar[bool] = True
 
+    def __reduce__(self) -> str:
+        """There is only one, so a matrix on the host can travel to a worker."""
+        return "HOST"
+
     @functools.cached_property
     def kernels(self) -> Kernels:
         return HostKernels(self.xp, self.device)

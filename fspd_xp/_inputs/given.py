@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from fspd_xp._backend import is_sparse, itemsize
-from fspd_xp._backend.choose import is_on_host, named_backend
+from fspd_xp._backend.choose import check_backend_name, is_on_host, named_backend
 from fspd_xp._errors import warn
 from fspd_xp._inputs.batches import Batches
 from fspd_xp._inputs.data import as_data, describe_set_aside, with_constant_columns
@@ -108,12 +108,17 @@ def ready_matrix(
     return ReadyMatrix(matrix, runner=runner, form=form)
 
 
+def cluster_of(client: Any, backend: str | None, table: Table) -> tuple[Cluster | None, str | None]:
+    """The cluster, if there is one, and the backend of this process."""
+    if client is None:
+        return None, backend
+    check_backend_name(backend)
+    # The workers use the backend, and the client only collects.
+    return Cluster(client, backend or table.backend.name), "numpy"
+
+
 def _placed(table: Table, request: Request) -> tuple[Table, Runner]:
-    backend_name = request.backend
-    cluster = None
-    if request.client is not None:
-        cluster = Cluster(request.client, backend_name or table.backend.name)
-        backend_name = "numpy"  # the workers use the backend, and the client only collects
+    cluster, backend_name = cluster_of(request.client, request.backend, table)
     n, p = table.values.shape
     if n != p and is_on_host(table.values):
         # These are observations, which may be too many for a device. They move later.

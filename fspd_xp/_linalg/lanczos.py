@@ -9,7 +9,6 @@ Nothing is reorthogonalised. That repeats converged Ritz values, which harms nei
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import math
 from collections.abc import Callable, Generator, Iterator
@@ -142,8 +141,7 @@ def converging_for(
 
     scale = None if scale is None else cast(scale, matrix.dtype)
     shift = None if shift is None else cast(shift, matrix.dtype)
-    is_double = matrix.dtype == backend.xp.float64
-    with matrix.products() if is_double else contextlib.nullcontext(matrix.__matmul__) as times:
+    with matrix.products() as times:
 
         def apply(vector: Array) -> Array:
             vector = vector if scale is None else vector * scale

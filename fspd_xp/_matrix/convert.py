@@ -1,11 +1,11 @@
-"""Choose between the dense and the CSR form."""
+"""Choose between the dense and the CSR form, and move a matrix between devices."""
 
 from __future__ import annotations
 
 from typing import Any
 
 from fspd_xp import _limits
-from fspd_xp._backend import HOST, backend_of, is_sparse
+from fspd_xp._backend import HOST, Backend, backend_of, choose_backend, is_sparse
 from fspd_xp._matrix.csr import CsrMatrix
 from fspd_xp._matrix.dense import DenseMatrix
 from fspd_xp._matrix.symmetric import Symmetric
@@ -40,3 +40,14 @@ def for_products(matrix: Symmetric) -> Symmetric:
     elif (rows := backend.by_rows(matrix.dense())) is not matrix.dense():
         matrix = DenseMatrix(backend, rows)
     return matrix.astype(backend.xp.float64)
+
+
+def moved(matrix: Symmetric, backend: Backend) -> Symmetric:
+    """The matrix on the host or on a GPU, without anything that it has cached."""
+
+    def there(array: Any) -> Any:
+        return array if matrix.backend is backend else choose_backend(backend.name, array)[1]
+
+    if isinstance(matrix, CsrMatrix):
+        return CsrMatrix(backend, there(matrix.off), there(matrix.diagonal))
+    return DenseMatrix(backend, there(matrix.dense()))

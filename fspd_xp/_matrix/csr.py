@@ -6,7 +6,7 @@ import contextlib
 import copy
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -105,7 +105,7 @@ class CsrMatrix(Symmetric):
 
     @functools.cached_property
     def _band(self) -> np.ndarray | None:
-        return filled_band(self.off) if self.backend is HOST else None
+        return filled_band(self.off) if self.backend is HOST and self.dtype == np.float64 else None
 
     @contextlib.contextmanager
     def products(self) -> Iterator[Callable[[Array], Array]]:
@@ -294,15 +294,19 @@ class CsrMatrix(Symmetric):
         )
         return self.with_values(values + added, self.diagonal)
 
-    def with_submatrix(self, members: np.ndarray, block: Symmetric) -> Symmetric:
-        if members.size == self.size:
-            return block
-        chosen = self._places(members)[0]
-        values = self.values.copy()
-        diagonal = self.backend.xp.asarray(self.diagonal, copy=True)
-        values[chosen[self.entries()[0]]] = block.values
-        diagonal[chosen] = block.diagonal
-        return self.with_values(values, diagonal)
+    def with_submatrices(self, parts: Iterable[tuple[np.ndarray, Symmetric]]) -> Symmetric:
+        result = None
+        for members, block in parts:
+            if members.size == self.size:
+                return block
+            if result is None:
+                rows = self.backend.row_indices(self.off)
+                diagonal = self.backend.xp.asarray(self.diagonal, copy=True)
+                result = CsrMatrix(self.backend, self._with_values(self.values.copy()), diagonal)
+            chosen = self._places(members)[0]
+            result.values[chosen[rows]] = block.values
+            result.diagonal[chosen] = block.diagonal
+        return result or self
 
     def embedded(self, members: np.ndarray, diagonal: Array) -> CsrMatrix:
         backend = self.backend

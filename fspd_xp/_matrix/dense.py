@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 
 import numpy as np
@@ -68,6 +69,8 @@ class DenseMatrix(Symmetric):
         return self.array @ other
 
     def products(self) -> AbstractContextManager[Callable[[Array], Array]]:
+        if self.dtype != self.backend.xp.float64:
+            return contextlib.nullcontext(self.__matmul__)
         return vector_products(self.backend, self.array)
 
     def rebuilt(self, factor: float | Array, diagonal: Array) -> DenseMatrix:
@@ -269,10 +272,13 @@ class DenseMatrix(Symmetric):
             self.array + xp.where(inside[:, None] & inside, spread, 0.0), self.diagonal
         )
 
-    def with_submatrix(self, members: np.ndarray, block: Symmetric) -> Symmetric:
-        if members.size == self.size:
-            return block
-        return self.with_blocks([(members[None, :], block.dense()[None, ...])])
+    def with_submatrices(self, parts: Iterable[tuple[np.ndarray, Symmetric]]) -> Symmetric:
+        blocks = []
+        for members, block in parts:
+            if members.size == self.size:
+                return block
+            blocks.append((members[None, :], block.dense()[None, ...]))
+        return self.with_blocks(blocks)
 
     def embedded(self, members: np.ndarray, diagonal: Array) -> DenseMatrix:
         backend = self.backend

@@ -19,7 +19,7 @@ Product: TypeAlias = Callable[[Any], Array]
 
 
 def vector_products(backend: Backend, matrix: Any) -> AbstractContextManager[Product]:
-    """A context with a function that multiplies a dense or CSR float64 matrix by a vector."""
+    """A context with a function that multiplies a CSR or a dense float64 matrix by a vector."""
     if backend is not HOST:
         return contextlib.nullcontext(lambda vector: matrix @ vector)
     return (dense_products if isinstance(matrix, np.ndarray) else csr_products)(matrix)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -156,7 +156,7 @@ class Symmetric(ABC):
 
     @abstractmethod
     def products(self) -> AbstractContextManager[Callable[[Array], Array]]:
-        """A context for many products of what `for_products` returned with single vectors."""
+        """A context for many products with single vectors, in the matrix's own dtype."""
 
     @abstractmethod
     def rebuilt(self, factor: float | Array, diagonal: Array) -> Symmetric:
@@ -238,8 +238,8 @@ class Symmetric(ABC):
         """Add a dense matrix to the `values` of some variables."""
 
     @abstractmethod
-    def with_submatrix(self, members: np.ndarray, block: Symmetric) -> Symmetric:
-        """Replace what `submatrix` returned by a matrix of the same form and zeros."""
+    def with_submatrices(self, parts: Iterable[tuple[np.ndarray, Symmetric]]) -> Symmetric:
+        """Replace what `submatrix` returned for some members by matrices with the same zeros."""
 
     @abstractmethod
     def embedded(self, members: np.ndarray, diagonal: Array) -> Symmetric:

@@ -13,11 +13,12 @@ from fspd_xp._backend import DType
 from fspd_xp._backend.base import Backend
 from fspd_xp._backend.kernels.base import Need
 from fspd_xp._errors import TooLargeError
-from fspd_xp._parallel import threads
+from fspd_xp._parallel import threads, worker
 from fspd_xp._parallel.cluster import Cluster
 
 T = TypeVar("T")
 Item = TypeVar("Item")
+Argument = TypeVar("Argument")
 _SMALLEST_SIDE = 32
 
 
@@ -52,6 +53,7 @@ class Runner:
     n_jobs: int | None = None
     progress: bool | str = False
     cluster: Cluster | None = None
+    is_on_worker: bool = False
 
     @contextlib.contextmanager
     def scope(self) -> Iterator[None]:
@@ -73,6 +75,28 @@ class Runner:
         n_threads = (self.n_jobs or threads.usable_cores()) if self.backend.threaded else 1
         return threads.ordered_map(function, items, min(n_threads, most or n_threads))
 
+    def each(
+        self,
+        function: Callable[[Item, Argument], T],
+        jobs: Sequence[Item],
+        arguments: Iterable[Argument],
+        most: int | None = None,
+    ) -> Generator[T, None, None]:
+        """As `map`, for pairs of a job and an argument, but on the cluster if there is one."""
+        if self.cluster is None:
+            pairs = zip(jobs, arguments, strict=True)
+            return self.map(lambda pair: function(*pair), pairs, most or max(len(jobs), 1))
+        self._announce_empty_cluster()
+        return self.cluster.each(function, jobs, arguments)
+
+    def for_jobs(self) -> Runner:
+        """The runner for a job of `each` to hold. On a worker, it has one thread."""
+        return self if self.cluster is None else Runner(self.backend, 1, is_on_worker=True)
+
+    def _announce_empty_cluster(self) -> None:
+        if self.cluster is not None and not self.cluster.has_workers():
+            self.announce("waiting for the cluster's first worker.")
+
     def sweep(
         self, job: Job, region: Region, collect: Callable[[Iterable[Any]], T], label: str
     ) -> T:
@@ -80,8 +104,7 @@ class Runner:
 
         A device that runs out of memory starts the pass again with smaller tiles.
         """
-        if self.cluster is not None and not self.cluster.has_workers():
-            self.announce("waiting for the cluster's first worker.")
+        self._announce_empty_cluster()
         side = (self.cluster or self.backend).tile_side(job.depth, region.n_rows, region.p)
         while True:
             batches = region.strips(side)
@@ -124,6 +147,8 @@ class Runner:
 
     def bar(self, items: Iterable[T], total: int | None, label: str) -> Any:
         """A context that gives `items` back, behind a progress bar if one is wanted."""
+        if self.is_on_worker:
+            return contextlib.nullcontext(worker.until_cancelled(items))
         if not (_interactive() if self.progress == "auto" else self.progress):
             return contextlib.nullcontext(items)
         from tqdm.auto import tqdm

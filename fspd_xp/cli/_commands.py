@@ -120,8 +120,9 @@ def repair(args: Namespace) -> int:
     files = _given(args, "fixed", "weights")
     if args.progress is not None:
         solver["progress"] = args.progress
-    if (solver or files) and not args.nearest:
-        raise ValueError(f"{flag(next(iter(solver | files)))} needs --nearest.")
+    of_nearest = solver | files | _given(args, "scheduler")
+    if of_nearest and not args.nearest:
+        raise ValueError(f"{flag(next(iter(of_nearest)))} needs --nearest.")
     if args.nearest and (args.mu != "sf" or args.verify is not None):
         raise ValueError("--nearest has no use for --mu and --verify. Drop them.")
     outputs = Outputs([args.file, *files.values()], args.output, None, args.plot)
@@ -134,17 +135,17 @@ def repair(args: Namespace) -> int:
         return _repair_stack(args, table, outputs)
     outputs.check_labels(table.labels)
     solver |= {name: load_beside(read_beside, path) for name, path in files.items()}
-    return _deliver(
-        lambda: function(table, **options, **solver),
-        outputs,
-        table,
-        getattr(table, "loci", None),
-        args.json,
-    )
+    with _client(args.scheduler) as client:
+        if client is not None:
+            solver["client"] = client
+        work = functools.partial(function, table, **options, **solver)
+        return _deliver(work, outputs, table, getattr(table, "loci", None), args.json)
 
 
 def _repair_stack(args: Namespace, table: Table, outputs: Outputs) -> int:
-    unused = _given(args, "blockwise", "verify", "symmetrize", "tol", "fixed", "weights", "plot")
+    unused = _given(
+        args, "blockwise", "verify", "symmetrize", "tol", "fixed", "weights", "plot", "scheduler"
+    )
     if unused or args.missing == "free":
         raise ValueError(
             f"{flag(next(iter(unused), 'missing'))} does not apply to a stack. Drop it."

@@ -156,6 +156,7 @@ def _nearest(parser: ArgumentParser) -> None:
     add("--weights", type=Path, metavar="FILE", help="a matrix, or a column, of confidences")
     add("--missing", choices=["raise", "free"], help="free: empty entries are unknown")
     add("--progress", action=BooleanOptionalAction, help="by default, only on a terminal")
+    add("--scheduler", metavar="ADDRESS", help="spread the work over this Dask cluster")
 
 
 def _resources(parser: ArgumentParser) -> None:

@@ -55,3 +55,33 @@ def test_the_kernel_of_nearest_is_announced_once(tmp_path):
         for _ in "12"
     ]
     assert [b"Compiling" in run.stderr for run in runs] == [True, False]
+
+
+REPEATED = """
+import sys, fspd_xp
+from fspd_xp import _limits
+_limits.SCREEN_FROM, _limits.SCREEN_UP_TO_SHARE = 0, 1
+_limits.LOAD_SECONDS, _limits.REPEATS_EXPECTED = {load}, 1e9
+for _ in "12":
+    fspd_xp.regularize(fspd_xp.simulate.sample("m1", 60, 700))
+    print("numba" in sys.modules)
+"""
+
+
+def test_a_repeated_fit_loads_a_cached_kernel_and_compiles_none(tmp_path):
+    def used(load):
+        command = [sys.executable, "-c", REPEATED.format(load=load)]
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+        return subprocess.check_output(command, env=environment, cwd=ROOT, text=True).split()
+
+    assert used(1) == ["False", "False"]
+    assert used(-99) == ["True", "True"]
+    assert used(1) == ["False", "True"]
+
+
+def test_the_sieve_on_a_cpu_without_wide_vectors(tmp_path):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "NUMBA_CPU_NAME": "generic"}
+    tests = ["tests/methods/test_screening.py", "-k", "fused", "-p", "no:cacheprovider"]
+    subprocess.run(
+        [sys.executable, "-m", "pytest", "-q", *tests], env=environment, cwd=ROOT, check=True
+    )

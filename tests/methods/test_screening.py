@@ -79,15 +79,18 @@ def test_awkward_data(on_each_path, both, kind, method):
         {"weights": RNG.uniform(0.2, 2, 62)},
         {"weights": RNG.uniform(0.2, 2, 62), "method": "adaptive"},
         {"cv": KFold(4)},
+        {"cv": 31, "method": "adaptive"},
         {"cv": np.repeat([0, 1, 2], [26, 20, 16])},
     ],
     ids=str,
 )
-def test_options(both, options):
+@pytest.mark.parametrize("on_each_path", ["numpy", "fused"], indirect=True)
+def test_options(on_each_path, both, options):
     both(X, **options)
 
 
-def test_an_entry_that_is_large_only_in_the_whole_sample(both):
+@pytest.mark.parametrize("on_each_path", ["numpy", "fused"], indirect=True)
+def test_an_entry_that_is_large_only_in_the_whole_sample(on_each_path, both):
     """Between two groups the columns move together, and within each they do not."""
     folds, x = np.arange(62) // 31, X.copy()
     x[:, [3, 400]] = x[:, [3, 400]] / 100 + 2 * folds[:, None]

@@ -10,7 +10,7 @@ import fspd_xp
 from bench.paper.command import COMMANDS
 from bench.speed.command import CASES
 from tests import reference
-from tests.support import assert_close, data_file, run
+from tests.support import ROOT, assert_close, data_file, run
 
 pytestmark = pytest.mark.slow
 
@@ -38,6 +38,10 @@ def test_the_papers_figure(tmp_path):
 def test_speed(tmp_path):
     assert len(table_of("speed", "--quick", "--plot", tmp_path / "f.png")) >= len(CASES)
     assert (tmp_path / "f.png").stat().st_size > 10_000
+
+
+def test_against_another_checkout():
+    assert len(table_of("against", ROOT, "first")) == 1
 
 
 def test_speed_on_cupy(on_cupy):

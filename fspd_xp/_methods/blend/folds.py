@@ -197,11 +197,10 @@ class Losses:
     n_fitted: int = 0
 
     @classmethod
-    def of(cls, folds: list[Fold], totals: np.ndarray, n_fitted: int = 0) -> Losses:
-        """From each row's loss over all the variables."""
+    def of(cls, folds: list[Fold], totals: np.ndarray, n_fitted: int, p: int) -> Losses:
+        """From each row's loss over `p` variables."""
         weights = np.concatenate([fold.weights for fold in folds])
         effective = sum(fold.effective for fold in folds)
-        p = folds[0].test.shape[0]
         return cls(totals / p, weights / weights.sum(), effective, folds[0].has_rows, p, n_fitted)
 
     @property

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from fspd_xp._methods.blend import scorer
 from fspd_xp._methods.blend.folds import Fold, Losses
-from fspd_xp._methods.blend.layout import Layout
-from fspd_xp._methods.blend.likelihood import Likelihood, Precision
 from fspd_xp._methods.blend.parts import IDENTITY, Part, Weights
+from fspd_xp._methods.blend.scorer import Model, Point, Scorer
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.places import Places
+
+T = TypeVar("T")
 
 #: The identity's least weight, which keeps every solve accurate.
 LEAST_IDENTITY = 1e-6
@@ -22,6 +25,7 @@ _MOST_STEPS = 25
 _MOST_HALVINGS = 4
 #: A part whose weight changes the loss per variable by less than this may go to zero at once.
 _NEGLIGIBLE = 0.02
+_MODEL_NUMBERS = itertools.count()
 
 
 class Quadratic(NamedTuple):
@@ -66,78 +70,89 @@ class Fit(NamedTuple):
 
 
 class Fitter:
-    """For folds whose variables are in an order along which `places` rise."""
+    """For each fold's `variables`, in an order along which `places` rise. None takes them all."""
 
-    def __init__(self, folds: list[Fold], places: Places, runner: Runner) -> None:
-        self.folds = folds
-        self.places = places
-        self.runner = runner
-        total = sum(fold.weights.sum() for fold in folds)
-        self._shares = [fold.weights / total for fold in folds]
+    def __init__(
+        self,
+        folds: list[Fold],
+        variables: Sequence[np.ndarray | None],
+        places: Places,
+        runner: Runner,
+    ) -> None:
+        self._folds = folds
+        self._variables = variables
+        self._places = places
+        self._runner = runner
+        self._scorers = [Scorer.of(fold, runner) for fold in folds]
 
-    def _layouts(self, parts: list[Part]) -> list[Layout]:
-        backend = self.runner.backend
-        return [Layout(backend, fold.scores, self.places, parts) for fold in self.folds]
+    @property
+    def folds(self) -> list[Fold]:
+        """With only those variables."""
+        pairs = zip(self._folds, self._variables, strict=True)
+        return [fold if some is None else fold.among(some) for fold, some in pairs]
 
-    def _at(self, layouts: list[Layout], weights: np.ndarray) -> list[Likelihood] | None:
+    def _models(self, parts: list[Part]) -> list[Model]:
+        number = next(_MODEL_NUMBERS)
+        total = sum(fold.weights.sum() for fold in self._folds)
+        return [
+            Model(number, parts, some, self._places, fold.weights / total)
+            for fold, some in zip(self._folds, self._variables, strict=True)
+        ]
+
+    def _on_each_fold(self, function: Callable[[Scorer, Any], T], arguments: list[Any]) -> list[T]:
+        return list(self._runner.each(function, self._scorers, arguments))
+
+    def _losses(self, models: list[Model], weights: np.ndarray) -> Losses | None:
         """None if the blend is not positive definite on some fold."""
+        by_fold = self._on_each_fold(scorer.losses, [Point(model, weights) for model in models])
+        found = [losses for losses in by_fold if losses is not None]
+        if len(found) < len(models):
+            return None
+        n_fitted = int(np.count_nonzero(weights))
+        return Losses.of(self._folds, np.concatenate(found), n_fitted, self._places.p)
 
-        def on_fold(k: int) -> Likelihood | None:
-            precision = Precision.of(layouts[k], weights)
-            test = layouts[k].in_blocks(self.folds[k].test)
-            return precision and Likelihood(precision, test, self._shares[k])
-
-        found = [each for each in self.runner.map(on_fold, range(len(layouts))) if each]
-        return found if len(found) == len(layouts) else None
-
-    def _losses(self, likelihoods: list[Likelihood], weights: np.ndarray) -> Losses:
-        totals = np.concatenate([each.losses for each in likelihoods])
-        return Losses.of(self.folds, totals, int(np.count_nonzero(weights)))
-
-    def _quadratic(
-        self, likelihoods: list[Likelihood], parts: list[Part], weights: np.ndarray
-    ) -> Quadratic:
+    def _quadratic(self, models: list[Model], weights: np.ndarray) -> Quadratic:
         """Without the parts that are at zero and want to stay there."""
-        gradient = np.sum(list(self.runner.map(Likelihood.gradient, likelihoods)), axis=0)
+        points = [Point(model, weights) for model in models]
+        gradient = np.sum(self._on_each_fold(scorer.gradient, points), axis=0)
         chosen = np.flatnonzero((weights > 0) | (gradient < 0))
-        information = self.runner.map(lambda each: each.information(chosen), likelihoods)
-        own_parts = [parts[i] for i in chosen]
-        return Quadratic(
-            own_parts, weights[chosen], gradient[chosen], np.sum(list(information), axis=0)
-        )
+        by_fold = self._on_each_fold(scorer.information, [(point, chosen) for point in points])
+        parts = [models[0].parts[i] for i in chosen]
+        return Quadratic(parts, weights[chosen], gradient[chosen], np.sum(by_fold, axis=0))
 
     def fit(self, start: Weights, least_identity: float, tick: Callable[[], object]) -> Fit:
         """The best weights of the parts in `start`, which has the identity."""
         parts = list(start)
-        layouts = self._layouts(parts)
+        models = self._models(parts)
         weights = np.array([start[part] for part in parts])
         identity = parts.index(IDENTITY)
         weights[identity] = max(weights[identity], least_identity)
         # Only tapers in more than three dimensions can leave it indefinite.
-        while (likelihoods := self._at(layouts, weights)) is None:
+        while (losses := self._losses(models, weights)) is None:
             weights[identity] *= 4
-        losses = self._losses(likelihoods, weights)
         # Less than this is lost in the noise of the test rows.
         tolerance = (1 + losses.p / 100) / losses.effective
 
         for _ in range(_MOST_STEPS):
             tick()
-            quadratic = self._quadratic(likelihoods, parts, weights)
+            quadratic = self._quadratic(models, weights)
             best, change = quadratic.minimum(least_identity)
             if -change < tolerance:
                 break
             step = np.zeros_like(weights)
             step[[parts.index(part) for part in quadratic.parts]] = _step(quadratic, best, losses.p)
-            del likelihoods
             for _ in range(_MOST_HALVINGS):
-                likelihoods = self._at(layouts, weights + step)
-                if likelihoods and self._losses(likelihoods, weights).mean < losses.mean:
+                trial = self._losses(models, weights + step)
+                if trial is not None and trial.mean < losses.mean:
                     break
                 step /= 2
             else:
                 break
             weights = weights + step
-            losses = self._losses(likelihoods, weights)
+            losses = trial
+
+        for each in self._scorers:
+            each.memo.clear()
         kept = {part: float(weight) for part, weight in zip(parts, weights, strict=True) if weight}
         return Fit(kept, losses, quadratic)
 

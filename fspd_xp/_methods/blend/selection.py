@@ -9,12 +9,12 @@ from collections.abc import Callable
 import numpy as np
 
 from fspd_xp import _limits
-from fspd_xp._methods.blend import parts
+from fspd_xp._methods.blend import parts, scorer
 from fspd_xp._methods.blend.folds import Fold, folds_of
 from fspd_xp._methods.blend.gaps import can_refill, refilled_fold
 from fspd_xp._methods.blend.newton import LEAST_IDENTITY, Fit, Fitter
-from fspd_xp._methods.blend.order import learned_order
 from fspd_xp._methods.blend.parts import IDENTITY, Kind, Part, Weights
+from fspd_xp._methods.blend.scorer import Scorer
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.places import Places
 from fspd_xp._sample.sample import Sample
@@ -92,10 +92,10 @@ class Selection:
     def _fitter(self, is_learned: bool) -> Fitter:
         places = self._places
         if is_learned:  # in each fold by itself, or the test rows would flatter it
-            backend = self._runner.backend
-            orders = self._runner.map(lambda fold: learned_order(backend, fold.scores), self.folds)
-            folds = [fold.among(order) for fold, order in zip(self.folds, orders, strict=True)]
-            return Fitter(folds, places, self._runner)
+            runner = self._runner
+            scorers = [Scorer.of(fold, runner) for fold in self.folds]
+            orders = list(runner.each(scorer.order, scorers, [None] * len(scorers)))
+            return Fitter(self.folds, orders, places, runner)
         order = places.sweep_order()
         if places.p > _limits.BLEND_FITS_UP_TO:
             runs = np.array_split(order, 4)
@@ -103,8 +103,8 @@ class Selection:
             if places.coordinates is None:  # so that the runs stay apart
                 places = Places(places.p, np.arange(places.p, dtype=float)[:, None])
         elif places.coordinates is None:
-            return Fitter(self.folds, places, self._runner)
-        return Fitter([fold.among(order) for fold in self.folds], places.take(order), self._runner)
+            return Fitter(self.folds, [None] * len(self.folds), places, self._runner)
+        return Fitter(self.folds, [order] * len(self.folds), places.take(order), self._runner)
 
     def _fit(self, fitter: Fitter, start: Weights, least_identity: float = LEAST_IDENTITY) -> Fit:
         self.tried.append(fitter.fit(start, least_identity, self._tick))

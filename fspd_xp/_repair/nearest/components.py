@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import collections
+import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -16,19 +16,22 @@ from fspd_xp._errors import Labels
 from fspd_xp._linalg import admm
 from fspd_xp._linalg.spectrum import Spectrum
 from fspd_xp._matrix import CsrMatrix, Symmetric
-from fspd_xp._parallel import threads
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._repair.blockwise import equal_sized
 from fspd_xp._repair.floor import is_below
 from fspd_xp._repair.nearest.anchor import Anchor, find_anchor
 from fspd_xp._repair.nearest.blocks import Blocks
-from fspd_xp._repair.nearest.finish import Finish
-from fspd_xp._repair.nearest.large import solve_large
 from fspd_xp._repair.nearest.problem import Convergence, NearestProblem
-from fspd_xp._repair.nearest.small import solve_blocks
+from fspd_xp._repair.nearest.tasks import Component, Solving, solve_batch, solve_component
 from fspd_xp._repair.nearest.unknown import split_by_unknowns, with_completions
 from fspd_xp._repair.options import Stopping
 from fspd_xp._repair.plan import smallest_eigenvalue
+
+T = TypeVar("T")
+
+#: Less than this would not repay a cluster's task: of large components, and of small ones.
+_VARIABLES_IN_A_TASK = 1000
+_ENTRIES_IN_A_TASK = 1 << 15
 
 
 class Survey(NamedTuple):
@@ -106,8 +109,7 @@ class Solver:
         # If the known entries hardly had to move, they may not have to at all.
         if dear and reached.distance < 1e-3 * problem.target.norm:
             filled, completed = with_completions(problem, unknown, dear)
-            for members in completed:
-                matrix = matrix.with_submatrix(members, filled.submatrix(members))
+            matrix = matrix.with_submatrices((each, filled.submatrix(each)) for each in completed)
             reached = reached._replace(distance=problem.distance(matrix))
         return matrix, reached
 
@@ -148,49 +150,76 @@ class Solver:
             anchor=anchors,
         )
 
+    def _results(
+        self, function: Callable[[Solving, Any], T], tasks: Iterable[Any], count: int
+    ) -> Iterator[T]:
+        """On one machine they come in turn, as each has use for all the threads."""
+        runner = self.runner
+        solving = Solving(runner.for_jobs(), self.stopping, self.dtype)
+        results = runner.each(function, [solving] * count, tasks, most=1)
+        with contextlib.closing(results), runner.bar(results, count, "components") as shown:
+            yield from shown
+
     def _solve_small(
         self, matrix: Symmetric, batches: Sequence[np.ndarray]
     ) -> tuple[Symmetric, Convergence]:
         """Put the answers for batches of small components into `matrix`."""
-        answers = []
-        reached = Convergence()
-        with self.runner.bar(batches, len(batches), "nearest matrix") as shown:
-            for members in shown:
-                blocks = self._blocks(members)
-                solved = solve_blocks(self.runner.backend, blocks, self.stopping, self.dtype)
-                answers.append((members, solved.matrices))
-                reached = reached.joined(solved.together)
-        return matrix.with_blocks(answers), reached
+        if self.runner.cluster is not None:
+            batches = [piece for batch in batches for piece in _pieces(batch)]
+        results = list(self._results(solve_batch, map(self._blocks, batches), len(batches)))
+        answers = [(batch, solved.matrices) for batch, solved in zip(batches, results, strict=True)]
+        return matrix.with_blocks(answers), Convergence.of_all(each.together for each in results)
+
+    def _component(self, members: np.ndarray) -> Component:
+        backend = self.runner.backend
+        return Component(
+            problem=self.problem.part(members),
+            anchor=None if self.anchor is None else self.anchor.part(members, backend),
+            labels=tuple(self.labels[i] for i in members)
+            if self.labels
+            else tuple(members.tolist()),
+        )
 
     def _solve_large(
         self, matrix: Symmetric, components: Sequence[np.ndarray]
     ) -> tuple[Symmetric, Convergence]:
-        """The same for large ones."""
-        reached = Convergence()
-        for members in self._groups(components):
-            problem = self.problem.part(members)
-            anchor = (
-                None if self.anchor is None else self.anchor.part(members, problem.target.backend)
-            )
-            labels = (
-                tuple(self.labels[i] for i in members) if self.labels else tuple(members.tolist())
-            )
-            with threads.favour_ours():
-                finish = Finish(problem, anchor, self.dtype)
-                answer, own = solve_large(problem, finish, self.stopping, labels, self.runner)
-            matrix = matrix.with_submatrix(members, answer)
-            reached = reached.joined(own)
-        return matrix, reached
+        """The same for large ones. The largest start first, so that workers finish together."""
+        groups = sorted(self._groups(components), key=len, reverse=True)
+        reached = []
+
+        def answers() -> Iterator[tuple[np.ndarray, Symmetric]]:
+            results = self._results(solve_component, map(self._component, groups), len(groups))
+            for members, (answer, own) in zip(groups, results, strict=True):
+                reached.append(own)
+                yield members, answer
+
+        return matrix.with_submatrices(answers()), Convergence.of_all(reached)
 
     def _groups(self, components: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
-        """Sparse components of about one scale share a search, and so its overhead."""
+        """Sparse components of about one scale share a search, and so its overhead.
+
+        For a cluster, they do only until they are worth a task.
+        """
         target = self.problem.target
         if len(components) < 2 or not isinstance(target, CsrMatrix):
             return components
         scales = np.maximum(
             np.abs(target.host_diagonal), target.backend.to_host(self.problem.floor)
         )
-        groups = collections.defaultdict(list)
+        enough = math.inf if self.runner.cluster is None else _VARIABLES_IN_A_TASK
+        groups: list[list[np.ndarray]] = []
+        latest: dict[int, list[np.ndarray]] = {}
         for members in components:
-            groups[round(math.log(np.median(scales[members]), 4))].append(members)
-        return [np.sort(np.concatenate(group)) for group in groups.values()]
+            scale = round(math.log(np.median(scales[members]), 4))
+            if scale not in latest or sum(map(len, latest[scale])) >= enough:
+                latest[scale] = []
+                groups.append(latest[scale])
+            latest[scale].append(members)
+        return [np.sort(np.concatenate(group)) for group in groups]
+
+
+def _pieces(batch: np.ndarray) -> list[np.ndarray]:
+    """A batch of small components, cut for the workers to share."""
+    count, size = batch.shape
+    step = max(1, _ENTRIES_IN_A_TASK // size**2)
+    return [batch[start : start + step] for start in range(0, count, step)]

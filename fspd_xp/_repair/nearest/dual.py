@@ -25,6 +25,7 @@ from fspd_xp._linalg import lbfgs
 from fspd_xp._linalg.lanczos import RitzValues
 from fspd_xp._matrix import Symmetric
 from fspd_xp._matrix.masked import Masked, block_products
+from fspd_xp._repair.nearest.filters import below_floor
 from fspd_xp._repair.nearest.preconditioner import Preconditioner
 from fspd_xp._repair.nearest.problem import NearestProblem, costed, lower_bound
 
@@ -111,8 +112,7 @@ class Dual:
     def _terms(self, factors: Array, floor: Array) -> tuple[Array, Array, Array]:
         """⟨VVᵀ, A − floor⟩, Σ g(VVᵀ)², and (X − floor)V. All stay on the device."""
         xp = self.backend.xp
-        product, row_squares = self.masked.step(factors)
-        product -= floor[:, None] * factors
+        product, row_squares = self.masked.step(factors, floor)
         squares = xp.sum(row_squares)
         # ⟨VVᵀ, X − floor⟩ is the sum of the first two.
         both = xp.sum(as_float64(self.backend.row_dots(product, factors)))
@@ -149,16 +149,9 @@ class Dual:
         top = 1.05 * max(ritz.largest, 1e-3)
         depth = max(self.aim - ritz.smallest, 1e-6 * top) / top
 
-        def mapped(block: Array) -> Array:
-            """Takes the eigenvalues above the aim into [−1, 1], and the others beyond 1."""
-            return block - (times(block) - floor * block) * (2 / top / metric)
-
-        # A Chebyshev polynomial of that map grows fastest beyond 1 (Saad 2011, §7.4).
         noise = backend.asarray(self._rng.standard_normal((matrix.size, count)), self.dtype)
-        previous = noise / xp.sqrt(metric)
-        block = mapped(previous)
-        for _ in range(min(int(3 / math.acosh(1 + 2 * depth)), _MOST_FILTER_STEPS)):
-            previous, block = block, 2 * mapped(block) - previous
+        steps = min(int(3 / math.acosh(1 + 2 * depth)), _MOST_FILTER_STEPS)
+        block = below_floor(times, floor, metric, top, noise / xp.sqrt(metric), steps)
         block = block / xp.sqrt(xp.max(backend.row_squares(block) * metric[:, 0]))
 
         # Along t · block, f falls by t² · descent − t⁴ · squares / 2.

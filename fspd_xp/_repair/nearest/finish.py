@@ -64,14 +64,22 @@ class Finish:
     def _lifted(self, matrix: Symmetric, lack: float) -> Symmetric:
         if not lack:
             return matrix
-        xp = matrix.backend.xp
         if self._anchor is not None:
             share = min(lack / (lack + self.slack), 1 - 1e-6)  # no entry may become zero
             values = matrix.values + share * (self._anchor.values - matrix.values)
             diagonal = matrix.diagonal + share * (self._anchor.diagonal - matrix.diagonal)
             return matrix.with_values(values, diagonal)
+        return self.lifted_by(matrix, lack * self.metric)
+
+    @property
+    def can_lift_locally(self) -> bool:
+        """Whether `lifted_by` keeps the fixed entries."""
+        return self._anchor is None
+
+    def lifted_by(self, matrix: Symmetric, added: Array) -> Symmetric:
+        """Add to the diagonal, and scale the fixed variances back."""
+        xp = matrix.backend.xp
         is_fixed = self._problem.has_fixed_variance
-        added = lack * self.metric
         scale = xp.where(is_fixed, xp.sqrt(self.room / (self.room + added)), 1.0)
         return matrix.rescaled(scale, xp.where(is_fixed, matrix.diagonal, matrix.diagonal + added))
 

@@ -22,6 +22,7 @@ from fspd_xp._parallel.runner import Runner
 from fspd_xp._repair.nearest.anchor import free_entries
 from fspd_xp._repair.nearest.completion import undecided
 from fspd_xp._repair.nearest.dual import Dual, Progress
+from fspd_xp._repair.nearest.filters import lagging_variables
 from fspd_xp._repair.nearest.finish import Finish
 from fspd_xp._repair.nearest.problem import Convergence, NearestProblem
 from fspd_xp._repair.options import Stopping
@@ -39,6 +40,9 @@ _RANK_STEP = 8
 _PATIENCE = 40
 _PROBES = 4
 _MOST_SUSPECTS = 200
+#: Lagging variables are sought once X lacks less than this many aims, and get this many lacks.
+_NEARLY_VALID = 10
+_LOCAL_EXCESS = 1.25
 
 
 def _rounded(rank: float) -> int:
@@ -54,10 +58,11 @@ def _first_rank(dual: Dual) -> int:
     def excess(vectors: Array) -> Array:
         return (target @ (vectors * scale) - floor * vectors * scale) * scale
 
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (target.size, _PROBES))
+    n_probes = _PROBES if target.size < _limits.MEND_LOCALLY_FROM else 1  # a long one averages
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (target.size, n_probes))
     probes = dual.backend.asarray(signs, dual.dtype)
     nodes, weights = lanczos.quadrature(dual.backend, excess, probes, steps=30)
-    n_below = target.size * float(weights[nodes < 0].sum()) / _PROBES
+    n_below = target.size * float(weights[nodes < 0].sum()) / n_probes
     row_length = dual.problem.target.nonzeros / target.size
     return _rounded(min(1.2 * n_below + 4, 1.1 * row_length))
 
@@ -102,6 +107,7 @@ class _Search:
         self._has_tried_caps = False
         #: Once finite weights are capped, the iteration's own bound is that of another problem.
         self._best_bound = 0.0
+        self._local_lift: Array | None = None
 
     def _current(self) -> Symmetric:
         if self._matrix is None:
@@ -153,7 +159,27 @@ class _Search:
 
         mending = max(-self._ritz.smallest, 0) / max(self._finish.affordable(1), 1e-300)
         self._valid_distances.append(self.progress.distance + mending)
-        return self._valid_distances[-1] < (1 + self._gap) * self.progress.lower_bound
+        room = (1 + self._gap) * self.progress.lower_bound - self.progress.distance
+        self._local_lift = None if mending < room else self._lift_within(room, mending)
+        return mending < room or self._local_lift is not None
+
+    def _lift_within(self, room: float, mending: float) -> Array | None:
+        """What to add to the few variables that lag, if that moves by less than `room`.
+
+        In a long matrix some short stretch always lags, and would hold up all the rest.
+        """
+        dual = self._dual
+        matrix = self._current()
+        lack = -self._ritz.smallest
+        is_long = matrix.size >= _limits.MEND_LOCALLY_FROM and self._finish.can_lift_locally
+        if not is_long or dual.is_proximal or room <= 0 or not 0 < lack < _NEARLY_VALID * dual.aim:
+            return None
+        top = 1.05 * self._ritz.largest
+        lags = as_float64(lagging_variables(matrix, dual.floor, dual.metric, top, dual.aim / 2))
+        # Those variables have moved most, so each costs more than the average one.
+        if 2 * _LOCAL_EXCESS * mending * float(dual.backend.xp.mean(lags)) > room:
+            return None
+        return _LOCAL_EXCESS * lack * lags * self._finish.metric
 
     def _try_caps(self) -> None:
         if self._has_tried_caps:
@@ -213,6 +239,8 @@ class _Search:
         self._matrix = None  # to leave room for the one in float64
         matrix, bound = self._dual.exact()
         bound = max(bound, self._best_bound)
+        if self._local_lift is not None:
+            matrix = self._finish.lifted_by(matrix, self._local_lift)
         # With costless entries the proven bound may be far too low, so the iteration's serves.
         estimate = self.progress.lower_bound if self._problem.has_costless else bound
         near_enough = max((1 + self._gap) * estimate, self._negligible)

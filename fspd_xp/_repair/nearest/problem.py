@@ -14,6 +14,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -130,6 +131,11 @@ class Convergence(NamedTuple):
     converged: bool = True
     iterations: int = 0
     verified: str = "eigvalsh"  # what showed that the floor holds
+
+    @classmethod
+    def of_all(cls, parts: Iterable[Convergence]) -> Convergence:
+        """That of several sets of components together."""
+        return functools.reduce(cls.joined, parts, cls())
 
     def joined(self, other: Convergence) -> Convergence:
         """That of both sets of components together."""

@@ -1,5 +1,6 @@
 """The nearest matrix with the same zeros, by each solver."""
 
+import itertools
 import math
 import tracemalloc
 
@@ -9,10 +10,14 @@ import scipy.linalg
 import scipy.sparse
 
 import fspd_xp
-from fspd_xp import POET, Band, FSPDWarning, Taper, simulate
+from fspd_xp import POET, Band, FSPDWarning, Taper, _limits, simulate
+from fspd_xp._backend import backend_of
+from fspd_xp._matrix.convert import wrap
+from fspd_xp._repair.nearest import large
+from fspd_xp._repair.nearest.filters import lagging_variables
 from tests import reference
 from tests.repair.nearest import optimum
-from tests.support import assert_close, assert_promises, data_file
+from tests.support import assert_close, assert_promises, data_file, host
 
 pytestmark = pytest.mark.filterwarnings("ignore:The repair deserves")
 forms = pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
@@ -182,3 +187,35 @@ def test_too_little_memory_is_refused(low_rank, free_memory):
     free_memory(2e7)
     with pytest.raises(MemoryError, match="nearest matrix"):
         fspd_xp.nearest(a)
+
+
+@pytest.mark.slow
+def test_long_matrices_end_sooner_by_lifting_the_few_variables_that_lag(monkeypatch):
+    for name in ("_ROUND", "_SHORT_ROUND"):  # to see the first step at which each can end
+        monkeypatch.setattr(large, name, 4)
+    steps = {np.inf: 0, 0: 0}
+    for seed, keep_diagonal, limit in itertools.product(range(4), (False, True), steps):
+        x = simulate.sample("m1", 40, 12_000, seed=seed)
+        a = fspd_xp.regularize(x / x.std(axis=0, ddof=1), Band(3), sparse=True).matrix
+        monkeypatch.setattr(_limits, "MEND_LOCALLY_FROM", limit)
+        result = fspd_xp.nearest(a, eps=0.01, gap=0.02, keep_diagonal=keep_diagonal)
+        steps[limit] += result.iterations
+        assert np.linalg.norm((result.matrix - a).data) <= 1.02 * result.change.least_distance
+        assert not keep_diagonal or np.array_equal(result.matrix.diagonal(), a.diagonal())
+        band = np.array([np.pad(result.matrix.diagonal(k), (0, k)) for k in range(4)])
+        band[0] -= 0.01 * (1 - 1e-9)
+        scipy.linalg.cholesky_banded(band, lower=True)
+    assert steps[0] < steps[np.inf]
+
+
+def test_the_lagging_variables_are_those_of_the_negative_eigenvectors(on_sparse):
+    links = np.full(199, 0.4)
+    links[[50, 140]] = 0.9
+    a = scipy.sparse.diags_array([links, np.ones(200), links], offsets=[-1, 0, 1]).tocsr()
+    values, vectors = np.linalg.eigh(a.toarray())
+    weight = np.sum(vectors[:, values < 0] ** 2, axis=1)
+    there = on_sparse(a)
+    with (backend := backend_of(there)).scope():
+        floor, metric = (backend.asarray(np.full(200, v)) for v in (0.0, 1.0))
+        lags = host(lagging_variables(wrap(there), floor, metric, 1.05 * values[-1], 0.1))
+    assert np.sum(values < 0) == 2 and lags[weight > 0.01].all() and not lags[weight < 1e-9].any()

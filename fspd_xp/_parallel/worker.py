@@ -1,0 +1,127 @@
+"""What runs on a worker of the cluster, and the form in which a job gets there."""
+
+from __future__ import annotations
+
+import io
+import pickle
+import weakref
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from typing import Any, TypeVar
+
+import numpy as np
+
+from fspd_xp._backend.base import Backend
+from fspd_xp._backend.cuda import cuda_backend, gpu_works
+from fspd_xp._backend.host import HOST
+from fspd_xp._errors import TooLargeError
+from fspd_xp._parallel import threads
+from fspd_xp._parallel.allocator import reusing_memory
+
+T = TypeVar("T")
+
+#: A GPU holds a tile for each fold where the client's own kernel would hold none.
+_LEAST_GPU_DEPTH = 10
+
+#: What has been made from an array, by its id, for as long as Dask keeps that array.
+_made: dict[int, dict[Hashable, Any]] = {}
+
+
+def _once(array: np.ndarray, key: Hashable, make: Callable[[], T]) -> T:
+    if id(array) not in _made:
+        _made[id(array)] = {}
+        weakref.finalize(array, _made.pop, id(array), None)
+    own = _made[id(array)]
+    if key not in own:
+        own[key] = make()
+    found: T = own[key]
+    return found
+
+
+class _Packer(pickle.Pickler):
+    """Leaves out a job's backend and arrays, for the worker to fill in its own."""
+
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file)
+        self.arrays: list[np.ndarray] = []
+
+    def persistent_id(self, value: Any) -> int | str | None:
+        if isinstance(value, np.ndarray):
+            self.arrays.append(value)
+            return len(self.arrays) - 1
+        return "backend" if isinstance(value, Backend) else None
+
+
+class _Unpacker(pickle.Unpickler):
+    """The other half of `_Packer`."""
+
+    def __init__(self, packed: bytes, backend: Backend, arrays: Sequence[np.ndarray]) -> None:
+        super().__init__(io.BytesIO(packed))
+        self.backend = backend
+        self.arrays = arrays
+
+    def persistent_load(self, key: int | str) -> Any:
+        if isinstance(key, str):
+            return self.backend
+        array = self.arrays[key]
+        if self.backend is HOST:
+            return array
+        return _once(array, id(self.backend), lambda: self.backend.asarray(array))
+
+
+def pack(job: Any) -> tuple[bytes, list[np.ndarray]]:
+    """On the client: a job without its arrays, and those."""
+    packer = _Packer(packed := io.BytesIO())
+    packer.dump(job)
+    return packed.getvalue(), packer.arrays
+
+
+def _backend(name: str) -> Backend:
+    """The GPU is the current one. dask-cuda shows each worker its own as the first."""
+    return cuda_backend() if name == "cupy" or (name == "auto" and gpu_works()) else HOST
+
+
+def tile_side(backend_name: str, depth: int, n_rows: int, p: int) -> int:
+    """See `Backend.tile_side`."""
+    backend = _backend(backend_name)
+    return backend.tile_side(depth if backend is HOST else max(depth, _LEAST_GPU_DEPTH), n_rows, p)
+
+
+def run(backend_name: str, packed: bytes, arrays: Sequence[np.ndarray], call: bytes) -> Any:
+    """One task. `call` holds its function and its argument."""
+    backend = _backend(backend_name)
+    function, argument = pickle.loads(call)
+    with backend.scope(), threads.blas_limit(1), reusing_memory():
+        job = _Unpacker(packed, backend, arrays).load()
+        if hasattr(job, "memo"):  # it lasts as long as the job's first array, for later tasks
+            job.memo = _once(arrays[0], (id(backend), "memo"), dict)
+        return _to_host(backend, function(job, argument))
+
+
+def each_batch(job: Callable[[Any], T], batches: Sequence[Any]) -> list[T]:
+    """A share of a pass over the matrix."""
+    try:
+        return list(map(job, until_cancelled(batches)))
+    except TooLargeError as error:  # no refusal, since smaller tiles may still fit
+        raise MemoryError(str(error)) from error
+
+
+def until_cancelled(items: Iterable[T]) -> Iterator[T]:
+    """Dask cannot stop a task that has started, so a long one must look for itself."""
+    from distributed import get_worker
+
+    worker = get_worker()
+    key = worker.get_current_task()
+    for item in items:
+        if getattr(worker.state.tasks.get(key), "state", None) == "cancelled":
+            raise CancelledError
+        yield item
+
+
+def _to_host(backend: Backend, result: Any) -> Any:
+    """A result, with the arrays in its lists and tuples brought to the host."""
+    if isinstance(result, list | tuple):
+        parts = (_to_host(backend, part) for part in result)
+        return getattr(result, "_make", type(result))(parts)
+    is_on_device = hasattr(result, "__dlpack__") and not isinstance(result, np.ndarray)
+    return backend.to_host(result) if is_on_device else result
