@@ -14,6 +14,7 @@ from fspd_xp._backend import HOST, backend_of, itemsize
 from fspd_xp._backend.choose import check_backend_name, named_backend, to_host
 from fspd_xp._checks import check_choice, check_flag
 from fspd_xp._errors import needs_extra, warn
+from fspd_xp._inputs.batch_recipe import BatchRecipe
 from fspd_xp._inputs.batches import Batches
 from fspd_xp._inputs.data import GapPolicy, as_data, densified
 from fspd_xp._inputs.estimators import host_vector
@@ -24,10 +25,10 @@ from fspd_xp._inputs.square import warn_if_matrix
 from fspd_xp._inputs.tables import Table, as_table
 from fspd_xp._inputs.weights import as_weights
 from fspd_xp._inputs.zero_mean import with_row_for_mean, with_row_in_folds
-from fspd_xp._methods import Method
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._pickles import with_defaults
 from fspd_xp._result import Result
+from fspd_xp._result.marginals import marginals
 from fspd_xp._sample.data import Data
 from fspd_xp._sample.robust import cleaned
 from fspd_xp._sample.set_aside import SetAside
@@ -215,7 +216,7 @@ class FSPDCovariance(BaseEstimator):
         """
         method = method_or_auto(self.method)
         policy = GapPolicy(self.missing, method is None or not method._needs_whole_rows)
-        recipe = self._batch_recipe(method)
+        recipe = self._batch_recipe()
         earlier = vars(self).get("_batches")
         # scikit-learn's checks note the names of a first batch, which may yet be refused.
         checked = BaseEstimator() if earlier is None else self
@@ -229,7 +230,7 @@ class FSPDCovariance(BaseEstimator):
             self.__dict__.pop("feature_names_in_", None)
             self.__dict__.update(vars(checked))
         else:
-            self._check_recipe(recipe)
+            recipe.check(earlier)
             batches = earlier.plus(table, weights, policy)
 
         was_small = earlier is None or not earlier.sums_are_smaller
@@ -244,41 +245,13 @@ class FSPDCovariance(BaseEstimator):
             self.__dict__.pop(name, None)
         return self
 
-    def _batch_recipe(self, method: Method | None) -> tuple[int, str, int | None]:
-        """The number of folds, the policy for gaps, and the sums that are needed."""
+    def _batch_recipe(self) -> BatchRecipe:
         check_backend_name(self.backend)
-        if check_flag("robust", self.robust):
-            raise ValueError(
-                "robust=True needs the medians of all the rows, which partial_fit cannot have from "
-                "sums. Use fit, which reads a memory-mapped or Dask array in chunks."
-            )
-        if check_choice("missing", self.missing, MISSING) == "fill":
-            raise ValueError(
-                'missing="fill" reads the rows again, which partial_fit does not keep. Pass '
-                'missing="pairwise" or "drop", or use fit.'
-            )
-        n_folds = None if isinstance(self.cv, str) else number_of_folds(self.cv)
-        if n_folds is None or n_folds < 2:
-            raise ValueError(
-                "partial_fit deals the rows to the folds in turn, as it cannot know how many will "
-                f"come. So cv must be a number of folds, from 2 up, and not {self.cv!r:.40}."
-            )
-        power = 1 if method is None else method._highest_power(self.missing == "pairwise")
-        return n_folds, self.missing, power
-
-    def _check_recipe(self, recipe: tuple[int, str, int | None]) -> None:
-        batches = self._batches
-        n_folds, missing, power = recipe
-        has_enough = batches.highest_power is None or (power or math.inf) <= batches.highest_power
-        if (n_folds, missing) != (batches.n_folds, batches.missing) or not has_enough:
-            raise ValueError(
-                "cv, missing or the method has changed since the first batch, and needs what has "
-                "not been kept. Set it back, or start again with sklearn.clone(estimator)."
-            )
+        return BatchRecipe.of(method_or_auto(self.method), self.cv, self.missing, self.robust)
 
     def _fit_batches(self) -> None:
         batches = self._batches
-        self._check_recipe(self._batch_recipe(method_or_auto(self.method)))
+        self._batch_recipe().check(batches)
         if batches.sums is None:
             table, weights = batches.rows()
             n_folds = max(2, min(batches.n_folds, batches.survey.n_rows // 2))
@@ -407,10 +380,6 @@ class FSPDCovariance(BaseEstimator):
         return [name for name in object.__dir__(self) if name not in lazy and hasattr(self, name)]
 
     def _marginals(self, X: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each row's distance, log-determinant less that of all variables, and count of values.
-
-        With P the precision matrix and m a row's gaps, both follow from the small block Pₘₘ.
-        """
         check_is_fitted(self)
         finite = True if self.missing == "raise" else "allow-nan"
         x = validate_data(
@@ -421,22 +390,7 @@ class FSPDCovariance(BaseEstimator):
             dtype=np.float64,
             ensure_all_finite=finite,
         )
-        x = densified(Table(x), "X").values
-        gaps = np.isnan(x)
-        p = x.shape[1]
-        deviations = np.where(gaps, 0.0, x - self.location_).T
-        solved = to_host(self.result_.solve(deviations))
-        distances = np.sum(deviations * solved, axis=0)
-        logdets = np.zeros(len(x))
-        if (lacking := np.flatnonzero(gaps.any(axis=0))).size:
-            HOST.memory.require(32 * p * lacking.size, "Scoring rows with gaps", "Pass fewer rows.")
-            block = to_host(self.result_.solve(np.arange(p)[:, None] == lacking * 1.0))[lacking]
-            for row in np.flatnonzero(gaps.any(axis=1)):
-                own = gaps[row, lacking]
-                pull = solved[gaps[row], row]
-                distances[row] -= pull @ np.linalg.solve(block[np.ix_(own, own)], pull)
-                logdets[row] = np.linalg.slogdet(block[np.ix_(own, own)])[1]
-        return distances, logdets, p - gaps.sum(axis=1)
+        return marginals(self.result_, self.location_, np.asarray(densified(Table(x), "X").values))
 
     def mahalanobis(self, X: Any) -> np.ndarray:
         """The squared Mahalanobis distance of each row from `location_`, on the values it has."""

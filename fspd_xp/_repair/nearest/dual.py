@@ -158,7 +158,8 @@ class Dual:
         descent = -float(xp.sum(block * (times(block) - floor * block)))
         least_descent = 1e-3 * depth * top * float(xp.sum(block * block * metric))
         squares = float(self._terms(block, floor[:, 0])[1])
-        length = math.sqrt(max(descent, least_descent) / squares)
+        # Where nothing may move, it falls for ever.
+        length = math.sqrt(max(descent, least_descent) / squares) if squares else 1.0
         self.factors = xp.concat([self.factors, block * length], axis=1)
 
     def advance(self, steps: int, matrix: Symmetric) -> int:

@@ -94,6 +94,8 @@ class _Search:
         rank = _first_rank(self._dual)
         self._dual.masked.announce(rank, runner.announce)
         self._dual.add_columns(rank, self._matrix, self._ritz)
+        if finish.slack <= 0:  # a plain conflict shows already, and would make the search overflow
+            self.look_for_conflict()
 
         self.steps = 0
         self.progress = Progress(math.inf, 0.0, 0.0)

@@ -88,6 +88,18 @@ def test_a_conflict_names_its_variables(low_rank, monkeypatch, by_search, third)
         fspd_xp.nearest(pd.DataFrame(a, NAMES, NAMES), fixed=fixed, keep_diagonal=True)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("one_is_free", [False, True])
+def test_a_large_component_that_cannot_move(one_is_free):
+    links = np.full(449, 0.3)
+    links[200:202] = 0.9
+    a = np.eye(450) + np.diag(links, 1) + np.diag(links, -1)
+    fixed = a != 0
+    fixed[0, 1] = fixed[1, 0] = not one_is_free
+    with pytest.raises(ValueError, match="fixed entries of columns 200, 201, 202, with"):
+        fspd_xp.nearest(a, fixed=fixed)
+
+
 def test_a_fixed_variance_below_the_floor():
     with pytest.raises(ValueError, match="column 1,"):
         fspd_xp.nearest(np.diag([1, 1e-4, 1]), fixed=np.eye(3, dtype=bool))
