@@ -63,15 +63,10 @@ class Masked:
         diagonal = self.target.diagonal + self.inverse_weights.diagonal * lengths
         return self.target.with_values(values, diagonal)
 
-    def step(self, factors: Array, floor: Array | None = None) -> tuple[Array, Array]:
-        """(X − diag(floor))V, and the row sums of g ∘ (VVᵀ)² in float64."""
-        target = self.target
-        if isinstance(target, DenseMatrix):
-            product, squares = self._dense_step(factors)
-            return product if floor is None else product - floor[:, None] * factors, squares
-        if floor is not None:
-            lowered = target.with_values(target.values, target.diagonal - floor)
-            return Masked(lowered, self.inverse_weights).step(factors)
+    def step(self, factors: Array) -> tuple[Array, Array]:
+        """XV, and the row sums of g ∘ (VVᵀ)² in float64."""
+        if isinstance(self.target, DenseMatrix):
+            return self._dense_step(factors)
         if kernel := self._kernel(factors):
             return self._fused_step(kernel, factors)[1:]
         return self._plain_step(factors)[1:]

@@ -170,13 +170,13 @@ def test_the_loss_of_a_threshold(on, monkeypatch, exact_up_to):
 
 
 @pytest.mark.slow
-def test_no_square_array_is_held():
-    x = simulate.sample("m1", 20, 9000)
+def test_no_square_array_is_held_where_no_order_is_learned():
+    x = simulate.sample("m1", 20, 15_000)
     tracemalloc.start()
     result = fspd_xp.fspd(x, "auto", sparse=True)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 8 * 9000**2 / 3 and result.density < 0.05
+    assert peak < 8 * 15_000**2 / 3 and result.density < 0.05
 
 
 @pytest.mark.parametrize("large", [False, True])

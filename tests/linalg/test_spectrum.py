@@ -60,7 +60,9 @@ def test_hard_matrices(on, name, p):
 
 
 def test_lobpcg_does_the_work_above_the_dense_limit(on):
-    ends = fspd_xp.extreme_eigenvalues(on(scattered(700)))
+    # A GPU with its kernel tries Lanczos first, unless the iterations are bounded.
+    bound = {"max_iter": 1000} if on.name == "cupy" else {}
+    ends = fspd_xp.extreme_eigenvalues(on(scattered(700)), **bound)
     assert ends.solver == "lobpcg" and ends.iterations > 20
 
 

@@ -148,7 +148,6 @@ def peak_of(work):
 def test_the_added_memory_hardly_grows_with_the_rows(tmp_path, monkeypatch, method, missing):
     for name in ("STREAM_FROM", "STREAM_CHUNK"):
         monkeypatch.setattr(_limits, name, 1 << 15)
-    monkeypatch.setattr("fspd_xp._auto.choice._TEST_VALUES", 1)
     x = simulate.sample("m1", 400_000, 12)
     x[::50, 3] = np.nan
     np.save(tmp_path / "x.npy", x)

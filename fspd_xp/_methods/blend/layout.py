@@ -20,6 +20,8 @@ from fspd_xp._sample.places import Places
 
 #: Arrays of the band's size that a fit holds, beyond one for each Rₖ.
 _COPIES = 6
+#: And those that it takes to work out each taper.
+_SHAPE_COPIES = 4
 
 
 def _block_side(backend: Backend, p: int, reach: int) -> int:
@@ -46,6 +48,8 @@ class Layout:
         self.side = _block_side(backend, self.p, reach)
         self.count = -(-self.p // self.side)
         size = 16 * self.p * (self.side * (len(self._levels) + _COPIES) + 4 * rank)
+        shaped_rows = self.p if places.even_step() is None else self.side
+        size += 16 * shaped_rows * self.side * len(self._widths) * _SHAPE_COPIES
         backend.memory.require(size, "Fitting a Blend", "Use fewer folds, or name another method.")
 
         blocks = self.in_blocks(scores)

@@ -34,9 +34,9 @@ _MARGIN = 0.01
 _FEW_VALUES = 30
 
 
-def widths(places: Places, p: int) -> list[float]:
-    """4, 16, 64, ... times the typical spacing, as far as a band of `p` variables may reach."""
-    longest_reach = max(_limits.BLEND_REACH, _limits.BLEND_BAND // p)
+def widths(places: Places, n_folds: int) -> list[float]:
+    """4, 16, 64, ... times the typical spacing, as far as a band in each fold may reach."""
+    longest_reach = max(_limits.BLEND_REACH, _limits.BLEND_BAND // (places.p * n_folds))
     found: list[float] = []
     width = 4 * float(f"{places.spacing():.3g}")  # so that the parts have short names
     while width < 4 * places.extent and places.band(width) <= longest_reach:
@@ -85,7 +85,7 @@ class Selection:
         self._places = places
         self._runner = runner
         self._rank = min(fold.scores.shape[1] for fold in self.folds)
-        self._widths = widths(places, places.p)
+        self._widths = widths(places, len(self.folds))
         self._tick: Callable[[], object] = lambda: None
         self._refills = can_refill(sample)
 

@@ -112,7 +112,8 @@ class Dual:
     def _terms(self, factors: Array, floor: Array) -> tuple[Array, Array, Array]:
         """⟨VVᵀ, A − floor⟩, Σ g(VVᵀ)², and (X − floor)V. All stay on the device."""
         xp = self.backend.xp
-        product, row_squares = self.masked.step(factors, floor)
+        product, row_squares = self.masked.step(factors)
+        product -= floor[:, None] * factors
         squares = xp.sum(row_squares)
         # ⟨VVᵀ, X − floor⟩ is the sum of the first two.
         both = xp.sum(as_float64(self.backend.row_dots(product, factors)))
