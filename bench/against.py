@@ -70,7 +70,7 @@ def _large(method: str) -> Job:
 
 
 _GENES = 'data.table("srbct_log_expression.csv")'
-_STACK = "(a := np.random.default_rng(0).normal(size=(2000, 64, 64))) + a.mT"
+_STACK = "(z := np.random.default_rng(0).normal(size=(2000, 40, 64))).mT @ z / 40"
 _AUTO = 'fspd(x, "auto", sparse=True, missing="pairwise")'
 JOBS = {
     "warm": Job(_m1(1200), "fspd(x)", 12, 5, caches_kernels=1200),

@@ -148,8 +148,8 @@ STACK_ENTRIES_ON_DEVICE = 1 << 22
 #: Above so many rows, and so many for each variable, a fold is scored by its sums alone.
 BLEND_SUMS_ABOVE_ROWS = 1000
 BLEND_SUMS_ABOVE_RATIO = 5
-#: A band may reach this far from the diagonal, or as far as gives this many entries on a side in all
-#: the folds.
+#: A band may reach this far from the diagonal, or as far as gives this many entries on a side in
+#: all the folds.
 BLEND_REACH = 64
 BLEND_BAND = 6_000_000
 #: The most variables times the square of the loadings' rank, which is what a solve costs.

@@ -13,14 +13,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fspd_xp._backend import Array, Backend, eye, zeros
+from fspd_xp._backend import Array, Backend, arange, eye, zeros
 from fspd_xp._methods.band.shapes import SHAPES
 from fspd_xp._methods.blend.parts import Kind, Part
 from fspd_xp._sample.places import Places
 
 #: Arrays of the band's size that a fit holds, beyond one for each Rₖ.
 _COPIES = 6
-#: And those that it takes to work out each taper.
+#: And those that it takes to work out a taper.
 _SHAPE_COPIES = 4
 
 
@@ -48,8 +48,8 @@ class Layout:
         self.side = _block_side(backend, self.p, reach)
         self.count = -(-self.p // self.side)
         size = 16 * self.p * (self.side * (len(self._levels) + _COPIES) + 4 * rank)
-        shaped_rows = self.p if places.even_step() is None else self.side
-        size += 16 * shaped_rows * self.side * len(self._widths) * _SHAPE_COPIES
+        tapered_rows = self.p if places.even_step() is None else self.side
+        size += 16 * tapered_rows * self.side * (2 * len(self._widths) + _SHAPE_COPIES)
         backend.memory.require(size, "Fitting a Blend", "Use fewer folds, or name another method.")
 
         blocks = self.in_blocks(scores)
@@ -98,17 +98,23 @@ class Layout:
         """(widths, blocks, side, columns). Evenly spaced places need only the first block."""
         backend = self.backend
         xp = backend.xp
-        if (step := places.even_step()) is not None:
-            line = step * np.arange(self.side if self.count == 1 else 2 * self.side, dtype=float)
-            columns = backend.asarray(line[None, :, None])
-            rows = columns[:, : self.side, :]
-        else:
-            rows = self.in_blocks(backend.asarray(places.coordinates))
-            columns = self._with_next(rows)
+
+        def taper(scaled_distances: Array) -> Array:
+            return SHAPES["gaspari-cohn"].weight(xp, xp.minimum(scaled_distances, 1.0))
+
+        if (step := places.even_step()) is not None:  # then a taper depends only on the lag
+            n_columns = self.side if self.count == 1 else 2 * self.side
+            scaled = step * np.arange(n_columns) / np.array(self._widths, float)[:, None]
+            columns = arange(backend, 0, n_columns)
+            lags = xp.reshape(xp.abs(columns[: self.side, None] - columns), (-1,))
+            tapers = xp.take(taper(backend.asarray(scaled)), lags, axis=1)
+            return xp.reshape(tapers, (len(self._widths), 1, self.side, n_columns))
+
+        rows = self.in_blocks(backend.asarray(places.coordinates))
+        columns = self._with_next(rows)
         offsets = (rows[:, :, None, k] - columns[:, None, :, k] for k in range(rows.shape[2]))
         distances = xp.sqrt(sum(offset**2 for offset in offsets))
-        widths = backend.asarray(np.array(self._widths, float)[:, None, None, None])
-        return SHAPES["gaspari-cohn"].weight(xp, xp.minimum(distances / widths, 1.0))
+        return xp.stack([taper(distances / width) for width in self._widths])
 
     def _by_level(self, weights: np.ndarray) -> np.ndarray:
         """The tapers' weights as a table of (levels, widths)."""
