@@ -62,6 +62,15 @@ def _address(context: Any, builder: Any, array: Any, kind: Any, *index: Any) -> 
     return cgutils.get_item_pointer(context, builder, kind, view, full)
 
 
+def _keep_rolled(loop_end: Any) -> None:
+    """Tell LLVM not to unroll the loop that a block ends, which would spill registers."""
+    module = loop_end.module
+    hints = ir.MDValue(module, [], name=str(len(module.metadata)))
+    # A loop's hints start with a reference to themselves.
+    hints.operands = (hints, module.add_metadata(["llvm.loop.unroll.disable"]))
+    loop_end.terminator.set_metadata("llvm.loop", hints)
+
+
 def _entrywise(name: Callable[..., Any], combine: Callable[[Any, Any, Any], Any]) -> None:
     """Give a Python operator its meaning for a patch on the left."""
 
@@ -116,17 +125,21 @@ def magnitudes(context: Any, patch: Any) -> Any:
 
 
 @intrinsic
-def product(context: Any, panels: Any, i: Any, j: Any, fold: Any) -> Any:
-    """The inner products, over a fold's rows of data, of row panel i and column panel j."""
+def add_product(context: Any, start: Any, panels: Any, i: Any, j: Any, fold: Any) -> Any:
+    """Add the inner products, over a fold's rows of data, of row panel i and column panel j.
+
+    `start` is a patch, or a number for every place.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pair, i, j, fold = args
+        start, pair, i, j, fold = args
         kind = panels.dtype
         left, right = cgutils.unpack_tuple(builder, pair)
         length = builder.extract_value(context.make_array(kind)(context, builder, left).shape, 2)
         left = _address(context, builder, left, kind, i, fold)
         right = builder.bitcast(_address(context, builder, right, kind, j, fold), _ROW.as_pointer())
-        sums = [cgutils.alloca_once_value(builder, _ROW(None)) for _ in range(HEIGHT)]
+        rows = _rows(context, builder, start, signature.args[0])
+        sums = [cgutils.alloca_once_value(builder, row) for row in rows]
         with cgutils.for_range(builder, length) as loop:
             columns = builder.load(builder.gep(right, [loop.index]), align=4)
             first = builder.gep(left, [builder.mul(loop.index, _INDEX(HEIGHT))])
@@ -134,21 +147,24 @@ def product(context: Any, panels: Any, i: Any, j: Any, fold: Any) -> Any:
                 value = _repeated(builder, builder.load(builder.gep(first, [_INDEX(row)])))
                 term = builder.fmul(value, columns, flags=_FUSED)
                 builder.store(builder.fadd(builder.load(total), term, flags=_FUSED), total)
+            body = builder.block
+        _keep_rolled(body)
         return cgutils.pack_array(builder, [builder.load(total) for total in sums])
 
-    return _PATCH(panels, numba.int64, numba.int64, numba.int64), generate
+    return _PATCH(start, panels, numba.int64, numba.int64, numba.int64), generate
 
 
 @intrinsic
 def store(context: Any, stack: Any, k: Any, patch: Any) -> Any:
-    """Put a patch in place k of a (places, HEIGHT, WIDTH) array."""
+    """Put a patch, or a number throughout, in place k of a (places, HEIGHT, WIDTH) array."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         place = _address(context, builder, args[0], stack, args[1])
-        builder.store(args[2], builder.bitcast(place, _ROWS.as_pointer()), align=4)
+        rows = cgutils.pack_array(builder, _rows(context, builder, args[2], patch))
+        builder.store(rows, builder.bitcast(place, _ROWS.as_pointer()), align=4)
         return context.get_dummy_value()
 
-    return numba.void(stack, numba.int64, _PATCH), generate
+    return numba.void(stack, numba.int64, patch), generate
 
 
 @intrinsic

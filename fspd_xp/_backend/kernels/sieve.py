@@ -19,11 +19,11 @@ from fspd_xp._backend.kernels.jit import Block, compiled, count_at_most, inlined
 from fspd_xp._backend.kernels.numba_patches import (
     HEIGHT,
     WIDTH,
+    add_product,
     larger,
     load,
     magnitudes,
     not_negative,
-    product,
     store,
 )
 from fspd_xp._backend.kernels.numba_vectors import dot
@@ -33,6 +33,8 @@ _MOMENTS = 6
 _kernel = functools.partial(compiled, allocates=False)
 #: The fields of `Bins`.
 _Layout: TypeAlias = tuple[Block, Block, float]
+#: The row panels and the column panels of each array of a `Sieve`.
+_Panels: TypeAlias = tuple[tuple[Block, Block], ...]
 
 
 def _aligned(*shape: int) -> Block:
@@ -76,13 +78,48 @@ def _panels(stack: Block, rows: slice, cols: slice) -> tuple[Block, Block]:
     return panels
 
 
+@inlined
+def _margins(
+    panels: _Panels, gains: Block, slack: float, i: int, j: int, margins: Block, bars: Block
+) -> None:
+    """By how much each fold of a patch passes the test of `Sieve`.
+
+    One patch fills AVX2's registers. So each is stored before the next product starts, or the
+    compiler would spill inside that product's loop.
+    """
+    data, means, bar_factors, squares, whole_squares = panels
+    whole = len(gains) - 1
+    total = whole + 1
+
+    # `margins` first holds what each fold leaves out of the total, and the total itself.
+    store(margins, whole, 0)
+    store(margins, total, 0)
+    for fold in range(whole):
+        gram = add_product(0, data, i, j, fold)
+        store(margins, total, gram + load(margins, total))
+        store(margins, fold, add_product(gram, means, i, j, fold))
+
+    if squares[0].size:
+        for fold in range(whole):
+            store(bars, fold, add_product(0, squares, i, j, fold))
+        store(bars, whole, add_product(0, whole_squares, i, j, 0))
+        for fold in range(whole + 1):
+            size = (magnitudes(load(margins, total) - load(margins, fold)) + slack) * gains[fold]
+            store(margins, fold, size * size - load(bars, fold))
+    else:
+        store(bars, 0, add_product(0, bar_factors, i, j, 0))
+        for fold in range(whole + 1):
+            size = (magnitudes(load(margins, total) - load(margins, fold)) + slack) * gains[fold]
+            store(margins, fold, size - load(bars, 0))
+
+
 @_kernel
 def _sift(
-    panels: tuple[tuple[Block, Block], ...],
+    panels: _Panels,
     gains: Block,
     slack: float,
     tile: tuple[int, int, int, int],
-    patches: Block,
+    scratch: tuple[Block, Block],
     listed: Block,
     passes: Block,
 ) -> int:
@@ -90,35 +127,21 @@ def _sift(
 
     The whole sample counts as a last fold, which leaves nothing out.
     """
-    data, means, bars, squares, whole_squares = panels
+    row_panels, col_panels = panels[0]
     top, bottom, left, right = tile
-    n_folds = len(patches) - 1
-    is_adaptive = squares[0].size > 0
+    margins, bars = scratch
+    n_tests = len(gains)
     count = 0
-    for j in range(len(data[1])):
+    for j in range(len(col_panels)):
         first_col = left + j * WIDTH
-        for i in range(len(data[0])):
+        for i in range(len(row_panels)):
             first_row = top + i * HEIGHT
             if first_row >= first_col + WIDTH:  # wholly below the diagonal
                 break
-            # `patches` first holds what each fold leaves out of the total.
-            total = product(data, i, j, 0)
-            store(patches, 0, total + product(means, i, j, 0))
-            for fold in range(1, n_folds):
-                gram = product(data, i, j, fold)
-                total = total + gram
-                store(patches, fold, gram + product(means, i, j, fold))
-
-            # And then by how much each fold passes.
-            bar = product(bars, i, j, 0)
-            size = (magnitudes(total) + slack) * gains[n_folds]
-            most = size * size - product(whole_squares, i, j, 0) if is_adaptive else size - bar
-            store(patches, n_folds, most)
-            for fold in range(n_folds):
-                size = (magnitudes(total - load(patches, fold)) + slack) * gains[fold]
-                margin = size * size - product(squares, i, j, fold) if is_adaptive else size - bar
-                store(patches, fold, margin)
-                most = larger(most, margin)
+            _margins(panels, gains, slack, i, j, margins, bars)
+            most = load(margins, 0)
+            for fold in range(1, n_tests):
+                most = larger(most, load(margins, fold))
 
             for offset, bits in enumerate(not_negative(most)):
                 row = first_row + offset
@@ -128,8 +151,8 @@ def _sift(
                     col = first_col + lane
                     listed[count, 0] = row
                     listed[count, 1] = col
-                    for fold in range(n_folds + 1):
-                        passes[count, fold] = patches[fold, offset, lane] >= 0
+                    for fold in range(n_tests):
+                        passes[count, fold] = margins[fold, offset, lane] >= 0
                     count += (row < col) & (row < bottom) & (col < right)
     return count
 
@@ -213,8 +236,8 @@ def screen_tile(sieve: Sieve, pairs: PairData, bins: Bins, rows: slice, cols: sl
     listed: Block = np.empty((room, 2), np.int32)
     passes = np.empty((room, n_folds + 1), bool)
     tile = (rows.start, rows.stop, cols.start, cols.stop)
-    patches = _aligned(n_folds + 1, HEIGHT, WIDTH)
-    count = _sift(panels, sieve.gains, np.float32(sieve.slack), tile, patches, listed, passes)
+    scratch = (_aligned(n_folds + 2, HEIGHT, WIDTH), _aligned(n_folds + 1, HEIGHT, WIDTH))
+    count = _sift(panels, sieve.gains, np.float32(sieve.slack), tile, scratch, listed, passes)
 
     listed = listed[:count]
     table: Block = np.zeros((bins.count, _MOMENTS))
