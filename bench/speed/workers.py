@@ -1,6 +1,7 @@
 """A local Dask cluster on the loopback interface, whose workers have one thread each."""
 
 import multiprocessing
+import os
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -8,6 +9,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
+from unittest import mock
 
 import psutil
 import scipy.sparse
@@ -79,10 +81,11 @@ def _run(bench: Bench, work: _Work, x: Any, n_workers: int) -> _Run:
 
     options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
     options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with (
-        LocalCluster(n_workers=n_workers, threads_per_worker=1, **options) as cluster,
-        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
-    ):
+    # Dask leaves its workers' settings of malloc and BLAS in our environment, where they would slow
+    # the client and every later case.
+    with mock.patch.dict(os.environ):
+        cluster = LocalCluster(n_workers=n_workers, threads_per_worker=1, **options)
+    with cluster, ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_as_client, bench, work, x, cluster.scheduler_address).result()
 
 
