@@ -10,7 +10,9 @@ smartquotes = False  # which would turn the two dashes of a flag into one
 
 autodoc_default_options = {"members": True, "member-order": "bysource"}
 # scikit-learn adds these, with links into its own manual.
-autodoc_default_options["exclude-members"] = "set_fit_request, set_score_request"
+autodoc_default_options["exclude-members"] = (
+    "set_fit_request, set_partial_fit_request, set_score_request"
+)
 autodoc_typehints = "none"
 autodoc_inherit_docstrings = False
 numpydoc_show_class_members = False
