@@ -119,14 +119,18 @@ class Cluster:
     def each(
         self, function: Callable[[Any, Any], T], jobs: Sequence[Any], arguments: Iterable[Any]
     ) -> Generator[T, None, None]:
-        """Apply `function` to each job with its argument. Each job prefers a worker of its own."""
+        """Apply `function` to each job with its argument, and yield the results in order."""
+        # Left to itself, Dask would put a few tasks all on the worker that has their inputs.
         addresses = sorted(self.client.nthreads())
         homes = [{"workers": [address], "allow_other_workers": True} for address in addresses]
-        if len(set(map(id, jobs))) < len(jobs):  # then Dask balances the load
-            homes = []
-        triples = zip(jobs, arguments, itertools.cycle(homes or [{}]))
+        places: Iterable[dict[str, Any]]
+        if homes and len(set(map(id, jobs))) == len(jobs):
+            places = itertools.cycle(homes)  # a job returns to the worker that has its data
+        else:
+            places = itertools.chain(homes, itertools.repeat({}))  # one each, then Dask balances
+        triples = zip(jobs, arguments, places, strict=False)
         return self._in_order(
-            self._task(function, job, argument, **home) for job, argument, home in triples
+            self._task(function, job, argument, **place) for job, argument, place in triples
         )
 
 

@@ -132,6 +132,18 @@ class TestComponents:
         assert tasks_run(client) > before
         assert_close(np.load(tmp_path / "out.npy"), fspd_xp.nearest(a).matrix, 1e-6)
 
+    def test_each_worker_gets_one_without_waiting_to_steal_it(self, client):
+        def started(dask_worker):
+            events = [(entry[0], entry[1:3]) for entry in dask_worker.state.log]
+            return {key for key, move in events if "run-" in key and move == ("ready", "executing")}
+
+        a = genome((30, 20))
+        for _ in range(5):
+            before = client.run(started)
+            fspd_xp.nearest(a, client=client)
+            after = client.run(started)
+            assert [len(after[each] - before[each]) for each in after] == [1, 1]
+
     def test_progress_counts_them(self, client, capsys):
         fspd_xp.nearest(genome((30, 20, 10)), client=client, progress=True)
         assert "0/3" in capsys.readouterr().err
