@@ -24,6 +24,7 @@ def test_the_small_invalid_correlation_matrix(on):
         assert_promises(repaired, a)
 
 
+@pytest.mark.slow
 @quiet
 def test_the_large_invalid_correlation_matrix():
     a = np.load(data_file("invalid_correlation_3250.npz"))["matrix"]

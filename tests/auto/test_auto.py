@@ -87,6 +87,7 @@ def as_if_large(monkeypatch):
     monkeypatch.setattr(_limits, "LEARN_ORDER_UP_TO", 50)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["band", "pairs"])
 def test_at_any_size_it_finds_order_and_scattered_links(on, as_if_large, name):
     rng = np.random.default_rng(0)

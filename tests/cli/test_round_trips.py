@@ -51,6 +51,7 @@ def random_file(rng):
     return content.encode(pick("utf-8", "utf-8-sig", "utf-16")), x, names
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_a_random_table_reads_back_or_is_refused_by_name(read, seed, both_readers):
     rng, refused = np.random.default_rng(seed), 0
@@ -68,6 +69,7 @@ def test_a_random_table_reads_back_or_is_refused_by_name(read, seed, both_reader
     assert refused <= 3 and len(both_readers) > 30
 
 
+@pytest.mark.slow
 @pytest.mark.one_reader
 @pytest.mark.parametrize("shape", [(30_000, 3), (20, 30_000)])
 @pytest.mark.parametrize("options", [{}, {"sep": ";", "decimal": ","}, {"sep": " ", "quoting": 2}])

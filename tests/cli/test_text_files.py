@@ -237,6 +237,7 @@ def test_a_ragged_lower_triangle(read):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.one_reader
 def test_a_wide_file_takes_memory_in_proportion(tmp_path):
     x, path = simulate.sample("m1", 20, 50_000).round(5), Path(tmp_path, "wide.csv")

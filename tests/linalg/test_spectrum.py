@@ -43,6 +43,7 @@ HARD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", [1, 2, 3, _limits.EIGVALSH_UP_TO + 20])
 @pytest.mark.parametrize("name", HARD)
 def test_hard_matrices(on, name, p):
@@ -94,6 +95,7 @@ def test_a_stall_without_a_fallback_is_loud_and_safe(monkeypatch):
         assert_promises(fspd_xp.repair(a, verify=False), a)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sink", [0.0, 0.005])
 def test_a_cluster_at_the_floor_is_never_made_dense(monkeypatch, sink):
     a = fspd_xp.nearest(linked_band(1500, 20), eps=0.01).matrix

@@ -152,6 +152,7 @@ def test_a_lost_order_is_learned():
     assert loss(result.matrix, x[80:]) < loss(fspd_xp.fspd(x[:80], "eigen").matrix, x[80:]) - 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("missing", ["fill", "pairwise"])
 def test_gaps_between_linked_variants_are_filled_from_their_neighbours(on, missing):
     x = reference.linked_genotypes(400, 60) + np.random.default_rng(1).normal(size=(400, 60)) / 10

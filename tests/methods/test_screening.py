@@ -62,6 +62,7 @@ def test_on_every_path(on_each_path, both, method):
     np.testing.assert_allclose(found.cv.loss, exact.cv.loss, rtol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("on_each_path", ["numpy", "fused"], indirect=True)
 @pytest.mark.parametrize("method", ["soft", "hard", "adaptive"])
 @pytest.mark.parametrize("kind", KINDS)

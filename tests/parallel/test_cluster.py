@@ -199,6 +199,7 @@ def with_factors(n, p):
 
 
 class TestFolds:
+    @pytest.mark.slow
     @pytest.mark.parametrize("kind", ["plain", "gaps", "positions", "tall"])
     def test_auto_gives_the_same_answer(self, client, kind):
         x = with_factors(1200, 20) if kind == "tall" else with_factors(40, 450)

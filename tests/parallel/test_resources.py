@@ -39,6 +39,7 @@ def on_each_batch(monkeypatch):
         yield install
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["soft", "adaptive", Band(max_width=30), POET(2)], ids=str)
 def test_sparse_never_holds_a_square_array(method):
     fspd_xp.fspd(X, method, sparse=True)

@@ -54,6 +54,7 @@ def base_image(target):
     return {"PATH": f"{target}/bin:{os.environ['PATH']}", "LD_LIBRARY_PATH": f"{target}/lib"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["wheel", "git"])
 def test_installed_elsewhere(route, tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"

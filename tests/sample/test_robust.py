@@ -119,6 +119,7 @@ def test_rare_values_of_counts_and_genotypes_survive(on_sparse):
     assert not result.wild_cells.any() and "wild cells            none" in repr(result)
 
 
+@pytest.mark.slow
 def test_tall_sparse_data_is_never_made_dense():
     x = scipy.sparse.random_array((200_000, 200), density=0.01, format="csr", rng=0)
     tracemalloc.start()

@@ -29,6 +29,7 @@ def test_the_backend_argument_moves_the_input(on_cupy, backend):
     assert isinstance(fspd_xp.fspd(there, backend="numpy").matrix, np.ndarray)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sparse", [False, True])
 @pytest.mark.parametrize("method", ["soft", "scad", "adaptive", "taper", "poet"])
 def test_the_data_goes_up_once_and_only_small_tables_come_back(double, method, sparse):
