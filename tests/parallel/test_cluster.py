@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 
+import dask
 import numpy as np
 import pytest
 import scipy.sparse
@@ -30,6 +31,8 @@ def local_cluster():
     options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
     options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with (
+        # Dask gives up a worker that is absent 15 s after a death, even if it has died again since.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
         LocalCluster(n_workers=2, threads_per_worker=1, **options) as nodes,
         Client(nodes) as client,
     ):
@@ -253,7 +256,7 @@ def a_dying_worker(client, at_task=2):
     victim = min(client.run(os.getpid).values())
     client.register_plugin(DiesPartWay(victim, at_task), name="dies")
     yield
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=60)
     client.unregister_worker_plugin("dies")
     assert victim not in client.run(os.getpid).values()
 
