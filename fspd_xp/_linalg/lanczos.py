@@ -108,16 +108,6 @@ def _converging(run: _Run, size: int, precision: float) -> Iterator[RitzValues]:
         yield RitzValues(smallest, largest, residual, len(table), size, top_residual)
 
 
-def _start(size: int, seed: int) -> np.ndarray:
-    return np.random.default_rng(seed).standard_normal(size)
-
-
-def converging(backend: Backend, apply: Operator, size: int, seed: int = 0) -> Iterator[RitzValues]:
-    """Ever better estimates, a fifth more steps apart. `apply` must return a new array."""
-    run = _generic_run(backend, apply, backend.asarray(_start(size, seed)))
-    return _converging(run, size, float(np.finfo(np.float64).eps))
-
-
 def converging_for(
     matrix: Symmetric,
     factor: float = 1.0,
@@ -126,9 +116,12 @@ def converging_for(
     shift: Array | None = None,
     seed: int = 0,
 ) -> Generator[RitzValues, None, None]:
-    """The same for factor · S(A − diag(shift))S, where S = diag(scale). Close it after use."""
+    """Ever better estimates for factor · S(A − diag(shift))S, where S = diag(scale).
+
+    They come a fifth more steps apart. Close the generator after use.
+    """
     backend = matrix.backend
-    start = _start(matrix.size, seed)
+    start = np.random.default_rng(seed).standard_normal(matrix.size)
     precision = float(backend.xp.finfo(matrix.dtype).eps)
     if kernel := kernel_for(matrix):
         diagonal = (

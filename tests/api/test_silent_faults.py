@@ -1,5 +1,6 @@
 """Inputs on which a wrong or a useless answer could come back without a word."""
 
+import contextlib
 import pickle
 
 import numpy as np
@@ -11,6 +12,7 @@ import fspd_xp
 from fspd_xp import Band, Threshold, _limits, baselines, precision
 from fspd_xp._backend import HOST
 from fspd_xp._linalg import lanczos
+from fspd_xp._matrix.dense import DenseMatrix
 from fspd_xp.simulate import sample
 from fspd_xp.sklearn import FSPDCovariance
 from tests.support import assert_close, caught, host, noise
@@ -37,8 +39,10 @@ def test_screening_is_not_misled_by_a_few_large_variances(monkeypatch, method, s
 @pytest.mark.parametrize("diagonal", [[1.0], [1.0, 4.0], [0.0]])
 def test_lanczos_stops_at_an_invariant_subspace(diagonal):
     values = np.resize(diagonal, 256)
+    matrix = DenseMatrix(HOST, np.diag(values))
     for seed in range(40):
-        ends = next(lanczos.converging(HOST, lambda v: values * v, 256, seed=seed))
+        with contextlib.closing(lanczos.converging_for(matrix, seed=seed)) as run:
+            ends = next(run)
         assert (ends.smallest, ends.largest) == pytest.approx((values.min(), values.max()))
     nodes, weights = lanczos.quadrature(HOST, lambda v: values[:, None] * v, np.ones((256, 2)), 9)
     assert np.sum(weights * nodes**3, axis=1) == pytest.approx(np.mean(values**3))
