@@ -9,7 +9,7 @@ from types import ModuleType
 from typing import Any
 
 #: Private paths that the first release's pickles name, and where each of those things is now.
-#: tests/release_1 also checks the ones that have not moved.
+#: tests/releases also checks the ones that have not moved.
 _FIRST_RELEASE = {
     "_linalg.structured.FactorMatrix": "_matrix.low_rank",
     "_nearest.nearest": "_api.nearest",
