@@ -24,7 +24,7 @@ from fspd_xp._pickles import keep_old_paths, publish
 from fspd_xp._result import Change, Extremes, Result, Trial
 from fspd_xp._result.stacks import StackResult
 
-__version__ = "0.1.0"
+__version__ = "0.4.0"
 __all__ = [
     "POET",
     "Band",
