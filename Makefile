@@ -26,7 +26,9 @@ test-oldest: $(VENV)/.dev
 	SCIPY_ARRAY_API=1 PIP_CONSTRAINT=$(VENV)/oldest.txt $(MAKE) test VENV=$(VENV)-oldest
 
 # The real CuPy without a GPU. CUDA_ON_CPU is the folder of the emulator.
+# With CUB, CuPy chooses its reductions as it does on a GPU.
 test-emulated: export CUDA_ON_CPU_CACHE ?= $(HOME)/.cache/fspd-xp/cuda_on_cpu
+test-emulated: export CUDA_ON_CPU_CUB = 1
 test-emulated: gpu-tools
 	$(BIN)/python $(CUDA_ON_CPU) -m fspd_xp doctor -p 310
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python $(CUDA_ON_CPU) -m pytest -q $(WORKERS) -m cupy $(ARGS)

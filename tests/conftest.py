@@ -13,7 +13,6 @@ from fspd_xp import _limits
 from fspd_xp._backend import Backend, host, memory
 from fspd_xp._backend.cuda import CudaBackend
 from fspd_xp._backend.kernels import readiness
-from fspd_xp._backend.kernels.cuda import CudaKernels
 from fspd_xp._methods import FAMILIES, NAMED
 from tests import cupy_double
 from tests.support import EMULATED, ROOT, real_cupy, require
@@ -91,27 +90,12 @@ class Target:
         return (array.data if hasattr(array, "nnz") else array).device == self([0.0]).device
 
 
-_KERNELS = dict(vars(CudaKernels))
-
-
-def _tried_but_not_used(kernel):
-    """The double starts a process for each launch, too slow for all but the sanitizers' tests."""
-
-    def offer(*arguments):
-        tried = _KERNELS[kernel](*arguments)
-        return tried if cupy_double.gpu.sanitizer else None
-
-    return offer
-
-
 def _target(name, monkeypatch):
     monkeypatch.setattr(_limits, "LOAD_SECONDS", -np.inf if name == "fused" else np.inf)
     monkeypatch.setattr(readiness, "_ready", set())
     if name == "cupy" and not real_cupy():
         require(shutil.which("g++"), "the CuPy double needs g++ to run the kernels")
         cupy_double.gpu.reset()
-        for kernel in ("lanczos", "small_eigh"):
-            monkeypatch.setattr(CudaKernels, kernel, _tried_but_not_used(kernel))
     return Target(name)
 
 

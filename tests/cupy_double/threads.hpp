@@ -1,29 +1,26 @@
-// Enough of CUDA to run a kernel on the CPU: a thread for each CUDA thread, and blocks in turn.
-// The launch comes on standard input, and the arrays that are not const go to standard output.
+// Run a kernel for the sanitizers: as a process, with a thread for each CUDA thread, and blocks in
+// turn. The launch comes on standard input, and the arrays that are not const go to standard output.
 #include <sanitizer/asan_interface.h>
 
 #include <atomic>
 #include <barrier>
-#include <cmath>
 #include <cstdio>
 #include <cstdlib>
 #include <cstring>
+#include <deque>
 #include <string>
 #include <thread>
 #include <tuple>
 #include <vector>
 
-#define __global__
-#define __device__
-#define __shared__
+#include "device.hpp"
 
-struct Dim { unsigned x; };
 thread_local Dim threadIdx, blockIdx;
-Dim blockDim, gridDim;
 std::barrier<>* block_barrier;
-extern "C" { double shared_memory[48 * 1024 / sizeof(double)]; }
+std::deque<std::barrier<>> warp_barriers;
 
-using std::sqrt;
+static unsigned own_thread() { return threadIdx.x; }
+static void sync_warp() { warp_barriers[threadIdx.x / 32].arrive_and_wait(); }
 inline void __syncthreads() { block_barrier->arrive_and_wait(); }
 template <class T> T atomicAdd(T* address, T value) {
     return std::atomic_ref<T>(*address).fetch_add(value, std::memory_order_relaxed);
@@ -39,13 +36,12 @@ template <class T> T next() {
 }
 
 template <class T> struct Argument {
-    using Element = std::remove_const_t<std::remove_pointer_t<T>>;
+    using Element = std::remove_cv_t<std::remove_pointer_t<T>>;
     Element* data;
     long size;
 
     Argument() {
-        char code = std::is_same_v<Element, int> ? 'i' : sizeof(Element) == 4 ? 'f' : 'd';
-        require(next<char>() == (std::is_pointer_v<T> ? code - 32 : code), "wrong argument type");
+        require(next<char>() == type_code<T>(), "wrong argument type");
         size = next<long>();
         data = static_cast<Element*>(std::malloc(size));  // of the exact size, for ASan
         require(std::fread(data, 1, size, stdin) == size_t(size), "short argument");
@@ -54,7 +50,7 @@ template <class T> struct Argument {
         if constexpr (std::is_pointer_v<T>) return data; else return *data;
     }
     void reply() const {
-        const long written = std::is_same_v<T, Element*> ? size : 0;
+        const long written = std::is_pointer_v<T> && !std::is_const_v<std::remove_pointer_t<T>> ? size : 0;
         std::fwrite(&written, sizeof written, 1, stdout);
         std::fwrite(data, 1, written, stdout);
     }
@@ -73,6 +69,7 @@ template <class... T> int launch(void (*kernel)(T...)) {
     std::barrier between_blocks(blockDim.x, spoil);
     std::barrier<> within_block(blockDim.x);
     block_barrier = &within_block;
+    for (unsigned first = 0; first < blockDim.x; first += 32) warp_barriers.emplace_back(32);
     {
         std::vector<std::jthread> threads;
         for (unsigned thread = 0; thread < blockDim.x; ++thread) threads.emplace_back([&, thread] {
