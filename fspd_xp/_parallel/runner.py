@@ -22,16 +22,6 @@ Argument = TypeVar("Argument")
 _SMALLEST_SIDE = 32
 
 
-class Job(Protocol):
-    """Work to be done on each batch of tiles. A dataclass, so that it can move to a worker."""
-
-    @property
-    def depth(self) -> int:
-        """How many tile-sized arrays it holds at once."""
-
-    def __call__(self, batch: Any, /) -> Any: ...
-
-
 class Region(Protocol):
     """The part of a p × p matrix that a pass covers, for data with `n_rows` rows."""
 
@@ -98,14 +88,21 @@ class Runner:
             self.announce("waiting for the cluster's first worker.")
 
     def sweep(
-        self, job: Job, region: Region, collect: Callable[[Iterable[Any]], T], label: str
+        self,
+        job: Callable[[Any], Any],
+        region: Region,
+        collect: Callable[[Iterable[Any]], T],
+        label: str,
+        depth: int,
     ) -> T:
-        """Run `job` on each batch of the tiles of `region`, and `collect` its results, in order.
+        """Run `job` on each strip of the tiles of `region`, and `collect` its results, in order.
 
-        A device that runs out of memory starts the pass again with smaller tiles.
+        `depth` is the number of tile-sized arrays that the job holds at once, which sets the size
+        of the tiles. A device that runs out of memory starts again with smaller ones. For a
+        cluster the job is pickled, so it is a `functools.partial` and never a closure.
         """
         self._announce_empty_cluster()
-        side = (self.cluster or self.backend).tile_side(job.depth, region.n_rows, region.p)
+        side = (self.cluster or self.backend).tile_side(depth, region.n_rows, region.p)
         while True:
             batches = region.strips(side)
             results = self._spread(job, batches, region)
@@ -120,7 +117,7 @@ class Runner:
             side = max(_SMALLEST_SIDE, side // 2)
 
     def _spread(
-        self, job: Job, batches: Sequence[Any], region: Region
+        self, job: Callable[[Any], Any], batches: Sequence[Any], region: Region
     ) -> Generator[Any, None, None]:
         if self.cluster is not None:
             yield from self.cluster.map(job, batches)

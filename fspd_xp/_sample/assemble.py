@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -99,42 +100,28 @@ class OnlyDiagonal(Entries):
 Pieces: TypeAlias = Iterable[tuple[Array, Array, Array]]
 
 
-@dataclass(frozen=True)
-class _DenseTiles:
-    entries: Entries
-    depth = 4
-
-    def __call__(self, strip: Strip) -> list[tuple[Tile, Array]]:
-        return [(tile, self.entries.dense(tile)) for tile in strip]
+def _dense_tiles(entries: Entries, strip: Strip) -> list[tuple[Tile, Array]]:
+    return [(tile, entries.dense(tile)) for tile in strip]
 
 
-@dataclass(frozen=True)
-class _NonZeros:
-    entries: Entries
-    depth = 2
-
-    def __call__(self, strip: Strip) -> tuple[Array, Array, Array]:
-        xp = self.entries.sample.backend.xp
-        rows = []
-        cols = []
-        values = []
-        for tile in strip:
-            positions, kept = self.entries.sparse(tile)
-            width = tile.cols.stop - tile.cols.start
-            rows.append(positions // width)
-            cols.append(positions % width + tile.cols.start)
-            values.append(kept)
-        row_index = xp.astype(xp.concat(rows) + strip.rows.start, xp.int32)
-        return row_index, xp.astype(xp.concat(cols), xp.int32), xp.concat(values)
+def _non_zeros(entries: Entries, strip: Strip) -> tuple[Array, Array, Array]:
+    """List the rows, columns and values of a strip's non-zeros above the diagonal."""
+    xp = entries.sample.backend.xp
+    rows = []
+    cols = []
+    values = []
+    for tile in strip:
+        positions, kept = entries.sparse(tile)
+        width = tile.cols.stop - tile.cols.start
+        rows.append(positions // width)
+        cols.append(positions % width + tile.cols.start)
+        values.append(kept)
+    row_index = xp.astype(xp.concat(rows) + strip.rows.start, xp.int32)
+    return row_index, xp.astype(xp.concat(cols), xp.int32), xp.concat(values)
 
 
-@dataclass(frozen=True)
-class _CountNonZeros:
-    entries: Entries
-    depth = 2
-
-    def __call__(self, strip: Strip) -> int:
-        return sum(int(self.entries.sparse(tile)[0].shape[0]) for tile in strip)
+def _count_non_zeros(entries: Entries, strip: Strip) -> int:
+    return sum(int(entries.sparse(tile)[0].shape[0]) for tile in strip)
 
 
 def assemble(
@@ -159,8 +146,9 @@ def assemble(
     limit = budget if sparse else min(budget, _limits.SPARSE_BELOW * sample.p**2)
     matrix = sparse_within(entries, unit, limit, runner)
     if matrix is None and sparse:
-        job = _CountNonZeros(entries.compact()[0])
-        count = 2 * runner.sweep(job, job.entries.region, add_up, "counting non-zeros")
+        compact, _ = entries.compact()
+        job = functools.partial(_count_non_zeros, compact)
+        count = 2 * runner.sweep(job, compact.region, add_up, "counting non-zeros", depth=2)
         backend.memory.require(
             count * BYTES_PER_NONZERO,
             f"The result has {count + sample.p:,} non-zeros ({count / sample.p**2:.1%} of the "
@@ -188,7 +176,8 @@ def sparse_within(entries: Entries, unit: float, limit: float, runner: Runner) -
                 return None
         return [xp.concat(list(column)) for column in zip(*pieces, strict=True)]
 
-    found = runner.sweep(_NonZeros(entries), entries.region, collect, "first stage")
+    job = functools.partial(_non_zeros, entries)
+    found = runner.sweep(job, entries.region, collect, "first stage", depth=2)
     if found is None:
         return None
     rows, cols, values = found
@@ -220,5 +209,5 @@ def _dense(entries: Entries, diagonal: Array, unit: float, runner: Runner) -> De
                 matrix = backend.assign(matrix, (tile.cols, tile.rows), block.T)
         return backend.set_diagonal(matrix, diagonal)
 
-    job = _DenseTiles(entries)
-    return DenseMatrix(backend, runner.sweep(job, entries.region, collect, "first stage"))
+    job = functools.partial(_dense_tiles, entries)
+    return DenseMatrix(backend, runner.sweep(job, entries.region, collect, "first stage", depth=4))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -82,7 +83,8 @@ class SeparateFolds:
         diagonal = float(add_up(xp.sum(as_float64(test.variances()) ** 2) for test in self.test))
         if self.sample.gram_factor() is None:
             region = Triangle(self.sample.p, self.sample.n)
-            upper = runner.sweep(_HeldOutSquares(self), region, add_up, "cross-validation")
+            job = functools.partial(_held_out_squares, self)
+            upper = runner.sweep(job, region, add_up, "cross-validation", depth=4)
             off_diagonal = 2 * float(upper)
             return off_diagonal + diagonal if with_diagonal else off_diagonal
         whole = float(add_up(map(_squared_norm, self.test)))
@@ -101,17 +103,9 @@ def _squared_norm(sample: Sample) -> Array:
     return sample.backend.xp.sum(gram * gram) / (sample.n - 1) ** 2
 
 
-@dataclass(frozen=True)
-class _HeldOutSquares:
-    """The job that adds up the squared test covariances above the diagonal."""
-
-    folds: SeparateFolds
-    depth = 4
-
-    def __call__(self, strip: Strip) -> Array:
-        xp = self.folds.sample.backend.xp
-        return add_up(
-            xp.sum(tile.upper(xp, test.covariance(tile)) ** 2)
-            for tile in strip
-            for test in self.folds.test
-        )
+def _held_out_squares(folds: SeparateFolds, strip: Strip) -> Array:
+    """Add up a strip's squared test covariances above the diagonal."""
+    xp = folds.sample.backend.xp
+    return add_up(
+        xp.sum(tile.upper(xp, test.covariance(tile)) ** 2) for tile in strip for test in folds.test
+    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,22 +18,17 @@ from fspd_xp._sample.tiles import Strip, Triangle
 _PILOT = 256
 
 
-@dataclass(frozen=True)
-class _LargestEntry:
-    sample: Sample
-    depth = 1
-
-    def __call__(self, strip: Strip) -> list[Array]:
-        """The greatest and the least entry of each tile, which takes no array of magnitudes."""
-        xp = self.sample.backend.xp
-        extremes = []
-        for tile in strip:
-            # The noise of a thin pair must not stretch the grid.
-            entries = self.sample.without_thin_pairs(tile, self.sample.covariance(tile))
-            if tile.on_diagonal:
-                entries = self.sample.backend.set_diagonal(entries, 0.0)
-            extremes += [xp.max(entries), xp.min(entries)]
-        return extremes
+def _extreme_entries(sample: Sample, strip: Strip) -> list[Array]:
+    """Find the greatest and the least entry of each tile, which takes no array of magnitudes."""
+    xp = sample.backend.xp
+    extremes = []
+    for tile in strip:
+        # The noise of a thin pair must not stretch the grid.
+        entries = sample.without_thin_pairs(tile, sample.covariance(tile))
+        if tile.on_diagonal:
+            entries = sample.backend.set_diagonal(entries, 0.0)
+        extremes += [xp.max(entries), xp.min(entries)]
+    return extremes
 
 
 @dataclass(frozen=True)
@@ -53,7 +49,8 @@ class _TopRows:
 
 def _sweep(sample: Sample, region: Region, runner: Runner) -> float:
     backend = sample.backend
-    parts = runner.sweep(_LargestEntry(sample), region, list, "largest entry")
+    job = functools.partial(_extreme_entries, sample)
+    parts = runner.sweep(job, region, list, "largest entry", depth=1)
     extremes = backend.to_host(backend.xp.stack([value for part in parts for value in part]))
     return float(np.abs(extremes).max())
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import functools
 
 import numpy as np
 
@@ -21,28 +21,24 @@ _LEAST_KEPT = 2 / 3
 _COMPARED_COLUMNS = 128
 
 
-@dataclass(frozen=True)
-class _ThinPairs:
-    sample: Moments
-    places: Places
-    reach: float
-    depth = 2
-
-    def __call__(self, strip: Strip) -> tuple[int, list[tuple[int, int]]]:
-        backend = self.sample.backend
-        xp = backend.xp
-        count = 0
-        examples = list[tuple[int, int]]()
-        for tile in strip:
-            near = self.places.distances(backend, tile) <= self.reach * (1 + TIE)
-            rows, cols = xp.nonzero(tile.upper(xp, (self.sample.overlap(tile) < 2) & near))
-            count += rows.shape[0]
-            if shown := min(rows.shape[0], _NAMED):
-                i, j = backend.to_host(xp.stack([rows[:shown], cols[:shown]]))
-                examples += zip(
-                    (i + tile.rows.start).tolist(), (j + tile.cols.start).tolist(), strict=True
-                )
-        return count, examples[:_NAMED]
+def _without_overlap(
+    sample: Moments, places: Places, reach: float, strip: Strip
+) -> tuple[int, list[tuple[int, int]]]:
+    """Count a strip's pairs within `reach` that share under two rows, and list the first few."""
+    backend = sample.backend
+    xp = backend.xp
+    count = 0
+    examples = list[tuple[int, int]]()
+    for tile in strip:
+        near = places.distances(backend, tile) <= reach * (1 + TIE)
+        rows, cols = xp.nonzero(tile.upper(xp, (sample.overlap(tile) < 2) & near))
+        count += rows.shape[0]
+        if shown := min(rows.shape[0], _NAMED):
+            i, j = backend.to_host(xp.stack([rows[:shown], cols[:shown]]))
+            examples += zip(
+                (i + tile.rows.start).tolist(), (j + tile.cols.start).tolist(), strict=True
+            )
+    return count, examples[:_NAMED]
 
 
 def thin_pairs(
@@ -57,7 +53,8 @@ def thin_pairs(
     if not _may_lack_overlap(sample):
         return 0
     plan = places.region(sample.n, min(reach, places.extent))
-    found = runner.sweep(_ThinPairs(sample, places, reach), plan, list, "overlaps")
+    job = functools.partial(_without_overlap, sample, places, reach)
+    found = runner.sweep(job, plan, list, "overlaps", depth=2)
     count = sum(part[0] for part in found)
     if count:
         examples = [pair for part in found for pair in part[1]][:_NAMED]

@@ -56,9 +56,7 @@ def _library(source, options):
     for name in _kernel_names(source):
         source += f'extern "C" const char* run_{name}(Launch* how) {{ return run({name}, *how); }}'
     flags = ["-O2", "-shared", "-fPIC", "-fno-gnu-unique", "-fno-strict-aliasing", *options]
-    return ctypes.PyDLL(
-        _compiled(source, "fibers.hpp", flags)
-    )  # which keeps the GIL
+    return ctypes.PyDLL(_compiled(source, "fibers.hpp", flags))  # which keeps the GIL
 
 
 @functools.cache

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from fspd_xp._backend import Array, arange, as_float64, cast
 from fspd_xp._matrix.csr import BYTES_PER_NONZERO
-from fspd_xp._methods.band.narrow import BandEntries, Runs, is_narrow
+from fspd_xp._methods.band.narrow import Runs, band_entries, is_narrow
 from fspd_xp._methods.band.shapes import SHAPES
 from fspd_xp._parallel.runner import Region, Runner
 from fspd_xp._sample.assemble import Entries, Pieces
@@ -61,8 +62,9 @@ class Banded(Entries):
             size = 2 * reach * sample.p * BYTES_PER_NONZERO
             backend.memory.require(size, f"A band of {reach:,} diagonals", "Use a smaller width.")
             distances = as_float64(arange(backend, 1, reach + 1)) * step
-            job = BandEntries(sample, cast(self.taper(distances), sample.dtype))
-            yield from runner.sweep(job, Runs(sample.p, sample.n, reach), list, "first stage")
+            job = functools.partial(band_entries, sample, cast(self.taper(distances), sample.dtype))
+            runs = Runs(sample.p, sample.n, reach)
+            yield from runner.sweep(job, runs, list, "first stage", depth=4)
 
         return pieces()
 

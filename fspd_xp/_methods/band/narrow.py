@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from fspd_xp import _limits
@@ -60,53 +59,40 @@ def band_products(backend: Backend, stack: Array, run: slice, reach: int) -> Arr
     return xp.reshape(band, (n_folds, count * side, reach + 1))[:, :length, :]
 
 
-@dataclass(frozen=True)
-class BandSums:
-    """The sums of s² and s·t, over the folds and a run, at each distance. Only gaps need t²."""
+def band_sums(folds: Partition, reach: int, run: slice) -> Array:
+    """Sum s² and s·t over the folds and a run of variables, at each distance: (3, reach + 1).
 
-    folds: Partition
-    reach: int
+    The third row is for t², which only data with missing values needs, and is zero.
+    """
+    backend = folds.sample.backend
+    xp = backend.xp
+    last = folds.sample.p - 1
+    distances = arange(backend, 0, reach + 1)
+    partners = arange(backend, run.start, run.stop)[:, None] + distances
+    sums = xp.take(folds.sums, xp.reshape(xp.minimum(partners, last), (-1,)), axis=1)
+    means = xp.reshape(sums, (folds.count, *partners.shape)) * folds.sums[:, run, None]
+    if run.stop + reach > last:
+        means = xp.where(partners <= last, means, 0.0)
+    grams = band_products(backend, folds.stack, run, reach)
+    train, test, _ = folds.from_products(grams, means, None)
 
-    @property
-    def depth(self) -> int:
-        return 4 * self.folds.count
-
-    def __call__(self, run: slice) -> Array:
-        folds = self.folds
-        backend = folds.sample.backend
-        xp = backend.xp
-        last = folds.sample.p - 1
-        distances = arange(backend, 0, self.reach + 1)
-        partners = arange(backend, run.start, run.stop)[:, None] + distances
-        sums = xp.take(folds.sums, xp.reshape(xp.minimum(partners, last), (-1,)), axis=1)
-        means = xp.reshape(sums, (folds.count, *partners.shape)) * folds.sums[:, run, None]
-        if run.stop + self.reach > last:
-            means = xp.where(partners <= last, means, 0.0)
-        grams = band_products(backend, folds.stack, run, self.reach)
-        train, test, _ = folds.from_products(grams, means, None)
-
-        s = as_float64(xp.reshape(train, (-1, self.reach + 1)))
-        t = as_float64(xp.reshape(test, s.shape))
-        ones = zeros(backend, s.shape[0]) + 1  # a product sums long columns faster than `sum`
-        return xp.stack([ones @ (s * s), ones @ (s * t), xp.zeros_like(s[0, :])])
+    s = as_float64(xp.reshape(train, (-1, reach + 1)))
+    t = as_float64(xp.reshape(test, s.shape))
+    ones = zeros(backend, s.shape[0]) + 1  # a product sums long columns faster than `sum`
+    return xp.stack([ones @ (s * s), ones @ (s * t), xp.zeros_like(s[0, :])])
 
 
-@dataclass(frozen=True)
-class BandEntries:
-    """The non-zeros of a run above the diagonal, with `weights` at the distances 1, 2, ..."""
+def band_entries(sample: Sample, weights: Array, run: slice) -> tuple[Array, Array, Array]:
+    """List the rows, columns and values of a run's non-zeros above the diagonal.
 
-    sample: Sample
-    weights: Array
-    depth = 4
-
-    def __call__(self, run: slice) -> tuple[Array, Array, Array]:
-        sample = self.sample
-        xp = sample.backend.xp
-        reach = self.weights.shape[0]
-        factor = sample.gram_factor()
-        assert factor is not None
-        products = band_products(sample.backend, factor[:, None, :], run, reach)[0, :, 1:]
-        entries = xp.reshape(products * (self.weights / (sample.n - 1)), (-1,))
-        at = xp.nonzero(xp.abs(entries) >= float(xp.finfo(entries.dtype).smallest_normal))[0]
-        rows = xp.astype(at // reach + run.start, xp.int32)
-        return rows, rows + xp.astype(at % reach + 1, xp.int32), xp.take(entries, at)
+    `weights` are those of the taper at the distances 1, 2, and so on.
+    """
+    xp = sample.backend.xp
+    reach = weights.shape[0]
+    factor = sample.gram_factor()
+    assert factor is not None
+    products = band_products(sample.backend, factor[:, None, :], run, reach)[0, :, 1:]
+    entries = xp.reshape(products * (weights / (sample.n - 1)), (-1,))
+    at = xp.nonzero(xp.abs(entries) >= float(xp.finfo(entries.dtype).smallest_normal))[0]
+    rows = xp.astype(at // reach + run.start, xp.int32)
+    return rows, rows + xp.astype(at % reach + 1, xp.int32), xp.take(entries, at)

@@ -7,13 +7,13 @@ bins of distance, give the loss of all widths.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable
-from dataclasses import dataclass
 
 import numpy as np
 
 from fspd_xp._backend import Array, zeros
-from fspd_xp._methods.band.narrow import BandSums, Runs, is_narrow
+from fspd_xp._methods.band.narrow import Runs, band_sums, is_narrow
 from fspd_xp._methods.band.shapes import Shape
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.folds import Folds
@@ -35,29 +35,23 @@ def _products(folds: Folds, tile: Tile) -> Array:
     )
 
 
-@dataclass(frozen=True)
-class _DiagonalSums:
-    """For evenly spaced places: the sums of `_products` along each diagonal of each tile."""
+def _diagonal_sums(folds: Folds, strip: Strip) -> list[tuple[int, Array]]:
+    """For evenly spaced places, add up `_products` along each diagonal of each tile.
 
-    folds: Folds
-
-    @property
-    def depth(self) -> int:
-        return 2 * self.folds.depth
-
-    def __call__(self, strip: Strip) -> list[tuple[int, Array]]:
-        backend = self.folds.sample.backend
-        xp = backend.xp
-        results = []
-        for tile in strip:
-            products = _products(self.folds, tile)
-            _, rows, cols = products.shape
-            # Read back with one more column in each row, the diagonals become columns.
-            padded = xp.concat([zeros(backend, (3, rows, rows - 1)), products], axis=2)
-            flat = xp.concat([xp.reshape(padded, (3, -1)), zeros(backend, (3, rows))], axis=1)
-            sums = xp.sum(xp.reshape(flat, (3, rows, rows + cols)), axis=1)[:, : rows + cols - 1]
-            results.append((tile.cols.start - (tile.rows.stop - 1), sums))
-        return results
+    Each tile gives the distance of its first diagonal, and the (3, diagonals) sums.
+    """
+    backend = folds.sample.backend
+    xp = backend.xp
+    results = []
+    for tile in strip:
+        products = _products(folds, tile)
+        _, rows, cols = products.shape
+        # Read back with one more column in each row, the diagonals become columns.
+        padded = xp.concat([zeros(backend, (3, rows, rows - 1)), products], axis=2)
+        flat = xp.concat([xp.reshape(padded, (3, -1)), zeros(backend, (3, rows))], axis=1)
+        sums = xp.sum(xp.reshape(flat, (3, rows, rows + cols)), axis=1)[:, : rows + cols - 1]
+        results.append((tile.cols.start - (tile.rows.stop - 1), sums))
+    return results
 
 
 def _sums_by_distance(folds: Folds, reach: int, runner: Runner) -> np.ndarray:
@@ -78,10 +72,12 @@ def _sums_by_distance(folds: Folds, reach: int, runner: Runner) -> np.ndarray:
 
     if isinstance(folds, Partition) and is_narrow(sample, reach):
         runs = Runs(sample.p, sample.n, reach)
-        upper = runner.sweep(BandSums(folds, reach), runs, add_up, "cross-validation")
+        job = functools.partial(band_sums, folds, reach)
+        upper = runner.sweep(job, runs, add_up, "cross-validation", depth=4 * folds.count)
     else:
         plan = Triangle(sample.p, sample.n, reach)
-        upper = runner.sweep(_DiagonalSums(folds), plan, collect, "cross-validation")
+        by_tile = functools.partial(_diagonal_sums, folds)
+        upper = runner.sweep(by_tile, plan, collect, "cross-validation", depth=2 * folds.depth)
     return np.asarray(backend.to_host(upper) * np.where(np.arange(reach + 1), 2, 1))
 
 
@@ -94,47 +90,39 @@ def _terms(shape: Shape) -> list[dict[tuple[int, int], float]]:
     ]
 
 
-@dataclass(frozen=True)
-class _BinnedSums:
-    """For any places: Σ t², and then the `moments`, in bins that end at `edges`.
+def _binned_sums(
+    folds: Folds,
+    places: Places,
+    bin_ends: np.ndarray,
+    moments: tuple[tuple[int, int], ...],
+    strip: Strip,
+) -> Array:
+    """For any places, add up t² and then the `moments` in bins of distance: (bins, 1 + moments).
 
     A distance counts as a share of its own bin's end, so that all sums are of one size.
     """
+    backend = folds.sample.backend
+    xp = backend.xp
+    edges = backend.asarray(bin_ends)
+    table = zeros(backend, (edges.shape[0], len(moments) + 1))
+    for tile in strip:
+        distances = places.distances(backend, tile)
+        is_near = distances <= edges[-1]
+        if tile.on_diagonal:
+            is_near = xp.triu(is_near, k=1)
+        near = xp.nonzero(xp.reshape(is_near, (-1,)))[0]
+        if not near.shape[0]:
+            continue
+        distances = xp.take(xp.reshape(distances, (-1,)), near)
+        products = xp.reshape(_products(folds, tile), (3, -1))
+        sums = 2 * xp.take(products, near, axis=1)  # for both triangles
 
-    folds: Folds
-    places: Places
-    edges: np.ndarray
-    moments: tuple[tuple[int, int], ...]
-
-    @property
-    def depth(self) -> int:
-        return 2 * self.folds.depth
-
-    def __call__(self, strip: Strip) -> Array:
-        backend = self.folds.sample.backend
-        xp = backend.xp
-        edges = backend.asarray(self.edges)
-        table = zeros(backend, (edges.shape[0], len(self.moments) + 1))
-        for tile in strip:
-            distances = self.places.distances(backend, tile)
-            is_near = distances <= edges[-1]
-            if tile.on_diagonal:
-                is_near = xp.triu(is_near, k=1)
-            near = xp.nonzero(xp.reshape(is_near, (-1,)))[0]
-            if not near.shape[0]:
-                continue
-            distances = xp.take(xp.reshape(distances, (-1,)), near)
-            products = xp.reshape(_products(self.folds, tile), (3, -1))
-            sums = 2 * xp.take(products, near, axis=1)  # for both triangles
-
-            bins = xp.searchsorted(edges, distances)
-            u = distances / xp.maximum(xp.take(edges, bins), 1e-300)
-            inverse = 1 / xp.maximum(u, 0.25)  # the nearest bins are never asked for it
-            columns = [
-                sums[kind, :] * (u**k if k >= 0 else inverse**-k) for kind, k in self.moments
-            ]
-            table = table + backend.kernels.bin_sums(bins, [sums[2, :], *columns], edges.shape[0])
-        return table
+        bins = xp.searchsorted(edges, distances)
+        u = distances / xp.maximum(xp.take(edges, bins), 1e-300)
+        inverse = 1 / xp.maximum(u, 0.25)  # the nearest bins are never asked for it
+        columns = [sums[kind, :] * (u**k if k >= 0 else inverse**-k) for kind, k in moments]
+        table = table + backend.kernels.bin_sums(bins, [sums[2, :], *columns], edges.shape[0])
+    return table
 
 
 def cross_validate(shape: Shape, widest: float, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
@@ -158,9 +146,10 @@ def cross_validate(shape: Shape, widest: float, problem: Problem) -> tuple[np.nd
     else:
         widths = np.r_[0, np.geomspace(min(places.spacing(), widest) / 2, widest, _WIDTHS)]
         edges = np.unique([end * widths for end, _ in shape.pieces])
-        job = _BinnedSums(folds, places, edges, moments)
+        job = functools.partial(_binned_sums, folds, places, edges, moments)
         region = places.region(folds.sample.n, edges[-1])
-        table = runner.backend.to_host(runner.sweep(job, region, add_up, "cross-validation")).T
+        by_bin = runner.sweep(job, region, add_up, "cross-validation", depth=2 * folds.depth)
+        table = runner.backend.to_host(by_bin).T
         on_diagonal = folds.diagonal_loss()
     if folds.sample.has_gaps:
         of_diagonal_estimate = table[0].sum() + on_diagonal

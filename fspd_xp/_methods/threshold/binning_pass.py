@@ -131,5 +131,5 @@ def fill_table(folds: Folds, bins: Bins, count: int, runner: Runner) -> np.ndarr
         "binning", sample.dtype, saved, threaded=False
     )
     job = _BinMoments(folds, bins, count, may_fuse)
-    table = runner.sweep(job, Triangle(sample.p, sample.n), add_up, "cross-validation")
+    table = runner.sweep(job, Triangle(sample.p, sample.n), add_up, "cross-validation", job.depth)
     return sample.backend.to_host(table)

@@ -214,4 +214,4 @@ def sift_all(
         shortlist = Shortlist(replace(folds, squares=None), cut, pieces)  # those may leave memory
         return Sifted(backend.to_host(total), shortlist if room >= 0 else None)
 
-    return runner.sweep(job, Triangle(sample.p, sample.n), collect, "cross-validation")
+    return runner.sweep(job, Triangle(sample.p, sample.n), collect, "cross-validation", job.depth)

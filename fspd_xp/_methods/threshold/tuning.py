@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import functools
 
 import numpy as np
 
@@ -24,23 +24,16 @@ _STEPS = np.arange(101) / 100
 _LARGEST_DELTA = 4.0
 
 
-@dataclass(frozen=True)
-class _CountKeys:
-    """The job that counts the keys in each bin."""
-
-    entries: Thresholded
-    bins: Bins
-    depth = 4
-
-    def __call__(self, strip: Strip) -> Array:
-        backend = self.entries.sample.backend
-        xp = backend.xp
-        counts = zeros(backend, (self.bins.count, 1))
-        for tile in strip:
-            keys = xp.reshape(tile.upper(xp, xp.abs(self.entries.keyed(tile).keys)), (-1,))
-            index = binning.bin_index(backend, keys, self.bins)
-            counts += backend.kernels.bin_sums(index, [xp.ones_like(keys)], self.bins.count)
-        return counts
+def _count_keys(entries: Thresholded, bins: Bins, strip: Strip) -> Array:
+    """Count a strip's keys in each bin, as a (bins, 1) array."""
+    backend = entries.sample.backend
+    xp = backend.xp
+    counts = zeros(backend, (bins.count, 1))
+    for tile in strip:
+        keys = xp.reshape(tile.upper(xp, xp.abs(entries.keyed(tile).keys)), (-1,))
+        index = binning.bin_index(backend, keys, bins)
+        counts += backend.kernels.bin_sums(index, [xp.ones_like(keys)], bins.count)
+    return counts
 
 
 def densities(entries: Thresholded, grid: np.ndarray, runner: Runner) -> np.ndarray:
@@ -50,9 +43,9 @@ def densities(entries: Thresholded, grid: np.ndarray, runner: Runner) -> np.ndar
     key_type = f"f{itemsize(sample.backend.xp, sample.dtype)}"
     cutoffs = entries.cutoff(grid).astype(key_type).astype(float)
     edges = np.unique(cutoffs)
-    job = _CountKeys(entries, binning.make_bins(sample.backend, edges))
+    job = functools.partial(_count_keys, entries, binning.make_bins(sample.backend, edges))
     plan = Triangle(sample.p, sample.n)
-    counts = runner.sweep(job, plan, add_up, "counting non-zeros")
+    counts = runner.sweep(job, plan, add_up, "counting non-zeros", depth=4)
     above = binning.tail_sums(sample.backend.to_host(counts), edges, cutoffs)[:, 0]
     return np.asarray((2 * above + sample.p) / sample.p**2)
 
