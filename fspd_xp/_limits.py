@@ -37,8 +37,11 @@ FEW_TILES_UP_TO = 6000
 #: From this p, screening in float32 saves more than its pilot costs. It estimates a part of the
 #: cross-validation curve.
 SCREEN_FROM = 2000
-#: Beyond this share of listed entries, the exact pass is faster.
+#: Beyond this share of listed entries, exact cross-validation is faster on a CPU. On a GPU that is
+#: fast in float64, it is sooner.
 SCREEN_UP_TO_SHARE = 0.2
+#: The same for a fixed threshold, whose exact pass has no folds to form and nothing to bin.
+SCREEN_FIXED_UP_TO_SHARE = 0.01
 #: Up to this width, and a sixteenth of p, a band is formed along its diagonals and not in tiles.
 NARROW_BAND_UP_TO = 128
 #: Above this p, the most variable columns give a bound that can spare the search for max |sᵢⱼ|.
@@ -64,7 +67,7 @@ AUTOCORRELATED_ABOVE = 0.6
 STREAM_FROM = 1 << 21
 STREAM_FROM_RATIO = 5
 STREAM_FROM_ROWS = 1000
-#: Values in a chunk, whose temporaries then stay in the cache.
+#: Values in a chunk on the CPU, whose temporaries then stay in the cache.
 STREAM_CHUNK = 1 << 18
 #: Each thread holds a chunk, and beyond these few the memory's bandwidth is the limit.
 STREAM_THREADS = 5
@@ -81,6 +84,9 @@ FACTOR_THREADS_FROM = 1500
 #: Chunks, and non-zeros, for each thread, below which waking it costs more than it saves.
 CHUNKS_PER_THREAD = 8
 NONZEROS_PER_THREAD = 200_000
+#: The most elements of an array for a GPU's routines that count in 32 bits, with room to spare
+#: for a loop's last step. A dense matrix reaches it above p = 46,339.
+INT32_UP_TO = 2**31 - 2**17
 #: Bytes in one upload. CuPy stages it through pinned host memory, which it keeps for reuse.
 UPLOAD_PIECE = 1 << 24
 
@@ -88,12 +94,11 @@ UPLOAD_PIECE = 1 << 24
 
 #: Up to this p, `eigvalsh` is faster than LOBPCG.
 EIGVALSH_UP_TO = 600
-#: From this p, LOBPCG's basis outgrows the cache, and a plain Lanczos run is tried first. On a GPU
-#: that always is.
+#: From this p, LOBPCG's basis outgrows the cache, and on a CPU a plain Lanczos run is tried first.
 LANCZOS_FROM = 10_000
 #: Below this p, NumPy's Cholesky is done before SciPy's faster one could be imported.
 LAPACK_FROM = 700
-#: CuPy gives a stack of matrices to a Jacobi solver, which suits them only up to this side.
+#: Up to this side, a stack of matrices goes to cuSOLVER's batched Jacobi solver.
 JACOBI_UP_TO = 32
 #: Up to this side, a larger stack goes to our own kernel, which gives each column a thread.
 EIGEN_KERNEL_UP_TO = 320

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-from fspd_xp._checks import check_count, check_number
+from fspd_xp._checks import check_choice, check_count, check_number
 from fspd_xp._inputs.matrix import as_symmetric
 from fspd_xp._inputs.tables import as_table
-from fspd_xp._linalg.spectrum import Spectrum
+from fspd_xp._linalg.spectrum import SOLVERS, Spectrum
 from fspd_xp._result import Extremes
 from fspd_xp._result.extremes import extremes_of
 
@@ -19,11 +19,12 @@ def extreme_eigenvalues(
     max_iter: int | None = None,
     seed: int = 0,
     backend: str | None = None,
+    solver: str = "auto",
 ) -> Extremes:
     """Find the smallest and the largest eigenvalue of a symmetric matrix, on its device.
 
-    A dense solver does the work up to p = 600, and LOBPCG or Lanczos above. If they stall, a direct
-    method takes over.
+    If the iteration stalls in a cluster of eigenvalues, a direct method takes over, or else a long
+    run of Lanczos. `Extremes.solver` tells which gave the answer.
 
     Parameters
     ----------
@@ -31,10 +32,13 @@ def extreme_eigenvalues(
     tol : float
         The residual to reach, relative to the matrix's norm.
     max_iter : int, optional
-        LOBPCG iterations for each end, before a direct method is tried.
+        Steps for each end, before a direct method is tried.
     seed : int
         Draws the start vector.
     backend : {None, "numpy", "cupy", "auto"}
+    solver : {"auto", "lobpcg", "lanczos"}
+        "auto" takes a dense solver up to p = 600, and LOBPCG above. On a CPU, it first tries
+        Lanczos from p = 10,000.
 
     Returns
     -------
@@ -43,7 +47,7 @@ def extreme_eigenvalues(
     Raises
     ------
     ConvergenceError
-        If LOBPCG stalls on a matrix that is too large for a direct method.
+        If the iteration stalls on a matrix that is too large for a direct method.
 
     Examples
     --------
@@ -55,6 +59,8 @@ def extreme_eigenvalues(
     tol = check_number("tol", tol, positive=True)
     seed = check_count("seed", seed)
     max_iter = None if max_iter is None else check_count("max_iter", max_iter, 1)
+    check_choice("solver", solver, SOLVERS)
     table = as_table(matrix, "matrix").on(backend)
     with table.backend.scope():
-        return extremes_of(Spectrum(as_symmetric(table, "matrix")[0], max_iter, seed), tol)
+        symmetric, _ = as_symmetric(table, "matrix")
+        return extremes_of(Spectrum(symmetric, max_iter, seed, solver=solver), tol)

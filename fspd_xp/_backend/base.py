@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from fspd_xp import _limits
 from fspd_xp._backend.array import Array, Device, DType, Namespace, SparseArray
 from fspd_xp._backend.kernels.base import Kernels
 from fspd_xp._backend.memory import Memory
@@ -56,6 +57,10 @@ class Backend:
 
         return xpx.at(array, index).set(values)
 
+    def scatter(self, vector: Array, positions: Array, values: Array) -> Array:
+        """Set ``vector[positions] = values`` at any size, where the library has sparse arrays."""
+        return self.assign(vector, positions, values)
+
     def set_diagonal(self, block: Array, values: Any, offset: int = 0) -> Array:
         """Overwrite the entries (i, i + offset) of a block that the caller owns."""
         rows, cols = block.shape
@@ -68,6 +73,10 @@ class Backend:
     def chunk_of(self, total: int) -> int:
         """Elements in one step of a loop over `total` of them, which bounds its temporaries."""
         return _CHUNK
+
+    def stream_chunk(self) -> int:
+        """Count the values of tall data that are read at a time."""
+        return _limits.STREAM_CHUNK
 
     def by_rows(self, symmetric: Array) -> Array:
         """A symmetric array or its transpose, whichever has contiguous rows."""
@@ -93,6 +102,10 @@ class Backend:
     def eigvalsh(self, matrices: Array) -> Array:
         """The eigenvalues alone."""
         return self.xp.linalg.eigvalsh(matrices)
+
+    def can_factor(self, size: int) -> bool:
+        """Say whether `cholesky` takes a dense matrix of this side, given the memory."""
+        return True
 
     def can_diagonalise(self, size: int) -> bool:
         """Whether `eigvalsh` has the room for a float64 matrix of this side."""
@@ -134,6 +147,34 @@ class Backend:
             "sparse=True needs NumPy or CuPy, since the Array API has no sparse arrays. "
             'Pass backend="numpy" or backend="cupy", or leave sparse=False.'
         )
+
+    def check_operand(self, dense: Array) -> None:
+        """Refuse a dense operand that is too large for the library's sparse products."""
+
+    def csr(
+        self, values: Array, indices: Array, indptr: Array, *, shape: tuple[int, ...]
+    ) -> SparseArray:
+        """Make a CSR array from its parts, whose indices are sorted and distinct."""
+        return self.sparse.csr_array((values, indices, indptr), shape=shape)
+
+    def csr_of_entries(self, values: Array, rows: Array, cols: Array, size: int) -> SparseArray:
+        """Make a square CSR array from distinct entries in any order."""
+        return self.sparse.coo_array((values, (rows, cols)), shape=(size, size)).tocsr()
+
+    def mirrored_csr(self, values: Array, rows: Array, cols: Array, size: int) -> SparseArray:
+        """Make a symmetric CSR array from one of each mirrored pair of non-zeros."""
+        half = self.csr_of_entries(values, rows, cols, size)
+        return half + self.transposed(half) if half.nnz else half
+
+    def transposed(self, matrix: SparseArray) -> SparseArray:
+        """Transpose a square CSR array with distinct indices. Those of the result are sorted."""
+        return matrix.T.tocsr()
+
+    def canonical(self, matrix: SparseArray, dtype: DType) -> SparseArray:
+        """Make a CSR copy in `dtype` with sorted, distinct indices. The input is not re-sorted."""
+        copy = self.sparse.csr_array(matrix.copy().tocsr(), dtype=dtype)
+        copy.sum_duplicates()
+        return copy
 
     def row_indices(self, matrix: SparseArray) -> Array:
         """The row of each entry that a CSR array stores."""

@@ -5,10 +5,8 @@ from __future__ import annotations
 import contextlib
 import functools
 import importlib
-import itertools
+import importlib.util
 import math
-import os
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from types import ModuleType, SimpleNamespace
@@ -17,13 +15,14 @@ from typing import Any, ClassVar
 import numpy as np
 
 from fspd_xp import _limits
-from fspd_xp._backend import cuda_memory
+from fspd_xp._backend import cuda_memory, cuda_setup
 from fspd_xp._backend.array import Array, DType, SparseArray, cast, float_type
 from fspd_xp._backend.base import Backend
+from fspd_xp._backend.cuda_namespace import check_countable, namespace
 from fspd_xp._backend.host import HOST
 from fspd_xp._backend.kernels.cuda import CudaKernels
 from fspd_xp._backend.memory import Memory
-from fspd_xp._backend.placement import canonical, slices
+from fspd_xp._backend.placement import slices
 from fspd_xp._errors import TooLargeError, warn
 
 #: Larger tiles are no faster, and the kernels count a tile's entries in 32 bits.
@@ -37,14 +36,9 @@ _CHUNK = 1 << 23
 _BYTES_FOR_CHUNK = 512
 #: cuSOLVER's syevjBatched takes about so many elements of workspace for each matrix, however small.
 _JACOBI_WORKSPACE = 1100
-#: From CuPy's enumeration of compute types.
-_FULL_PRECISION = 1
-_TF32 = 7
-_OLDEST_CUPY = (13, 6)
-_COMPILING = (
-    "CuPy is compiling its kernels, which takes some seconds. It keeps them in CUPY_CACHE_DIR for "
-    "later runs."
-)
+#: The side for a kernel that holds no tile. Up to there, one launch covers the whole matrix.
+#: Beyond, it would keep Ctrl-C waiting.
+_SIDE_IN_REGISTERS = 1 << 17
 #: Free memory for each byte of a job's tiles: the generic path makes many temporaries.
 _HEADROOM = 8
 
@@ -65,7 +59,10 @@ class CudaBackend(Backend):
 
     @functools.cached_property
     def kernels(self) -> CudaKernels:
-        return CudaKernels(self.xp, self.device)
+        card = self.cupy.cuda.runtime.getDeviceProperties(self.device.id)
+        # Of the cards that CuPy supports, those that are fast in float64 have a minor version of 0.
+        is_fast = card["minor"] == 0 and card["major"] < 11
+        return CudaKernels(self.xp, self.device, float64_slowdown=2 if is_fast else 32)
 
     @contextlib.contextmanager
     def scope(self) -> Iterator[None]:
@@ -73,26 +70,13 @@ class CudaBackend(Backend):
 
         # CuPy allocates on the current device, and its solvers fail silently by default.
         try:
-            with self.device, cupyx.errstate(linalg="raise"), self._without_tf32():
+            with self.device, cupyx.errstate(linalg="raise"), cuda_setup.without_tf32(self.cupy):
                 yield
         except self.cupy.cuda.memory.OutOfMemoryError as error:
             raise TooLargeError(
                 f"The GPU ran out of memory ({error}). Free some of it, pass sparse=True, or use "
                 'backend="numpy".'
             ) from error
-
-    @contextlib.contextmanager
-    def _without_tf32(self) -> Iterator[None]:
-        """CUPY_TF32=1 multiplies float32 with 11 bits, and every margin here assumes all 24."""
-        core = self.cupy._core
-        if core.get_compute_type(np.float32) != _TF32:
-            yield
-            return
-        core.set_compute_type(np.float32, _FULL_PRECISION)
-        try:
-            yield
-        finally:
-            core.set_compute_type(np.float32, _TF32)
 
     def first_call_notice(self) -> str | None:
         if not self._notices:
@@ -112,18 +96,21 @@ class CudaBackend(Backend):
         """Move a user's NumPy array or SciPy sparse array to the device."""
         dense = isinstance(values, np.ndarray)
         if not dense:
-            values = canonical(HOST, values, float_type(HOST.xp, values.dtype))
+            values = HOST.canonical(values, float_type(HOST.xp, values.dtype))
         parts = [values] if dense else [values.data, values.indices, values.indptr]
         size = sum(part.nbytes for part in parts)
         self.memory.require(size, "A copy of the input on the GPU", 'Use backend="numpy".')
         with self.device:
             parts = list(map(self.asarray, parts))
-            return parts[0] if dense else self.sparse.csr_array(tuple(parts), shape=values.shape)
+            return parts[0] if dense else self.csr(*parts, shape=values.shape)
 
     def chunk_of(self, total: int) -> int:
         if total <= 1 << 12:
             return _CHUNK
         return max(1 << 12, min(_CHUNK, self.memory.free() // _BYTES_FOR_CHUNK))
+
+    def stream_chunk(self) -> int:
+        return self.chunk_of(_CHUNK)
 
     def row_dots(self, left: Array, right: Array) -> Array:
         # Here vecdot would be a batch of 1 × 1 matrix products.
@@ -139,12 +126,25 @@ class CudaBackend(Backend):
         array[index] = values
         return array
 
+    def scatter(self, vector: Array, positions: Array, values: Array) -> Array:
+        # CuPy 13 takes the size of the array in 32 bits, and would misplace entries in silence.
+        length = _limits.INT32_UP_TO
+        if vector.shape[0] <= length:
+            return self.assign(vector, positions, values)
+        for start in range(0, vector.shape[0], length):
+            inside = (positions >= start) & (positions < start + length)
+            vector[start : start + length][positions[inside] - start] = values[inside]
+        return vector
+
     def eigh(self, matrices: Array) -> tuple[Array, Array]:
         values, vectors = self._decomposed(matrices, with_vectors=True)
         return values, vectors
 
     def eigvalsh(self, matrices: Array) -> Array:
         return self._decomposed(matrices, with_vectors=False)[0]
+
+    def can_factor(self, size: int) -> bool:
+        return size * size <= _limits.INT32_UP_TO
 
     def can_diagonalise(self, size: int) -> bool:
         return size <= _limits.SYEVD_UP_TO and super().can_diagonalise(size)
@@ -170,7 +170,7 @@ class CudaBackend(Backend):
             return parts[0] if len(parts) == 1 else list(map(xp.concat, zip(*parts, strict=True)))
         # One call of syevd for each matrix, with its two waits, is quicker for a few large ones.
         is_many = side <= _limits.EIGEN_KERNEL_UP_TO and matrices.shape[0] * 16 >= side
-        if is_many and (kernel := self.kernels.small_eigh()):
+        if is_many and (kernel := self.kernels.tried("small_eigh", np.float64)):
             found = kernel(matrices, with_vectors)[: 2 if with_vectors else 1]
             return [cast(part, matrices.dtype) for part in found]
         parts = [by_cusolver(matrix) for matrix in xp.unstack(matrices)]
@@ -186,7 +186,7 @@ class CudaBackend(Backend):
     def cholesky(self, matrix: Array, overwrite: bool = False) -> Array | None:
         try:
             with self.scope():
-                lower = self.cupy.linalg.cholesky(matrix)
+                lower = self.xp.linalg.cholesky(matrix)
         except np.linalg.LinAlgError:
             if not isinstance(matrix, self.cupy.ndarray):  # which CuPy reports in the same way
                 raise
@@ -197,11 +197,13 @@ class CudaBackend(Backend):
     def lower_solve(self, lower: Array, rhs: Array) -> Array:
         from cupyx.scipy.linalg import solve_triangular
 
+        check_countable(math.prod(rhs.shape), "The right-hand side")
         return solve_triangular(lower.T, rhs, trans="T")
 
     def cholesky_solve(self, lower: Array, rhs: Array) -> Array:
         from cupyx.scipy.linalg import solve_triangular
 
+        check_countable(math.prod(rhs.shape), "The right-hand side")
         upper = lower.T  # in Fortran order, which spares each solve a copy of it
         return solve_triangular(upper, solve_triangular(upper, rhs, trans="T"), overwrite_b=True)
 
@@ -211,8 +213,48 @@ class CudaBackend(Backend):
 
         # Before CuPy 14.2 there are only the matrix classes, which do all that is asked here.
         kind = "array" if hasattr(module, "csr_array") else "matrix"
-        classes = {f"{form}_array": getattr(module, f"{form}_{kind}") for form in ("csr", "coo")}
-        return SimpleNamespace(**classes, triu=module.triu)
+        return SimpleNamespace(csr_array=getattr(module, f"csr_{kind}"))
+
+    def check_operand(self, dense: Array) -> None:
+        check_countable(math.prod(dense.shape), "The dense operand of a sparse product")
+
+    def csr(
+        self, values: Array, indices: Array, indptr: Array, *, shape: tuple[int, ...]
+    ) -> SparseArray:
+        check_countable(values.shape[0] + shape[0], "A sparse matrix, with its diagonal,")
+        matrix = super().csr(values, indices, indptr, shape=shape)
+        matrix.has_canonical_format = True  # or CuPy would check, with a wait and two CUB kernels
+        return matrix
+
+    def csr_of_entries(self, values: Array, rows: Array, cols: Array, size: int) -> SparseArray:
+        # By one sort. The way through CuPy's COO class takes six waits, and four CUB kernels.
+        xp = self.xp
+        check_countable(values.shape[0] + size, "A sparse matrix, with its diagonal,")
+        places = cast(rows, xp.int64) * size + cols
+        order = xp.argsort(places)
+        row_starts = self.asarray(np.arange(size + 1) * size)
+        indptr = xp.astype(xp.searchsorted(places[order], row_starts), xp.int32)
+        del places
+        return self.csr(values[order], cast(cols, xp.int32)[order], indptr, shape=(size, size))
+
+    def mirrored_csr(self, values: Array, rows: Array, cols: Array, size: int) -> SparseArray:
+        values, rows, cols = map(self.xp.concat, ((values, values), (rows, cols), (cols, rows)))
+        return self.csr_of_entries(values, rows, cols, size)
+
+    def transposed(self, matrix: SparseArray) -> SparseArray:
+        rows = self.row_indices(matrix)
+        return self.csr_of_entries(matrix.data, matrix.indices, rows, matrix.shape[0])
+
+    def canonical(self, matrix: SparseArray, dtype: DType) -> SparseArray:
+        check_countable(matrix.nnz + matrix.shape[0], "A sparse matrix, with its diagonal,")
+        if matrix.format == "csr" and matrix.nnz:
+            places = (
+                cast(self.row_indices(matrix), self.xp.int64) * matrix.shape[1] + matrix.indices
+            )
+            if self.xp.all(places[1:] > places[:-1]):
+                parts = (matrix.data.astype(dtype), matrix.indices.copy(), matrix.indptr.copy())
+                return self.csr(*parts, shape=matrix.shape)
+        return super().canonical(matrix, dtype)
 
     def row_indices(self, matrix: SparseArray) -> Array:
         from cupyx.scipy.sparse import csr_matrix
@@ -221,6 +263,8 @@ class CudaBackend(Backend):
         return csr_matrix(matrix).tocoo(copy=False).row
 
     def tile_side(self, depth: int, n_rows: int, p: int) -> int:
+        if depth == 0:
+            return _SIDE_IN_REGISTERS
         free = min(self.memory.free(), self.device.mem_info[1])  # managed memory offers more
         side = min(
             math.isqrt(free // (8 * _HEADROOM * max(depth, 1))), max(-(-p // 5) + 31, _LEAST_SIDE)
@@ -255,78 +299,31 @@ class CudaBackend(Backend):
         return f"{facts['name']} (device {self.device.id}), {free} of {total} GB free"
 
 
-class _OldCupyError(ImportError):
-    """CuPy is there, and lacks what the backend uses."""
-
-
-def _check_version(version: str) -> None:
-    if tuple(map(int, re.findall(r"\d+", version)[:2])) < _OLDEST_CUPY:
-        from importlib.metadata import packages_distributions
-
-        wheels = [name for name in packages_distributions().get("cupy", []) if "cuda" in name]
-        oldest = ".".join(map(str, _OLDEST_CUPY))
-        raise _OldCupyError(
-            f"CuPy {version} is too old: fspd_xp needs {oldest} or later. Run: pip install "
-            f'--upgrade "{wheels[0] if wheels else "cupy-cuda12x"}>={oldest}"'
-        )
-
-
-@contextlib.contextmanager
-def _needs_gpu() -> Iterator[None]:
-    """Say what to do about whatever CuPy raises where there is no driver, device or toolkit."""
-    try:
-        yield
-    except _OldCupyError:
-        raise
-    except Exception as error:
-        if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
-            raise ImportError(
-                'CuPy is not installed. Install the extra for your CUDA version, "fspd-xp[cuda12]" '
-                'or "fspd-xp[cuda13]", or use backend="numpy".'
-            ) from error
-        cause = " ".join(str(error).split())[:200]
-        raise RuntimeError(
-            f"CuPy is installed, but there is no usable GPU ({cause}). Check that nvidia-smi shows "
-            "one, that the CUDA libraries are installed, and that Docker has --gpus all. "
-            'backend="auto" takes the CPU instead.'
-        ) from error
-
-
-def _has_compiled_before() -> bool:
-    """Whether CuPy's cache on disk holds about as many kernels as a fit loads."""
-    folder = os.environ.get("CUPY_CACHE_DIR", "~/.cupy/kernel_cache")
-    try:
-        with os.scandir(os.path.expanduser(folder)) as entries:
-            return len(list(itertools.islice(entries, 40))) == 40
-    except OSError:
-        return False
-
-
 @functools.cache
 def _probed(device_id: int) -> CudaBackend:
     """CuPy imports without a driver, so only real work shows that a device is usable."""
     cupy = importlib.import_module("cupy")
+    notices = list(filter(None, [cuda_setup.prepare_cache()]))
     device = cupy.cuda.Device(device_id)
-    notices = [] if _has_compiled_before() else [_COMPILING]
     with device:
         ones = cupy.asarray(np.ones((2, 2)))
         (ones @ (ones * ones)).get()  # takes the driver, NVRTC and cuBLAS
-    return CudaBackend(importlib.import_module("array_api_compat.cupy"), device, cupy, notices)
+    xp = namespace(importlib.import_module("array_api_compat.cupy"))
+    return CudaBackend(xp, device, cupy, notices)
 
 
 def cuda_backend(device_id: int | None = None) -> CudaBackend:
-    """The backend of one device, by default the current one."""
-    with _needs_gpu():
-        cupy = importlib.import_module("cupy")
-        _check_version(cupy.__version__)
+    """Get the backend of one device, by default the current one."""
+    with cuda_setup.needs_gpu():
+        cupy = cuda_setup.import_cupy()
         return _probed(cupy.cuda.runtime.getDevice() if device_id is None else device_id)
 
 
 def gpu_works() -> bool:
-    """Whether `cuda_backend` would succeed."""
+    """Say whether `cuda_backend` would succeed."""
     try:
         cuda_backend()
-    except _OldCupyError as error:
+    except cuda_setup.OldCupyError as error:
         warn(f"The CPU is used, since {error}")
         return False
     except (ImportError, RuntimeError):

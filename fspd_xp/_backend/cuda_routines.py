@@ -33,12 +33,6 @@ def _whitened(backend: Backend, matrix: Array, _: SparseArray) -> Array | None:
     return None if found is None else found[1]
 
 
-def _from_entries(backend: Backend, _: Array, sparse: SparseArray) -> SparseArray:
-    entries = sparse.tocoo()
-    parts = (entries.data[::-1].copy(), (entries.row[::-1].copy(), entries.col[::-1].copy()))
-    return backend.sparse.coo_array(parts, shape=sparse.shape).tocsr()
-
-
 ROUTINES: dict[str, _Trial] = {
     "cuBLAS gemm": lambda _, a, s: a[:5, :] @ a,
     "cuBLAS gemm, batched": lambda b, a, s: b.cross(_stack(b, a), _stack(b, a + 1)),
@@ -52,9 +46,9 @@ ROUTINES: dict[str, _Trial] = {
     "cuSOLVER getrf, getrs": lambda b, a, s: b.xp.linalg.inv(a),
     "cuSPARSE SpMV": lambda _, a, s: s @ a[0, :],
     "cuSPARSE SpMM": lambda _, a, s: s @ a[:, :5],
-    "cuSPARSE csrgeam2": lambda _, a, s: s + s.T.tocsr(),
+    "cuSPARSE csrgeam2": lambda b, a, s: s + b.transposed(s),
     "cuSPARSE csr2csc": lambda _, a, s: s.T.tocsr(),
-    "cuSPARSE coo2csr, csr2coo": _from_entries,
+    "cuSPARSE csr2coo": lambda b, a, s: b.transposed(s),
     "cuSPARSE sparseToDense": lambda _, a, s: s.toarray(),
     "Thrust sort, argsort": lambda b, a, s: b.xp.sort(a[0, :]) + b.xp.argsort(a[1, :]),
 }

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fspd_xp._backend.array import Array, DType, SparseArray
+from fspd_xp._backend.array import Array, DType
 from fspd_xp._backend.base import Backend
 
 
@@ -37,13 +37,6 @@ def slices(backend: Backend, length: int, width: int, temporaries: int = 0) -> I
         chunk = min(chunk, max(1024, backend.memory.free() // (16 * temporaries)))
     step = max(1, chunk // max(width, 1))
     return (slice(start, min(start + step, length)) for start in range(0, length, step))
-
-
-def canonical(backend: Backend, matrix: SparseArray, dtype: DType) -> SparseArray:
-    """A CSR copy in `dtype` with sorted, distinct indices. The input is not even re-sorted."""
-    copy = backend.sparse.csr_array(matrix.copy().tocsr(), dtype=dtype)
-    copy.sum_duplicates()
-    return copy
 
 
 def where_true(backend: Backend, mask: Array) -> np.ndarray:

@@ -10,7 +10,6 @@ import numpy as np
 
 from fspd_xp._backend import Array, arange, cast, float_type, is_sparse, to_host
 from fspd_xp._backend.operands import dense_values
-from fspd_xp._backend.placement import canonical
 from fspd_xp._errors import name_columns, name_of
 from fspd_xp._inputs.labels import aligned, order_by_labels
 from fspd_xp._inputs.matrix import as_symmetric
@@ -42,11 +41,11 @@ def with_unknowns(table: Table, symmetrize: str | None) -> tuple[Table, float | 
         return xp.where(xp.isnan(own) & ~on_diagonal, mark, own)
 
     if is_sparse(table.values):
-        mirrored = mirrored_entries(backend, canonical(backend, table.values, dtype))
+        mirrored = mirrored_entries(backend, backend.canonical(table.values, dtype))
         assert mirrored is not None  # NaN differs from itself
         rows, cols, own, mirror = mirrored
         entries = marked(own, xp.where(mirror == 0, own, mirror), rows == cols)
-        values = backend.sparse.coo_array((entries, (rows, cols)), shape=(p, p)).tocsr()
+        values = backend.csr_of_entries(entries, rows, cols, p)
     else:
         index = arange(backend, 0, p)
         values = cast(table.values, dtype)
@@ -97,7 +96,7 @@ def _like_matrix(table: Table, matrix: Table, name: str) -> Table:
         else:
             values = xp.take(xp.take(values, index, axis=0), index, axis=1)
     dtype = xp.float32 if values.dtype == xp.bool else float_type(xp, values.dtype)
-    values = canonical(backend, values, dtype) if is_sparse(values) else cast(values, dtype)
+    values = backend.canonical(values, dtype) if is_sparse(values) else cast(values, dtype)
     return Table(values, matrix.labels, matrix.labels)
 
 

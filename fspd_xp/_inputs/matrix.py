@@ -24,13 +24,12 @@ from fspd_xp._backend import (
     to_host,
     zeros,
 )
-from fspd_xp._backend.placement import canonical
 from fspd_xp._checks import check_choice
 from fspd_xp._errors import name_columns, name_of, warn
 from fspd_xp._inputs.labels import aligned
 from fspd_xp._inputs.tables import BadCell, Table, first_bad_cell
 from fspd_xp._matrix import CsrMatrix, DenseMatrix, Symmetric
-from fspd_xp._matrix.transpose import mirrored_entries, transposed
+from fspd_xp._matrix.transpose import mirrored_entries
 from fspd_xp._parallel.chunks import map_chunks
 from fspd_xp._sample.data import Values
 
@@ -73,7 +72,7 @@ def _in_floating_point(table: Table, name: str) -> Array | SparseArray:
     backend = table.backend
     dtype = float_type(backend.xp, table.values.dtype)
     if is_sparse(table.values):
-        return canonical(backend, table.values, dtype)
+        return backend.canonical(table.values, dtype)
     size = 2 * table.values.shape[0] ** 2 * itemsize(backend.xp, dtype)
     backend.memory.require(size, f"Working on the dense {name}", "Pass it as a sparse array.")
     return cast(table.values, dtype)
@@ -155,6 +154,21 @@ def _filled_triangle(backend: Backend, values: Values) -> str | None:
     return "upper" if has_upper else "lower"
 
 
+def _mirrored_triangle(backend: Backend, matrix: SparseArray, side: str) -> SparseArray:
+    """Make a symmetric CSR array from the diagonal and one triangle of another."""
+    xp = backend.xp
+    rows = backend.row_indices(matrix)
+    cols = matrix.indices
+    own = xp.nonzero(rows <= cols if side == "upper" else rows >= cols)[0]
+    mirrored = own[rows[own] != cols[own]]
+    return backend.csr_of_entries(
+        matrix.data[xp.concat([own, mirrored])],
+        xp.concat([rows[own], cols[mirrored]]),
+        xp.concat([cols[own], rows[mirrored]]),
+        matrix.shape[0],
+    )
+
+
 def _from_triangle(
     backend: Backend, values: Array | SparseArray, side: str, name: str
 ) -> Array | SparseArray:
@@ -164,9 +178,7 @@ def _from_triangle(
             f'{filled} one is filled: to read it, pass symmetrize="{filled}".'
         )
     if is_sparse(values):
-        upper = values if side == "upper" else transposed(values)
-        triu = backend.sparse.triu
-        return (triu(upper).tocsr() + transposed(triu(upper, 1))).tocsr()
+        return _mirrored_triangle(backend, values, side)
     upper = values if side == "upper" else values.T
     return backend.xp.triu(upper) + backend.xp.triu(upper, k=1).T
 
@@ -213,8 +225,8 @@ def _merged(table: Table, name: str, rule: str | None) -> Array | SparseArray:
         mirrored = mirrored_entries(backend, values)
         if mirrored is None:
             return values
-        entries = (merge(*mirrored), (mirrored.rows, mirrored.cols))
-        return backend.sparse.coo_array(entries, shape=values.shape).tocsr()
+        size = values.shape[0]
+        return backend.csr_of_entries(merge(*mirrored), mirrored.rows, mirrored.cols, size)
     result = zeros(backend, values.shape, values.dtype)
     for rows, cols in _upper_blocks(backend, values.shape[0]):
         i = arange(backend, rows.start, rows.stop)[:, None]

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from fspd_xp._backend import Array, Backend, SparseArray, as_float64, float_type, is_sparse
-from fspd_xp._backend.placement import canonical
 from fspd_xp._errors import warn
 from fspd_xp._inputs.labels import aligned
 from fspd_xp._inputs.matrix import is_exactly_symmetric
@@ -27,7 +26,7 @@ class _Asymmetry(NamedTuple):
 
 def _of_sparse(backend: Backend, values: SparseArray) -> _Asymmetry | None:
     xp = backend.xp
-    mirrored = mirrored_entries(backend, canonical(backend, values, float_type(xp, values.dtype)))
+    mirrored = mirrored_entries(backend, backend.canonical(values, float_type(xp, values.dtype)))
     if mirrored is None:
         return None
     rows, cols, own, mirror = mirrored

@@ -9,20 +9,17 @@ Nothing is reorthogonalised. That repeats converged Ritz values, which harms nei
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable, Generator, Iterator
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from fspd_xp._backend import HOST, Array, Backend, DType, as_float64, cast, itemsize
-from fspd_xp._backend.kernels.base import LanczosKernel, ScaledMatrix
+from fspd_xp._backend import Array, Backend, as_float64, cast
+from fspd_xp._backend.kernels.base import LanczosRun, ScaledMatrix
 from fspd_xp._matrix import Symmetric
 
 Operator: TypeAlias = Callable[[Array], Array]
-#: Takes so many more steps, and gives their (steps, 2) coefficients α and β on the host.
-_Run: TypeAlias = Callable[[int], np.ndarray]
 
 #: The chance, over the random start, that `RitzValues.lower_bound` is wrong.
 _RISK = 1e-6
@@ -73,7 +70,7 @@ def _coefficients(backend: Backend, apply: Operator, start: Array) -> Iterator[A
         yield xp.stack([alpha, beta])
 
 
-def _generic_run(backend: Backend, apply: Operator, start: Array) -> _Run:
+def _generic_run(backend: Backend, apply: Operator, start: Array) -> LanczosRun:
     steps = _coefficients(backend, apply, start)
     return lambda count: backend.to_host(
         as_float64(backend.xp.stack([next(steps) for _ in range(count)]))
@@ -98,7 +95,7 @@ def _ritz_value(alpha: np.ndarray, beta: np.ndarray, rank: int) -> tuple[float, 
     return float(value[0]), abs(float(beta[-1] * vector[-1, 0]))
 
 
-def _converging(run: _Run, size: int, precision: float) -> Iterator[RitzValues]:
+def _converging(run: LanczosRun, size: int, precision: float) -> Iterator[RitzValues]:
     table = np.zeros((0, 2))
     while True:
         table = np.concatenate([table, run(max(_FIRST_STEPS, len(table) // 5))])
@@ -123,7 +120,7 @@ def converging_for(
     backend = matrix.backend
     start = np.random.default_rng(seed).standard_normal(matrix.size)
     precision = float(backend.xp.finfo(matrix.dtype).eps)
-    if kernel := kernel_for(matrix):
+    if kernel := backend.kernels.lanczos(matrix.dtype):
         diagonal = (
             as_float64(matrix.diagonal) if shift is None else as_float64(matrix.diagonal) - shift
         )
@@ -144,46 +141,6 @@ def converging_for(
 
         run = _generic_run(backend, apply, backend.asarray(start, matrix.dtype))
         yield from _converging(run, matrix.size, precision)
-
-
-def kernel_for(matrix: Symmetric) -> LanczosKernel | None:
-    """The kernel that takes a whole step in one launch, if the backend has one."""
-    if matrix.pattern is not None and matrix.values.shape[0] >= 2**31:  # it counts in 32 bits
-        return None
-    return try_kernel(matrix.backend, matrix.dtype)
-
-
-def try_kernel(backend: Backend, dtype: DType) -> LanczosKernel | None:
-    """That kernel, after its trial."""
-    return backend.kernels.lanczos(dtype, functools.partial(_agrees, backend, dtype))
-
-
-def _agrees(backend: Backend, dtype: DType, kernel: LanczosKernel) -> bool:
-    """Whether a kernel gives the generic run's coefficients, for short rows and for long ones."""
-    size = 70
-    rng = np.random.default_rng(0)
-    diagonal, scale, start = rng.random((3, size))
-    for density in (0.1, 1.0):
-        is_stored = np.triu(rng.random((size, size)) < density, 1)
-        upper = np.where(is_stored, rng.standard_normal((size, size)), 0.0)
-        off = (upper + upper.T).astype(f"f{itemsize(backend.xp, dtype)}")
-        whole = (off * scale * scale[:, None] + np.diag(diagonal)) / 3
-        wanted = _generic_run(HOST, whole.__matmul__, start)(3)
-
-        rows, columns = np.nonzero(off)
-        indptr = np.searchsorted(rows, np.arange(size + 1))
-        pattern = (
-            backend.asarray(indptr.astype(np.int32)),
-            backend.asarray(columns.astype(np.int32)),
-        )
-        stored = (pattern, backend.asarray(off[rows, columns]))
-        if density == 1:
-            stored = (None, backend.asarray(off + np.eye(size, dtype=off.dtype)))  # type: ignore[assignment]
-        operator = ScaledMatrix(*stored, backend.asarray(diagonal), backend.asarray(scale), 1 / 3)
-        run = kernel(operator, start)
-        if not np.allclose(np.concatenate([run(2), run(1)]), wanted, rtol=1e-10, atol=1e-12):
-            return False
-    return True
 
 
 def quadrature(

@@ -4,32 +4,64 @@ Each step takes the best vector in the span of the current one x, its residual A
 previous direction. The next few Ritz vectors ride along in the basis. They cost no products, and
 they stop close neighbours of the lowest eigenvalue from stalling the iteration.
 
-All vectors stay on the device. One small Gram matrix goes to the host in each step, for the
-Rayleigh–Ritz problem, and that is the step's only wait.
+All vectors stay on the device. In `lowest`, one small Gram matrix goes to the host in each step,
+for the Rayleigh–Ritz problem. A GPU has a kernel that solves that too, for both ends of the
+spectrum at once, and `BothEnds` only looks at it now and then.
 """
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 
 from fspd_xp._backend import Array, Backend
+from fspd_xp._backend.kernels.base import LobpcgRun, RitzEnd
 from fspd_xp._linalg.lanczos import Operator
 
+#: Steps of the kernel between two looks at its progress: at first, at the least and at the most.
+_FIRST_STEPS = 16
+_FEWEST_STEPS = 6
+_MOST_STEPS = 32
+#: The steps that it takes to confirm a residual by a fresh product.
+_CONFIRMING = 3
 
-class Ritz(NamedTuple):
-    """A Rayleigh quotient, and the norm of its unit vector's residual."""
 
-    value: float
-    residual: float
-    iterations: int
+class BothEnds:
+    """A run of the kernel. Each end goes on from where the work on the other has left it."""
+
+    def __init__(self, run: LobpcgRun) -> None:
+        self._run = run
+        self._ends = (RitzEnd(0.0, math.inf, 0, False),) * 2
+
+    def lowest(
+        self, sign: float, tol: float, max_iter: int, will_do: Callable[[RitzEnd], bool]
+    ) -> RitzEnd:
+        """Iterate until the lowest end of `sign` times the matrix has converged, or `will_do`."""
+        while True:
+            end = self._ends[sign < 0]
+            if end.has_converged and end.residual <= tol:
+                return end
+            if end.steps > max_iter or (end.steps and will_do(end)):
+                return end._replace(has_converged=False)
+            steps = min(_steps_to_go(end, tol), max_iter + 1 - end.steps)
+            self._ends = self._run(steps, tol)
+
+
+def _steps_to_go(end: RitzEnd, tol: float) -> int:
+    """Foresee them from the rate so far, since a look costs a wait, and an idle step a pass."""
+    if not end.residual < 1:
+        return _FIRST_STEPS
+    if end.residual <= tol:
+        return _FEWEST_STEPS
+    foreseen = end.steps * math.log(tol / end.residual) / math.log(end.residual)
+    return int(np.clip(foreseen + _CONFIRMING, _FEWEST_STEPS, _MOST_STEPS))
 
 
 def lowest(
     backend: Backend, apply: Operator, start: Array, tol: float, max_iter: int, kept: int = 2
-) -> Ritz:
+) -> RitzEnd:
     """Iterate until the residual is at most `tol`, or for `max_iter` steps.
 
     `apply` multiplies a float64 vector by the operator, whose norm should be about 1. The
@@ -46,7 +78,7 @@ def lowest(
         residual = image - quotient * x
         value, squared = backend.to_host(xp.stack([quotient, residual @ residual]))
         if not math.sqrt(squared) > tol or iterations >= max_iter:
-            return Ritz(float(value), math.sqrt(squared), iterations)
+            return RitzEnd(float(value), math.sqrt(squared), iterations, math.sqrt(squared) <= tol)
         rows = xp.stack([x, residual, image, apply(residual)])
         x, steps = _descend(backend, apply, rows, tol, max_iter - iterations, kept)
         iterations += steps

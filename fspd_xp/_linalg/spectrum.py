@@ -1,6 +1,6 @@
 """The two ends of a symmetric matrix's spectrum, each with a bound on its error.
 
-A small matrix goes to `eigvalsh`. A larger one goes to Lanczos or LOBPCG, whose values lie inside
+A small matrix goes to `eigvalsh`. A larger one goes to LOBPCG or Lanczos, whose values lie inside
 the spectrum, which is the unsafe side: the residual bounds how far. If those stall in a cluster of
 eigenvalues, the cheapest safe way on is taken: `eigvalsh`, bisection by Cholesky factorisations, or
 a long Lanczos run with a bound that holds in any cluster.
@@ -19,11 +19,13 @@ import numpy as np
 
 from fspd_xp import _limits
 from fspd_xp._backend import as_float64
+from fspd_xp._backend.kernels.base import RitzEnd, ScaledMatrix
 from fspd_xp._linalg import lanczos
 from fspd_xp._linalg.lanczos import RitzValues
-from fspd_xp._linalg.lobpcg import lowest
+from fspd_xp._linalg.lobpcg import BothEnds, lowest
 from fspd_xp._matrix import DenseMatrix, Symmetric, for_products
 
+SOLVERS = ("auto", "lobpcg", "lanczos")
 #: The smallest residual, relative to the norm, that float64 can be trusted to reach.
 FINEST_TOLERANCE = 2e-14
 #: Below this share of the norm, rounding may hide an eigenvalue's leading digits.
@@ -48,11 +50,18 @@ class Eigenvalue:
     error: float
     solver: str
     iterations: int = 0
+    #: False if the solver gave up. In a final answer, `error` then reaches to Gershgorin's bound.
+    converged: bool = True
 
     @property
-    def converged(self) -> bool:
-        """False if all solvers gave up, and `error` only reaches to Gershgorin's bound."""
-        return self.solver != "gershgorin"
+    def basis(self) -> str:
+        """What the bound ``value - error`` rests on."""
+        return self.solver if self.converged else "gershgorin"
+
+    @property
+    def solver_name(self) -> str:
+        """The solver, as a sentence names it."""
+        return "LOBPCG" if self.solver == "lobpcg" else self.solver.capitalize()
 
 
 def _lowest_of(ritz: RitzValues, sign: float) -> tuple[float, float]:
@@ -63,7 +72,8 @@ def _lowest_of(ritz: RitzValues, sign: float) -> tuple[float, float]:
 class Spectrum:
     """Finds either end on request. The work that they share is done once.
 
-    A matrix is `semidefinite` if it is so by construction, but for rounding.
+    A matrix is `semidefinite` if it is so by construction, but for rounding. A `solver` other than
+    "auto" goes first, at any size.
     """
 
     def __init__(
@@ -72,19 +82,23 @@ class Spectrum:
         max_iter: int | None = None,
         seed: int = 0,
         semidefinite: bool = False,
+        solver: str = "auto",
     ) -> None:
         self.backend = matrix.backend
-        self._is_small = matrix.size <= _limits.EIGVALSH_UP_TO
+        self._is_small = solver == "auto" and matrix.size <= _limits.EIGVALSH_UP_TO
         self.matrix = matrix if self._is_small else for_products(matrix)
         self._given = matrix
         self._max_iter = max_iter
         self._seed = seed
         self._semidefinite = semidefinite
-        self._run: list[RitzValues] = []  # of the matrix over its norm
+        self._solver = solver
+        # The runs so far, which serve both ends. They are of the matrix over its norm.
+        self._lanczos_run: list[RitzValues] = []
+        self._lobpcg_run: BothEnds | None = None
 
     def of(self, matrix: Symmetric) -> Spectrum:
         """The spectrum of another matrix, found with the same settings."""
-        return Spectrum(matrix, self._max_iter, self._seed, self._semidefinite)
+        return Spectrum(matrix, self._max_iter, self._seed, self._semidefinite, self._solver)
 
     def smallest(self, tol: float, enough: float = math.inf) -> Eigenvalue:
         """The smallest eigenvalue, to a residual of `tol` times the norm.
@@ -161,7 +175,7 @@ class Spectrum:
         if found is not None and found.converged:
             return found
         tol = max(tol, FINEST_TOLERANCE)
-        found = found or self._by_lobpcg(sign, is_linked, tol)
+        found = found or self._by_lobpcg(sign, is_linked, tol, enough)
         if not found.converged:
             found = self._after_stalling(sign, found, tol, enough)
 
@@ -182,70 +196,84 @@ class Spectrum:
         """An eigenvalue below this is as good as 0: a small share of `enough`, or of a variance."""
         return 0.05 * min(enough, 0.01 * float(self.matrix.rows.diagonal.mean()))
 
-    def _by_lanczos(self, sign: float, tol: float, enough: float) -> Eigenvalue | None:
-        """One run, which often serves both ends. None leaves the matter to LOBPCG.
+    def _is_as_good_as_zero(self, sign: float, value: float, enough: float) -> bool:
+        """Say whether a Ritz value, in units of the norm, leaves nothing worth finding."""
+        return self._zero_will_do(sign) and value * self.matrix.norm <= self._near_zero(enough)
 
-        Where a step is one launch, it is far cheaper than one of LOBPCG, and the run is patient.
-        Elsewhere it pays only on a large matrix whose ends lie in no cluster.
+    def _by_lanczos(self, sign: float, tol: float, enough: float) -> Eigenvalue | None:
+        """Make one run, which often serves both ends. None leaves the matter to LOBPCG.
+
+        Unless it was asked for, it pays only on a CPU, for a large matrix whose ends lie in no
+        cluster.
         """
         matrix = self.matrix
-        if self._max_iter is not None or tol < 100 * FINEST_TOLERANCE:
-            return None
-        is_patient = lanczos.kernel_for(matrix) is not None
-        if not is_patient and (matrix.size < _limits.LANCZOS_FROM or self._semidefinite):
+        was_asked = self._solver == "lanczos"
+        may_pay = (
+            self._solver == "auto"
+            and matrix.size >= _limits.LANCZOS_FROM
+            and not (self._semidefinite or self._max_iter or tol < 100 * FINEST_TOLERANCE)
+        )
+        if not (was_asked or (may_pay and self.backend.kernels.lobpcg() is None)):
             return None
 
         def has_converged(ritz: RitzValues) -> bool:
             return _lowest_of(ritz, sign)[1] <= tol
 
         def is_hopeless(ritz: RitzValues) -> bool:
-            value, residual = _lowest_of(ritz, sign)
-            if residual <= 10 ** (1 - ritz.steps / _STEPS_A_DIGIT):
-                return False
-            if not is_patient or ritz.steps >= _SPARSE_ITERATIONS:
-                return True
-            return self._zero_will_do(sign) and value * matrix.norm <= self._near_zero(enough)
+            if was_asked:
+                return ritz.steps >= (self._max_iter or _SPARSE_ITERATIONS)
+            return _lowest_of(ritz, sign)[1] > 10 ** (1 - ritz.steps / _STEPS_A_DIGIT)
 
-        if not self._run or (is_patient and not any(map(has_converged, self._run))):
-            self._run = []
+        run = self._lanczos_run
+        if not run or (was_asked and not any(map(has_converged, run))):
+            run.clear()
             steps = lanczos.converging_for(matrix, 1 / matrix.norm, seed=self._seed)
             with contextlib.closing(steps):
                 for ritz in steps:
-                    self._run.append(ritz)
+                    run.append(ritz)
                     if has_converged(ritz) or is_hopeless(ritz):
                         break
 
-        ritz = next(filter(has_converged, self._run), self._run[-1])
-        if not (has_converged(ritz) or is_patient):
+        ritz = next(filter(has_converged, run), run[-1])
+        if not (has_converged(ritz) or was_asked):
             return None
         value, residual = _lowest_of(ritz, sign)
-        solver = "lanczos" if has_converged(ritz) else "gershgorin"
         error = (residual + FINEST_TOLERANCE) * matrix.norm
-        return Eigenvalue(value * matrix.norm, error, solver, ritz.steps)
+        return Eigenvalue(value * matrix.norm, error, "lanczos", ritz.steps, has_converged(ritz))
 
-    def _by_lobpcg(self, sign: float, is_linked: np.ndarray, tol: float) -> Eigenvalue:
+    def _by_lobpcg(
+        self, sign: float, is_linked: np.ndarray, tol: float, enough: float
+    ) -> Eigenvalue:
         matrix = self.matrix
         p = matrix.size
         # Left out of the start vector, isolated variables stay out of the iteration, so that
         # thousands of them cannot hide a small block.
-        noise = np.random.default_rng(self._seed).standard_normal(p)
-        start = self.backend.asarray(np.where(is_linked, noise, 0.0))
-        # The dearer a product is, the more work on the basis pays to avoid one.
-        kept = min(max(2, math.isqrt(matrix.nonzeros // p) // 3), _MOST_KEPT)
+        start = np.where(is_linked, np.random.default_rng(self._seed).standard_normal(p), 0.0)
         # On a dense matrix, p / 2 products already cost as much as all the eigenvalues.
         most = max(p // 2, 400) if isinstance(matrix, DenseMatrix) else _SPARSE_ITERATIONS
         if self._zero_will_do(sign):
             most = min(most, max(100, int(_BOUNDED_WORK / matrix.nonzeros)))
+        most = self._max_iter or most
 
-        factor = sign / matrix.norm
-        with matrix.products() as times:
-            ritz = lowest(
-                self.backend, lambda v: times(v) * factor, start, tol, self._max_iter or most, kept
+        def is_in_cluster_at_zero(end: RitzEnd) -> bool:
+            is_slow = end.residual > 10 ** (1 - end.steps / _STEPS_A_DIGIT)
+            return is_slow and self._is_as_good_as_zero(sign, end.value, enough)
+
+        if kernel := self.backend.kernels.lobpcg():
+            operator = ScaledMatrix(
+                matrix.pattern, matrix.values, matrix.diagonal, None, 1 / matrix.norm
             )
-        solver = "lobpcg" if ritz.residual <= tol else "gershgorin"
-        return Eigenvalue(
-            ritz.value * matrix.norm, ritz.residual * matrix.norm, solver, ritz.iterations
-        )
+            self._lobpcg_run = self._lobpcg_run or BothEnds(kernel(operator, start))
+            end = self._lobpcg_run.lowest(sign, tol, most, is_in_cluster_at_zero)
+        else:
+            # The dearer a product is, the more work on the basis pays to avoid one.
+            kept = min(max(2, math.isqrt(matrix.nonzeros // p) // 3), _MOST_KEPT)
+            factor = sign / matrix.norm
+            first = self.backend.asarray(start)
+            with matrix.products() as times:
+                end = lowest(self.backend, lambda v: times(v) * factor, first, tol, most, kept)
+        value, error = end.value * matrix.norm, end.residual * matrix.norm
+        return Eigenvalue(value, error, "lobpcg", end.steps, end.has_converged)
 
     def _after_stalling(
         self, sign: float, ritz: Eigenvalue, tol: float, enough: float
@@ -271,8 +299,7 @@ class Spectrum:
         least = -16 * float(self.backend.xp.finfo(self._given.dtype).eps) * matrix.norm
         tolerance = self._near_zero(enough)
         if ritz.value <= tolerance:
-            solver = "lanczos" if self._run else "lobpcg"
-            return Eigenvalue(ritz.value, ritz.value - least, solver, ritz.iterations)
+            return replace(ritz, error=ritz.value - least, converged=True)
         if 10 * matrix.factor_cost() < _limits.QUICK_OPERATIONS:
             return self._bisect(1.0, ritz, tolerance, least)
         found = self._through_cluster(1.0, ritz, tolerance, enough)

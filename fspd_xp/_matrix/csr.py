@@ -24,6 +24,7 @@ from fspd_xp._backend import (
 )
 from fspd_xp._backend.base import Backend
 from fspd_xp._backend.host import HOST
+from fspd_xp._backend.kernels.base import Pattern
 from fspd_xp._matrix import csr_factor
 from fspd_xp._matrix.band_storage import filled_band
 from fspd_xp._matrix.products import band_products, vector_products
@@ -41,10 +42,13 @@ FEWER_ENTRIES = (
 class CsrMatrix(Symmetric):
     """The diagonal is kept apart, since the repair changes it and only scales the rest."""
 
-    def __init__(self, backend: Backend, off: SparseArray, diagonal: Array) -> None:
+    def __init__(
+        self, backend: Backend, off: SparseArray, diagonal: Array, pattern: Pattern | None = None
+    ) -> None:
         self.backend = backend
         self.off = off
         self.diagonal = diagonal
+        self._pattern = pattern or Pattern(off.indptr, off.indices)
 
     @classmethod
     def from_sparse(cls, backend: Backend, matrix: SparseArray) -> CsrMatrix:
@@ -55,16 +59,15 @@ class CsrMatrix(Symmetric):
         kept_before = xp.cumulative_sum(is_kept, dtype=matrix.indptr.dtype, include_initial=True)
         kept = xp.nonzero(is_kept)[0] if backend is not HOST else is_kept  # one wait, and not two
         parts = (matrix.data[kept], matrix.indices[kept], kept_before[matrix.indptr])
-        return cls(backend, backend.sparse.csr_array(parts, shape=matrix.shape), matrix.diagonal())
+        return cls(backend, backend.csr(*parts, shape=matrix.shape), matrix.diagonal())
 
     @classmethod
     def from_upper(
         cls, backend: Backend, rows: Array, columns: Array, values: Array, diagonal: Array
     ) -> CsrMatrix:
         """Assemble from the distinct, non-zero entries above the diagonal."""
-        shape = (diagonal.shape[0],) * 2
-        upper = backend.sparse.coo_array((values, (rows, columns)), shape=shape).tocsr()
-        return cls(backend, upper + upper.T.tocsr() if upper.nnz else upper, diagonal)
+        off = backend.mirrored_csr(values, rows, columns, diagonal.shape[0])
+        return cls(backend, off, diagonal)
 
     def _with_values(self, values: Array) -> SparseArray:
         # The constructor would check the indices again, which makes a device wait.
@@ -73,8 +76,8 @@ class CsrMatrix(Symmetric):
         return off
 
     @property
-    def pattern(self) -> tuple[Array, Array]:
-        return self.off.indptr, self.off.indices
+    def pattern(self) -> Pattern:
+        return self._pattern
 
     def entries(self) -> tuple[Array, Array, Array]:
         """Rows, columns and values of the off-diagonal non-zeros, in row order."""
@@ -99,6 +102,7 @@ class CsrMatrix(Symmetric):
         return int(self.backend.xp.max(columns - rows)) if self.off.nnz else 0
 
     def __matmul__(self, other: Array) -> Array:
+        self.backend.check_operand(other)
         product = self.off @ other
         product += (self.diagonal if other.ndim == 1 else self.diagonal[:, None]) * other
         return product
@@ -118,9 +122,7 @@ class CsrMatrix(Symmetric):
             yield lambda vector: multiply(vector) + self.diagonal * vector
 
     def _from_parts(self, values: Array, diagonal: Array) -> CsrMatrix:
-        backend = self.backend
-        off = self._with_values(cast(values, self.dtype))
-        return CsrMatrix(backend, off, cast(diagonal, self.dtype))
+        return self.with_values(cast(values, self.dtype), diagonal)
 
     def rebuilt(self, factor: float | Array, diagonal: Array) -> CsrMatrix:
         if not isinstance(factor, float):
@@ -134,8 +136,7 @@ class CsrMatrix(Symmetric):
     def astype(self, dtype: DType) -> CsrMatrix:
         if dtype == self.dtype:
             return self
-        off = self._with_values(cast(self.off.data, dtype))
-        return CsrMatrix(self.backend, off, cast(self.diagonal, dtype))
+        return self.with_values(cast(self.off.data, dtype), self.diagonal)
 
     def dense(self) -> Array:
         self.backend.memory.require(
@@ -146,10 +147,7 @@ class CsrMatrix(Symmetric):
         if self.backend is HOST:
             return HOST.set_diagonal(self.off.toarray(order="C"), self.diagonal)
         # CuPy's toarray sorts a copy of the entries, and makes two dense arrays.
-        array = zeros(self.backend, self.off.shape, self.dtype)
-        rows, columns, values = self.entries()
-        for part in slices(self.backend, values.shape[0], 1):
-            array[rows[part], columns[part]] = values[part]
+        array = _scattered(self.backend, self.off.shape, *self.entries())
         return self.backend.set_diagonal(array, self.diagonal)
 
     def _dense_bytes(self) -> int:
@@ -198,8 +196,7 @@ class CsrMatrix(Symmetric):
         count, side = members.shape
         index = backend.asarray(members.ravel(), backend.xp.int64)
         rows, columns, values = self._rows_of(index)
-        stacked = zeros(backend, (count * side, side), self.dtype)
-        stacked[rows, columns % side] = values
+        stacked = _scattered(backend, (count * side, side), rows, columns % side, values)
         every_row = arange(backend, 0, count * side)
         stacked[every_row, every_row % side] = self.diagonal[index]
         return backend.xp.reshape(stacked, (count, side, side))
@@ -222,14 +219,15 @@ class CsrMatrix(Symmetric):
         return self.off.data
 
     def with_values(self, values: Array, diagonal: Array) -> CsrMatrix:
-        return CsrMatrix(self.backend, self._with_values(values), cast(diagonal, values.dtype))
+        off = self._with_values(values)
+        return CsrMatrix(self.backend, off, cast(diagonal, values.dtype), self.pattern)
 
     def _has_pattern_of(self, other: CsrMatrix) -> bool:
         if self.off.indices is other.off.indices and self.off.indptr is other.off.indptr:
             return True
         if self.off.nnz != other.off.nnz:
             return False
-        pairs = zip(self.pattern, other.pattern, strict=True)
+        pairs = ((self.off.indptr, other.off.indptr), (self.off.indices, other.off.indices))
         return all(self.backend.xp.all(ours == theirs) for ours, theirs in pairs)
 
     def values_of(self, other: Symmetric) -> Any:
@@ -282,8 +280,10 @@ class CsrMatrix(Symmetric):
         rows, columns, values = self.entries()
         inside, place = self._places(members)
         both = inside[rows] & inside[columns]
-        block = zeros(self.backend, (members.size,) * 2, self.dtype)
-        block[place[rows[both]], place[columns[both]]] = values[both]
+        shape = (members.size, members.size)
+        block = _scattered(
+            self.backend, shape, place[rows[both]], place[columns[both]], values[both]
+        )
         return self.backend.set_diagonal(block, self.diagonal[inside])
 
     def plus_block(self, members: np.ndarray, block: Array) -> CsrMatrix:
@@ -316,7 +316,7 @@ class CsrMatrix(Symmetric):
         members_before = np.searchsorted(members, np.arange(size + 1))
         indptr = off.indptr[backend.asarray(members_before)]
         indices = backend.asarray(members, off.indices.dtype)[off.indices]
-        wider = backend.sparse.csr_array((off.data, indices, indptr), shape=(size, size))
+        wider = backend.csr(off.data, indices, indptr, shape=(size, size))
         return CsrMatrix(backend, wider, diagonal)
 
     def submatrix(self, members: np.ndarray) -> Symmetric:
@@ -324,12 +324,22 @@ class CsrMatrix(Symmetric):
             return self
         index = self.backend.asarray(members, self.backend.xp.int64)
         rows, columns, values = self._rows_of(index)
-        entries = (values, (rows, cast(columns, rows.dtype)))
-        off = self.backend.sparse.coo_array(entries, shape=(members.size,) * 2).tocsr()
+        off = self.backend.csr_of_entries(values, rows, cast(columns, rows.dtype), members.size)
         return CsrMatrix(self.backend, off, self.diagonal[index])
+
+
+def _scattered(
+    backend: Backend, shape: tuple[int, int], rows: Array, columns: Array, values: Array
+) -> Array:
+    """Make a dense array from its non-zeros."""
+    flat = zeros(backend, math.prod(shape), values.dtype)
+    for part in slices(backend, values.shape[0], 1):
+        positions = cast(rows[part], backend.xp.int64) * shape[1] + columns[part]
+        flat = backend.scatter(flat, positions, values[part])
+    return backend.xp.reshape(flat, shape)
 
 
 def _diagonal_csr(backend: Backend, diagonal: Array) -> SparseArray:
     size = diagonal.shape[0]
     steps = backend.asarray(np.arange(size + 1, dtype=np.int32))
-    return backend.sparse.csr_array((diagonal, steps[:-1], steps), shape=(size, size))
+    return backend.csr(diagonal, steps[:-1], steps, shape=(size, size))

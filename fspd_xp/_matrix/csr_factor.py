@@ -30,12 +30,12 @@ class _Densely:
         self.bytes = 2.0 * matrix.size**2 * itemsize(matrix.backend.xp, matrix.dtype)
 
     def factor(self, matrix: CsrMatrix) -> Factor | None:
-        if matrix.backend is HOST or matrix.backend.memory.fits(self.bytes):
-            return DenseMatrix(matrix.backend, matrix.dense()).factor()
+        backend = matrix.backend
+        if backend is HOST or (backend.can_factor(matrix.size) and backend.memory.fits(self.bytes)):
+            return DenseMatrix(backend, matrix.dense()).factor()
         off = to_host(matrix.off)
         if (on_host := _OnHost(off).factor_parts(off, to_host(matrix.diagonal))) is None:
             return None
-        backend = matrix.backend
         return Factor(lambda rhs: backend.asarray(on_host.solve(to_host(rhs))), on_host.logdet)
 
 
@@ -82,9 +82,10 @@ def _block_rows(matrix: CsrMatrix, side: int) -> Array:
     starts = 3 * side * rows - side * (rows // side - 1)
     own_rows, columns, values = matrix.entries()
     flat = zeros(backend, 3 * side * rows.size, matrix.dtype)
-    flat[backend.asarray(starts)[own_rows] + columns] = values
+    flat = backend.scatter(flat, backend.asarray(starts)[own_rows] + columns, values)
     ones = backend.asarray(np.ones(rows.size - matrix.size), matrix.dtype)
-    flat[backend.asarray(starts + rows)] = backend.xp.concat([matrix.diagonal, ones])
+    diagonal = backend.xp.concat([matrix.diagonal, ones])
+    flat = backend.scatter(flat, backend.asarray(starts + rows), diagonal)
     return backend.xp.reshape(flat, (count, side, 3 * side))
 
 

@@ -149,8 +149,9 @@ class DenseMatrix(Symmetric):
             rows.append(cast(positions // self.size + chunk.start, xp.int32))
             columns.append(cast(positions % self.size, xp.int32))
             values.append(xp.take(flat, positions))
-        entries = (xp.concat(values), (xp.concat(rows), xp.concat(columns)))
-        return backend.sparse.coo_array(entries, shape=self.array.shape).tocsr()
+        return backend.csr_of_entries(
+            xp.concat(values), xp.concat(rows), xp.concat(columns), self.size
+        )
 
     def factor(self) -> Factor | None:
         backend = self.backend
@@ -175,7 +176,8 @@ class DenseMatrix(Symmetric):
         return self.size**2 * itemsize(self.backend.xp, self.dtype)
 
     def factor_cost(self, spare: float = 0) -> float:
-        return self.size**3 / 3 if self.backend.memory.fits(self.bytes + spare) else math.inf
+        fits = self.backend.can_factor(self.size) and self.backend.memory.fits(self.bytes + spare)
+        return self.size**3 / 3 if fits else math.inf
 
     def components(self) -> np.ndarray:
         from scipy.sparse import csr_array, vstack

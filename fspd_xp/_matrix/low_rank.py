@@ -54,6 +54,7 @@ class FactorMatrix(Restorable):
         backend = backend_of(self.loadings)
         with backend.scope():
             other = operand(backend, other, self.shape[0], self.dtype, "the operand")
+            backend.check_operand(other)
             return self.residual @ other + self.loadings @ (self.loadings.T @ other)
 
     def __rmatmul__(self, other: Any) -> Any:

@@ -6,9 +6,7 @@ multiplies by them in one pass.
 
 from __future__ import annotations
 
-import functools
 import itertools
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fspd_xp import _limits
-from fspd_xp._backend import Array, Backend, DType, as_float64
+from fspd_xp._backend import Array, as_float64
 from fspd_xp._backend.kernels.base import MaskedRows
 from fspd_xp._matrix.csr import CsrMatrix
 from fspd_xp._matrix.dense import DenseMatrix
@@ -43,8 +41,7 @@ class Masked:
         if not isinstance(target, CsrMatrix):
             return None
         work = target.off.nnz * factors.shape[1]
-        trial = functools.partial(_agrees, target.backend, target.dtype)
-        return target.backend.kernels.masked_rows(work, target.dtype, trial)
+        return target.backend.kernels.masked_rows(work, target.dtype)
 
     def announce(self, rank: int, say: Callable[[str], None]) -> None:
         """Say if the first step must wait for a compilation."""
@@ -111,7 +108,8 @@ class Masked:
         assert isinstance(target, CsrMatrix)
         backend = target.backend
         factors = backend.xp.ascontiguousarray(factors)
-        inputs = (*target.pattern, target.values, self.inverse_weights.values, factors)
+        pattern = (target.pattern.indptr, target.pattern.indices)
+        inputs = (*pattern, target.values, self.inverse_weights.values, factors)
         outputs = _SparseStep(backend.xp.empty_like(target.values), *self._diagonal_step(factors))
         cuts = [0, target.size]
         if backend.threaded:  # runs of rows with equal work
@@ -130,30 +128,3 @@ def block_products(matrix: Symmetric) -> Callable[[Array], Array]:
     zeros = matrix.with_values(np.zeros_like(matrix.values), np.zeros_like(matrix.diagonal))
     masked = Masked(matrix, zeros)
     return lambda block: masked.step(block)[0] if masked._kernel(block) else matrix @ block
-
-
-def try_kernel(backend: Backend) -> None:
-    """Give the kernel its trial now, which is otherwise due before its first use."""
-    dtype = backend.xp.float32
-    backend.kernels.masked_rows(math.inf, dtype, functools.partial(_agrees, backend, dtype))
-
-
-def _agrees(backend: Backend, dtype: DType, kernel: MaskedRows) -> bool:
-    """Whether a kernel matches its twin, on rows and ranks both short and long."""
-    xp = backend.xp
-    size = 80
-    rng = np.random.default_rng(0)
-    falling_density = 0.95 ** (9 * np.arange(size)[:, None])
-    places = np.nonzero(np.triu(rng.random((size, size)) < falling_density, 1))
-    rows, cols = (backend.asarray(side.astype(np.int32)) for side in places)
-
-    def random_matrix(least: float) -> CsrMatrix:
-        values = backend.asarray(least + rng.random(rows.shape), dtype)
-        diagonal = backend.asarray(rng.random(size), dtype)
-        return CsrMatrix.from_upper(backend, rows, cols, values, diagonal)
-
-    masked = Masked(random_matrix(-0.5), random_matrix(0.1))
-    factors = backend.asarray(rng.standard_normal((size, 70)), dtype)
-    pairs = zip(masked._fused_step(kernel, factors), masked._plain_step(factors), strict=True)
-    tolerance = 1e3 * float(xp.finfo(dtype).eps)
-    return all(xp.max(xp.abs(a - b)) <= tolerance * xp.max(xp.abs(b)) for a, b in pairs)

@@ -14,6 +14,7 @@ import numpy as np
 
 from fspd_xp._backend import Array, DType, SparseArray, as_float64, cast
 from fspd_xp._backend.base import Backend
+from fspd_xp._backend.kernels.base import Pattern
 
 
 @dataclass(frozen=True)
@@ -82,8 +83,8 @@ class Symmetric(ABC):
         return RowSummary(self.host_diagonal, *self.backend.to_host(sums))
 
     @property
-    def pattern(self) -> tuple[Array, Array] | None:
-        """For a kernel: the CSR indptr and indices of `values`, or None if those are dense."""
+    def pattern(self) -> Pattern | None:
+        """The places of `values`, for a kernel; None if those are dense."""
         return None
 
     @functools.cached_property

@@ -16,23 +16,17 @@ class Mirrored(NamedTuple):
     mirror: Array
 
 
-def transposed(matrix: SparseArray) -> SparseArray:
-    """The transpose, in CSR form."""
-    return matrix.T.tocsr()
-
-
 def mirrored_entries(backend: Backend, matrix: SparseArray) -> Mirrored | None:
     """The entries of a canonical CSR array beside their mirrors; None if they are all equal."""
     xp = backend.xp
-    mirror = transposed(matrix)
-    mirror.sum_duplicates()
+    mirror = backend.transposed(matrix)
     parts = ("indptr", "indices", "data")
     if all(bool(xp.all(getattr(matrix, part) == getattr(mirror, part))) for part in parts):
         return None
 
     size = matrix.shape[0]
     own_places, mirror_places = (
-        cast(side.tocoo().row, xp.int64) * size + side.indices for side in (matrix, mirror)
+        cast(backend.row_indices(side), xp.int64) * size + side.indices for side in (matrix, mirror)
     )
     places = xp.sort(xp.unique_values(xp.concat([own_places, mirror_places])))
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from fspd_xp._backend import Array
 from fspd_xp._pickles import Restorable
-from fspd_xp._sample.assemble import Entries, Pieces
+from fspd_xp._sample.assemble import Entries
 from fspd_xp._sample.problem import Problem
 
 
@@ -59,7 +59,6 @@ class Tuned(NamedTuple):
     method: Method  # with its values filled in
     entries: Entries
     cv: CrossValidation | None = None
-    listed: Pieces | None = None  # the non-zeros, if tuning has come across all of them
     loadings: Array | None = None
 
 

@@ -34,7 +34,7 @@ class FirstStage:
 def build(tuned: Tuned, problem: Problem) -> FirstStage:
     """Assemble the entries, in the result's dtype and on the working scale."""
     runner = problem.runner
-    matrix = assemble(tuned.entries, problem.unit, problem.sparse, runner, tuned.listed)
+    matrix = assemble(tuned.entries, problem.unit, problem.sparse, runner)
     matrix = matrix.astype(problem.dtype)
     loadings = tuned.loadings
     if loadings is not None:

@@ -48,7 +48,7 @@ def _extremes(spectrum: Spectrum, component: np.ndarray, eps: float) -> tuple[np
             block = spectrum.of(matrix.submatrix(members[0]))
             end = smallest_eigenvalue(block, eps)
             table[:, numbers[0]] = end.value, block.largest(SLACK).value, end.error
-            solver = solver if end.solver == "eigvalsh" else end.solver
+            solver = solver if end.solver == "eigvalsh" else end.basis
     return table, solver
 
 

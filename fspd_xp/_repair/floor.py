@@ -89,9 +89,8 @@ def proof_is_cheap(matrix: Symmetric, sparse: bool) -> bool:
     if isinstance(matrix, DenseMatrix) or not sparse:
         # The result, its shifted copy and the factor; for float32, also a copy in float64.
         copies = 3 if itemsize(matrix.backend.xp, matrix.dtype) == 8 else 3.5
-        return matrix.size <= _limits.CHEAP_PROOF_UP_TO and matrix.backend.memory.fits(
-            copies * 8 * matrix.size**2
-        )
+        is_small = matrix.size <= _limits.CHEAP_PROOF_UP_TO
+        return is_small and matrix.backend.memory.fits(copies * 8 * matrix.size**2)
     spare = 3 * matrix.bytes
     if itemsize(matrix.backend.xp, matrix.dtype) < 8:  # the proof is in float64
         spare += matrix.bytes + matrix.factor_bytes

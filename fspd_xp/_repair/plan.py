@@ -35,10 +35,10 @@ def smallest_eigenvalue(spectrum: Spectrum, eps: float) -> Eigenvalue:
     loose = not end.converged or end.error > 0.1 * max(eps, eps - end.value)
     if loose and end.value - end.error < eps:
         warn(
-            f"LOBPCG did not converge in {end.iterations:,} iterations, and the matrix is too "
-            f"large for a direct solver. The repair uses the bound {end.value - end.error:.4g} for "
-            f"the smallest eigenvalue, which is about {end.value:.4g}: safe, but it may shrink "
-            "more than needed."
+            f"{end.solver_name} did not converge in {end.iterations:,} iterations, and the matrix "
+            "is too large for a direct solver. The repair uses the bound "
+            f"{end.value - end.error:.4g} for the smallest eigenvalue, which is about "
+            f"{end.value:.4g}: safe, but it may shrink more than needed."
         )
     return end
 
@@ -69,9 +69,9 @@ def plan_whole(spectrum: Spectrum, eps: float, mu: str | float, margin: float) -
     """The paper's repair."""
     end = smallest_eigenvalue(spectrum, eps)
     if not is_below(end.value - end.error, eps):
-        return Plan(end.value, end.solver)
+        return Plan(end.value, end.basis)
     summary = summarise(spectrum, end, mu, margin)
     step = formulas.shrinkage(formulas.choose_mu(mu, summary, eps), summary.safe_smallest, eps)
     alpha = step.alpha.item()
     value = step.mu.item()
-    return Plan(end.value, end.solver, alpha, step.shift.item(), alpha, value)
+    return Plan(end.value, end.basis, alpha, step.shift.item(), alpha, value)

@@ -20,7 +20,7 @@ class Extremes(Restorable):
         ‖Ax − θx‖ for each end's unit vector: the eigenvalue lies at most this much further out.
         They are 0 where a direct solver answered.
     iterations : int
-        LOBPCG iterations, for both ends together.
+        The iterative solver's steps, for both ends together.
     solver : str
         What found the smallest: "lobpcg", "lanczos", "eigvalsh", "bisection" or "diagonal".
 
@@ -46,9 +46,9 @@ def extremes_of(spectrum: Spectrum, tol: float) -> Extremes:
     for name, end in (("smallest", low), ("largest", high)):
         if not end.converged or end.error > max(1e3 * tol, 1e-3) * spectrum.matrix.norm:
             raise ConvergenceError(
-                f"LOBPCG did not converge on the {name} eigenvalue (about {end.value:.6g}) in "
-                f"{end.iterations:,} iterations, and the matrix is too large for a direct solver. "
-                "Raise max_iter or tol."
+                f"{end.solver_name} did not converge on the {name} eigenvalue (about "
+                f"{end.value:.6g}) in {end.iterations:,} iterations, and the matrix is too large "
+                "for a direct solver. Raise max_iter or tol."
             )
     if (error := max(low.error, high.error)) > 1e3 * tol * spectrum.matrix.norm:
         warn(f"The eigenvalues cluster at an end, so it was found only to within {error:.2g}.")

@@ -76,7 +76,10 @@ def report_unrepaired(stage: FirstStage, form: Form) -> Result:
     found = Spectrum(stage.estimate.part, semidefinite=stage.semidefinite).smallest(_TOLERANCE)
     smallest = found.value
     if not found.converged:
-        warn(f"LOBPCG did not converge, so min_eigenvalue={smallest:.4g} is only an upper bound.")
+        warn(
+            f"{found.solver_name} did not converge, so min_eigenvalue={smallest:.4g} is only an "
+            "upper bound."
+        )
     if form.set_aside is not None and form.set_aside.constant.any():
         smallest = min(smallest, 0.0)
     return _result(stage, stage.estimate, form, Steps(scale=stage.scale), min_eigenvalue=smallest)

@@ -194,7 +194,9 @@ class Result(Restorable):
         with self._backend.scope():
             other = self._operand(other, "the right operand")
             matrix = self._backend_matrix
-            if not (isinstance(matrix, FactorMatrix) or is_sparse(matrix)):
+            if is_sparse(matrix):
+                self._backend.check_operand(other)
+            elif not isinstance(matrix, FactorMatrix):
                 matrix = cast(matrix, other.dtype)
             return to_tensor_like(matrix @ other, self.matrix)
 

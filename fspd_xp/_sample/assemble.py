@@ -16,6 +16,9 @@ from fspd_xp._parallel.runner import Region, Runner
 from fspd_xp._sample.sample import Sample
 from fspd_xp._sample.tiles import Strip, Tile, Triangle, add_up
 
+#: Rows, columns and values of all the non-zeros above the diagonal, in pieces.
+Pieces: TypeAlias = Iterable[tuple[Array, Array, Array]]
+
 
 class Entries(ABC):
     """The off-diagonal entries of a first stage, a tile at a time."""
@@ -60,6 +63,10 @@ class Entries(ABC):
         """The same entries in an order whose `region` is small, and that order if it is new."""
         return self, None
 
+    def listed(self, runner: Runner) -> Pieces | None:
+        """List the non-zeros, where there is a quicker way to them than the tiles."""
+        return None
+
     @abstractmethod
     def dense(self, tile: Tile) -> Array:
         """A whole tile. Its diagonal entries are ignored."""
@@ -96,10 +103,6 @@ class OnlyDiagonal(Entries):
         return zeros(self.sample.backend, shape, self.sample.dtype)
 
 
-#: Rows, columns and values of all the non-zeros above the diagonal, in pieces.
-Pieces: TypeAlias = Iterable[tuple[Array, Array, Array]]
-
-
 def _dense_tiles(entries: Entries, strip: Strip) -> list[tuple[Tile, Array]]:
     return [(tile, entries.dense(tile)) for tile in strip]
 
@@ -124,21 +127,17 @@ def _count_non_zeros(entries: Entries, strip: Strip) -> int:
     return sum(int(entries.sparse(tile)[0].shape[0]) for tile in strip)
 
 
-def assemble(
-    entries: Entries, unit: float, sparse: bool, runner: Runner, listed: Pieces | None = None
-) -> Symmetric:
-    """The first stage times `unit`. Without `sparse`, it is dense unless nearly all zeros.
-
-    Non-zeros that tuning has `listed` already spare the pass over the matrix.
-    """
+def assemble(entries: Entries, unit: float, sparse: bool, runner: Runner) -> Symmetric:
+    """The first stage times `unit`. Without `sparse`, it is dense unless nearly all zeros."""
     sample = entries.sample
     backend = sample.backend
     diagonal = entries.diagonal() * unit
     if not sparse and (not backend.has_sparse or sample.p < _limits.SPARSE_FROM):
         return _dense(entries, diagonal, unit, runner)
 
-    if listed is not None:
+    if (listed := entries.listed(runner)) is not None:
         rows, cols, values = (backend.xp.concat(column) for column in zip(*listed, strict=True))
+        del listed
         return CsrMatrix.from_upper(backend, rows, cols, values * unit, diagonal)
 
     # One pass is enough while the non-zeros stay within a small part of the free memory.

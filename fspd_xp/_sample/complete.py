@@ -153,6 +153,21 @@ class CompleteSample(RowsInMemory):
         rate = self.rate if rate is None else rate
         return self.weight_from(fourth, covariance, self.mass, self.n - 1, rate)
 
+    @functools.cached_property
+    def all_squares(self) -> Array:
+        """Those `squares` of every variable, as a (p, 1, rows) stack."""
+        return self.squares()[:, None, :]
+
+    def covariances_at(self, rows: Array, cols: Array) -> Array:
+        """Form the covariances of listed pairs of variables."""
+        products = self.backend.kernels.pair_products(self.z[:, None, :], rows, cols)
+        return products[0, :] / (self.n - 1)
+
+    def weights_at(self, rows: Array, cols: Array, covariances: Array) -> Array:
+        """Form the adaptive weights of listed pairs, given their covariances."""
+        fourth = self.backend.kernels.pair_products(self.all_squares, rows, cols)[0, :]
+        return self.weight_from(fourth, covariances, self.mass, self.n - 1, self.rate)
+
     def columns(self, index: Array) -> CompleteSample:
         return replace(self, z=self.backend.xp.take(self.z, index, axis=0))
 

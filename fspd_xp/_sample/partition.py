@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fspd_xp._backend import HOST, Array, Backend, as_float64, itemsize, slices, zeros
-from fspd_xp._backend.kernels.base import FoldData, FoldTile, PairData, PairProducts
+from fspd_xp._backend.kernels.base import FoldData, FoldTile, PairData
 from fspd_xp._parallel.chunks import map_chunks
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.complete import CompleteSample
@@ -83,16 +83,6 @@ class Partition:
         sums = (xp.permute_dims(stack, (1, 0, 2)) @ on_device[:, :, None])[:, :, 0]
         folds = cls(sample, counts, on_device, sizes.tolist(), sums, None)
         return replace(folds, squares=folds._training_squares()) if adaptive else folds
-
-    def on(self, backend: Backend) -> Partition:
-        """A copy on a device, of unweighted folds that are on the host."""
-        return replace(
-            self,
-            sample=CompleteSample(backend, self.sample.n, backend.asarray(self.sample.z)),
-            roots=backend.asarray(self.roots),
-            sums=backend.asarray(self.sums),
-            squares=None if self.squares is None else backend.asarray(self.squares),
-        )
 
     def _training_squares(self) -> Array:
         """Each fold's training rows, centred on their own mean and squared."""
@@ -241,42 +231,25 @@ class Partition:
         fourth = None if self.squares is None else products(self.squares)
         return self.from_products(products(self.stack), products(self.sums.T[:, :, None]), fourth)
 
-    @functools.cached_property
-    def whole_squares(self) -> Array:
-        """As `squares`, for the whole sample: (p, 1, rows)."""
-        return self.sample.squares()[:, None, :]
-
     def pair_data(self) -> PairData:
-        """What a fused kernel starts from, in the place of the next three methods."""
+        """What a fused kernel starts from, in the place of `at`."""
         nothing = self.stack[:0, ...]
         return PairData(
             stack=self.stack,
             sums=self.sums,
             squares=nothing if self.squares is None else self.squares,
-            whole_squares=nothing if self.squares is None else self.whole_squares,
+            whole_squares=nothing if self.squares is None else self.sample.all_squares,
             sizes=self.sizes_with_whole,
             rate=self.sample.rate,
             least_weight=self.sample.least_weight,
         )
 
-    def at(self, rows: Array, cols: Array, products: PairProducts) -> tuple[FoldTile, Array]:
+    def at(self, rows: Array, cols: Array) -> tuple[FoldTile, Array]:
         """The folds' covariances of listed pairs, as a tile of one row; and the whole sample's."""
         xp = self.sample.backend.xp
+        products = self.sample.backend.kernels.pair_products
         grams = products(self.stack, rows, cols)
         means = xp.take(self.sums, rows, axis=1) * xp.take(self.sums, cols, axis=1)
         fourth = None if self.squares is None else products(self.squares, rows, cols)[:, None, :]
         whole = xp.sum(grams, axis=0) / (self.sample.n - 1)
         return self.from_products(grams[:, None, :], means[:, None, :], fourth), whole
-
-    def whole_at(self, rows: Array, cols: Array, products: PairProducts) -> Array:
-        """The whole sample's covariances of listed pairs."""
-        sample = self.sample
-        return products(sample.z[:, None, :], rows, cols)[0, :] / (sample.n - 1)
-
-    def whole_weights_at(
-        self, rows: Array, cols: Array, covariances: Array, products: PairProducts
-    ) -> Array:
-        """The adaptive weights that go with those."""
-        sample = self.sample
-        fourth = products(self.whole_squares, rows, cols)[0, :]
-        return sample.weight_from(fourth, covariances, sample.mass, sample.n - 1, sample.rate)

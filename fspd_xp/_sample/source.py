@@ -14,9 +14,9 @@ from fspd_xp._sample.rows import Rows, Step, ratio
 from fspd_xp._sample.spread import Spread, remove_means
 
 
-def chunk_rows(width: int) -> int:
-    """Few enough rows to stay in the cache, and enough to repay adding up their products."""
-    return max(_limits.STREAM_CHUNK // width, min(width, _limits.STREAM_CHUNK // 256))
+def chunk_rows(backend: Backend, width: int) -> int:
+    """Count the rows of a chunk: as many as suit the device, and enough to repay their products."""
+    return max(backend.stream_chunk() // width, min(width, _limits.STREAM_CHUNK // 256))
 
 
 def spread_of(data: Data, runner: Runner) -> tuple[Array, Spread]:
@@ -30,11 +30,12 @@ def spread_of(data: Data, runner: Runner) -> tuple[Array, Spread]:
             block = as_float64(data.block(backend, window.rows))
             return remove_means(backend, block, data.has_gaps, weights)[1:]
 
-    size = 8 * 8 * min(_limits.STREAM_CHUNK, data.n * data.p)
+    chunk = backend.stream_chunk()
+    size = 8 * 8 * min(chunk, data.n * data.p)
     backend.memory.require(size, "Reading the rows in chunks", "Free some memory.")
     means = zeros(backend, data.p)
     total = Spread(means, means, means, means)
-    length = max(1, _limits.STREAM_CHUNK // data.p)
+    length = max(1, chunk // data.p)
     count = -(-data.values.shape[0] // length)
     parts = runner.map(summary, data.windows(length), most=_limits.STREAM_THREADS)
     with runner.bar(parts, count, "means") as shown, np.errstate(all="ignore"):

@@ -84,12 +84,14 @@ class Store:
         else:
             count = 4 if higher else 1
         read = self.source.data.p if self.source.steps else max(height, width)
-        return 8 * ((len(self.parts) + 2) * count * height * width + 8 * chunk_rows(read) * read)
+        chunk = min(chunk_rows(self.source.backend, read), self.source.data.n) * read
+        return 8 * ((len(self.parts) + 2) * count * height * width + 8 * chunk)
 
     def read(self, parts: Sequence[int], step: int = 1) -> Iterator[Rows]:
         """Every `step`-th row of some parts, in chunks."""
         skipped = 0
-        for window in self.source.data.windows(chunk_rows(self.source.data.p)):
+        data = self.source.data
+        for window in data.windows(chunk_rows(self.source.backend, data.p)):
             local = np.sort(np.concatenate([self.parts[k].within(window) for k in parts]))
             if skipped < local.size:
                 yield self.source.read(window, local[skipped::step], self.everything.rows)[0]
@@ -103,7 +105,8 @@ class Store:
         sums = [dict[Any, Array]() for _ in self.parts]
         sides = tile[:1] if tile.rows == tile.cols else tile
         width = source.data.p if source.steps else max(side.stop - side.start for side in tile)
-        length = chunk_rows(width) * source.data.n // max(part.size for part in self.parts)
+        largest_part = max(part.size for part in self.parts)
+        length = chunk_rows(source.backend, width) * source.data.n // largest_part
 
         def add(task: tuple[Window, int]) -> None:
             window, part = task

@@ -180,7 +180,7 @@ _BINARY = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "
 _OPERATORS = [side + name for name in _BINARY for side in ("", "r", "i")]
 _OPERATORS += ["lt", "le", "gt", "ge", "eq", "ne", "neg", "abs", "invert"]
 _METHODS = ["astype", "copy", "reshape", "ravel", "sum", "max", "min", "any", "all", "argmin"]
-_METHODS += ["swapaxes"]
+_METHODS += ["swapaxes", "view"]
 for _name in [f"__{name}__" for name in _OPERATORS] + _METHODS:
     setattr(
         ndarray,

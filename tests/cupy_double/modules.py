@@ -155,5 +155,5 @@ def install():
     _module("cupyx.scipy")
     solve = on_device(_solve_triangular, "cupyx.scipy.linalg.solve_triangular")
     _module("cupyx.scipy.linalg", solve_triangular=solve)
-    names = ("csr_array", "csr_matrix", "coo_array", "issparse", "triu")
+    names = ("csr_array", "csr_matrix", "coo_array", "issparse")
     _module("cupyx.scipy.sparse", **{name: getattr(sparse, name) for name in names})

@@ -67,6 +67,13 @@ class csr_array(_Sparse):
     indices = property(lambda self: self._part("indices"))
     indptr = property(lambda self: self._part("indptr"))
 
+    def _promise_canonical(self, is_canonical):
+        """CuPy believes it, and cuSPARSE then relies on it."""
+        record(f"{self._real_name}.has_canonical_format")
+        assert self._matrix.has_canonical_format == is_canonical
+
+    has_canonical_format = property(fset=_promise_canonical)
+
     def __getitem__(self, rows):
         gpu.syncs += 1
         return self._call("__getitem__", unwrap(rows))
@@ -109,8 +116,3 @@ def _adopt(value):
 def issparse(value):
     record("cupyx.scipy.sparse.issparse")
     return isinstance(value, _Sparse)
-
-
-def triu(matrix, k=0):
-    record("cupyx.scipy.sparse.triu")
-    return _adopt(scipy.sparse.triu(matrix._own(), k))

@@ -61,9 +61,7 @@ def test_hard_matrices(on, name, p):
 
 
 def test_lobpcg_does_the_work_above_the_dense_limit(on):
-    # A GPU with its kernel tries Lanczos first, unless the iterations are bounded.
-    bound = {"max_iter": 1000} if on.name == "cupy" else {}
-    ends = fspd_xp.extreme_eigenvalues(on(scattered(700)), **bound)
+    ends = fspd_xp.extreme_eigenvalues(on(scattered(700)))
     assert ends.solver == "lobpcg" and ends.iterations > 20
 
 
@@ -110,12 +108,46 @@ def test_a_cluster_at_the_floor_is_never_made_dense(monkeypatch, sink):
     assert_promises(result, a)
 
 
-def test_one_lanczos_run_finds_both_ends_of_a_large_matrix(on_sparse, monkeypatch):
+def test_a_cpu_tries_lanczos_first_on_a_large_matrix_and_a_gpu_does_not(on_sparse, monkeypatch):
     monkeypatch.setattr(_limits, "LANCZOS_FROM", 0)
     a = reference.indefinite(700, density=0.01)
-    ends, values = (
-        fspd_xp.extreme_eigenvalues(on_sparse(scipy.sparse.csr_array(a))),
-        np.linalg.eigvalsh(a),
-    )
-    assert ends.solver == "lanczos"
-    assert (ends.smallest, ends.largest) == pytest.approx(values[[0, -1]], abs=1e-9)
+    ends = fspd_xp.extreme_eigenvalues(on_sparse(scipy.sparse.csr_array(a)))
+    assert ends.solver == {"numpy": "lanczos", "cupy": "lobpcg"}[on_sparse.name]
+    assert (ends.smallest, ends.largest) == pytest.approx(np.linalg.eigvalsh(a)[[0, -1]], abs=1e-9)
+
+
+@pytest.mark.parametrize("p", [2, 3, 5, 90])
+@pytest.mark.parametrize("solver", ["lobpcg", "lanczos"])
+@pytest.mark.parametrize("name", ["negative definite", "rank one", "repeated blocks", "tiny"])
+def test_a_named_solver_runs_at_any_size(on, solver, name, p):
+    a = HARD[name](p)
+    values = np.linalg.eigvalsh(a)
+    ends = fspd_xp.extreme_eigenvalues(on(a), solver=solver)
+    assert ends.solver == solver
+    tolerance = 1e-9 * np.abs(values).max()
+    assert (ends.smallest, ends.largest) == pytest.approx(values[[0, -1]], rel=0, abs=tolerance)
+
+
+def test_an_unknown_solver_is_refused():
+    with pytest.raises(ValueError, match='solver must be "auto", "lobpcg" or "lanczos"'):
+        fspd_xp.extreme_eigenvalues(np.eye(2), solver="arpack")
+
+
+@pytest.mark.parametrize(("solver", "name"), [("lobpcg", "LOBPCG"), ("lanczos", "Lanczos")])
+def test_the_message_names_the_solver_that_ran(on, monkeypatch, solver, name):
+    monkeypatch.setattr(_limits, "FALLBACK_OPERATIONS", 0)
+    with pytest.raises(ConvergenceError, match=f"^{name} did not converge"):
+        fspd_xp.extreme_eigenvalues(on(HARD["no gap"](700)), solver=solver, max_iter=3)
+
+
+@pytest.mark.parametrize("heavy_from", [0, np.inf], ids=["two launches", "one launch"])
+def test_the_kernels_residual_is_a_true_bound_beside_a_long_row(on_cupy, monkeypatch, heavy_from):
+    monkeypatch.setattr("fspd_xp._backend.kernels.cuda_launch._HEAVY_FROM", heavy_from)
+    a = scattered(1100)
+    a[0, 1:] = a[1:, 0] = 0.05
+    values = np.linalg.eigvalsh(a)
+    for tol in (1e-3, 1e-13):
+        ends = fspd_xp.extreme_eigenvalues(on_cupy(scipy.sparse.csr_array(a)), tol=tol)
+        assert ends.solver == "lobpcg"
+        assert -1e-12 <= ends.smallest - values[0] <= ends.smallest_residual + 1e-12
+        assert -1e-12 <= values[-1] - ends.largest <= ends.largest_residual + 1e-12

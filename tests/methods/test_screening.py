@@ -9,7 +9,9 @@ from sklearn.model_selection import KFold
 import fspd_xp
 from bench import data as public
 from fspd_xp import POET, Threshold, _limits, simulate
-from fspd_xp._methods.threshold import screening, sieve, single
+from fspd_xp._backend.kernels.cuda import CudaKernels
+from fspd_xp._methods.threshold import bounds, screening, sieve
+from fspd_xp._methods.threshold.entries import Thresholded
 from tests import reference
 from tests.support import assert_close, data_file, host
 
@@ -41,6 +43,7 @@ def both(monkeypatch):
         exact = fspd_xp.regularize(x, method, **options)
         monkeypatch.setattr(_limits, "SCREEN_FROM", 0)
         monkeypatch.setattr(_limits, "SCREEN_UP_TO_SHARE", 1)
+        monkeypatch.setattr(CudaKernels, "screening_pays_up_to", lambda *_: 1)
         found = fspd_xp.regularize(put(x), method, **options)
         tolerance, sure = 1e-10 if x.dtype == np.float64 else 1e-4, ~found.cv.estimated
         ours, theirs = (
@@ -112,7 +115,7 @@ def test_a_list_too_long_to_keep_costs_only_a_pass(both, monkeypatch):
 
 
 def test_coarse_float32_products_are_noticed(both, monkeypatch):
-    monkeypatch.setattr(single, "_ROUNDING", 2.0**-40)
+    monkeypatch.setattr(bounds, "_ROUNDING", 2.0**-40)
     assert not both(X)[0].cv.estimated.any()
 
 
@@ -144,3 +147,30 @@ def test_real_data(both, name, method):
         )[:, :1500],
         method,
     )
+
+
+@pytest.mark.parametrize(
+    "method",
+    [Threshold("hard", 0.55), Threshold("soft", 0.6), Threshold("scad", 1.9, adaptive=True)],
+    ids=str,
+)
+@pytest.mark.parametrize("kind", ["the model", "unlike scales", "counts with ties", "float32"])
+def test_a_fixed_threshold_goes_through_the_sieve(on_each_path, monkeypatch, kind, method):
+    if not on_each_path.has_sparse:
+        pytest.skip("a dense result is built from tiles")
+    options = {"standardize": kind != "unlike scales", "weights": np.linspace(1, 2, 62)}
+    exact = fspd_xp.regularize(KINDS[kind], method, **options).matrix
+    monkeypatch.setattr(_limits, "SCREEN_FROM", 0)
+    monkeypatch.setattr(_limits, "SCREEN_FIXED_UP_TO_SHARE", 1)
+    monkeypatch.setattr(Thresholded, "sparse", lambda *_: pytest.fail("a pass in float64"))
+    found = host(fspd_xp.regularize(on_each_path(KINDS[kind]), method, **options).matrix)
+    assert np.array_equal(found == 0, exact == 0) and np.count_nonzero(exact) > 1.5 * len(exact)
+    assert_close(found, exact, 1e-12 if exact.dtype == np.float64 else 1e-6)
+
+
+def test_the_sieve_finds_the_largest_entry_where_the_variances_are_alike(on, monkeypatch):
+    x = simulate.sample("m1", 30, 1100)
+    x[:, 1090] = x[:, 700] + 0.1 * x[:, 3]
+    monkeypatch.setattr(_limits, "SCREEN_FROM", 0)
+    result = fspd_xp.regularize(on(x), standardize=True)
+    assert result.cv.grid[-1] == pytest.approx(np.abs(np.triu(np.corrcoef(x.T), 1)).max())

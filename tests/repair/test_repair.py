@@ -1,5 +1,7 @@
 """The closed-form repair."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -8,7 +10,6 @@ import scipy.sparse
 import fspd_xp
 from fspd_xp import FSPDWarning, simulate
 from fspd_xp._linalg import spectrum
-from fspd_xp._linalg.lobpcg import Ritz
 from tests import reference
 from tests.support import assert_close, assert_promises, host
 
@@ -85,13 +86,13 @@ def test_verify_says_how_the_floor_was_established():
 
 
 def test_verification_catches_an_eigensolver_that_is_wrong(on, monkeypatch):
-    honest = spectrum.lowest
+    honest = spectrum.Spectrum._by_lobpcg
 
-    def lies(backend, apply, start, tol, max_iter, kept):
-        ritz = honest(backend, apply, start, tol, max_iter, kept)
-        return Ritz(ritz.value + 0.05, ritz.residual, ritz.iterations)
+    def lies(*arguments):
+        found = honest(*arguments)
+        return dataclasses.replace(found, value=found.value + 0.05 * arguments[0].matrix.norm)
 
-    monkeypatch.setattr(spectrum, "lowest", lies)
+    monkeypatch.setattr(spectrum.Spectrum, "_by_lobpcg", lies)
     a = reference.indefinite(650, density=0.01)
     assert_promises(fspd_xp.repair(on(a)), a)
 

@@ -1,14 +1,22 @@
-"""What the fused kernels take, and the plain Array API form of those that have one."""
+"""The loops that a backend may have in fused form: their arguments, and their generic twins.
+
+`Kernels` holds the twins, in plain Array API. host.py and cuda.py swap in compiled loops.
+"""
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from typing import ClassVar, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
+from array_api_compat import array_namespace
 
 from fspd_xp._backend.array import Array, Device, DType, Namespace, as_float64
+
+#: The column of t² in a table of moments; see `Kernels.bin_entries`.
+HELD_OUT = 3
 
 
 @dataclass(frozen=True)
@@ -27,6 +35,14 @@ class Bins:
     def count(self) -> int:
         """The number of bins."""
         return int(self.edges.shape[0]) + 1
+
+    def index(self, xp: Namespace, keys: Array) -> Array:
+        """Find the bin of each key in a vector."""
+        keys = as_float64(keys)
+        if not self.lookup.shape[0]:
+            return xp.searchsorted(self.edges, keys, side="right")
+        cells = xp.minimum(keys * self.per_step, float(self.lookup.shape[0] - 1))
+        return xp.take(self.lookup, xp.astype(cells, xp.int64))
 
 
 @dataclass(frozen=True)
@@ -57,43 +73,27 @@ class FoldTile(NamedTuple):
     weight: Array | None  # adaptive weights, from the training rows
 
     def rows(self, some: slice) -> FoldTile:
-        """Some of the tile's rows."""
+        """Take some of the tile's rows."""
         weight = None if self.weight is None else self.weight[:, some, :]
         return FoldTile(self.train[:, some, :], self.test[:, some, :], weight)
 
 
-class SieveTile(NamedTuple):
-    """The products on a tile whose first entry is (top, left)."""
-
-    top: int
-    left: int
-    grams: Array  # (folds, rows, cols)
-    fourth: tuple[Array, Array] | None  # the folds', and the whole sample's (1, rows, cols)
-
-
-class Sieve(NamedTuple):
+class ScreeningBounds(NamedTuple):
     """What decides, in float32, whether an entry may reach a cut; see `_methods.threshold.sieve`.
 
-    With t the total of the folds' products g, the whole sample's size is (|t| + slack) · gain, and
+    With t the total of the parts' products g, the whole sample's size is (|t| + slack) · gain, and
     a fold's is (|t − g − meanᵢ · meanⱼ| + slack) · gain. An entry is listed if one of them reaches
     barᵢ · barⱼ or, if adaptive, the root of its own fourth moment.
+
+    With cross-validation, each part is a fold. Without it there is one part, and no fold.
     """
 
-    data: Array  # (folds, rows of data, p)
+    data: Array  # (parts, rows of data, p)
     squares: tuple[Array, Array] | None  # the same for the folds, and for the whole sample
     means: Array  # (folds, p)
     bars: Array  # (p,)
     gains: Array  # (folds + 1,), the whole sample's last
     slack: float
-
-    def products(self, xp: Namespace, rows: slice, cols: slice) -> SieveTile:
-        """Those of a tile."""
-
-        def cross(stack: Array) -> Array:
-            return xp.matrix_transpose(stack[..., rows]) @ stack[..., cols]
-
-        fourth = None if self.squares is None else (cross(self.squares[0]), cross(self.squares[1]))
-        return SieveTile(rows.start, cols.start, cross(self.data), fourth)
 
 
 class PairData(NamedTuple):
@@ -108,7 +108,7 @@ class PairData(NamedTuple):
     least_weight: float
 
 
-class Binned(NamedTuple):
+class BinnedPairs(NamedTuple):
     """Pairs that the sieve has listed, once they are formed exactly."""
 
     table: Array  # of moments, which is exact in the bins from the cut up
@@ -117,26 +117,50 @@ class Binned(NamedTuple):
     keys: Array  # in the whole sample; those below the cut may be given as 0
 
 
-#: From a (p, folds, rows) stack and two lists of variables, each pair's (folds, pairs) products.
-PairProducts: TypeAlias = Callable[[Array, Array, Array], Array]
-#: The loop of kernels/masked.py.
-MaskedRows: TypeAlias = Callable[..., None]
-#: See `Kernels.sift`.
-Sift: TypeAlias = Callable[[Sieve, slice, slice], tuple[Array, Array]]
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """The places of a CSR matrix's entries. Matrices with the same zeros share one."""
+
+    indptr: Array
+    indices: Array
+
+    @functools.cached_property
+    def longest_row(self) -> int:
+        """The most entries in any row."""
+        lengths = self.indptr[1:] - self.indptr[:-1]
+        return int(array_namespace(lengths).max(lengths))
 
 
 class ScaledMatrix(NamedTuple):
     """factor · (SAS + diag(diagonal)), with S = diag(scale) and A's own diagonal left out."""
 
-    pattern: tuple[Array, Array] | None  # A's indptr and indices; None if it is dense
+    pattern: Pattern | None  # None if A is dense
     values: Array
     diagonal: Array
     scale: Array | None
     factor: float
 
 
-#: Starts a Lanczos run from a host vector. The run gives the (steps, 2) coefficients of more steps.
-LanczosKernel: TypeAlias = Callable[[ScaledMatrix, np.ndarray], Callable[[int], np.ndarray]]
+class RitzEnd(NamedTuple):
+    """Where LOBPCG stands at one end of a spectrum. The upper end is the lower one of −A."""
+
+    value: float  # a Rayleigh quotient
+    residual: float  # the norm of its unit vector's residual
+    steps: int
+    has_converged: bool
+
+
+class LobpcgRun(Protocol):
+    """A run of LOBPCG toward both ends of a spectrum."""
+
+    def __call__(self, steps: int, tol: float) -> tuple[RitzEnd, RitzEnd]:
+        """Take so many more steps. An end rests once its residual is at most `tol`."""
+
+
+#: Takes so many more steps of Lanczos, and gives their (steps, 2) coefficients on the host.
+LanczosRun: TypeAlias = Callable[[int], np.ndarray]
+#: The loop of masked.py.
+MaskedRows: TypeAlias = Callable[..., None]
 
 
 class Need(NamedTuple):
@@ -148,10 +172,6 @@ class Need(NamedTuple):
     announce: Callable[[str], None]
 
 
-#: Says whether a kernel, given as a function, matches the generic path on a tiny input.
-KernelTrial: TypeAlias = Callable[[Callable[..., Any]], bool]
-
-
 @dataclass(frozen=True)
 class Kernels:
     """The generic path. Subclasses swap in compiled loops."""
@@ -159,10 +179,16 @@ class Kernels:
     xp: Namespace
     device: Device
 
-    #: Whether the fused kernels form their own products, and never hold a whole tile of them.
+    #: Whether the fused kernels of cross-validation form their own products, and hold no tile.
     streams_tiles: ClassVar[bool] = False
     #: Values that `pair_products` copies at a time.
     gathered: ClassVar[int] = 1 << 20
+
+    def repays(self, need: Need) -> bool:
+        """Say whether a kernel saves more than it takes to get it ready."""
+        return True
+
+    # Sums by bin
 
     def bin_sums(self, index: Array, columns: Sequence[Array], count: int) -> Array:
         """Sum each of `columns` by bin, in float64; the result is (count, len(columns))."""
@@ -178,43 +204,116 @@ class Kernels:
             sums.append(at_bounds[1:] - at_bounds[:-1])
         return xp.stack(sums, axis=1)
 
-    def repays(self, need: Need) -> bool:
-        """Whether a kernel saves more than it takes to get it ready."""
-        return True
+    def bin_entries(self, tile: FoldTile, on_diagonal: bool, bins: Bins, n_moments: int) -> Array:
+        """Add up a tile's moments by the bin of |s| / w, as a (bins, n_moments) table.
 
-    def can_fuse(self, sums: int, dtype: DType, trial: Callable[[], bool]) -> bool:
-        """Whether `bin_folds` can fill a table of `sums`.
-
-        `trial` compares it with the generic path, for a kernel that is compiled for the device.
+        For a training entry s with test entry t and weight w, the moments are w², w · sign(s) ·
+        (s − t), s(s − 2t) and t², and if there are six, also w|s| and s². Of t² only the total
+        counts, so it may be put in any bin.
         """
-        return False
-
-    def bin_folds(self, tile: FoldData, bins: Bins, table: Array) -> None:
-        """Add a tile's moments to `table` in one fused pass; see `_methods.threshold.binning`."""
-        raise NotImplementedError
-
-    def sift(self, sieve: Sieve, rows: slice, cols: slice) -> tuple[Array, Array]:
-        """The rows and columns of a tile's listed entries above the diagonal."""
         xp = self.xp
-        top, left, grams, fourth = sieve.products(xp, rows, cols)
-        width = grams.shape[2]
-        total = xp.sum(grams, axis=0, keepdims=True)
-        train = grams  # in place, and with the opposite sign
-        train += sieve.means[:, rows, None] * sieve.means[:, None, cols]
-        train -= total
-        whole = (xp.abs(total[0, ...]) + sieve.slack) * sieve.gains[-1]
-        if fourth is None:  # the folds' gains differ too little to be worth a pass
-            largest = xp.maximum(xp.max(train, axis=0), -xp.min(train, axis=0)) + sieve.slack
-            size = xp.maximum(largest * xp.max(sieve.gains[:-1]), whole)
-            keep = size >= sieve.bars[rows, None] * sieve.bars[cols]
+
+        def flat(array: Array) -> Array:
+            return as_float64(xp.reshape(array, (-1,)))
+
+        def above(array: Array) -> Array:
+            """Entries on and below the diagonal get moments of zero."""
+            return flat(xp.triu(array, k=1) if on_diagonal else array)
+
+        s = above(tile.train)
+        t = above(tile.test)
+        size = xp.abs(s)
+        error = s - t
+        if tile.weight is None:
+            # Zeros count as well, but their bin is reached only at λ = 0, where the count drops
+            # out.
+            w = xp.broadcast_to(xp.ones_like(s[:1]), s.shape)
+            index = bins.index(xp, size)
+            columns = [w, xp.copysign(w, s) * error]
         else:
-            sizes = (xp.abs(train) + sieve.slack) * sieve.gains[:-1, None, None]
-            keep = xp.any(sizes**2 >= fourth[0], axis=0) | (whole**2 >= fourth[1][0, ...])
-        positions = xp.nonzero(xp.reshape(xp.triu(keep, k=1) if top == left else keep, (-1,)))[0]
-        return positions // width + top, positions % width + left
+            w = above(tile.weight)
+            index = bins.index(xp, size / flat(tile.weight))
+            columns = [w * w, xp.copysign(w, s) * error]
+        error -= t  # in place, it becomes s(s − 2t)
+        error *= s
+        columns.append(error)
+        if n_moments > HELD_OUT + 1:
+            columns += [w * size, s * s]
+        sums = self.bin_sums(index, columns, bins.count)
+        held_out = xp.broadcast_to(t @ t / bins.count, (bins.count, 1))
+        return xp.concat([sums[:, :HELD_OUT], held_out, sums[:, HELD_OUT:]], axis=1)
+
+    def fused_binning(
+        self, n_sums: int, dtype: DType
+    ) -> Callable[[FoldData, Bins, int], Array] | None:
+        """Offer a kernel that forms a tile's covariances and bins them, for a table of `n_sums`."""
+        return None
+
+    def survivors(self, keys: Array, cutoff: float, on_diagonal: bool) -> Array:
+        """Find a tile's flat positions where ``|keys| >= cutoff``, above the diagonal if on it.
+
+        They come in no fixed order.
+        """
+        keep = self.xp.abs(keys) >= cutoff
+        if on_diagonal:
+            keep = self.xp.triu(keep, k=1)
+        return self.xp.nonzero(self.xp.reshape(keep, (-1,)))[0]
+
+    # Screening
+
+    def screening_pays_up_to(self, n_rows: int) -> float:
+        """Give the share of listed entries from which forming all of them is faster, if known."""
+        return 1.0
+
+    def sift_depth(self, n_parts: int) -> int:
+        """Count the tile-sized arrays that `sift` holds."""
+        return n_parts
+
+    def tile_products(self, stack: Array, rows: slice, cols: slice) -> Array:
+        """Multiply out a tile from a (parts, rows of data, p) stack, as (parts, rows, cols)."""
+        return self.xp.matrix_transpose(stack[..., rows]) @ stack[..., cols]
+
+    def sift(
+        self, bounds: ScreeningBounds, rows: slice, cols: slice, share: float
+    ) -> tuple[Array, Array]:
+        """List the rows and columns of a tile's entries above the diagonal that pass `bounds`.
+
+        About a `share` of the entries is expected to.
+        """
+        xp = self.xp
+        _, squares, means, bars, gains, slack = bounds
+        has_folds = means.shape[0] > 0
+        grams = self.tile_products(bounds.data, rows, cols)
+        total = xp.sum(grams, axis=0) if has_folds else grams[0, ...]
+        size = (xp.abs(total) + slack) * gains[-1]
+        if has_folds:
+            train = grams  # in place, and with the opposite sign
+            train += means[:, rows, None] * means[:, None, cols]
+            train -= total
+
+        if squares is None:
+            if has_folds:  # their gains differ too little to be worth a pass
+                largest = xp.maximum(xp.max(train, axis=0), -xp.min(train, axis=0))
+                size = xp.maximum((largest + slack) * xp.max(gains[:-1]), size)
+            keep = size >= bars[rows, None] * bars[cols]
+        else:
+            keep = size**2 >= self.tile_products(squares[1], rows, cols)[0, ...]
+            if has_folds:
+                sizes = (xp.abs(train) + slack) * gains[:-1, None, None]
+                keep = keep | xp.any(sizes**2 >= self.tile_products(squares[0], rows, cols), axis=0)
+
+        if rows.start == cols.start:
+            keep = xp.triu(keep, k=1)
+        positions = xp.nonzero(xp.reshape(keep, (-1,)))[0]
+        width = keep.shape[1]
+        listed = positions // width + rows.start, positions % width + cols.start
+        return xp.astype(listed[0], xp.int32), xp.astype(listed[1], xp.int32)
 
     def pair_products(self, stack: Array, rows: Array, cols: Array) -> Array:
-        """See `PairProducts`."""
+        """Multiply listed pairs of variables of a (p, folds, rows) stack, as (folds, pairs).
+
+        It is never a Numba kernel, so its bits do not depend on what happens to be compiled.
+        """
         xp = self.xp
         parts = []
         count = rows.shape[0]
@@ -226,46 +325,28 @@ class Kernels:
             )
         return xp.concat([stack[:0, :, 0], *parts]).T
 
-    def steady_pair_products(self, dtype: DType) -> PairProducts:
-        """The fastest form whose bits do not depend on what happens to be compiled."""
-        return self.pair_products
-
     def _dots(self, left: Array, right: Array) -> Array:
         return self.xp.sum(left * right, axis=-1)
 
-    def fused_sieve(self, dtype: DType, trial: KernelTrial) -> tuple[Sift, PairProducts]:
-        """The fastest forms of `sift` and `pair_products`."""
-        return self.sift, self.pair_products
-
     def screen_tile(
-        self, sieve: Sieve, pairs: PairData, bins: Bins, rows: slice, cols: slice
-    ) -> Binned:
+        self, bounds: ScreeningBounds, pairs: PairData, bins: Bins, rows: slice, cols: slice
+    ) -> BinnedPairs:
         """Sift a tile and bin its listed pairs, with all six moments, if it `streams_tiles`."""
         raise NotImplementedError
 
-    def bin_entries(
-        self, entries: FoldTile, on_diagonal: bool, bins: Bins, count: int, trial: KernelTrial
-    ) -> Array | None:
-        """The table of a tile whose covariances are ready; None if there is no kernel for it."""
-        return None
+    # Whole steps of the solvers. Their twins are the solvers' own code, which runs on None.
 
-    def survivors(self, keys: Array, cutoff: float, on_diagonal: bool) -> Array:
-        """Flat positions in a tile where ``|keys| >= cutoff``, above the diagonal if on it.
-
-        They come in no fixed order.
-        """
-        keep = self.xp.abs(keys) >= cutoff
-        if on_diagonal:
-            keep = self.xp.triu(keep, k=1)
-        return self.xp.nonzero(self.xp.reshape(keep, (-1,)))[0]
-
-    def masked_rows(self, work: float, dtype: DType, trial: KernelTrial) -> MaskedRows | None:
-        """That kernel, if there is one that pays for `work` multiplications."""
-        return None
-
-    def lanczos(self, dtype: DType, trial: KernelTrial) -> LanczosKernel | None:
-        """A kernel for whole steps of the recurrence in `_linalg.lanczos`, if there is one."""
+    def masked_rows(self, work: float, dtype: DType) -> MaskedRows | None:
+        """Offer the step of `_matrix.masked`, if it pays for `work` multiplications."""
         return None
 
     def announce_masked(self, work: float, dtype: DType, announce: Callable[[str], None]) -> None:
         """Say if `masked_rows` will have to compile first."""
+
+    def lanczos(self, dtype: DType) -> Callable[[ScaledMatrix, np.ndarray], LanczosRun] | None:
+        """Offer a run of `_linalg.lanczos`, which starts from a vector on the host."""
+        return None
+
+    def lobpcg(self) -> Callable[[ScaledMatrix, np.ndarray], LobpcgRun] | None:
+        """Offer a run of LOBPCG for a float64 matrix without a `scale`, from such a vector."""
+        return None

@@ -1,9 +1,8 @@
-// The fused kernels for a GPU. NVRTC compiles this file without headers, once with REAL defined
-// as float and once as double.
+// The kernels that add up entries by bin, and the one that lists those above a threshold.
 
 __device__ inline REAL magnitude(REAL value) { return value < 0 ? -value : value; }
 
-// A block's sums by bin, in shared memory. _methods/threshold/binning.py defines the moments.
+// A block's sums by bin, in shared memory. `Kernels.bin_entries` defines the moments.
 //
 // Most entries fall in a few bins, so a block keeps several copies of its histogram, and
 // neighbouring threads add to different ones. Each block writes its own table: none of them
@@ -53,7 +52,7 @@ struct Histogram {
     }
 
     __device__ void write(double* tables) {
-        atomicAdd(own() + 3 * n_copies, held_out);
+        if (held_out != 0) atomicAdd(own() + 3 * n_copies, held_out);
         __syncthreads();
         for (int at = threadIdx.x; at < n_sums(); at += blockDim.x) {
             double sum = 0;
@@ -121,6 +120,20 @@ extern "C" __global__ void bin_entries(
         for (long long entry = at; entry < (long long)n_folds * size; entry += size) {
             bins.add(train[entry], test[entry], adaptive ? weight[entry] : 1, adaptive);
         }
+    }
+    bins.write(tables);
+}
+
+// Add up any columns by a bin that is known for each of their rows.
+extern "C" __global__ void bin_sums(
+    const double* columns,  // (moments, size)
+    const int* index, int size, double* tables, int n_bins, int n_moments, int n_copies) {
+    extern __shared__ double shared_memory[];
+    Histogram bins = {shared_memory, nullptr, nullptr, n_bins - 1, 0, n_moments, n_copies, 0, 0};
+    bins.clear();
+    for (int at = blockIdx.x * blockDim.x + threadIdx.x; at < size; at += gridDim.x * blockDim.x) {
+        double* const sums = bins.own() + index[at] * n_moments * n_copies;
+        for (int k = 0; k < n_moments; ++k) atomicAdd(sums + k * n_copies, columns[(long long)k * size + at]);
     }
     bins.write(tables);
 }

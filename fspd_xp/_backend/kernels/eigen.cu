@@ -1,5 +1,6 @@
 // The eigenvalues, and if wanted the eigenvectors, of many small symmetric matrices in one launch.
-// Its twin is LAPACK's eigh. cuSOLVER has a batched routine only for sides up to 32.
+// Its twin is LAPACK's eigh. cuSOLVER's batched routine is Jacobi's method, which takes about ten
+// times the arithmetic. The GPU benchmark times the two.
 //
 // A block takes a matrix, with a thread for each column. Householder reflections make it
 // tridiagonal, and implicit QR steps with Wilkinson's shift make that diagonal (Golub and Van Loan

@@ -12,14 +12,13 @@ from fspd_xp import _limits
 from fspd_xp._backend.array import Array, DType
 from fspd_xp._backend.kernels import readiness
 from fspd_xp._backend.kernels.base import (
-    Binned,
+    BinnedPairs,
     Bins,
     FoldData,
     Kernels,
-    KernelTrial,
     Need,
     PairData,
-    Sieve,
+    ScreeningBounds,
 )
 
 
@@ -39,30 +38,33 @@ class HostKernels(Kernels):
     def repays(self, need: Need) -> bool:
         return readiness.repays(need)
 
-    def can_fuse(self, sums: int, dtype: DType, trial: Callable[[], bool]) -> bool:
-        return True
+    def fused_binning(self, n_sums: int, dtype: DType) -> Callable[[FoldData, Bins, int], Array]:
+        def bin_folds(tile: FoldData, bins: Bins, n_moments: int) -> Array:
+            from fspd_xp._backend.kernels import binning
 
-    def bin_folds(self, tile: FoldData, bins: Bins, table: Array) -> None:
-        from fspd_xp._backend.kernels import binning
+            table: Any = np.zeros((bins.count, n_moments))
+            binning.bin_folds(tile, bins, table)
+            readiness.has_run("binning", dtype)
+            return table
 
-        binning.bin_folds(tile, bins, table)
-        readiness.has_run("binning", tile.data[0].dtype)
+        return bin_folds
+
+    def sift_depth(self, n_parts: int) -> int:
+        return min(n_parts, 3)  # the tiles may outgrow the cache, which spares calls
 
     def _dots(self, left: Array, right: Array) -> Array:
         return np.einsum("pfk,pfk->pf", left, right)
 
     def screen_tile(
-        self, sieve: Sieve, pairs: PairData, bins: Bins, rows: slice, cols: slice
-    ) -> Binned:
+        self, bounds: ScreeningBounds, pairs: PairData, bins: Bins, rows: slice, cols: slice
+    ) -> BinnedPairs:
         from fspd_xp._backend.kernels.sieve import screen_tile
 
-        binned = screen_tile(sieve, pairs, bins, rows, cols)
+        binned = screen_tile(bounds, pairs, bins, rows, cols)
         readiness.has_run("sieve", pairs.stack.dtype)
         return binned
 
-    def masked_rows(
-        self, work: float, dtype: DType, trial: KernelTrial
-    ) -> Callable[..., Any] | None:
+    def masked_rows(self, work: float, dtype: DType) -> Callable[..., Any] | None:
         if work < _limits.MASKED_FUSE_FROM or not readiness.compiles():
             return None
         from fspd_xp._backend.kernels.masked import masked_rows

@@ -46,20 +46,14 @@ extern "C" __global__ void lanczos_step(
         const int row = top + thread / lanes;
         double sum = 0;
         if (row < p) {
-            const long long first = is_dense ? (long long)row * p : indptr[row];
-            const int length = is_dense ? p : indptr[row + 1] - indptr[row];
-            for (int k = lane; k < length; k += lanes) {
-                const int column = is_dense ? k : indices[first + k];
+            const Row own(indptr, indices, values, p, is_dense, row);
+            for (int k = lane; k < own.length; k += lanes) {
+                const int column = own.column(k);
                 const double* const record = records + 4 * (long long)column;
-                if (column != row) sum += values[first + k] * (record[3] * recurrence.next(record));
+                if (column != row) sum += own.values[k] * (record[3] * recurrence.next(record));
             }
         }
-        if (lanes > 1) {
-            shared_memory[thread] = sum;
-            __syncthreads();
-            for (int other = 1; other < lanes && lane == 0; ++other) sum += shared_memory[thread + other];
-            __syncthreads();
-        }
+        sum = team_sum(sum, lanes);
         if (row < p && lane == 0) {
             const double* const own = records + 4 * (long long)row;
             double* const next = next_records + 4 * (long long)row;

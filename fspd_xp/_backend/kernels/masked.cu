@@ -1,4 +1,4 @@
-// The twin of masked.py. NVRTC compiles it without headers, with REAL defined as float or double.
+// The twin of masked.py.
 //
 // A block takes one row at a time, in runs of as many entries as it has threads. First each thread
 // forms one entry. Then each thread takes columns of the product, and adds the run to them.
@@ -10,6 +10,7 @@ extern "C" __global__ void masked_rows(
     double* squares,      // (p,), added to
     int rank, int start, int stop) {
     extern __shared__ double shared_memory[];
+    REAL* const run = (REAL*)shared_memory;
     const int lane = threadIdx.x, lanes = blockDim.x;
     for (int row = start + blockIdx.x; row < stop; row += gridDim.x) {
         const REAL* const own = factors + (long long)row * rank;
@@ -21,14 +22,14 @@ extern "C" __global__ void masked_rows(
                 const REAL* const other = factors + (long long)indices[at] * rank;
                 REAL dot = 0;
                 for (int k = 0; k < rank; ++k) dot += own[k] * other[k];
-                shared_memory[lane] = entries[at] = target[at] + inverse_weights[at] * dot;
+                run[lane] = entries[at] = target[at] + inverse_weights[at] * dot;
                 moved += inverse_weights[at] * dot * dot;
             }
             __syncthreads();  // the run is formed
             for (int k = lane; k < rank; k += lanes) {
                 REAL sum = 0;
                 for (int n = 0; n < count; ++n) {
-                    sum += (REAL)shared_memory[n] * factors[(long long)indices[first + n] * rank + k];
+                    sum += run[n] * factors[(long long)indices[first + n] * rank + k];
                 }
                 product[(long long)row * rank + k] += sum;
             }

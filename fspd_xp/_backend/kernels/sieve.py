@@ -14,7 +14,7 @@ import numpy as np
 from numba import uint64
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from fspd_xp._backend.kernels.base import Binned, Bins, PairData, Sieve
+from fspd_xp._backend.kernels.base import BinnedPairs, Bins, PairData, ScreeningBounds
 from fspd_xp._backend.kernels.jit import Block, compiled, count_at_most, inlined
 from fspd_xp._backend.kernels.numba_patches import (
     HEIGHT,
@@ -33,7 +33,7 @@ _MOMENTS = 6
 _kernel = functools.partial(compiled, allocates=False)
 #: The fields of `Bins`.
 _Layout: TypeAlias = tuple[Block, Block, float]
-#: The row panels and the column panels of each array of a `Sieve`.
+#: The row panels and the column panels of each array of a `ScreeningBounds`.
 _Panels: TypeAlias = tuple[tuple[Block, Block], ...]
 
 
@@ -82,7 +82,7 @@ def _panels(stack: Block, rows: slice, cols: slice) -> tuple[Block, Block]:
 def _margins(
     panels: _Panels, gains: Block, slack: float, i: int, j: int, margins: Block, bars: Block
 ) -> None:
-    """By how much each fold of a patch passes the test of `Sieve`.
+    """By how much each fold of a patch passes the test of `ScreeningBounds`.
 
     One patch fills AVX2's registers. So each is stored before the next product starts, or the
     compiler would spill inside that product's loop.
@@ -123,7 +123,7 @@ def _sift(
     listed: Block,
     passes: Block,
 ) -> int:
-    """List the pairs that pass the test of `Sieve`, with the folds in which they do; count them.
+    """List and count the pairs that pass `ScreeningBounds`, with the folds in which they do.
 
     The whole sample counts as a last fold, which leaves nothing out.
     """
@@ -168,7 +168,7 @@ def _weight(
 
 @inlined
 def _add_moments(table: Block, bins: _Layout, s: float, t: float, w: float) -> None:
-    """As in `_methods.threshold.binning`."""
+    """As in `Kernels.bin_entries`."""
     edges, lookup, per_step = bins
     key = abs(s) / w
     if lookup.size:
@@ -225,11 +225,13 @@ def _bin_pairs(
             keys[pair] = abs(s) / w
 
 
-def screen_tile(sieve: Sieve, pairs: PairData, bins: Bins, rows: slice, cols: slice) -> Binned:
+def screen_tile(
+    bounds: ScreeningBounds, pairs: PairData, bins: Bins, rows: slice, cols: slice
+) -> BinnedPairs:
     """See `Kernels.screen_tile`."""
-    n_folds = sieve.data.shape[0]
-    squares = sieve.squares or (sieve.data[:0], sieve.data[:0])
-    stacks = (sieve.data, sieve.means[:, None, :], sieve.bars[None, None, :], *squares)
+    n_folds = bounds.data.shape[0]
+    squares = bounds.squares or (bounds.data[:0], bounds.data[:0])
+    stacks = (bounds.data, bounds.means[:, None, :], bounds.bars[None, None, :], *squares)
     panels = tuple(_panels(stack, rows, cols) for stack in stacks)
     # There is room for every entry, and one to overwrite. Untouched pages take no memory.
     room = (rows.stop - rows.start) * (cols.stop - cols.start) + 1
@@ -237,7 +239,7 @@ def screen_tile(sieve: Sieve, pairs: PairData, bins: Bins, rows: slice, cols: sl
     passes = np.empty((room, n_folds + 1), bool)
     tile = (rows.start, rows.stop, cols.start, cols.stop)
     scratch = (_aligned(n_folds + 2, HEIGHT, WIDTH), _aligned(n_folds + 1, HEIGHT, WIDTH))
-    count = _sift(panels, sieve.gains, np.float32(sieve.slack), tile, scratch, listed, passes)
+    count = _sift(panels, bounds.gains, np.float32(bounds.slack), tile, scratch, listed, passes)
 
     listed = listed[:count]
     table: Block = np.zeros((bins.count, _MOMENTS))
@@ -245,4 +247,4 @@ def screen_tile(sieve: Sieve, pairs: PairData, bins: Bins, rows: slice, cols: sl
     arrays = (*map(np.ascontiguousarray, pairs[:-2]), pairs.rate, pairs.least_weight)
     layout = (bins.edges, bins.lookup, bins.per_step)
     _bin_pairs(arrays, layout, listed, passes, np.empty(n_folds), table, keys)
-    return Binned(table, listed[:, 0], listed[:, 1], keys)
+    return BinnedPairs(table, listed[:, 0], listed[:, 1], keys)

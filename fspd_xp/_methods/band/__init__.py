@@ -71,7 +71,7 @@ class _Banding(Method):
             width = min([grid[np.argmin(loss)].item(), *bounds])
             cv = curve(grid, loss, problem.unit)
         entries = Banded(problem.sample, places, width, self._shape)
-        return Tuned(replace(self, width=width), entries, cv, entries.listed(problem.runner))
+        return Tuned(replace(self, width=width), entries, cv)
 
 
 @dataclass(frozen=True, repr=False)

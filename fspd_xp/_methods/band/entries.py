@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from fspd_xp._backend import Array, arange, as_float64, cast
@@ -58,15 +57,11 @@ class Banded(Entries):
         if step is None or not (reach := self.band) or not is_narrow(sample, reach):
             return None
 
-        def pieces() -> Iterator[tuple[Array, Array, Array]]:
-            size = 2 * reach * sample.p * BYTES_PER_NONZERO
-            backend.memory.require(size, f"A band of {reach:,} diagonals", "Use a smaller width.")
-            distances = as_float64(arange(backend, 1, reach + 1)) * step
-            job = functools.partial(band_entries, sample, cast(self.taper(distances), sample.dtype))
-            runs = Runs(sample.p, sample.n, reach)
-            yield from runner.sweep(job, runs, list, "first stage", depth=4)
-
-        return pieces()
+        size = 2 * reach * sample.p * BYTES_PER_NONZERO
+        backend.memory.require(size, f"A band of {reach:,} diagonals", "Use a smaller width.")
+        distances = as_float64(arange(backend, 1, reach + 1)) * step
+        job = functools.partial(band_entries, sample, cast(self.taper(distances), sample.dtype))
+        return runner.sweep(job, Runs(sample.p, sample.n, reach), list, "first stage", depth=4)
 
     def taper(self, distances: Array) -> Array:
         """The weights of pairs at these distances."""

@@ -111,10 +111,9 @@ class Threshold(Method):
             self.rule, grid, problem.folds(adaptive=self.adaptive), problem.runner
         )
         best = float(grid[np.argmin(losses.change)])
-        entries = Thresholded(problem.sample, self.rule, self.adaptive, best)
+        entries = Thresholded(problem.sample, self.rule, self.adaptive, best, losses.pairs)
         return Tuned(
             method=replace(self, value=best * unit),
             entries=entries,
             cv=curve(grid * unit, losses.change + losses.constant, problem.unit, losses.estimated),
-            listed=None if losses.shortlist is None else entries.among(losses.shortlist),
         )

@@ -5,7 +5,6 @@ b = t·sign(s). On a piece of a rule, |T(s)| = slope·a − shrink·λw, so (T(s
 polynomial in λ. Its coefficients are w², w(a − b), a(a − 2b) and t², and where the slope is not 1
 also wa and a². The piece depends only on where the key a/w lies among the multiples of λ. Those
 moments, summed in bins between all the candidates' break points, give every candidate's loss.
-Of t² only the total counts, so a kernel may put it in any bin.
 """
 
 from __future__ import annotations
@@ -15,13 +14,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fspd_xp._backend import Array, Backend, as_float64
-from fspd_xp._backend.kernels.base import Bins, FoldTile
+from fspd_xp import _limits
+from fspd_xp._backend import Array, Backend
+from fspd_xp._backend.kernels.base import HELD_OUT, Bins
 from fspd_xp._methods.threshold.rules import PIECES
+from fspd_xp._parallel.runner import Runner
+from fspd_xp._sample.folds import Folds
+from fspd_xp._sample.partition import Partition
+from fspd_xp._sample.tiles import Strip, Triangle, add_up
 
-#: The column of t² in a table of moments.
-HELD_OUT = 3
 _MOST_CELLS = 8192
+#: What the Numba kernel saves on each entry of each fold, at the least, on one core.
+_SAVED_SECONDS = 12e-9
 
 
 def _lattice(edges: np.ndarray) -> tuple[np.ndarray, float]:
@@ -44,48 +48,37 @@ def make_bins(backend: Backend, edges: np.ndarray) -> Bins:
     return Bins(backend.asarray(edges), backend.asarray(lookup), per_step)
 
 
-def bin_index(backend: Backend, keys: Array, bins: Bins) -> Array:
-    """The bin of each key in a vector."""
-    xp = backend.xp
-    keys = as_float64(keys)
-    if not bins.lookup.shape[0]:
-        return xp.searchsorted(bins.edges, keys, side="right")
-    cells = xp.minimum(keys * bins.per_step, float(bins.lookup.shape[0] - 1))
-    return xp.take(bins.lookup, xp.astype(cells, xp.int64))
+def _bin_strip(folds: Folds, bins: Bins, n_moments: int, may_fuse: bool, strip: Strip) -> Array:
+    """Add up a strip's moments, as a (bins, n_moments) table."""
+    kernels = folds.sample.backend.kernels
+    fused = kernels.fused_binning(bins.count * n_moments, folds.sample.dtype) if may_fuse else None
+    if fused is not None and isinstance(folds, Partition):
+        return add_up(fused(folds.data(tile), bins, n_moments) for tile in strip)
+    return add_up(
+        kernels.bin_entries(entries, tile.on_diagonal, bins, n_moments)
+        for tile in strip
+        for entries in folds.covariances(tile)
+    )
 
 
-def moments(backend: Backend, tile: FoldTile, on_diagonal: bool, bins: Bins, count: int) -> Array:
-    """The (bins, count) table of one tile, in plain Array API: the fused kernels' reference."""
-    xp = backend.xp
-
-    def flat(array: Array) -> Array:
-        return as_float64(xp.reshape(array, (-1,)))
-
-    def above(array: Array) -> Array:
-        """Entries on and below the diagonal get moments of zero."""
-        return flat(xp.triu(array, k=1) if on_diagonal else array)
-
-    s = above(tile.train)
-    t = above(tile.test)
-    a = xp.abs(s)
-    error = s - t
-    if tile.weight is None:
-        # Zeros count as well, but their bin is reached only at λ = 0, where the count drops out.
-        w = xp.broadcast_to(backend.asarray(np.ones(1)), s.shape)
-        index = bin_index(backend, a, bins)
-        columns = [w, xp.copysign(w, s) * error]
-    else:
-        w = above(tile.weight)
-        index = bin_index(backend, a / flat(tile.weight), bins)
-        columns = [w * w, xp.copysign(w, s) * error]
-    error -= t
-    error *= s
-    columns.append(error)
-    if count > HELD_OUT + 1:
-        columns += [w * a, s * s]
-    sums = backend.kernels.bin_sums(index, columns, bins.count)
-    held_out = xp.broadcast_to(t @ t / bins.count, (bins.count, 1))
-    return xp.concat([sums[:, :HELD_OUT], held_out, sums[:, HELD_OUT:]], axis=1)
+def bin_all(folds: Folds, bins: Bins, n_moments: int, runner: Runner) -> np.ndarray:
+    """Add up the moments of all entries above the diagonal, through a fused kernel if one pays."""
+    sample = folds.sample
+    kernels = sample.backend.kernels
+    saved = _SAVED_SECONDS * folds.count * sample.p**2 / 2
+    # The generic path holds the interpreter for most of its time, so more cores do not help it.
+    may_fuse = isinstance(folds, Partition) and runner.repays(
+        "binning", sample.dtype, saved, threaded=False
+    )
+    if not (may_fuse and kernels.fused_binning(bins.count * n_moments, sample.dtype)):
+        depth = 4 * folds.depth
+    elif not kernels.streams_tiles:
+        depth = 2 * folds.count
+    else:  # the kernel holds no tile, but a depth of 1 makes enough of them for the threads
+        depth = 0 if sample.p > _limits.FEW_TILES_UP_TO else 1
+    job = functools.partial(_bin_strip, folds, bins, n_moments, may_fuse)
+    table = runner.sweep(job, Triangle(sample.p, sample.n), add_up, "cross-validation", depth)
+    return sample.backend.to_host(table)
 
 
 def tail_sums(table: np.ndarray, edges: np.ndarray, cutoffs: np.ndarray) -> np.ndarray:

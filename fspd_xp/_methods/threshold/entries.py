@@ -5,7 +5,6 @@ An entry's key is what the threshold is compared with: its size, over its weight
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,9 +12,11 @@ import numpy as np
 
 from fspd_xp._backend import Array, slices
 from fspd_xp._methods.threshold import rules
-from fspd_xp._methods.threshold.sieve import Shortlist
+from fspd_xp._methods.threshold.sieve import CandidatePairs, pairs_reaching
 from fspd_xp._parallel.chunks import map_chunks
-from fspd_xp._sample.assemble import Entries
+from fspd_xp._parallel.runner import Runner
+from fspd_xp._sample.assemble import Entries, Pieces
+from fspd_xp._sample.complete import CompleteSample
 from fspd_xp._sample.sample import Sample
 from fspd_xp._sample.tiles import Tile
 
@@ -36,6 +37,8 @@ class Thresholded(Entries):
     rule: str
     adaptive: bool
     value: float = 0.0
+    #: A list that covers the non-zeros, if tuning has made one.
+    pairs: CandidatePairs | None = None
 
     @property
     def is_semidefinite(self) -> bool:
@@ -78,27 +81,29 @@ class Thresholded(Entries):
 
         return positions, self._shrunk(pick(entries), None if weight is None else pick(weight))
 
-    def among(self, listed: Shortlist) -> Iterator[tuple[Array, Array, Array]]:
-        """Rows, columns and values of the non-zeros, from a list that covers them."""
-        backend = self.sample.backend
+    def listed(self, runner: Runner) -> Pieces | None:
+        """Form only the entries that tuning has listed, or that the sieve lists now."""
+        sample = self.sample
+        if not isinstance(sample, CompleteSample):
+            return None
+        backend = sample.backend
         xp = backend.xp
-        folds = listed.folds
         cutoff = float(self.cutoff(self.value))
-        all_rows, all_cols = listed.reaching(cutoff)
-        # Never Numba's kernel, so that the matrix has the same bits whether it was ready or not.
-        products = backend.kernels.steady_pair_products(self.sample.dtype)
+        if self.pairs is not None:
+            found = self.pairs.reaching(xp, cutoff)
+        elif (sifted := pairs_reaching(sample, self.adaptive, cutoff, runner)) is not None:
+            found = sifted
+        else:
+            return None
 
         def piece(some: slice) -> tuple[Array, Array, Array]:
-            rows = all_rows[some]
-            cols = all_cols[some]
-            entries = folds.whole_at(rows, cols, products)
-            weight = (
-                folds.whole_weights_at(rows, cols, entries, products) if self.adaptive else None
-            )
+            rows, cols = (side[some] for side in found)
+            entries = sample.covariances_at(rows, cols)
+            weight = sample.weights_at(rows, cols, entries) if self.adaptive else None
             keys = entries if weight is None else entries / weight
             kept = xp.nonzero(xp.abs(keys) >= cutoff)[0]
             values = self._shrunk(entries, weight)
             return xp.take(rows, kept), xp.take(cols, kept), xp.take(values, kept)
 
-        chunks = list(slices(backend, all_rows.shape[0], 8)) or [slice(0, 0)]
-        yield from map_chunks(backend, piece, chunks)
+        chunks = list(slices(backend, found[0].shape[0], 8)) or [slice(0, 0)]
+        return map_chunks(backend, piece, chunks)

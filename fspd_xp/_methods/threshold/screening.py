@@ -15,10 +15,9 @@ import numpy as np
 
 from fspd_xp import _limits
 from fspd_xp._backend import as_float64, slices
-from fspd_xp._backend.kernels.base import Bins
-from fspd_xp._methods.threshold.binning import HELD_OUT, Candidates, bin_index
-from fspd_xp._methods.threshold.binning_pass import table_of
-from fspd_xp._methods.threshold.sieve import Shortlist, sift_all
+from fspd_xp._backend.kernels.base import HELD_OUT, Bins
+from fspd_xp._methods.threshold.binning import Candidates
+from fspd_xp._methods.threshold.sieve import CandidatePairs, bin_large_entries, most_listed
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.partition import Partition
 from fspd_xp._sample.sample import Sample
@@ -38,13 +37,13 @@ _BELOW_BEST = (0.96, 0.8)
 _CHEAP_SHARE = 0.003
 
 
-class Screened(NamedTuple):
-    """The losses, apart from what they share, whose rounding could hide which is least."""
+class Losses(NamedTuple):
+    """Each loss is a `change` plus a `constant`, whose rounding could hide which is least."""
 
     change: np.ndarray
     constant: float
-    estimated: np.ndarray
-    shortlist: Shortlist | None
+    estimated: np.ndarray  # whether each comes from a sample of the entries
+    pairs: CandidatePairs | None  # those that may stay, if tuning has come across all of them
 
 
 def _dominant_variables(sample: Sample) -> np.ndarray:
@@ -83,12 +82,13 @@ def _binned(
     largest = xp.max(keys, axis=0)
     if on_diagonal:
         largest = xp.triu(largest, k=1)
-    in_bin = backend.to_host(bin_index(backend, xp.reshape(largest, (-1,)), bins))
+    in_bin = backend.to_host(bins.index(xp, xp.reshape(largest, (-1,))))
     pairs = [np.bincount(group, minlength=bins.count) for group in in_bin.reshape(n_groups, -1)]
 
     height = largest.shape[0] // n_groups
     groups = (entries.rows(slice(k * height, (k + 1) * height)) for k in range(n_groups))
-    tables = xp.stack([table_of(backend, group, on_diagonal, bins, count) for group in groups])
+    bin_entries = backend.kernels.bin_entries
+    tables = xp.stack([bin_entries(group, on_diagonal, bins, count) for group in groups])
     return np.dstack([backend.to_host(tables), pairs])
 
 
@@ -122,8 +122,8 @@ def _pilot(folds: Partition, bins: Bins, count: int, runner: Runner) -> _Pilot:
     return _Pilot(found[..., :-1], found[..., -1].mean(axis=0) / (p * (p - 1) / 2))
 
 
-def screen(folds: Partition, candidates: Candidates, bins: Bins, runner: Runner) -> Screened | None:
-    """None where only the exact pass can tell."""
+def screen(folds: Partition, candidates: Candidates, bins: Bins, runner: Runner) -> Losses | None:
+    """Find the losses by screening. None where only the exact pass can tell, or is faster."""
     if folds.sample.p < max(_limits.SCREEN_FROM, 2 * _GROUPS):
         return None
     edges = candidates.edges
@@ -137,17 +137,18 @@ def screen(folds: Partition, candidates: Candidates, bins: Bins, runner: Runner)
         highest = below_best * thresholds[np.argmin(curve)]
         is_usable = np.isin(edges, thresholds) & (edges > 0) & (edges <= highest)
         usable = np.flatnonzero(is_usable[:cut])
-        if not usable.size or listed_from[usable[-1]] > _limits.SCREEN_UP_TO_SHARE:
+        if not usable.size or listed_from[usable[-1]] > most_listed(folds.sample):
             return None
         cut = min([usable[-1], *usable[listed_from[usable] <= _CHEAP_SHARE]])
-        sifted = sift_all(
+        found = bin_large_entries(
             folds, float(edges[cut]), listed_from[cut], bins, candidates.moment_count, runner
         )
-        if sifted is None:
+        if found is None:
             return None
+        exact, pairs = found
 
         # Above the cut, every group gets the exact sums. Below it, they differ by sampling.
-        tables[:, cut + 1 :] = sifted.table[cut + 1 :]
+        tables[:, cut + 1 :] = exact[cut + 1 :]
         tables[:, :, HELD_OUT] = 0  # Σ t² is the constant below
         curves = np.stack([candidates.loss(table) for table in tables])
         estimated = thresholds < edges[cut]
@@ -155,5 +156,5 @@ def screen(folds: Partition, candidates: Candidates, bins: Bins, runner: Runner)
         doubt = _STANDARD_ERRORS * curves.std(axis=0, ddof=1) / np.sqrt(_GROUPS)
         if np.all((curve - doubt)[estimated] > curve[~estimated].min()):
             constant = folds.held_out_norm(runner, with_diagonal=False) / 2
-            return Screened(curve, constant, estimated, sifted.shortlist)
+            return Losses(curve, constant, estimated, pairs)
     return None

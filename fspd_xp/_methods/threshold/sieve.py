@@ -1,32 +1,27 @@
-"""The float32 pass that lists every entry whose key may reach a cut, in some fold or in all rows.
+"""The float32 pass that lists every entry whose key may reach a cut.
 
-Only the listed entries are then formed exactly, and binned.
+Only the listed entries are then formed exactly. Cross-validation bins those that may reach the cut
+in some fold. A fixed threshold needs only those that may in the whole sample.
 """
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from fspd_xp import _limits
-from fspd_xp._backend import HOST, Array, Backend, DType, cast, slices, zeros
-from fspd_xp._backend.kernels.base import (
-    Binned,
-    Bins,
-    FoldTile,
-    PairProducts,
-    Sieve,
-    Sift,
-)
-from fspd_xp._methods.threshold.binning_pass import TRIAL_VARIABLES, table_of, trial_folds
-from fspd_xp._methods.threshold.single import NEARLY, make_sieve
+from fspd_xp._backend import Array, Namespace, cast, slices, zeros
+from fspd_xp._backend.kernels.base import BinnedPairs, Bins, FoldTile, ScreeningBounds
+from fspd_xp._matrix.csr import BYTES_PER_NONZERO
+from fspd_xp._methods.threshold.bounds import NEARLY, screening_bounds
 from fspd_xp._parallel.runner import Runner
+from fspd_xp._sample.complete import CompleteSample
 from fspd_xp._sample.partition import Partition
-from fspd_xp._sample.tiles import Strip, Tile, Triangle
+from fspd_xp._sample.tiles import Strip, Triangle, add_up
 
 #: What the Numba kernels save on one core, at the least: on each entry of each fold, and on each
 #: value of a listed pair's data.
@@ -34,184 +29,203 @@ _SAVED_PER_ENTRY = 1.8e-9
 _SAVED_PER_VALUE = 2.0e-9
 #: Entries for each variable, beyond which the list of those that may stay is given up.
 _KEPT_PER_VARIABLE = 200
-
-
-class Listed(NamedTuple):
-    """Entries above the diagonal, with their keys in the whole sample as multiples of the cut."""
-
-    rows: Array
-    cols: Array
-    keys: Array
+#: Random pairs that show what share of the entries reaches a fixed threshold.
+_SAMPLED_PAIRS = 2048
 
 
 @dataclass(frozen=True)
-class Shortlist:
-    """Every entry whose key in the whole sample reaches `cut`, in pieces."""
+class CandidatePairs:
+    """Every pair above the diagonal whose key in the whole sample reaches `cut`."""
 
-    folds: Partition
     cut: float
-    pieces: list[Listed]
+    #: Rows, columns, and keys as multiples of the cut.
+    pieces: list[tuple[Array, Array, Array]]
 
-    def reaching(self, cutoff: float) -> tuple[Array, Array]:
-        """Rows and columns of the entries from about `cutoff` up. It empties the list."""
-        xp = self.folds.sample.backend.xp
+    def reaching(self, xp: Namespace, cutoff: float) -> tuple[Array, Array]:
+        """Give the rows and columns of those from about `cutoff` up, and empty the list."""
         rows, cols, keys = map(xp.concat, zip(*self.pieces, strict=True))
         self.pieces.clear()
         kept = xp.nonzero(keys >= min(NEARLY * cutoff / self.cut, 1e38))[0]
         return xp.take(rows, kept), xp.take(cols, kept)
 
 
-class Sifted(NamedTuple):
-    """A table whose bins are exact from the cut up, and the list unless it grew too long."""
-
-    table: np.ndarray
-    shortlist: Shortlist | None
+def most_listed(sample: CompleteSample) -> float:
+    """Give the share of listed entries beyond which exact cross-validation is faster."""
+    return min(_limits.SCREEN_UP_TO_SHARE, sample.backend.kernels.screening_pays_up_to(sample.n))
 
 
-class _Batch(NamedTuple):
-    table: Array
-    n_listed: int
-    kept: list[Listed]
+def _sift_strip(
+    sample: CompleteSample, bounds: ScreeningBounds, share: float, strip: Strip
+) -> tuple[Array, Array]:
+    """List the rows and columns of a strip's pairs that pass."""
+    backend = sample.backend
+    found = [backend.kernels.sift(bounds, *tile, share) for tile in strip]
+    if len(found) == 1:
+        return found[0]
+    rows, cols = map(backend.xp.concat, zip(*found, strict=True))
+    return rows, cols
 
 
-def _agrees(backend: Backend, kernel: Sift) -> bool:
-    """Whether a kernel lists what the generic path does, on a tiny input."""
-    for adaptive, cut, tile in (
-        (False, 0.6, Tile(slice(0, 90), slice(0, 90))),
-        (True, 1.6, Tile(slice(3, 41), slice(41, 90))),
-    ):
-        lists = []
-        for where, sift in ((backend, kernel), (HOST, HOST.kernels.sift)):
-            sieve = make_sieve(trial_folds(where, 4, adaptive), cut)
-            assert sieve is not None
-            rows, cols = map(where.to_host, sift(sieve, *tile))
-            lists.append(np.sort(rows * TRIAL_VARIABLES + cols))
-        if not np.array_equal(lists[0], lists[1]):
-            return False
-    return True
+# A fixed threshold
 
 
-def try_kernels(backend: Backend, dtype: DType) -> tuple[Sift, PairProducts]:
-    """The backend's forms of `sift` and `pair_products`, after their trials."""
-    return backend.kernels.fused_sieve(dtype, functools.partial(_agrees, backend))
+def _share_reaching(sample: CompleteSample, adaptive: bool, cut: float) -> float:
+    """Estimate the share of the entries whose keys reach `cut`, from random pairs."""
+    backend = sample.backend
+    rng = np.random.default_rng(0)
+    first = rng.integers(sample.p, size=_SAMPLED_PAIRS, dtype=np.int32)
+    second = (first + rng.integers(1, sample.p, size=_SAMPLED_PAIRS, dtype=np.int32)) % sample.p
+    rows, cols = backend.asarray(first), backend.asarray(second)
+    keys = sample.covariances_at(rows, cols)
+    if adaptive:
+        keys = keys / sample.weights_at(rows, cols, keys)
+    return float(np.mean(np.abs(backend.to_host(keys)) >= cut))
 
 
-@dataclass(frozen=True)
-class _Sift:
-    """The job that lists a strip's entries, and bins them."""
+def pairs_reaching(
+    sample: CompleteSample, adaptive: bool, cut: float, runner: Runner
+) -> tuple[Array, Array] | None:
+    """List rows and columns that cover all keys from `cut` up. None if the tiles are faster."""
+    backend = sample.backend
+    if sample.p < max(_limits.SCREEN_FROM, 2):
+        return None
+    share = _share_reaching(sample, adaptive, cut)
+    if share > _limits.SCREEN_FIXED_UP_TO_SHARE:
+        return None
+    if (bounds := screening_bounds(sample, adaptive, cut)) is None:
+        return None
+
+    # Where the list outgrows the memory, the tiles count the non-zeros for the message.
+    room = backend.memory.free() / (4 * BYTES_PER_NONZERO)
+    room = min(room, 2 * _limits.SCREEN_FIXED_UP_TO_SHARE * sample.p**2)
+
+    def collect(strips: Iterable[tuple[Array, Array]]) -> tuple[Array, Array] | None:
+        found = []
+        n_listed = 0
+        for pairs in strips:
+            found.append(pairs)
+            if (n_listed := n_listed + pairs[0].shape[0]) > room:
+                return None
+        rows, cols = map(backend.xp.concat, zip(*found, strict=True))
+        return rows, cols
+
+    if share * sample.p**2 / 2 > room:
+        return None
+    job = functools.partial(_sift_strip, sample, bounds, share)
+    depth = backend.kernels.sift_depth(1)
+    return runner.sweep(job, Triangle(sample.p, sample.n), collect, "first stage", depth)
+
+
+# Cross-validation
+
+
+class _Screening(NamedTuple):
+    """What all strips of one pass share."""
 
     folds: Partition
-    sieve: Sieve
+    bounds: ScreeningBounds
     cut: float
+    share: float  # of the entries, that is expected to be listed
     bins: Bins
-    count: int  # of moments
+    n_moments: int
     may_fuse: bool
 
-    @property
-    def _in_one_kernel(self) -> bool:
-        return self.may_fuse and self.folds.sample.backend.kernels.streams_tiles
 
-    @property
-    def depth(self) -> int:
-        """A CPU's tiles may outgrow its cache, to spare calls. A GPU's must hold every product."""
-        if self._in_one_kernel:
-            return 0
-        return 3 if self.folds.sample.backend.threaded else self.folds.count
+def _reaching_cut(entries: FoldTile, cut: float, xp: Namespace) -> FoldTile:
+    """Keep only the folds in which each pair passes. Most pass in only one."""
+    train, test, weight = entries
+    passes = xp.abs(train) >= NEARLY * cut * (1.0 if weight is None else weight)
+    index = xp.nonzero(xp.reshape(passes, (-1,)))[0]
 
-    def __call__(self, strip: Strip) -> _Batch:
-        backend = self.folds.sample.backend
-        xp = backend.xp
-        table = zeros(backend, (self.bins.count, self.count))
-        n_listed = 0
-        no_index = zeros(backend, 0, xp.int32)
-        kept = [Listed(no_index, no_index, zeros(backend, 0, xp.float32))]
-        pieces = self._fused(strip) if self._in_one_kernel else self._in_steps(strip)
-        for moments, rows, cols, keys in pieces:
-            n_listed += rows.shape[0]
-            table += moments[:, : self.count]
-            keys = cast(keys / self.cut, xp.float32)
-            index = xp.nonzero(keys >= NEARLY)[0]
-            kept.append(Listed(xp.take(rows, index), xp.take(cols, index), xp.take(keys, index)))
-        return _Batch(table, n_listed, kept)
+    def pick(array: Array) -> Array:
+        return xp.take(xp.reshape(array, (-1,)), index)[None, None, :]
 
-    def _fused(self, strip: Strip) -> Iterator[Binned]:
-        kernels = self.folds.sample.backend.kernels
-        for tile in strip:
-            yield kernels.screen_tile(self.sieve, self.folds.pair_data(), self.bins, *tile)
-
-    def _in_steps(self, strip: Strip) -> Iterator[Binned]:
-        folds = self.folds
-        backend = folds.sample.backend
-        xp = backend.xp
-        sift: Sift = backend.kernels.sift
-        products: PairProducts = backend.kernels.pair_products
-        if self.may_fuse:
-            sift, products = try_kernels(backend, folds.sample.dtype)
-        found = [sift(self.sieve, *tile) for tile in strip]
-        all_rows, all_cols = (cast(xp.concat(side), xp.int32) for side in zip(*found, strict=True))
-        for some in slices(backend, all_rows.shape[0], 2 * folds.count):
-            rows = all_rows[some]
-            cols = all_cols[some]
-            entries, whole = folds.at(rows, cols, products)
-            if folds.squares is not None:
-                whole = whole / folds.whole_weights_at(rows, cols, whole, products)
-            table = table_of(backend, self._reaching_cut(entries), False, self.bins, self.count)
-            yield Binned(table, rows, cols, xp.abs(whole))
-
-    def _reaching_cut(self, entries: FoldTile) -> FoldTile:
-        """A pair is listed if it passes in any fold, and most pass in only one.
-
-        The others fall in bins that are not used. A device bins them faster than it drops them.
-        """
-        backend = self.folds.sample.backend
-        if not backend.threaded:
-            return entries
-        xp = backend.xp
-        train, test, weight = entries
-        passes = xp.abs(train) >= NEARLY * self.cut * (1.0 if weight is None else weight)
-        index = xp.nonzero(xp.reshape(passes, (-1,)))[0]
-
-        def pick(array: Array) -> Array:
-            return xp.take(xp.reshape(array, (-1,)), index)[None, None, :]
-
-        return FoldTile(pick(train), pick(test), None if weight is None else pick(weight))
+    return FoldTile(pick(train), pick(test), None if weight is None else pick(weight))
 
 
-def sift_all(
-    folds: Partition, cut: float, share: float, bins: Bins, count: int, runner: Runner
-) -> Sifted | None:
-    """The whole pass, which is expected to list `share` of the entries. None if it cannot pay."""
+def _bin_listed(task: _Screening, rows: Array, cols: Array) -> BinnedPairs:
+    """Form listed pairs exactly, a chunk at a time, and bin them."""
+    folds = task.folds
+    sample = folds.sample
+    backend = sample.backend
+    xp = backend.xp
+    table = zeros(backend, (task.bins.count, task.n_moments))
+    keys = [zeros(backend, 0, sample.dtype)]
+    for some in slices(backend, rows.shape[0], folds.count):
+        entries, whole = folds.at(rows[some], cols[some])
+        if folds.squares is not None:
+            whole = whole / sample.weights_at(rows[some], cols[some], whole)
+        keys.append(xp.abs(whole))
+        # The other folds fall in bins that are not used. A device bins them faster than it drops
+        # them.
+        if backend.threaded:
+            entries = _reaching_cut(entries, task.cut, xp)
+        table += backend.kernels.bin_entries(entries, False, task.bins, task.n_moments)
+    return BinnedPairs(table, rows, cols, xp.concat(keys))
+
+
+def _screen_strip(task: _Screening, strip: Strip) -> tuple[int, list[BinnedPairs]]:
+    """Count a strip's listed pairs, and bin them. Only those that may stay are kept.
+
+    Their keys become multiples of the cut. A strip that alone lists too many is only counted.
+    """
+    sample = task.folds.sample
+    kernels = sample.backend.kernels
+    xp = sample.backend.xp
+    if task.may_fuse and kernels.streams_tiles:
+        exact = task.folds.pair_data()
+        pieces = [kernels.screen_tile(task.bounds, exact, task.bins, *tile) for tile in strip]
+    else:
+        rows, cols = _sift_strip(sample, task.bounds, task.share, strip)
+        if rows.shape[0] > most_listed(sample) * sample.p**2:
+            return rows.shape[0], []
+        pieces = [_bin_listed(task, rows, cols)]
+
+    kept = []
+    for table, rows, cols, keys in pieces:
+        keys = cast(keys / task.cut, xp.float32)
+        index = xp.nonzero(keys >= NEARLY)[0]
+        chosen = (xp.take(array, index) for array in (rows, cols, keys))
+        kept.append(BinnedPairs(table[:, : task.n_moments], *chosen))
+    return sum(piece.rows.shape[0] for piece in pieces), kept
+
+
+def bin_large_entries(
+    folds: Partition, cut: float, share: float, bins: Bins, n_moments: int, runner: Runner
+) -> tuple[np.ndarray, CandidatePairs | None] | None:
+    """Run the whole pass, which is expected to list `share` of the entries. None if it cannot pay.
+
+    It gives a table whose bins are exact from the cut up, and the pairs unless they are too many.
+    """
     sample = folds.sample
     backend = sample.backend
     adaptive = folds.squares is not None
-    bytes_per_value = 28 + 4 * folds.count if adaptive else 20
-    if not backend.memory.fits(bytes_per_value * sample.values_held):
-        return None
-    if (sieve := make_sieve(folds, cut)) is None:
+    if (bounds := screening_bounds(sample, adaptive, cut, folds)) is None:
         return None
 
-    n_entries = sample.p**2 / 2
-    values_per_pair = sample.n * (1 + folds.count) if adaptive else sample.n
-    saved = n_entries * (
-        _SAVED_PER_ENTRY * folds.count + _SAVED_PER_VALUE * share * values_per_pair
-    )
-    job = _Sift(folds, sieve, cut, bins, count, runner.repays("sieve", sample.dtype, saved))
-
-    def collect(batches: Iterable[_Batch]) -> Sifted | None:
-        total = zeros(backend, (bins.count, count))
+    def collect(
+        strips: Iterable[tuple[int, list[BinnedPairs]]],
+    ) -> tuple[np.ndarray, CandidatePairs | None] | None:
+        total = zeros(backend, (bins.count, n_moments))
         n_listed = 0
-        pieces: list[Listed] = []
+        pairs = CandidatePairs(cut, [])
         room = min(_KEPT_PER_VARIABLE * sample.p, backend.memory.free() // 200)
-        for batch in batches:
-            total = total + batch.table
-            n_listed += batch.n_listed
-            if n_listed > 2 * _limits.SCREEN_UP_TO_SHARE * n_entries:
+        for count, pieces in strips:
+            # That is twice the share at which screening stops paying.
+            if (n_listed := n_listed + count) > most_listed(sample) * sample.p**2:
                 return None
-            room -= sum(piece.rows.shape[0] for piece in batch.kept)
-            pieces += batch.kept
+            total = total + add_up(piece.table for piece in pieces)
+            room -= sum(piece.rows.shape[0] for piece in pieces)
+            pairs.pieces.extend(piece[1:] for piece in pieces)
             if room < 0:  # the first stage will take a pass of its own
-                pieces.clear()
-        shortlist = Shortlist(replace(folds, squares=None), cut, pieces)  # those may leave memory
-        return Sifted(backend.to_host(total), shortlist if room >= 0 else None)
+                pairs.pieces.clear()
+        return backend.to_host(total), pairs if room >= 0 else None
 
-    return runner.sweep(job, Triangle(sample.p, sample.n), collect, "cross-validation", job.depth)
+    values_per_pair = sample.n * (1 + folds.count) if adaptive else sample.n
+    saved_per_pair = _SAVED_PER_ENTRY * folds.count + _SAVED_PER_VALUE * share * values_per_pair
+    may_fuse = runner.repays("sieve", sample.dtype, saved_per_pair * sample.p**2 / 2)
+    is_one_kernel = may_fuse and backend.kernels.streams_tiles
+    depth = 0 if is_one_kernel else backend.kernels.sift_depth(folds.count)
+    task = _Screening(folds, bounds, cut, share, bins, n_moments, may_fuse)
+    job = functools.partial(_screen_strip, task)
+    return runner.sweep(job, Triangle(sample.p, sample.n), collect, "cross-validation", depth)

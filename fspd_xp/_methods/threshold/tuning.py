@@ -7,14 +7,13 @@ import functools
 import numpy as np
 
 from fspd_xp._backend import Array, itemsize, zeros
-from fspd_xp._backend.kernels.base import Bins
+from fspd_xp._backend.kernels.base import HELD_OUT, Bins
 from fspd_xp._methods.threshold import binning, rules
-from fspd_xp._methods.threshold.binning_pass import fill_table
 from fspd_xp._methods.threshold.entries import Thresholded
-from fspd_xp._methods.threshold.screening import Screened, screen
+from fspd_xp._methods.threshold.largest import largest_off_diagonal
+from fspd_xp._methods.threshold.screening import Losses, screen
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.folds import Folds
-from fspd_xp._sample.largest import largest_off_diagonal
 from fspd_xp._sample.partition import Partition
 from fspd_xp._sample.sample import Sample
 from fspd_xp._sample.tiles import Strip, Triangle, add_up
@@ -31,7 +30,7 @@ def _count_keys(entries: Thresholded, bins: Bins, strip: Strip) -> Array:
     counts = zeros(backend, (bins.count, 1))
     for tile in strip:
         keys = xp.reshape(tile.upper(xp, xp.abs(entries.keyed(tile).keys)), (-1,))
-        index = binning.bin_index(backend, keys, bins)
+        index = bins.index(xp, keys)
         counts += backend.kernels.bin_sums(index, [xp.ones_like(keys)], bins.count)
     return counts
 
@@ -69,17 +68,17 @@ def sparse_enough(
     return np.asarray(grid[density <= max_density])
 
 
-def cross_validate(rule: str, grid: np.ndarray, folds: Folds, runner: Runner) -> Screened:
+def cross_validate(rule: str, grid: np.ndarray, folds: Folds, runner: Runner) -> Losses:
     """Σ over folds of ‖T(S_train) − S_test‖²_F for each candidate."""
     backend = folds.sample.backend
     candidates = binning.Candidates(rule, grid, rules.tie_factor(backend, rule, folds.sample.dtype))
     bins = binning.make_bins(backend, candidates.edges)
     found = screen(folds, candidates, bins, runner) if isinstance(folds, Partition) else None
     if found is None:
-        table = fill_table(folds, bins, candidates.moment_count, runner)
-        constant = table[:, binning.HELD_OUT].sum()
-        table[:, binning.HELD_OUT] = 0
-        found = Screened(candidates.loss(table), constant, np.zeros(grid.size, bool), None)
+        table = binning.bin_all(folds, bins, candidates.moment_count, runner)
+        constant = table[:, HELD_OUT].sum()
+        table[:, HELD_OUT] = 0
+        found = Losses(candidates.loss(table), constant, np.zeros(grid.size, bool), None)
     # So far only the entries above the diagonal have counted.
     return found._replace(
         change=2 * found.change, constant=2 * found.constant + folds.diagonal_loss()

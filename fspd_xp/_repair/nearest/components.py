@@ -75,7 +75,7 @@ def survey(matrix: Symmetric, component: np.ndarray, eps: float, dense_up_to: in
             found = [smallest_eigenvalue(Spectrum(matrix.submatrix(row)), eps) for row in members]
             values, errors = np.array([(each.value, each.error) for each in found]).T
             if found[0].solver != "eigvalsh":
-                solver = found[0].solver
+                solver = found[0].basis
         smallest = min(smallest, float(values.min()))
 
         below_floor = members[is_below(values - errors, eps)]

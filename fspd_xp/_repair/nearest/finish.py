@@ -138,5 +138,5 @@ def _cheapness(problem: NearestProblem, room: Array) -> Array:
         weighted = target.values / xp.sqrt(xp.where(off_diagonal > 0, off_diagonal, math.inf))
         row_norms = xp.sqrt(target.with_values(weighted, on_diagonal).off_diagonal.squares)
         costs = xp.where(on_diagonal > 0, costs, row_norms)
-    typical = max(float(xp.linalg.vector_norm(costs)) / math.sqrt(target.size), 1e-300)
+    typical = max(math.sqrt(float(costs @ costs) / target.size), 1e-300)
     return typical / xp.minimum(xp.maximum(costs, 1e-6 * typical), typical)

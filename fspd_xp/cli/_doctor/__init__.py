@@ -13,11 +13,8 @@ import numpy as np
 
 from fspd_xp._backend import cuda_routines
 from fspd_xp._backend.cuda import cuda_backend
-from fspd_xp._backend.kernels.cuda import KERNELS
+from fspd_xp._backend.kernels.trials import TRIALS
 from fspd_xp._errors import FSPDWarning
-from fspd_xp._linalg import lanczos
-from fspd_xp._matrix import masked
-from fspd_xp._methods.threshold.sieve import try_kernels
 from fspd_xp._result import Result
 from fspd_xp.cli._commands import timed
 from fspd_xp.cli._doctor import machine
@@ -89,14 +86,11 @@ def _checks(p: int, has_gpu: bool, traceback: bool) -> Iterator[_Check]:
     if not has_gpu:
         return
     backend = cuda_backend()
-    # The other kernels had their trials in the calls above, however small.
-    try_kernels(backend, backend.xp.float64)
-    masked.try_kernel(backend)
-    lanczos.try_kernel(backend, backend.xp.float64)
-    backend.kernels.small_eigh()
-    for kernel in KERNELS:
+    for kernel in TRIALS:
+        with backend.scope():
+            backend.kernels.tried(kernel, np.float32 if kernel == "sift" else np.float64)
         problems = {text for (name, _), text in backend.kernels.problems.items() if name == kernel}
-        faults = sorted(filter(None, problems)) if problems else ["was never launched"]
+        faults = sorted(filter(None, problems))
         yield _Check("kernel", f"kernel {kernel}", {}, [f"cupy {text}" for text in faults])
     for name, trial in cuda_routines.trials(backend):
         compare = functools.partial(lambda trial: _difference(*trial()), trial)

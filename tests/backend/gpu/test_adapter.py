@@ -9,7 +9,7 @@ import scipy.sparse
 import fspd_xp
 from fspd_xp import FSPDWarning, Threshold, _limits, simulate
 from fspd_xp._backend.cuda import cuda_backend
-from fspd_xp._linalg import lanczos
+from fspd_xp._backend.kernels.cuda import CudaKernels
 from tests import reference
 from tests.support import assert_close
 
@@ -34,7 +34,7 @@ def test_the_backend_argument_moves_the_input(on_cupy, backend):
 @pytest.mark.parametrize("method", ["soft", "scad", "adaptive", "taper", "poet"])
 def test_the_data_goes_up_once_and_only_small_tables_come_back(double, method, sparse):
     fspd_xp.fspd(X[:, :40], method, backend="cupy", sparse=True)  # the kernels' trials
-    lanczos.try_kernel(cuda_backend(), np.float64)
+    cuda_backend().kernels.lobpcg()
     double.reset()
     result = fspd_xp.fspd(X, method, backend="cupy", sparse=sparse)
     small = 8 * 5 * X.shape[1]  # a vector for each fold, or the table of bins
@@ -55,13 +55,15 @@ def test_synchronisations_do_not_grow_with_the_grid(double):
 
 
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
-def test_lobpcg_synchronises_once_in_an_iteration(double, on_cupy, form):
+def test_lobpcg_takes_a_launch_for_a_step_and_seldom_waits(double, on_cupy, form):
     matrix, costs = on_cupy(form(reference.indefinite(700, density=0.2))), []
     for tol in (1e-3, 1e-3, 1e-12):
         double.reset()
-        costs.append((fspd_xp.extreme_eigenvalues(matrix, tol=tol).iterations, double.syncs))
-    iterations, syncs = np.subtract(costs[2], costs[1])
-    assert iterations > 50 and syncs <= iterations + 4
+        ends = fspd_xp.extreme_eigenvalues(matrix, tol=tol)
+        costs.append((ends.iterations, len(double.launches), double.syncs))
+    iterations, launches, syncs = np.subtract(costs[2], costs[1])
+    assert iterations > 50 and launches < 0.7 * iterations  # of both ends together
+    assert syncs <= launches / 12 + 1
 
 
 def test_tiles_follow_the_free_memory(double):
@@ -165,3 +167,33 @@ def test_a_large_upload_goes_in_pieces(double, monkeypatch, shape, order):
     double.reset()
     assert np.array_equal(backend.asarray(values).get(), values)
     assert max(double.uploads) <= 1000 and sum(double.uploads) == values.nbytes
+
+
+def test_a_density_is_counted_without_a_sort(double):
+    fspd_xp.regularize(X[:, :90], Threshold(max_density=0.05), backend="cupy")
+    assert "bin_sums" in double.launches
+
+
+@pytest.mark.parametrize("method", ["soft", Threshold("hard", 0.7)], ids=str)
+def test_the_sieve_takes_one_launch_at_any_size(double, monkeypatch, method):
+    monkeypatch.setattr(CudaKernels, "screening_pays_up_to", lambda *_: 1)
+    assert cuda_backend().kernels.sift_depth(5) == 0  # its trial
+    double.free = 60 << 20  # which leaves room for small tiles only
+    x = simulate.sample("m1", 60, 2500)
+    fspd_xp.fspd(x, method, backend="cupy", sparse=True, verify=False)
+    double.launches.clear()
+    result = fspd_xp.fspd(x, method, backend="cupy", sparse=True, verify=False)
+    assert double.launches.count("sift") <= 2  # one more may seek the largest entry
+    assert "sift" in double.launches and not {"bin_folds", "survivors"} & set(double.launches)
+    assert_close(result.matrix, fspd_xp.fspd(x, method, sparse=True).matrix)
+
+
+@pytest.mark.parametrize(("card", "screens"), [((8, 0), False), ((8, 9), True), ((12, 0), True)])
+def test_a_card_that_is_fast_in_float64_screens_only_short_lists(
+    double, monkeypatch, card, screens
+):
+    properties = {"major": card[0], "minor": card[1]}
+    monkeypatch.setattr("cupy.cuda.runtime.getDeviceProperties", lambda _: properties)
+    x = simulate.sample("m1", 100, 2000)  # a tenth of whose pairs are listed
+    result = fspd_xp.regularize(x, backend="cupy", sparse=True)
+    assert result.cv.estimated.any() == screens

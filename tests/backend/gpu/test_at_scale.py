@@ -1,6 +1,5 @@
 """What the CPU can do at scale, the device does too."""
 
-import os
 import sys
 import types
 
@@ -10,11 +9,10 @@ import scipy.sparse
 
 import fspd_xp
 from fspd_xp import Band, _limits, simulate
-from fspd_xp._backend import cuda
 from fspd_xp._backend.cuda import cuda_backend
 from fspd_xp._matrix import cyclic_reduction
 from tests import reference
-from tests.support import assert_close, host, run
+from tests.support import assert_close, host
 
 pytestmark = pytest.mark.filterwarnings("ignore:The repair deserves")
 
@@ -98,36 +96,6 @@ def test_the_kernel_for_stacks_matches_lapack(emulator, side):
         assert np.abs(own - np.linalg.eigvalsh(matrix)).max() <= 1e-13 * norm
         assert np.abs(matrix @ axes - axes * own).max() <= 1e-13 * norm
         assert np.abs(axes.T @ axes - np.eye(side)).max() <= 1e-13
-
-
-def test_tf32_is_off_during_a_call_and_back_on_after_it(emulator):
-    program = """
-import cupy, fspd_xp, numpy as np
-from fspd_xp._backend.cuda import cuda_backend
-before = cupy._core.get_compute_type(np.float32)
-with cuda_backend().scope():
-    inside = cupy._core.get_compute_type(np.float32)
-x = fspd_xp.simulate.sample("m1", 100, 300).astype(np.float32)
-here, there = (np.asarray(fspd_xp.fspd(x, backend=name)) for name in ("numpy", "cupy"))
-print(before != inside, before == cupy._core.get_compute_type(np.float32))
-print(np.abs(here - there).max() < 1e-5)
-"""
-    printed = run(sys.executable, "-c", program, env=os.environ | {"CUPY_TF32": "1"})
-    assert printed.split()[-3:] == ["True"] * 3
-
-
-def test_the_wait_for_the_compiler_is_announced_once(double, monkeypatch, tmp_path, capsys):
-    x = simulate.sample("m1", 20, 10)
-    monkeypatch.setenv("CUPY_CACHE_DIR", str(tmp_path))
-    for _ in range(2):
-        fspd_xp.fspd(x, backend="cupy")
-    assert capsys.readouterr().err.count("compiling") == 1
-
-    for number in range(50):
-        (tmp_path / f"{number}.cubin").touch()
-    cuda._probed.cache_clear()
-    fspd_xp.fspd(x, backend="cupy")
-    assert capsys.readouterr().err == ""
 
 
 @pytest.fixture

@@ -11,7 +11,6 @@ import fspd_xp
 from fspd_xp import POET, Band, Threshold, _limits, baselines, precision, simulate
 from fspd_xp._backend import cuda_routines
 from fspd_xp._backend.cuda import cuda_backend
-from fspd_xp._backend.kernels.base import Sieve
 from fspd_xp._errors import TooLargeError
 from tests import reference
 from tests.backend.gpu.test_real_cupy import use_everything
@@ -40,23 +39,15 @@ def test_the_default_fit(emulator):
 
 
 def float64_operations(emulator, monkeypatch, x):
-    """Those of a fit's products: cuBLAS's, less the sieve's, and the listed pairs'."""
+    """Those of a fit's products: cuBLAS's, and the listed pairs'."""
     from fspd_xp._backend.kernels import cuda_launch
 
-    counts, narrow, listed = [], Sieve.products, cuda_launch.pair_products
-
-    def in_float32(*arguments):
-        with emulator.measure() as seen:
-            tile = narrow(*arguments)
-        assert tile.grams.dtype == np.float32
-        counts.append(-seen["gemm_flops"])
-        return tile
+    counts, listed = [], cuda_launch.pair_products
 
     def pairs(stack, rows, cols):
         counts.append(2 * stack[0].size * rows.size)
         return listed(stack, rows, cols)
 
-    monkeypatch.setattr(Sieve, "products", in_float32)
     monkeypatch.setattr(cuda_launch, "pair_products", pairs)
     return spent(emulator, x, sparse=True)["gemm_flops"] + sum(counts)
 

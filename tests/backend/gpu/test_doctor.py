@@ -6,7 +6,7 @@ import pytest
 
 from fspd_xp._backend import cuda_routines
 from fspd_xp._backend.cuda import cuda_backend
-from fspd_xp._backend.kernels.cuda import KERNELS
+from fspd_xp._backend.kernels.trials import TRIALS
 from fspd_xp.cli import main
 from tests.support import ROOT
 
@@ -26,7 +26,7 @@ def test_the_report_has_the_machine_and_every_check(on_cupy, capsys):
     found = report(capsys, 0)
     names = {check["name"] for check in found["checks"]}
     assert names > {"soft, sparse", "soft, float32", "soft, with gaps", *cuda_routines.ROUTINES}
-    assert names > {f"kernel {name}" for name in KERNELS}
+    assert names > {f"kernel {name}" for name in TRIALS}
     assert found["ok"] and found["gpu"]["total_bytes"] > 0 and found["versions"]["numpy"]
     assert set(found["checks"][0]["seconds"]) == {"numpy", "cupy"}
 

@@ -1,6 +1,7 @@
 """The CUDA source: compiled by NVRTC, and run under the sanitizers."""
 
 import importlib.metadata
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -11,49 +12,48 @@ import pytest
 import fspd_xp
 from fspd_xp import Threshold, simulate
 from fspd_xp._backend.cuda import cuda_backend
-from fspd_xp._linalg import lanczos
-from fspd_xp._matrix.masked import try_kernel
-from fspd_xp._methods.threshold.sieve import try_kernels
+from fspd_xp._backend.kernels.trials import TRIALS
 from tests.cupy_double.kernels import KernelFault
 from tests.support import HAS_CUPY, ROOT, assert_close, require
 
-SOURCE = "".join(map(Path.read_text, sorted(ROOT.glob("fspd_xp/_backend/kernels/*.cu"))))
+KERNELS = ROOT / "fspd_xp/_backend/kernels"
+SOURCE = "".join(map(Path.read_text, [KERNELS / "common.cuh", *sorted(KERNELS.glob("*.cu"))]))
 COMPILE = """
 import sys
 from cupy_backends.cuda.libs import nvrtc
-from fspd_xp._backend.kernels.cuda import KERNELS
+from fspd_xp._backend.kernels.trials import TRIALS
 
 source = sys.stdin.read()
-for architecture in (75, 80, 86, 89, 90, 100, 120):
-    for real in ("float", "double"):
-        program = nvrtc.createProgram(source, "kernels.cu", [], [])
-        try:
-            nvrtc.compileProgram(program, [f"-arch=sm_{architecture}", f"-DREAL={real}"])
-        finally:
-            print(nvrtc.getProgramLog(program), end="")
-        binary = nvrtc.getCUBIN(program)
-        assert all(name.encode() in binary for name in KERNELS)
+for real in ("float", "double"):
+    program = nvrtc.createProgram(source, "kernels.cu", [], [])
+    try:
+        nvrtc.compileProgram(program, [*sys.argv[1:], "-ftz=true", f"-DREAL={real}"])
+    finally:
+        print(nvrtc.getProgramLog(program), end="")
+    binary = nvrtc.getCUBIN(program)
+    assert all(name.encode() in binary for name in TRIALS)
 """
 
 pytestmark = pytest.mark.slow
 
 
-def nvrtc(source):
+def nvrtc(source, *options):
     names = [found.name or "" for found in importlib.metadata.distributions()]
     present = HAS_CUPY and any(name.startswith("nvidia-cuda-nvrtc") for name in names)
     require(present, "needs cupy-cuda13x and nvidia-cuda-nvrtc, which need no GPU")
     return subprocess.run(
-        [sys.executable, "-c", COMPILE], input=source, capture_output=True, text=True
+        [sys.executable, "-c", COMPILE, *options], input=source, capture_output=True, text=True
     )
 
 
-def test_nvrtc_compiles_it_for_every_architecture_without_a_warning():
-    done = nvrtc(SOURCE)
+@pytest.mark.parametrize("architecture", [75, 80, 86, 89, 90, 100, 120])
+def test_nvrtc_compiles_it_without_a_warning(architecture):
+    done = nvrtc(SOURCE, f"-arch=sm_{architecture}")
     assert (done.returncode, done.stdout.strip()) == (0, ""), done.stderr
 
 
 def test_nvrtc_notices_what_only_a_host_compiler_has():
-    done = nvrtc(SOURCE.replace("(long long)", "(int64_t)"))
+    done = nvrtc(SOURCE.replace("(long long)", "(int64_t)"), "-arch=sm_90")
     assert done.returncode and "int64_t" in done.stdout
 
 
@@ -77,27 +77,22 @@ def test_the_sanitizers_find_nothing(double, sanitizer, dtype):
 
 
 @pytest.mark.parametrize("sanitizer", ["address", "thread"])
-def test_the_sanitizers_find_nothing_in_the_step_of_nearest(double, sanitizer):
+@pytest.mark.parametrize("kernel", TRIALS)
+def test_the_sanitizers_find_nothing_in_a_kernels_trial(double, sanitizer, kernel):
     double.sanitizer = sanitizer
-    try_kernel(cuda_backend())
-    assert "masked_rows" in double.launches and not any(cuda_backend().kernels.problems.values())
+    assert cuda_backend().kernels.tried(kernel, np.float32 if kernel == "sift" else np.float64)
+    assert kernel in double.launches
 
 
-@pytest.mark.parametrize("sanitizer", ["address", "thread"])
-def test_the_sanitizers_find_nothing_in_screening(double, sanitizer):
-    double.sanitizer = sanitizer
-    try_kernels(cuda_backend(), np.float64)
-    assert {"sift", "pair_products"} <= set(double.launches)
-    assert not any(cuda_backend().kernels.problems.values())
-
-
-@pytest.mark.parametrize("sanitizer", ["address", "thread"])
-def test_the_sanitizers_find_nothing_in_the_eigensolvers(double, sanitizer):
-    double.sanitizer = sanitizer
-    backend = cuda_backend()
-    assert backend.kernels.small_eigh()
-    assert lanczos.try_kernel(backend, np.float64) and lanczos.try_kernel(backend, np.float32)
-    assert {"small_eigh", "lanczos_step"} <= set(double.launches)
+@pytest.mark.parametrize("architecture", [75, 80, 89, 90, 120])
+def test_no_kernel_spills_and_two_blocks_fit_on_a_multiprocessor(architecture):
+    """NVRTC passes on the report of ptxas."""
+    report = nvrtc(SOURCE, f"-arch=sm_{architecture}", "--ptxas-options=-v").stdout
+    found = re.findall(r"entry function '(\w+)'.*?(\d+) bytes spill st.*?(\d+) reg", report, re.S)
+    assert {name for name, _, _ in found} >= set(TRIALS), report
+    for name, spilled, registers in found:
+        assert int(spilled) == 0, name
+        assert 2 * 256 * int(registers) <= 65_536, name
 
 
 @pytest.mark.parametrize(

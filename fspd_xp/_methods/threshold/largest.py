@@ -9,6 +9,7 @@ import numpy as np
 
 from fspd_xp import _limits
 from fspd_xp._backend import Array
+from fspd_xp._methods.threshold.sieve import pairs_reaching
 from fspd_xp._parallel.runner import Region, Runner
 from fspd_xp._sample.complete import CompleteSample
 from fspd_xp._sample.sample import Sample
@@ -59,7 +60,7 @@ def largest_off_diagonal(sample: Sample, runner: Runner) -> float:
     """The largest |sᵢⱼ| with i ≠ j.
 
     As |sᵢⱼ| ≤ σᵢσⱼ, the entries of the most variable columns often rule out nearly all the
-    others, which saves a pass over the matrix.
+    others, which saves a pass over the matrix. Otherwise the sieve lists those that may be larger.
     """
     if not isinstance(sample, CompleteSample) or sample.p <= _limits.PILOT_ABOVE:
         return _sweep(sample, Triangle(sample.p, sample.n), runner)
@@ -71,4 +72,8 @@ def largest_off_diagonal(sample: Sample, runner: Runner) -> float:
     rivals = others[spread[others] * spread[others[0]] > largest]
     if rivals.size < 2:
         return largest
-    return max(largest, _sweep(sample.in_order(rivals), Triangle(rivals.size, sample.n), runner))
+    among = sample.columns(sample.backend.asarray(rivals))
+    if (pairs := pairs_reaching(among, False, largest, runner)) is None:
+        return max(largest, _sweep(among, Triangle(among.p, among.n), runner))
+    entries = sample.backend.to_host(among.covariances_at(*pairs))
+    return float(np.abs(entries).max(initial=largest))
