@@ -105,7 +105,7 @@ EIGEN_KERNEL_UP_TO = 320
 #: cuSOLVER's syevd has been reported to fail above about 25,000 rows.
 SYEVD_UP_TO = 24_000
 #: A band on a device is halved until it has this many rows. One dense factor is quicker from there.
-REDUCE_BAND_TO = 1500
+REDUCE_BAND_TO = 1000
 #: The most operations for a direct solver that takes over from a stalled LOBPCG: seconds. Beyond
 #: them Lanczos does, unless the user bounded the iterations; then it may take minutes.
 QUICK_OPERATIONS = 2e11

@@ -14,6 +14,7 @@ import numpy as np
 from fspd_xp import _limits
 from fspd_xp._backend import HOST, Array, SparseArray, itemsize, to_host, zeros
 from fspd_xp._matrix import cyclic_reduction
+from fspd_xp._matrix.cyclic_reduction import CyclicCholesky
 from fspd_xp._matrix.dense import DenseMatrix
 from fspd_xp._matrix.symmetric import Factor
 
@@ -59,26 +60,36 @@ class _OnHost:
 
 class _AsBand:
     def __init__(self, matrix: CsrMatrix) -> None:
-        self._side = cyclic_reduction.block_side(matrix.reach)
-        self.operations = matrix.size * (self._side + 1.0) ** 2
-        band = matrix.size * self._side * cyclic_reduction.COPIES
-        rest = 4 * min(matrix.size, max(_limits.REDUCE_BAND_TO, 2 * self._side)) ** 2
+        self._count, self._side = cyclic_reduction.blocks_for(matrix.size, matrix.reach)
+        self.operations = matrix.size * (max(matrix.reach, 16) + 1.0) ** 2
+        band = self._count * self._side**2 * cyclic_reduction.COPIES
+        rest = 6 * min(matrix.size, max(_limits.REDUCE_BAND_TO, 2 * self._side)) ** 2
         self.bytes = float(band + rest) * itemsize(matrix.backend.xp, matrix.dtype)
 
     def factor(self, matrix: CsrMatrix) -> Factor | None:
-        matrix.backend.memory.require(self.bytes, "Factorising this band", _FILLS_IN)
-        blocks = _block_rows(matrix, self._side)
-        left = blocks[..., : self._side]
-        diagonal = blocks[..., self._side : 2 * self._side]
-        return cyclic_reduction.factor_blocks(matrix.backend, diagonal, left, matrix.size)
+        backend = matrix.backend
+        xp = backend.xp
+        backend.memory.require(self.bytes, "Factorising this band", _FILLS_IN)
+        factor = CyclicCholesky.of(backend, _block_rows(matrix, self._count, self._side))
+        if factor is None:
+            return None
+        count, side, size = self._count, self._side, matrix.size
+
+        def solve(rhs: Array) -> Array:
+            padding = zeros(backend, (count * side - size, rhs.shape[1]), rhs.dtype)
+            blocks = xp.reshape(xp.concat([rhs, padding]), (count, side, -1))
+            solved = factor.backward(factor.forward(blocks))
+            return xp.reshape(solved, (count * side, -1))[:size, :]
+
+        return Factor(solve, lambda: float(factor.logdet()))
 
 
-def _block_rows(matrix: CsrMatrix, side: int) -> Array:
-    """(blocks, side, 3 · side): each block on the diagonal, between its two neighbours."""
+def _block_rows(matrix: CsrMatrix, count: int, side: int) -> Array:
+    """Cut a band into (count, side, 2 · side) block rows, with the identity beyond its end."""
     backend = matrix.backend
-    count = -(-matrix.size // side)
     rows = np.arange(count * side)
-    # The entry (i, j) goes to starts[i] + j.
+    # With the block to its left too, a row has room for all its entries: (i, j) goes to starts[i] +
+    # j.
     starts = 3 * side * rows - side * (rows // side - 1)
     own_rows, columns, values = matrix.entries()
     flat = zeros(backend, 3 * side * rows.size, matrix.dtype)
@@ -86,7 +97,7 @@ def _block_rows(matrix: CsrMatrix, side: int) -> Array:
     ones = backend.asarray(np.ones(rows.size - matrix.size), matrix.dtype)
     diagonal = backend.xp.concat([matrix.diagonal, ones])
     flat = backend.scatter(flat, backend.asarray(starts + rows), diagonal)
-    return backend.xp.reshape(flat, (count, side, 3 * side))
+    return backend.xp.reshape(flat, (count, side, 3 * side))[..., side:]
 
 
 #: Each has `operations`, `bytes` and `factor`.

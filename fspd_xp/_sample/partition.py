@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fspd_xp._backend import HOST, Array, Backend, as_float64, itemsize, slices, zeros
+from fspd_xp._backend import Array, Backend, as_float64, itemsize, slices, zeros
 from fspd_xp._backend.kernels.base import FoldData, FoldTile, PairData
 from fspd_xp._parallel.chunks import map_chunks
 from fspd_xp._parallel.runner import Runner
@@ -176,16 +176,19 @@ class Partition:
 
     @functools.cached_property
     def _diagonal_sums(self) -> np.ndarray:
-        """Σ (s − t)² and Σ t² over the variances. They are few, so the host takes them."""
+        """Σ (s − t)² and Σ t² over the folds' variances, on the host."""
         backend = self.sample.backend
+        xp = backend.xp
         chunks = slices(backend, *self.sample.z.shape)
         squares = map_chunks(
             backend, lambda some: backend.row_squares(self.stack[some, ...]), chunks
         )
-        grams = backend.to_host(backend.xp.concat(squares)).T.astype(float)[:, None, :]
-        sums = backend.to_host(self.sums).astype(float)[:, None, :]
-        train, test = _covariances(HOST, self.sizes, grams, sums * sums)
-        return np.array([np.sum((train - test) ** 2), np.sum(test * test)])
+        grams = as_float64(xp.concat(squares)).T[:, None, :]
+        sums = as_float64(self.sums)[:, None, :]
+        train, test = _covariances(backend, self.sizes, grams, sums * sums)
+        return backend.to_host(
+            backend.row_squares(xp.reshape(xp.stack([train - test, test]), (2, -1)))
+        )
 
     def diagonal_loss(self) -> float:
         """The variances' share of the loss, which no candidate changes."""

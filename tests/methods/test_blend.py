@@ -97,10 +97,11 @@ def test_with_positions_row_weights_and_the_samples_variances(on, dimensions):
     assert_close(fspd_xp.fspd(on(X), Blend(WEIGHTS), **options), wanted * np.outer(scale, scale))
 
 
-@pytest.mark.parametrize("side", [70, 18])
+@pytest.mark.parametrize("side", [70, 18, 15])
 @pytest.mark.parametrize("even", [True, False])
 def test_the_loss_and_its_derivatives(on, monkeypatch, side, even):
-    monkeypatch.setattr(layout, "_block_side", lambda *_: side)
+    monkeypatch.setattr(layout, "blocks_for", lambda *_: (-(-70 // side), side))
+    monkeypatch.setattr(_limits, "REDUCE_BAND_TO", 20)
     z = (X - X[:32].mean(axis=0)) / X[:32].std(axis=0, ddof=1)
     correlations, test = np.corrcoef(z[:32].T), z[32:]
     values, vectors = np.linalg.eigh(correlations)

@@ -1,4 +1,4 @@
-"""The parts of a blend as arrays, in the block rows of `_linalg.block_cholesky`.
+"""The parts of a blend as arrays, in the block rows of `_matrix.block_cholesky`.
 
 F holds the principal scores, so that R = FFᵀ. The blend is Σ = B + FDFᵀ, where the band B adds up
 the diagonal and tapered parts, and the diagonal matrix D gives each component its run's weight.
@@ -14,6 +14,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fspd_xp._backend import Array, Backend, arange, eye, zeros
+from fspd_xp._matrix.block_cholesky import blocks_for
 from fspd_xp._methods.band.shapes import SHAPES
 from fspd_xp._methods.blend.parts import Kind, Part
 from fspd_xp._sample.places import Places
@@ -22,13 +23,6 @@ from fspd_xp._sample.places import Places
 _COPIES = 6
 #: And those that it takes to work out a taper.
 _SHAPE_COPIES = 4
-
-
-def _block_side(backend: Backend, p: int, reach: int) -> int:
-    """Each block costs some calls, and a device a wait. The side changes only the rounding."""
-    side = max(reach, 48 if backend.threaded else 1024)
-    count = p // side
-    return p if count < 3 else -(-p // count)
 
 
 class Layout:
@@ -45,8 +39,7 @@ class Layout:
         self._widths = sorted({part.width for part in tapers})
         self._levels = sorted({part.start for part in tapers})
         reach = places.band(self._widths[-1]) if tapers else 0
-        self.side = _block_side(backend, self.p, reach)
-        self.count = -(-self.p // self.side)
+        self.count, self.side = blocks_for(backend, self.p, reach)
         size = 16 * self.p * (self.side * (len(self._levels) + _COPIES) + 4 * rank)
         tapered_rows = self.p if places.even_step() is None else self.side
         size += 16 * tapered_rows * self.side * (2 * len(self._widths) + _SHAPE_COPIES)

@@ -16,7 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fspd_xp._backend import Array, eye, zeros
-from fspd_xp._linalg.block_cholesky import BlockCholesky
+from fspd_xp._matrix.block_cholesky import BlockCholesky, factor_band
+from fspd_xp._matrix.cyclic_reduction import CyclicCholesky
 from fspd_xp._methods.blend.layout import Layout
 
 #: The information only shapes the steps, so a few mixtures of the test rows will do for it:
@@ -29,7 +30,7 @@ class Precision(NamedTuple):
     """P, for some weights."""
 
     layout: Layout
-    factor: BlockCholesky
+    factor: BlockCholesky | CyclicCholesky
     whitened_scores: Array  # C⁻¹F
     q: Array
     logdet: Array  # of Σ
@@ -39,7 +40,7 @@ class Precision(NamedTuple):
         """None if B is not positive definite."""
         backend = layout.backend
         xp = backend.xp
-        factor = BlockCholesky.of(backend, layout.band(weights))
+        factor = factor_band(backend, layout.band(weights))
         if factor is None:
             return None
         scores = flat(layout, factor.forward(layout.scores))

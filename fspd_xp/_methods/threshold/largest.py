@@ -66,7 +66,7 @@ def largest_off_diagonal(sample: Sample, runner: Runner) -> float:
         return _sweep(sample, Triangle(sample.p, sample.n), runner)
 
     spread = np.sqrt(sample.backend.to_host(sample.variances()))
-    order = np.argsort(-spread, kind="stable")
+    order = np.argsort(-spread)
     largest = _sweep(sample.in_order(order), _TopRows(sample.p, sample.n), runner)
     others = order[_PILOT:]
     rivals = others[spread[others] * spread[others[0]] > largest]

@@ -103,7 +103,7 @@ def _pilot(folds: Partition, bins: Bins, count: int, runner: Runner) -> _Pilot:
     p = folds.sample.p
     binned = functools.partial(_binned, folds, bins, count)
     dominant = _dominant_variables(folds.sample)[: p - 2 * _GROUPS]
-    others = np.random.default_rng(0).permutation(np.setdiff1d(np.arange(p), dominant))
+    others = np.random.default_rng(0).permutation(np.delete(np.arange(p), dominant))
 
     side = min(_SIDE, others.size // (2 * _GROUPS))
     blocks = others.size // (2 * _GROUPS * side)

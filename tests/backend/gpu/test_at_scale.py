@@ -11,6 +11,8 @@ import fspd_xp
 from fspd_xp import Band, _limits, simulate
 from fspd_xp._backend.cuda import cuda_backend
 from fspd_xp._matrix import cyclic_reduction
+from fspd_xp._matrix.block_cholesky import BlockCholesky
+from fspd_xp._matrix.cyclic_reduction import CyclicCholesky
 from tests import reference
 from tests.support import assert_close, host
 
@@ -22,26 +24,42 @@ def definite_band(p, width, smallest):
     return matrix + (smallest - np.linalg.eigvalsh(matrix)[0]) * np.eye(p)
 
 
-@pytest.mark.parametrize("count", [1, 2, 3, 7, 8, 13])
-@pytest.mark.parametrize("smallest", [1e-6, -1e-6])
-def test_cyclic_reduction_is_cholesky(on, monkeypatch, count, smallest):
+@pytest.mark.parametrize("kind", [BlockCholesky, CyclicCholesky])
+@pytest.mark.parametrize("count", [1, 2, 3, 7, 8, 11, 13])
+@pytest.mark.parametrize("smallest", [1e-3, -1e-6])
+def test_the_factors_of_a_band_match_dense_algebra(on, monkeypatch, kind, count, smallest):
     monkeypatch.setattr(_limits, "REDUCE_BAND_TO", 0)
     side = 4
-    size = count * side - 1
-    matrix = definite_band(size, side, smallest)
-    padded = np.eye(size + 1)
-    padded[:size, :size] = matrix
-    blocks = padded.reshape(count, side, count, side).transpose(0, 2, 1, 3)
-    diagonal = on([blocks[k, k] for k in range(count)])
-    left = on([blocks[k, k - 1] if k else np.zeros((side, side)) for k in range(count)])
-    backend = fspd_xp._backend.backend_of(diagonal)
-    rhs = np.random.default_rng(0).standard_normal((size, 2))
+    matrix = definite_band(count * side, side, smallest)
+
+    def block_rows(dense):
+        wide = np.pad(dense, ((0, 0), (0, side)))
+        rows = [wide[at : at + side, at : at + 2 * side] for at in range(0, len(dense), side)]
+        return np.array(rows)[..., : len(dense)]
+
+    backend = fspd_xp._backend.backend_of(on([0.0]))
+    vectors = np.random.default_rng(0).standard_normal((count, side, 2))
+    flat = vectors.reshape(-1, 2)
     with backend.scope():
-        factor = cyclic_reduction.factor_blocks(backend, diagonal, left, size)
+        factor = kind.of(backend, on(block_rows(matrix)))
         assert (factor is None) == (smallest < 0)
         if factor is not None:
-            assert factor.logdet() == pytest.approx(np.linalg.slogdet(matrix)[1], abs=1e-7)
-            assert_close(matrix @ host(factor.solve(on(rhs))), rhs, 1e-7)
+            assert float(factor.logdet()) == pytest.approx(np.linalg.slogdet(matrix)[1])
+            whitened = factor.forward(on(vectors))
+            squares = np.sum(flat * np.linalg.solve(matrix, flat), axis=0)
+            assert_close(np.sum(host(whitened) ** 2, axis=(0, 1)), squares)
+            assert_close(matrix @ host(factor.backward(whitened)).reshape(-1, 2), flat)
+            assert_close(factor.band_of_inverse(), block_rows(np.linalg.inv(matrix)))
+
+
+@pytest.mark.parametrize("size", [5, 999, 1001, 2000, 15_938, 10**6])
+@pytest.mark.parametrize("reach", [0, 16, 100, 700, 4000])
+def test_a_devices_blocks_hold_the_band_and_leave_a_small_rest(size, reach):
+    count, side = cyclic_reduction.blocks_for(size, reach)
+    assert count * side >= size and min(reach, size) <= side <= max(3 * reach, 1000)
+    while cyclic_reduction._is_reduced(count, side):
+        count //= 2
+    assert count * side <= max(1100, 2 * side)
 
 
 def test_a_long_band_is_proven_factored_and_solved_in_little_memory(emulator):

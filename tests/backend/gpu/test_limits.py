@@ -64,5 +64,5 @@ def test_too_many_non_zeros_are_refused(low_limit, on_cupy):
 
 def test_too_large_an_operand_is_refused(low_limit):
     result = fspd_xp.fspd(X, Band(3), sparse=True, backend="cupy", verify=False)
-    with pytest.raises(MemoryError, match="operand.*32 bits"):
+    with pytest.raises(MemoryError, match=r"operand.*32 bits"):
         result @ np.ones((700, 700))

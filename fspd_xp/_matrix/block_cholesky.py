@@ -5,7 +5,8 @@ block rows, each of shape (side, 2 · side): the block on the diagonal, and the 
 Vectors are stacks of shape (blocks, side, columns).
 
 The blocks of C are Lᵢ on its diagonal and Nᵢ below it. The Lᵢ are kept as their inverses, which
-makes every solve a run of matrix products.
+makes every solve a run of matrix products. A device would idle between such small steps, so it
+takes cyclic_reduction.py instead.
 """
 
 from __future__ import annotations
@@ -13,6 +14,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from fspd_xp._backend import Array, Backend, eye
+from fspd_xp._matrix import cyclic_reduction
+from fspd_xp._matrix.cyclic_reduction import CyclicCholesky
+
+#: On a CPU, the calls for a smaller block would cost more than its arithmetic.
+_LEAST_SIDE = 48
 
 
 @dataclass(frozen=True)
@@ -71,3 +77,17 @@ class BlockCholesky:
             own = inverse.T @ inverse - right @ slopes.T
             rows.append(xp.concat([own, right], axis=1))
         return xp.stack(rows[::-1])
+
+
+def blocks_for(backend: Backend, size: int, reach: int) -> tuple[int, int]:
+    """Choose the number of blocks and their side for a band. They change only the rounding."""
+    if not backend.threaded:
+        return cyclic_reduction.blocks_for(size, max(reach, _LEAST_SIDE))
+    count = size // max(reach, _LEAST_SIDE)
+    side = size if count < 3 else -(-size // count)
+    return -(-size // side), side
+
+
+def factor_band(backend: Backend, block_rows: Array) -> BlockCholesky | CyclicCholesky | None:
+    """Factor block rows in the way that suits the backend. None if they are not definite."""
+    return (BlockCholesky if backend.threaded else CyclicCholesky).of(backend, block_rows)
