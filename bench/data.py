@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import os
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 import scipy.sparse
 
 import fspd_xp
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class MissingDataError(Exception):
@@ -23,6 +26,8 @@ def path(name: str) -> Path:
 
 
 def table(name: str) -> np.ndarray:
+    import pandas as pd  # here, since the GPU's benchmark runs without it
+
     return pd.read_csv(path(name)).select_dtypes("number").to_numpy(float)
 
 
@@ -39,6 +44,8 @@ def banded_correlation(p: int | None = None) -> scipy.sparse.csr_array:
 
 def stock_returns(prices: Path) -> pd.DataFrame:
     """Simple daily returns of the stocks that have every price."""
+    import pandas as pd
+
     complete = pd.read_csv(prices, index_col=0, parse_dates=True).dropna(axis=1)
     return complete.pct_change().iloc[1:]
 

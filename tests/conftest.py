@@ -14,12 +14,16 @@ from fspd_xp._backend import Backend, host, memory
 from fspd_xp._backend.cuda import CudaBackend
 from fspd_xp._backend.kernels import readiness
 from fspd_xp._methods import FAMILIES, NAMED
-from tests import cupy_double
+from tests import absent, cupy_double
 from tests.support import EMULATED, ROOT, real_cupy, require
 
 os.environ["MPLBACKEND"] = "agg"
 if not real_cupy():
     cupy_double.install()
+
+
+def pytest_configure(config):
+    config.pluginmanager.register(absent)
 
 
 def pytest_report_header():

@@ -1,14 +1,24 @@
 """Slow and obvious versions of the statistics, which share no code with the package."""
 
 import numpy as np
-import pandas as pd
 import scipy.sparse
 
 from bench.data import linked_genotypes
 
 
 def covariance(x):
-    return pd.DataFrame(x).cov().fillna(0).to_numpy(copy=True)
+    """Of each pair, over the rows that have both. It is 0 where those are fewer than two."""
+    x = np.asarray(x, float)
+    if not np.isnan(x).any():
+        return np.atleast_2d(np.cov(x.T))
+    s = np.zeros((x.shape[1], x.shape[1]))
+    for j, column in enumerate(x.T):
+        both = ~np.isnan(x) & ~np.isnan(column)[:, None]
+        counts = np.maximum(both.sum(axis=0), 1)
+        own, other = np.where(both, column[:, None], 0), np.where(both, x, 0)
+        own, other = (both * (each - each.sum(axis=0) / counts) for each in (own, other))
+        s[j] = (own * other).sum(axis=0) / np.maximum(counts - 1, 1)
+    return s
 
 
 def apply_rule(rule, s, cut):

@@ -1,6 +1,7 @@
 """Gaps in the data, against pandas."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import fspd_xp
@@ -14,6 +15,11 @@ pytestmark = pytest.mark.filterwarnings("ignore:The repair deserves")
 def with_gaps(n, p, share=0.15):
     x = simulate.sample("m1", n, p) + 1e3
     return np.where(np.random.default_rng(0).random((n, p)) < share, np.nan, x)
+
+
+def test_the_reference_is_pandas_pairwise_covariance():
+    x = with_gaps(12, 30, share=0.6)
+    assert_close(reference.covariance(x), pd.DataFrame(x).cov().fillna(0).to_numpy(), 1e-10)
 
 
 @pytest.mark.parametrize("name", ["soft", "hard", "scad", "band", "taper"])

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import fspd_xp
 from fspd_xp import POET, Band, simulate
-from fspd_xp._methods.threshold import binning_pass
+from fspd_xp._methods.threshold import binning
 from tests.support import assert_close, python
 
 X = simulate.sample("m1", 40, 2500)
@@ -28,12 +28,10 @@ def on_each_batch(monkeypatch):
     """Call a function whenever a batch of tiles is binned."""
     monkeypatch.setattr("fspd_xp._limits.SCREEN_FROM", np.inf)
     fspd_xp.fspd(X, sparse=True)  # loads every library
-    honest = binning_pass._BinMoments.__call__
+    honest = binning._bin_strip
 
     def install(function):
-        monkeypatch.setattr(
-            binning_pass._BinMoments, "__call__", lambda *a: (function(), honest(*a))[1]
-        )
+        monkeypatch.setattr(binning, "_bin_strip", lambda *a: (function(), honest(*a))[1])
 
     with threadpool_limits(2):
         yield install
