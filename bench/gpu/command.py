@@ -3,135 +3,158 @@
 from __future__ import annotations
 
 import argparse
+import functools
 import multiprocessing
 import os
 import sys
 import tempfile
+import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Any
 
 import numpy as np
 
 import fspd_xp
+from bench.gpu.choices import CHOICES
 from bench.gpu.jobs import JOBS
 from bench.report import machine, markdown, timed
 from fspd_xp._backend.cuda import cuda_backend
 
-_WARM_CALLS = 3
-_NOTES = """
-Times are in seconds, from data on the host. "Cold" is the first call in a new process with an empty
-kernel cache, and the others are medians of later calls. The size is p, or the number of matrices.
+#: A job is called this often after its first call, or until the calls have taken these seconds.
+_LATER_CALLS = 3
+_LATER_SECONDS = 2
+_JOB_NOTES = """
+Times are in seconds, from data on the host. The run starts with no compiled kernel, so "first" is
+what a new user waits for in the top row, and below it has only the kernels that a job adds. The
+other times are medians of later calls. The size is p, n for tall data, or the number of matrices.
 """
+_CHOICE_NOTES = "\nBelow 1 in the last column, the package has made the slower choice.\n"
 
 
-class Measured(NamedTuple):
-    """Seconds, and where the emulator has counted them: operations, waits and kernels."""
+class Report:
+    """Markdown that is printed and saved as it grows, so that a run can be cut off at any time."""
 
-    cold: float
-    warm: float
-    counts: tuple[int, ...] = ()
+    def __init__(self, path: Path, minutes: float) -> None:
+        self.path = path
+        self.deadline = time.monotonic() + 60 * minutes
+        path.write_text("", "utf-8")
+
+    def add(self, text: str) -> None:
+        print(text, end="", flush=True)
+        with self.path.open("a", encoding="utf-8") as file:
+            file.write(text)
+
+    def add_row(self, name: str, size: int, measure: Callable[[], Sequence[str]]) -> None:
+        try:
+            cells = measure() if time.monotonic() < self.deadline else ["not run: out of time"]
+        except Exception as error:  # the other rows are still worth the rented time
+            cells = [f"failed: {' '.join(repr(error).split())[:200]}"]
+        self.add("| " + " | ".join([name, f"{size:,}", *cells]) + " |\n")
 
 
-def _counted(work: Callable[[], Any]) -> tuple[int, ...]:
-    emulator = sys.modules["cuda_on_cpu"]
-    with emulator.measure() as first:
-        work()
-    with emulator.measure() as second:
-        work()
-    return second["launches"] + second["library_calls"], second["syncs"], first["kernels_loaded"]
+def _first_and_later(work: Callable[[], Any], cupy: ModuleType) -> tuple[float, float]:
+    wait = cupy.cuda.Device().synchronize
+    first = timed(work, wait)[0]
+    later: list[float] = []
+    while len(later) < _LATER_CALLS and sum(later) < _LATER_SECONDS:
+        later.append(timed(work, wait)[0])
+    cupy.get_default_memory_pool().free_all_blocks()
+    return first, float(np.median(later))
 
 
-def _measure(name: str, size: int, who: str, cache: str) -> Measured | None:
-    """In a process of its own. None if the plain script does not exist, or does not fit."""
-    os.environ["CUPY_CACHE_DIR"] = os.environ["CUDA_CACHE_PATH"] = cache
-    warnings.simplefilter("ignore", fspd_xp.FSPDWarning)
+def _job_times(name: str, size: int, cupy: ModuleType) -> list[str]:
     job = JOBS[name][0](size)
-    if who == "numpy":
-        cold, *warm = (timed(lambda: job.ours("numpy"))[0] for _ in range(1 + _WARM_CALLS))
-        return Measured(cold, float(np.median(warm)))
-
-    import cupy
-
-    device = cupy.cuda.Device()
-    if who == "plain" and (job.plain is None or job.plain_bytes > device.mem_info[0]):
-        return None
-    if who == "counts":
-        return Measured(np.nan, np.nan, _counted(lambda: job.ours("cupy")))
-
-    def work() -> Any:
-        return job.plain(cupy) if who == "plain" and job.plain else job.ours("cupy")
-
-    cold, *warm = (timed(work, device.synchronize)[0] for _ in range(1 + _WARM_CALLS))
-    return Measured(cold, float(np.median(warm)))
+    first, gpu = _first_and_later(lambda: job.ours("cupy"), cupy)
+    _, cpu = _first_and_later(lambda: job.ours("numpy"), cupy)
+    cells = [f"{first:.3g}", f"{gpu:.3g}", f"{cpu:.3g}", f"{cpu / gpu:.3g}×"]
+    if job.plain is None or job.plain_bytes > cupy.cuda.Device().mem_info[0]:
+        return [*cells, "-", "-"]
+    _, script = _first_and_later(functools.partial(job.plain, cupy), cupy)
+    return [*cells, f"{script:.3g}", f"{script / gpu:.3g}×"]
 
 
-def _in_a_new_process(name: str, size: int, who: str) -> Measured | None:
-    context = multiprocessing.get_context("spawn")
-    with tempfile.TemporaryDirectory() as cache, ProcessPoolExecutor(1, context) as pool:
-        return pool.submit(_measure, name, size, who, cache).result()
+def _choice_times(name: str, size: int, cupy: ModuleType) -> list[str]:
+    ours, rival = (_first_and_later(way, cupy)[1] for way in CHOICES[name][0](cupy, size))
+    return [f"{ours:.3g}", f"{rival:.3g}", f"{rival / ours:.3g}×"]
 
 
-def _times(name: str, size: int) -> list[str]:
-    ours, cpu, plain = (_in_a_new_process(name, size, who) for who in ("cupy", "numpy", "plain"))
-    assert ours and cpu
-    cells = [
-        f"{ours.cold:.3g}",
-        f"{ours.warm:.3g}",
-        f"{cpu.warm:.3g}",
-        f"{cpu.warm / ours.warm:.3g}×",
-    ]
-    if plain is None:
-        return [*cells, "-", "-", "-"]
-    return [*cells, f"{plain.cold:.3g}", f"{plain.warm:.3g}", f"{plain.warm / ours.warm:.3g}×"]
+def _counts_here(name: str, size: int) -> list[str]:
+    warnings.simplefilter("ignore", fspd_xp.FSPDWarning)
+    emulator = sys.modules["cuda_on_cpu"]
+    job = JOBS[name][0](size)
+    with emulator.measure() as first:
+        job.ours("cupy")
+    with emulator.measure() as second:
+        job.ours("cupy")
+    operations = second["launches"] + second["library_calls"]
+    return [f"{count:,}" for count in (operations, second["syncs"], first["kernels_loaded"])]
 
 
 def _counts(name: str, size: int) -> list[str]:
-    measured = _in_a_new_process(name, size, "counts")
-    assert measured
-    return [f"{count:,}" for count in measured.counts]
+    """In a new process, which has loaded no kernel yet."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_counts_here, name, size).result()
+
+
+def _write(args: argparse.Namespace, backend: Any) -> None:
+    def scaled(size: int) -> int:
+        return max(size // 100, 20) * 2 if args.quick else size
+
+    report = Report(args.output, np.inf if args.counts else args.minutes)
+    source = "chr22" if os.environ.get("FSPD_XP_DATA") else "simulated"
+    report.add(
+        f"fspd_xp {fspd_xp.__version__}, CuPy {backend.cupy.__version__}; {backend.describe()}; "
+        f"{machine()}. The genotypes are {source}.\n"
+    )
+    jobs = {name: scaled(size) for name, (_, size) in JOBS.items() if name in (args.names or JOBS)}
+    if args.counts:
+        report.add("\n" + markdown(["Job", "Size", "Operations", "Waits", "Kernels"], []))
+        for name, size in jobs.items():
+            report.add_row(name, size, functools.partial(_counts, name, size))
+        return
+
+    if "cuda_on_cpu" in sys.modules:
+        report.add("\n**This GPU is emulated, so its times say nothing of a real one.**\n")
+    header = ["Job", "Size", "GPU, first", "GPU", "CPU", "CPU / GPU", "Script", "Script / GPU"]
+    report.add(f"{_JOB_NOTES}\n{markdown(header, [])}")
+    for name, size in jobs.items():
+        report.add_row(name, size, functools.partial(_job_times, name, size, backend.cupy))
+
+    if not args.names or "choices" in args.names:
+        report.deadline += 60 * args.minutes / 4  # slow jobs must not crowd these out
+        header = ["Ours / rival", "Size", "Ours", "Rival", "Rival / ours"]
+        report.add(f"{_CHOICE_NOTES}\n{markdown(header, [])}")
+        for name, (_, full_size) in CHOICES.items():
+            size = scaled(full_size)
+            report.add_row(name, size, functools.partial(_choice_times, name, size, backend.cupy))
 
 
 def main(arguments: list[str]) -> None:
     parser = argparse.ArgumentParser("python -m bench --backend cupy", description=__doc__)
-    parser.add_argument("names", nargs="*", help=", ".join(JOBS))
+    parser.add_argument("names", nargs="*", help=", ".join([*JOBS, "choices"]))
     parser.add_argument("--backend", choices=["cupy"], default="cupy")
     parser.add_argument("--quick", action="store_true", help="small sizes, to see that it runs")
     parser.add_argument("--counts", action="store_true", help="count operations, on the emulator")
+    parser.add_argument(
+        "--minutes", type=float, default=4, help="start no job after so many (default: 4)"
+    )
     parser.add_argument("--output", type=Path, default=Path("gpu_report.md"), metavar="FILE")
     args = parser.parse_args(arguments)
-    if unknown := set(args.names) - set(JOBS):
+    if unknown := set(args.names) - {*JOBS, "choices"}:
         parser.error(f"unknown names: {', '.join(unknown)}")
-    try:
-        backend = cuda_backend()
-    except (ImportError, RuntimeError) as error:
-        parser.exit(1, f"{error}\n")
-    is_emulated = "cuda_on_cpu" in sys.modules
-    if args.counts and not is_emulated:
+    if args.counts and "cuda_on_cpu" not in sys.modules:
         parser.error("--counts needs the emulator cuda_on_cpu")
 
-    source = "chr22" if os.environ.get("FSPD_XP_DATA") else "simulated"
-    report = (
-        f"fspd_xp {fspd_xp.__version__}, CuPy {backend.cupy.__version__}; {backend.describe()}; "
-        f"{machine()}. The genotypes are {source}.\n"
-    )
-    if args.counts:
-        columns = ["Operations", "Waits", "Kernels"]
-    else:
-        columns = ["GPU, cold", "GPU", "CPU", "CPU / GPU", "Script, cold", "Script", "Script / GPU"]
-        report += _NOTES
-        if is_emulated:
-            report += "\n**This GPU is emulated, so its times say nothing of a real one.**\n"
-    report += "\n" + markdown(["Job", "Size", *columns], [])
-    print(report, end="", flush=True)
-
-    for name in args.names or JOBS:
-        size = max(JOBS[name][1] // 100, 20) * 2 if args.quick else JOBS[name][1]
-        cells = _counts(name, size) if args.counts else _times(name, size)
-        row = "| " + " | ".join([name, f"{size:,}", *cells]) + " |\n"
-        print(row, end="", flush=True)
-        report += row
-        args.output.write_text(report, "utf-8")
+    with tempfile.TemporaryDirectory() as cache, warnings.catch_warnings():
+        warnings.simplefilter("ignore", fspd_xp.FSPDWarning)
+        os.environ["CUPY_CACHE_DIR"] = os.environ["CUDA_CACHE_PATH"] = cache
+        try:
+            backend = cuda_backend()
+        except (ImportError, RuntimeError) as error:
+            parser.exit(1, f"{error}\n")
+        _write(args, backend)
     print(f"\nThis report is also in {args.output}.")

@@ -45,6 +45,17 @@ def fit(p: int, method: str = "soft", model: str = "m1") -> Job:
     return Job(ours, lambda xp: plain_fspd(xp, xp.asarray(x), folds), 8 * 9 * p * p)
 
 
+def fixed(p: int) -> Job:
+    x = fspd_xp.simulate.sample("m1", 1000, p)
+    method = fspd_xp.Threshold("hard", 0.5)
+    return Job(lambda backend: fspd_xp.fspd(x, method, sparse=True, backend=backend))
+
+
+def tall(n: int) -> Job:
+    x = fspd_xp.simulate.sample("m1", n, 100)
+    return Job(lambda backend: fspd_xp.fspd(x, backend=backend))
+
+
 def gaps(p: int) -> Job:
     x = fspd_xp.simulate.sample("m1", 100, p)
     x[np.random.default_rng(0).random(x.shape) < 0.05] = np.nan
@@ -101,6 +112,8 @@ def nearest_stack(count: int) -> Job:
 JOBS: dict[str, tuple[Callable[[int], Job], int]] = {
     "default": (fit, 1200),
     "large": (fit, 20_000),
+    "fixed": (fixed, 10_000),
+    "tall": (tall, 200_000),
     "hard": (functools.partial(fit, method="hard"), 5000),
     "scad": (functools.partial(fit, method="scad"), 5000),
     "adaptive": (functools.partial(fit, method="adaptive"), 5000),

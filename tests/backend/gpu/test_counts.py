@@ -5,6 +5,7 @@ import sys
 import pytest
 
 from bench.gpu import jobs
+from bench.gpu.choices import CHOICES
 from tests.support import run
 
 pytestmark = pytest.mark.filterwarnings("ignore::fspd_xp.FSPDWarning")
@@ -59,8 +60,9 @@ def test_the_first_fit_loads_few_kernels(emulator, tmp_path):
 def test_the_report_for_a_user_without_the_data(emulator, tmp_path, monkeypatch):
     monkeypatch.delenv("FSPD_XP_DATA", raising=False)
     report = tmp_path / "report.md"
-    names = ["default", "taper", "nearest"]
+    names = ["default", "taper", "nearest", "choices"]
     run(sys.executable, "-m", "bench", "--backend", "cupy", "--quick", *names, "--output", report)
     text = report.read_text("utf-8")
     assert "simulated" in text and "emulated" in text
-    assert [row.count("×") for row in text.splitlines()[-3:]] == [2, 2, 1]
+    ratios = [row.count("×") for row in text.splitlines() if row.endswith(("× |", "- | - |"))]
+    assert ratios == [2, 2, 1] + [1] * len(CHOICES)
