@@ -14,4 +14,5 @@ esac
 
 python -m venv "$prefix"
 "$prefix/bin/python" -m pip install --quiet --no-cache-dir "$@"
+install -m 755 "$source/entrypoint.sh" "$prefix/bin/"
 "$prefix/bin/fspd-xp" --version

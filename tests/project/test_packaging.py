@@ -14,6 +14,7 @@ import pytest
 import scipy.sparse
 
 import fspd_xp
+from tests import absent
 from tests.support import ROOT, assert_close, python, require, run
 
 DOCKERFILE = (ROOT / "docker" / "Dockerfile").read_text().replace("\\\n", " ")
@@ -140,3 +141,22 @@ def test_the_image_shows_gpus_and_the_documented_command_keeps_the_cache():
     page = (ROOT / "docs/gpu.md").read_text("utf-8").replace("\\\n", "")
     commands = re.findall(r"(?m)^docker run .*", page)
     assert commands and all(f"-v fspd-xp-cache:{cache} " in command for command in commands)
+
+
+@pytest.mark.slow
+def test_the_cupy_tests_are_all_collected_without_the_optional_packages():
+    def collected(blocked):
+        code = f"""
+import sys, pytest
+class Blocker:
+    def find_spec(self, name, *_):
+        if name in {sorted(blocked)}:
+            raise ModuleNotFoundError(f"No module named {{name!r}}", name=name)
+sys.meta_path.insert(0, Blocker())
+sys.exit(pytest.main(["-m", "cupy", "--collect-only", "-q"]))
+"""
+        settings = {"CI": "", "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
+        lines = python(code, env=os.environ | settings).splitlines()
+        return [line.partition("[")[0] for line in lines if "::" in line]
+
+    assert collected(absent.OPTIONAL) == collected(()) != []
