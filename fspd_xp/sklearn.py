@@ -31,7 +31,6 @@ from fspd_xp._result import Result
 from fspd_xp._result.marginals import marginals
 from fspd_xp._sample.data import Data
 from fspd_xp._sample.robust import cleaned
-from fspd_xp._sample.set_aside import SetAside
 from fspd_xp._sample.source import spread_of
 
 with needs_extra("sklearn", "fspd_xp.sklearn"):
@@ -51,18 +50,13 @@ __all__ = ["FSPDCovariance"]
 _ESTIMATED = ("result_", "covariance_", "location_", "_cache")
 
 
-def _means_and_total_variance(
-    data: Data, set_aside: SetAside | None, robust: bool
-) -> tuple[np.ndarray, float]:
-    """The means are those of all the user's columns."""
-    backend = backend_of(data.values)
-    if set_aside is not None and not set_aside.fitted.size:
-        return set_aside.levels, 0.0
-    runner = Runner(backend)
-    means, spread = spread_of(cleaned(data, runner) if robust else data, runner)
-    if set_aside is not None:
-        means = set_aside.widen(backend, means, set_aside.levels)
-    return backend.to_host(means), float(backend.xp.sum(spread.variance))
+def _means_and_total_variance(data: Data, robust: bool) -> tuple[np.ndarray, float]:
+    """Find the means of all the user's columns, and the sum of their variances."""
+    if not data.p:
+        return data.columns.levels, 0.0
+    runner = Runner(backend_of(data.values))
+    spread = spread_of(cleaned(data, runner) if robust else data, runner).on_host(runner.backend)
+    return data.columns.widen(spread.mean, data.columns.levels), float(np.sum(spread.variance))
 
 
 class FSPDCovariance(BaseEstimator):
@@ -305,11 +299,11 @@ class FSPDCovariance(BaseEstimator):
         n_rows, p = table.values.shape
         with table.backend.scope():
             policy = GapPolicy(self.missing, quiet=True)
-            data, set_aside = as_data(table, policy, weights=weights)
-            means, total_variance = _means_and_total_variance(data, set_aside, self.robust)
+            data = as_data(table, policy, weights=weights)
+            means, total_variance = _means_and_total_variance(data, self.robust)
             if about_zero:
                 cv = with_row_in_folds(cv, n_rows)
-                known = means if set_aside is None else np.where(set_aside.empty, np.nan, means)
+                known = np.where(data.columns.empty, np.nan, means)
                 table, weights = with_row_for_mean(table, data, known, weights)
 
         n_folds = number_of_folds(cv)

@@ -6,17 +6,21 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from fspd_xp._api.settings import with_settings
-from fspd_xp._api.steps import first_stage, ready_stage, repair_and_report
 from fspd_xp._api.tensors import returns_tensors
 from fspd_xp._auto.choice import choose, tuned_repair
 from fspd_xp._errors import warn
-from fspd_xp._inputs.given import Observations, ReadyMatrix, checked_input
+from fspd_xp._inputs.given import checked_input
 from fspd_xp._inputs.options import repair_options
 from fspd_xp._inputs.request import Request, method_or_auto
+from fspd_xp._inputs.wild_cells import warn_of_wild_cells
 from fspd_xp._methods import NAMED, Method
-from fspd_xp._repair.options import RepairOptions
+from fspd_xp._methods.first_stage import FirstStage, build
+from fspd_xp._parallel.runner import Runner
 from fspd_xp._result import Result
+from fspd_xp._result.report import repair_and_report
 from fspd_xp._result.warnings import warn_of_collinearity
+from fspd_xp._sample.centre import centre
+from fspd_xp._sample.data import Data
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -142,38 +146,55 @@ def fspd(
         n_jobs=n_jobs,
         client=client,
     )
-    with checked_input(x, request) as given:
-        if isinstance(given, ReadyMatrix):
+    with checked_input(x, request) as (given, runner):
+        if isinstance(given, FirstStage):
             _warn_of_idle_method(request.method)
-            stage = ready_stage(given, request.standardize)
+            result = repair_and_report(given, options, runner)
         elif request.method is None:
-            return _by_held_out_likelihood(given, request, options)
+            result, request = _by_held_out_likelihood(given, request, runner)
         else:
-            stage = first_stage(given, request.method, request)
-        result = repair_and_report(stage, options, given.form, given.runner)
+            result = repair_and_report(first_stage(given, request, runner), options, runner)
     return with_settings(result, fspd, request, given)
 
 
-def _by_held_out_likelihood(
-    given: Observations, request: Request, options: RepairOptions
-) -> Result:
-    """``method="auto"``: the same steps, once the method and the shrinkage have been chosen."""
-    assert given.splits is not None
-    data = given.data
-    choice = choose(data, given.splits, options, given.runner)
-    best = choice.best
-    if data.has_gaps and best.method._fills_gaps_itself(data.n, data.p):
-        settings = given.settings | {"missing": "fill"}
-        given = replace(given, data=replace(data, fill=True), settings=settings)
-    request = replace(request, standardize=True)
+def first_stage(data: Data, request: Request, runner: Runner) -> FirstStage:
+    """Centre the data, tune the method, and build its estimate.
 
-    stage = first_stage(given, best.method, request)
-    options = tuned_repair(stage, best, options)
-    result = repair_and_report(stage, options, given.form, given.runner)
+    The centred data leaves memory on return, before any eigensolver runs.
+    """
+    method = request.method
+    assert method is not None
+    if method._fills_gaps_itself(data.n, data.p):
+        data = replace(data, fill=False)
+    problem = centre(
+        data if method._needs_folds else replace(data, splits=None),
+        runner,
+        standardize=request.standardize,
+        sparse=request.sparse,
+        keep_diagonal=request.keep_diagonal,
+        in_fold_order=method._shares_products,
+    )
+    assert problem.spread is not None
+    warn_of_wild_cells(data, problem.spread)
+    if request.missing == "fill":
+        problem.warn_if_filling_weakens(request.gap_policy.allows_pairwise)
+    return build(method._tune(problem), problem)
+
+
+def _by_held_out_likelihood(data: Data, request: Request, runner: Runner) -> tuple[Result, Request]:
+    """Run ``method="auto"``. Also give the request that would do the same without a search."""
+    assert request.repair is not None
+    choice = choose(data, request.repair, runner)
+    best = choice.best
+    chosen = replace(request, method=best.method, standardize=True)
+    if data.has_gaps and best.method._fills_gaps_itself(data.n, data.p):
+        chosen = replace(chosen, missing="fill")
+    stage = first_stage(data, chosen, runner)
+    options = tuned_repair(stage, best, request.repair)
+    result = repair_and_report(stage, options, runner)
     if choice.is_collinear:
         warn_of_collinearity(result)
-    result = replace(result, trials=choice.trials)
-    return with_settings(result, fspd, replace(request, repair=options), given)
+    return replace(result, trials=choice.trials), replace(chosen, repair=options)
 
 
 def _warn_of_idle_method(method: Method | None) -> None:

@@ -17,10 +17,9 @@ from fspd_xp._inputs.tables import as_table
 from fspd_xp._matrix import Structured
 from fspd_xp._methods.first_stage import FirstStage
 from fspd_xp._parallel.runner import Runner
-from fspd_xp._repair.nearest.repair import nearest_estimate
 from fspd_xp._repair.options import Stopping
 from fspd_xp._result import Result
-from fspd_xp._result.report import Form, report
+from fspd_xp._result.report import repair_and_report
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -133,16 +132,9 @@ def nearest(
         if missing == "free":
             table, unknown = with_unknowns(table, symmetrize)
         given, table = as_symmetric(table, "matrix", symmetrize)
-        form = Form(table.labels, table.library, is_sparse(table.values))
-        asked = as_constraints(fixed, weights, unknown, given, table)
-        done = nearest_estimate(
-            Structured(given), options, form.labels, runner, sparse=form.sparse, constraints=asked
-        )
-        if unknown is not None:  # filling them in is no change
-            filled = done.estimate.part.values
-            values = given.backend.xp.where(given.values == unknown, filled, given.values)
-            given = given.with_values(values, given.diagonal)
-        result = report(FirstStage(Structured(given)), done, options, form)
+        stage = FirstStage(Structured(given), table.columns, sparse=is_sparse(table.values))
+        constraints = as_constraints(fixed, weights, unknown, given, table)
+        result = repair_and_report(stage, options, runner, constraints)
     return with_keywords(
         result,
         nearest,

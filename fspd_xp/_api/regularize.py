@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from fspd_xp._api.fspd import first_stage
 from fspd_xp._api.settings import with_settings
-from fspd_xp._api.steps import first_stage, ready_stage
 from fspd_xp._api.tensors import returns_tensors
-from fspd_xp._inputs.given import ReadyMatrix, checked_input
+from fspd_xp._inputs.given import checked_input
+from fspd_xp._inputs.positions import as_positions
 from fspd_xp._inputs.request import Request, method_or_auto
 from fspd_xp._methods import Method
-from fspd_xp._methods.first_stage import on_ready_matrix
+from fspd_xp._methods.first_stage import FirstStage, apply_to_precomputed
 from fspd_xp._result import Result
 from fspd_xp._result.report import report_unrepaired
 from fspd_xp._sample.places import Places
@@ -82,12 +83,11 @@ def regularize(
         n_jobs=n_jobs,
         client=client,
     )
-    with checked_input(x, request) as given:
-        if isinstance(given, ReadyMatrix):
-            places = given.positions or Places(given.matrix.size)
-            stage = ready_stage(given, request.standardize)
-            stage = on_ready_matrix(stage, chosen, places, given.form.sparse, given.runner)
+    with checked_input(x, request) as (given, runner):
+        if isinstance(given, FirstStage):
+            places = as_positions(positions, given.columns, chosen) or Places(given.columns.count)
+            stage = apply_to_precomputed(given, chosen, places, runner)
         else:
-            stage = first_stage(given, chosen, request)
-        result = report_unrepaired(stage, given.form)
+            stage = first_stage(given, request, runner)
+        result = report_unrepaired(stage)
     return with_settings(result, regularize, request, given)

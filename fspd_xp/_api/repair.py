@@ -6,13 +6,13 @@ from dataclasses import replace
 from typing import Any
 
 from fspd_xp._api.settings import repair_keywords, with_keywords
-from fspd_xp._api.steps import ready_stage, repair_and_report
 from fspd_xp._api.tensors import returns_tensors
-from fspd_xp._inputs.given import ready_matrix
+from fspd_xp._inputs.given import as_first_stage
 from fspd_xp._inputs.options import check_n_jobs, repair_options
 from fspd_xp._inputs.tables import as_table
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._result import Result
+from fspd_xp._result.report import repair_and_report
 
 
 @returns_tensors
@@ -57,6 +57,5 @@ def repair(
     table = as_table(matrix, "matrix").on(backend)
     runner = Runner(table.backend, check_n_jobs(n_jobs))
     with runner.scope():
-        given = ready_matrix(table, "matrix", runner, symmetrize)
-        result = repair_and_report(ready_stage(given), options, given.form)
+        result = repair_and_report(as_first_stage(table, "matrix", symmetrize), options)
     return with_keywords(result, repair, symmetrize=symmetrize, **repair_keywords(options))

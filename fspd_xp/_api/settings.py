@@ -1,4 +1,4 @@
-"""Note in a result what became of the data, and the keywords that would make it again."""
+"""Note in a result the keywords that would make it again."""
 
 from __future__ import annotations
 
@@ -9,16 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from fspd_xp._backend import HOST
-from fspd_xp._inputs.given import Observations, ReadyMatrix
+from fspd_xp._inputs.folds import contiguous_cv, repeatable_cv
+from fspd_xp._inputs.positions import as_positions
 from fspd_xp._inputs.request import Request
 from fspd_xp._inputs.snapshot import snapshot
-from fspd_xp._repair.options import RepairOptions, Tested
-from fspd_xp._result import Result
+from fspd_xp._methods.first_stage import FirstStage
+from fspd_xp._repair.options import RepairOptions
+from fspd_xp._result.result import Result
+from fspd_xp._sample.data import Data
 
 
 def with_keywords(result: Result, function: Callable[..., Result], **keywords: Any) -> Result:
-    """Keywords at the defaults of `function` are left out, so that a caller can add them."""
+    """Set `result.settings`. Defaults are left out, so that a caller can add those keywords."""
     parameters = inspect.signature(function).parameters
 
     def is_default(name: str, value: Any) -> bool:
@@ -30,58 +32,47 @@ def with_keywords(result: Result, function: Callable[..., Result], **keywords: A
 
 
 def repair_keywords(options: RepairOptions) -> dict[str, Any]:
-    """Those that `fspd` and `repair` share."""
-    was_tuned = options.quiet and options.eps is not None
-    return {
-        "eps": Tested(options.eps or 0) if was_tuned else options.eps,
-        "mu": options.mu,
-        "keep_diagonal": options.keep_diagonal,
-        "blockwise": options.blockwise,
-    }
+    """List the keywords that `fspd` and `repair` share."""
+    return {name: getattr(options, name) for name in ("eps", "mu", "keep_diagonal", "blockwise")}
 
 
 def with_settings(
-    result: Result,
-    function: Callable[..., Result],
-    request: Request,
-    given: Observations | ReadyMatrix,
+    result: Result, function: Callable[..., Result], request: Request, given: Data | FirstStage
 ) -> Result:
-    """For `fspd` and `regularize`. What the tuned method has no use for is left out."""
+    """Set the settings of `fspd` or `regularize`, without what the tuned method has no use for."""
     method = result.method
-    of_input = dict(given.settings)
     keywords: dict[str, Any] = {"standardize": request.standardize, "sparse": request.sparse}
-    keywords["missing"] = of_input.pop("missing", "raise")
+    if isinstance(given, Data):
+        keywords["missing"] = request.missing
     if request.repair is not None:
         kind = "linear" if request.repair.nearest is None else "nearest"
         keywords |= {"repair": kind, **repair_keywords(request.repair)}
-    settings = with_keywords(result, function, **keywords).settings
-
-    if method is None or not method._goes_by_distance:
-        of_input.pop("positions", None)
     if method is not None:
-        settings = {"method": method} | settings
-    if not isinstance(given, Observations):
-        return replace(result, settings=settings | of_input)
+        keywords = {"method": method} | keywords
+    if method is not None and method._goes_by_distance:
+        places = as_positions(request.positions, given.columns, method)
+        has_labels = hasattr(request.positions, "loc")
+        keywords["positions"] = request.positions if has_labels else places and places.coordinates
+    if not isinstance(given, Data):
+        return with_keywords(result, function, **keywords, precomputed=True)
 
-    if not method._needs_folds:
-        of_input.pop("seed", None)
+    keywords |= {"weights": request.weights, "robust": request.robust}
+    if given.n + given.rows_dropped == given.columns.count and request.precomputed is False:
+        keywords["precomputed"] = False
+    result = with_keywords(result, function, **keywords)
+    if (splits := given.splits) is not None and method._needs_folds:
+        cv = repeatable_cv(request.cv, splits, given.kept_rows)
+        result.settings.update(cv=cv, seed=request.seed)
+    elif splits is not None and splits.is_contiguous and result.trials:
         # That "auto" took contiguous folds is worth knowing for new data of the same kind.
-        if not (result.trials and given.splits and given.splits.is_contiguous):
-            of_input.pop("cv", None)
+        result.settings.update(cv=contiguous_cv(splits.count))
+
+    outliers = None if given.cleaning is None else given.cleaning.wild_cells
     return replace(
         result,
-        settings=settings | of_input,
-        rows_dropped=given.data.rows_dropped,
-        gaps_filled=given.data.n_gaps if given.data.fill else 0,
-        wild_cells=_wild_cells(given),
+        rows_dropped=given.rows_dropped,
+        gaps_filled=given.n_gaps if request.missing == "fill" else 0,
+        wild_cells=None
+        if outliers is None
+        else given.columns.widen(outliers, 0.0).astype(np.int64),
     )
-
-
-def _wild_cells(given: Observations) -> np.ndarray | None:
-    """Over all the user's columns."""
-    if given.data.cleaning is None:
-        return None
-    counts = given.data.cleaning.wild_cells
-    if given.form.set_aside is None:
-        return counts
-    return np.asarray(given.form.set_aside.widen(HOST, HOST.asarray(counts), 0.0), np.int64)

@@ -20,7 +20,6 @@ from fspd_xp._repair.options import RepairOptions
 from fspd_xp._result import Trial
 from fspd_xp._sample.centre import centre
 from fspd_xp._sample.data import Data
-from fspd_xp._sample.splits import Splits
 
 _NAME = 'method="auto"'
 #: The thresholds, in standard errors of a correlation, and the one to start from.
@@ -51,13 +50,15 @@ class Choice(NamedTuple):
     is_collinear: bool
 
 
-def choose(data: Data, splits: Splits, options: RepairOptions, runner: Runner) -> Choice:
+def choose(data: Data, options: RepairOptions, runner: Runner) -> Choice:
     """Fit a blend, and score its rivals on the same folds."""
     if options.mu != "sf" or options.blockwise:
         raise ValueError(f"{_NAME} chooses the shrinkage itself. Drop mu and blockwise.")
     if Blend()._fills_gaps_itself(data.n, data.p):
         data = replace(data, fill=False)
-    problem = centre(data, splits, runner, standardize=True, in_fold_order=False)
+    splits = data.splits
+    assert splits is not None
+    problem = centre(data, runner, standardize=True, in_fold_order=False)
     size = problem.sample.principal_axes_bytes()
     runner.backend.memory.require(size, _NAME, "Name a method, such as a threshold.")
 
@@ -139,7 +140,7 @@ def tuned_repair(stage: FirstStage, best: Candidate, options: RepairOptions) -> 
     """The floor and the target that make the repair do what the held-out rows chose."""
     if best.shrinkage is None:
         # A blend is above its floor already. A little less leaves room for the eigensolver's error.
-        eps = 0.9 * stage.known_floor
+        eps = 0.9 * stage.estimate.known_floor
         mu = math.inf
     else:
         smallest = Spectrum(stage.estimate.part).smallest(1e-10).value
@@ -152,7 +153,10 @@ def tuned_repair(stage: FirstStage, best: Candidate, options: RepairOptions) -> 
 
     options = replace(options, eps=eps, quiet=True)
     if options.keep_diagonal:
-        return replace(options, eps=min(eps, 0.999))
+        options = replace(options, eps=min(eps, 0.999))
+        mu = 1.0
     if options.nearest is not None:
         return options
-    return replace(options, mu=mu if eps * (1 + 1e-9) < mu < math.inf else "inf")
+    return replace(
+        options, mu=mu if eps * (1 + 1e-9) < mu < math.inf or options.keep_diagonal else "inf"
+    )

@@ -25,6 +25,8 @@ from fspd_xp._sample.complete import CompleteSample
 
 #: How far above zero the shift puts the smallest eigenvalue.
 _LIFTS = 2.0 ** np.arange(-10, 7, 0.25)
+#: See `Shrinkage`. The last is nearly a pure shift, but has a finite target μ.
+_SHARES = np.minimum(np.linspace(0, 1, 21), 0.999)
 #: The error of a log-determinant per variable is about √(2 / values).
 _PROBED_VALUES = 16_000
 _FEWEST_PROBES = 4
@@ -120,7 +122,7 @@ def best_shrinkage(
 ) -> tuple[Shrinkage, Losses] | None:
     """For a soft threshold, which is infinite for the diagonal. None if it cannot be scored."""
     p = folds[0].test.shape[0]
-    shares = np.zeros(1) if keep_diagonal else np.linspace(0, 1, 21)
+    shares = np.zeros(1) if keep_diagonal else _SHARES
     tables = []
     is_resolved = np.ones(_LIFTS.size, bool)
     scorers = [Scorer.of(fold, runner) for fold in folds]

@@ -13,55 +13,26 @@ import numpy as np
 from fspd_xp._backend import Array, Backend, backend_of, cast, float_type, is_sparse
 from fspd_xp._backend.operands import moved
 from fspd_xp._errors import Labels, name_columns
-from fspd_xp._inputs.columns import survey_columns
-from fspd_xp._inputs.data import GapPolicy, among, densified
+from fspd_xp._inputs.columns import Survey, survey_columns
+from fspd_xp._inputs.data import GapPolicy, densified
 from fspd_xp._inputs.tables import Table
 from fspd_xp._inputs.zero_mean import NEEDS_WHOLE_ROWS, row_for_mean
 from fspd_xp._methods.blend.folds import is_tall
+from fspd_xp._sample.columns import Columns
 from fspd_xp._sample.data import Data
-from fspd_xp._sample.set_aside import SetAside
+from fspd_xp._sample.splits import Splits
 from fspd_xp._sample.summed import FoldSums, SummedData
 
 #: Small batches wait until they hold this many values, as one large product is faster.
 _WAITING_VALUES = 1 << 17
 
 
-@dataclass(frozen=True)
-class Survey:
-    """What is known of the columns and weights of the rows that count."""
-
-    n_rows: int
-    gaps: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-    weight_range: tuple[float, float] = (np.inf, 0.0)
-
-    @classmethod
-    def empty(cls, p: int) -> Survey:
-        """Of no rows."""
-        return cls(0, np.zeros(p, int), np.full(p, np.inf), np.full(p, -np.inf))
-
-    @property
-    def varies(self) -> np.ndarray:
-        """Whether each column has had two different values."""
-        return self.low < self.high
-
-    def plus(self, table: Table, weights: np.ndarray) -> Survey:
-        """With a batch. An infinity is an error."""
-        counts = weights > 0
-        if not counts.any():
-            return self
-        own = survey_columns(
-            table, Data(table.values, kept_rows=counts), "X", bool(self.varies.all())
-        )
-        least, most = self.weight_range
-        return Survey(
-            n_rows=self.n_rows + int(counts.sum()),
-            gaps=self.gaps + own.gaps,
-            low=np.minimum(self.low, own.low),
-            high=np.maximum(self.high, own.high),
-            weight_range=(min(least, weights[counts].min()), max(most, weights.max())),
-        )
+def _surveyed(survey: Survey, table: Table, weights: np.ndarray) -> Survey:
+    """Add the rows of positive weight to a survey. An infinity is an error."""
+    if not np.any(weights > 0):
+        return survey
+    data = Data(table.values, table.columns, table.row_labels, kept_rows=weights > 0)
+    return survey.joined(survey_columns(data, "X", bool(survey.varies.all())))
 
 
 @dataclass(frozen=True)
@@ -81,6 +52,8 @@ class Batches:
     waiting: tuple[Any, Array, np.ndarray] | None = field(default=None, repr=False)
     n_waiting: int = 0
     sums: FoldSums | None = field(default=None, repr=False)
+    #: The least and the greatest positive weight so far.
+    weight_range: tuple[float, float] = (np.inf, 0.0)
 
     @classmethod
     def like(
@@ -89,7 +62,7 @@ class Batches:
         """None yet, for the columns of a table."""
         p = table.values.shape[1]
         template = backend.xp.zeros((0, p), dtype=backend.xp.float32, device=backend.device)
-        survey = Survey.empty(p)
+        survey = Survey.of_no_rows(p)
         return cls(n_folds, missing, highest_power, table.labels, template, survey)
 
     @property
@@ -119,7 +92,7 @@ class Batches:
 
         with table.backend.scope():
             table = densified(table, "X") if is_sparse(table.values) else table
-            survey = self.survey.plus(table, weights)
+            survey = _surveyed(self.survey, table, weights)
             if np.any(survey.gaps > self.survey.gaps):
                 survey, weights = self._with_policy(table, weights, survey, policy)
             self._check_dropped(survey)
@@ -131,8 +104,13 @@ class Batches:
             is_summed_at_once = self.sums is not None and n * p >= _WAITING_VALUES
             # The user may fill the same array with the next batch.
             block = cast(block, dtype) if is_summed_at_once else xp.astype(block, dtype)
+            least, most = self.weight_range
             grown = replace(
                 self,
+                weight_range=(
+                    weights.min(initial=least, where=weights > 0),
+                    weights.max(initial=most),
+                ),
                 template=cast(self.template, dtype),
                 survey=survey,
                 n_given=self.n_given + n,
@@ -153,7 +131,7 @@ class Batches:
             raise ValueError(f"X has a missing value (NaN) at {cell}. Start again with {ways}.")
         if self.missing == "drop" and self.sums is not None:
             weights = np.where(is_gap[:, survey.varies].any(axis=1), 0.0, weights)
-            survey = self.survey.plus(table, weights)
+            survey = _surveyed(self.survey, table, weights)
         return survey, weights
 
     def _check_dropped(self, survey: Survey) -> None:
@@ -196,7 +174,7 @@ class Batches:
         table, weights = self.rows()
         is_gap = self.backend.to_host(self.backend.xp.isnan(table.values))
         weights = np.where(is_gap[:, self.survey.varies].any(axis=1), 0.0, weights)
-        survey = Survey.empty(p).plus(table, weights)
+        survey = _surveyed(Survey.of_no_rows(p), table, weights)
         started = replace(started, survey=survey, waiting=(None, table.values, weights))
         return started.summed() if started.sums_are_smaller else replace(started, sums=None)
 
@@ -211,7 +189,7 @@ class Batches:
             sums = self.sums.plus(table.values, folds, weights, bool(self.survey.gaps.any()))
         return replace(self, sums=sums, waiting=None, n_waiting=0)
 
-    def as_data(self) -> tuple[SummedData, SetAside | None]:
+    def as_data(self) -> SummedData:
         """What `as_data` would make of all the rows."""
         sums = self.summed().sums
         survey = self.survey
@@ -223,20 +201,15 @@ class Batches:
                 f"Row i goes to fold i mod {self.n_folds}, and the rows of one fold have been "
                 "dropped, for their gaps or their weights. Start again with another cv."
             )
-        data = SummedData(
+        return SummedData(
             self.template,
-            self.labels,
+            survey.set_aside(Columns.all_fitted(survey.gaps.size, self.labels)),
             n_gaps=int(survey.gaps[survey.varies].sum()),
+            splits=Splits(survey.n_rows, self.n_folds),
             folds=sums,
-            has_weights=survey.weight_range[0] < survey.weight_range[1],
+            has_weights=self.weight_range[0] < self.weight_range[1],
             n_dropped=self.n_given - survey.n_rows,
         )
-        if survey.varies.all():
-            return data, None
-        empty = survey.n_rows - survey.gaps < 2
-        levels = np.where(np.isfinite(survey.low), survey.low, 0.0)
-        set_aside = SetAside(~survey.varies & ~empty, empty, levels)
-        return among(data, set_aside.fitted), set_aside
 
     def with_row_for_mean(self) -> Batches:
         """The sums with one more row, in the first fold; see zero_mean.py."""
@@ -250,15 +223,13 @@ class Batches:
         weight = np.array([squares / mass])
         with self.backend.scope():
             sums = sums.plus(self.backend.asarray(row), np.zeros(1, int), weight, is_empty.any())
-        survey = replace(
-            self.survey.plus(Table(row), weight), weight_range=self.survey.weight_range
-        )
+        survey = _surveyed(self.survey, Table(row), weight)
         return replace(
             self, sums=sums, survey=survey, n_given=self.n_given + 1, waiting=None, n_waiting=0
         )
 
     def means(self) -> np.ndarray:
-        """From the sums. A constant column gets its value, and an empty one 0."""
+        """Find the means from the sums. A constant column gets its value, and an empty one 0."""
         sums = self.summed().sums
         assert sums is not None
         with self.backend.scope():
@@ -277,4 +248,7 @@ class Batches:
     def of_state(cls, state: dict[str, Any]) -> Batches:
         """The reverse."""
         sums = state["sums"] and FoldSums(**state["sums"])
-        return replace(cls(**state), survey=Survey(**state["survey"]), sums=sums)
+        survey = dict(state["survey"])
+        if "weight_range" in survey:  # where format version 3 has it
+            state = state | {"weight_range": survey.pop("weight_range")}
+        return replace(cls(**state), survey=Survey(**survey), sums=sums)

@@ -37,9 +37,9 @@ def complete_data(table: Table, copies: int, divider: str = "") -> CompleteData:
     p = table.values.shape[1]
     what = f"This estimator works on dense {p:,} × {p:,} matrices, and"
     backend.memory.require(8 * copies * p * p, what, "Use fspd with sparse=True.")
-    data, set_aside = as_data(table)
+    data = as_data(table)
     warn_if_matrix(table, "x")
-    if set_aside is not None:
-        data = with_constant_columns(data, set_aside, table, divider)
-    problem = centre(data, None, Runner(backend))
+    if data.columns.has_set_aside:
+        data = with_constant_columns(data, divider)
+    problem = centre(data, Runner(backend))
     return CompleteData(problem.sample.in_float64(), problem.unit, data)

@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
-from fspd_xp._backend import is_sparse
-from fspd_xp._errors import Labels, name_columns, warn
-from fspd_xp._inputs.columns import ColumnSurvey, survey_columns, whole_rows
+from fspd_xp._backend import backend_of, is_sparse
+from fspd_xp._errors import name_columns, warn
+from fspd_xp._inputs.columns import Survey, first_cell, survey_columns, whole_rows
 from fspd_xp._inputs.tables import Table
 from fspd_xp._inputs.weights import as_weights, relative_weights
+from fspd_xp._sample.columns import Columns
 from fspd_xp._sample.data import Data
-from fspd_xp._sample.set_aside import SetAside
 
 _MOST_NAMED = 10
-SomeData = TypeVar("SomeData", bound=Data)
 
 
 @dataclass(frozen=True)
@@ -53,8 +52,8 @@ def densified(table: Table, name: str) -> Table:
 
 def as_data(
     table: Table, policy: GapPolicy | None = None, name: str = "x", weights: Any = None
-) -> tuple[Data, SetAside | None]:
-    """Check observations, without a copy. The data leaves out the columns that are set aside."""
+) -> Data:
+    """Check observations, without a copy, and set aside the columns that are constant or empty."""
     policy = policy or GapPolicy()
     n = table.values.shape[0]
     if n < 2:
@@ -62,45 +61,39 @@ def as_data(
             f"{name} has {n} row, and a covariance needs at least 2. Rows are observations."
         )
     values = table.values.tocsr() if is_sparse(table.values) else table.values
-    data = Data(values, table.labels)
+    data = Data(values, table.columns, table.row_labels)
     if weights is not None:
         weights = as_weights(weights, table)
         if not np.all(weights > 0):
             data = replace(data, kept_rows=weights > 0)
 
-    survey = survey_columns(table, data, name)
-    empty = data.n - survey.gaps < 2
+    survey = survey_columns(data, name)
+    empty = survey.set_aside(data.columns).empty
     if survey.gaps.any() and policy.missing in (None, "raise"):
         raise ValueError(_gap_message(data, survey, policy, name))
     if policy.missing == "drop" and survey.gaps[survey.varies].any():
         data = _without_gappy_rows(data, survey, policy)
-        survey = survey_columns(table, data, name)  # a column may have varied only in those rows
-
-    data = replace(data, n_gaps=int(survey.gaps[survey.varies].sum()))
-    data = replace(data, fill=policy.missing == "fill" and data.has_gaps)
-    if weights is not None:
-        counted = weights if data.kept_rows is None else weights[data.kept_rows]
-        data = replace(data, weights=relative_weights(counted))
-    if survey.varies.all():
-        return data, None
-    levels = np.where(np.isfinite(survey.low), survey.low, 0.0)
-    set_aside = SetAside(~survey.varies & ~empty, empty, levels)
-    return among(data, set_aside.fitted), set_aside
-
-
-def among(data: SomeData, columns: np.ndarray) -> SomeData:
-    """Only some of the columns. Without labels, messages still give the user's positions."""
-    labels = range(data.p) if data.labels is None else data.labels
-    return replace(data, kept_columns=columns, labels=tuple(labels[i] for i in columns))
+        survey = survey_columns(data, name)  # a column may have varied only in those rows
+    # A column that has lost its values with the dropped rows was constant, and not empty.
+    columns = replace(survey.set_aside(data.columns), constant=~survey.varies & ~empty, empty=empty)
+    n_gaps = int(survey.gaps[survey.varies].sum())
+    data = replace(
+        data, columns=columns, n_gaps=n_gaps, fill=policy.missing == "fill" and n_gaps > 0
+    )
+    if weights is None:
+        return data
+    counted = weights if data.kept_rows is None else weights[data.kept_rows]
+    return replace(data, weights=relative_weights(counted))
 
 
-def _whole_rows(data: Data, survey: ColumnSurvey) -> np.ndarray:
-    """Gaps in a column that is set aside cost no row."""
-    return whole_rows(among(data, np.flatnonzero(survey.varies)))
+def _whole_rows(data: Data, survey: Survey) -> np.ndarray:
+    """Find the rows without missing values. Those in a column that is set aside cost no row."""
+    return whole_rows(replace(data, columns=survey.set_aside(data.columns)))
 
 
-def _gap_message(data: Data, survey: ColumnSurvey, policy: GapPolicy, name: str) -> str:
-    finding = f"{name} has a missing value (NaN) at {survey.first_gap}."
+def _gap_message(data: Data, survey: Survey, policy: GapPolicy, name: str) -> str:
+    cell = first_cell(data, backend_of(data.values).xp.isnan)
+    finding = f"{name} has a missing value (NaN) at {cell}."
     if policy.missing is None or not survey.varies.any():
         return f"{finding} Drop or fill in the gaps."
     ways = ['missing="pairwise"'] if policy.allows_pairwise else []
@@ -110,10 +103,10 @@ def _gap_message(data: Data, survey: ColumnSurvey, policy: GapPolicy, name: str)
     return f"{finding} Pass {' or '.join(ways)}."
 
 
-def _without_gappy_rows(data: Data, survey: ColumnSurvey, policy: GapPolicy) -> Data:
+def _without_gappy_rows(data: Data, survey: Survey, policy: GapPolicy) -> Data:
     left = replace(data, kept_rows=_whole_rows(data, survey))
     gaps = np.where(survey.varies, survey.gaps, 0)
-    worst = f"{name_columns([np.argmax(gaps)], data.labels)} has most gaps ({gaps.max():,})"
+    worst = f"{name_columns([np.argmax(gaps)], data.columns.labels)} has most gaps ({gaps.max():,})"
     if left.n < 2:
         raise ValueError(
             f'missing="drop" leaves {left.n} of {data.n:,} rows; {worst}. Use '
@@ -127,31 +120,32 @@ def _without_gappy_rows(data: Data, survey: ColumnSurvey, policy: GapPolicy) -> 
     return left
 
 
-def describe_set_aside(set_aside: SetAside, labels: Labels | None) -> str:
-    """The start of a message that names the columns."""
-    kinds = {"is constant": set_aside.constant, "has fewer than two values": set_aside.empty}
+def describe_set_aside(columns: Columns) -> str:
+    """Start a message that names the columns which are set aside."""
+    kinds = {"is constant": columns.constant, "has fewer than two values": columns.empty}
     findings = [
-        f"{kind} in {name_columns(np.flatnonzero(mask), labels, _MOST_NAMED)}"
+        f"{kind} in {name_columns(np.flatnonzero(mask), columns.labels, _MOST_NAMED)}"
         for kind, mask in kinds.items()
         if mask.any()
     ]
     return f"x {', and '.join(findings)}"
 
 
-def with_constant_columns(data: Data, set_aside: SetAside, table: Table, divider: str) -> Data:
+def with_constant_columns(data: Data, divider: str) -> Data:
     """The data with all its columns, for a fit that cannot set any aside.
 
     `divider` names the option or the estimator, if any, that divides by the spread.
     """
-    finding = describe_set_aside(set_aside, table.labels)
-    if set_aside.empty.any():
+    columns = data.columns
+    finding = describe_set_aside(columns)
+    if columns.empty.any():
         raise ValueError(f"{finding}, so there is nothing to estimate. Check the input.")
     if divider:
-        way_out = "Drop constant columns." if set_aside.fitted.size else "Check the input."
+        way_out = "Drop constant columns." if columns.fitted.size else "Check the input."
         raise ValueError(f"{finding}, and {divider} divides by the spread. {way_out}")
-    if set_aside.fitted.size:
+    if columns.fitted.size:
         warn(f"{finding}. Their variance is made up; consider dropping constant columns.")
     else:
         warn(f"{finding}. No column varies, so the result says nothing. Check the input.")
-    n_gaps = int(survey_columns(table, replace(data, kept_columns=None), "x").gaps.sum())
-    return replace(data, kept_columns=None, labels=table.labels, n_gaps=n_gaps)
+    data = replace(data, columns=Columns.all_fitted(columns.count, columns.labels, columns.library))
+    return replace(data, n_gaps=int(survey_columns(data, "x").gaps.sum()))

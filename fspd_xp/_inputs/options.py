@@ -7,7 +7,7 @@ from typing import Any
 
 from fspd_xp._checks import check_choice, check_count, check_flag, check_number
 from fspd_xp._parallel.threads import usable_cores
-from fspd_xp._repair.options import RepairOptions, Stopping, Tested
+from fspd_xp._repair.options import RepairOptions, Stopping
 
 MISSING = ("raise", "drop", "pairwise", "fill")
 REPAIRS = ("linear", "nearest")
@@ -18,7 +18,6 @@ def repair_options(
     eps: Any, mu: Any, keep_diagonal: Any, blockwise: Any, verify: Any, repair: Any = "linear"
 ) -> RepairOptions:
     """Validate what the user passed."""
-    quiet = isinstance(eps, Tested)
     eps = None if eps is None else check_number("eps", eps, positive=True)
     if isinstance(mu, str):
         if mu not in MU_NAMES:
@@ -48,7 +47,6 @@ def repair_options(
         keep_diagonal,
         check_flag("blockwise", blockwise),
         check_flag("verify", verify, auto=True),
-        quiet=quiet,
         nearest=Stopping() if nearest else None,
     )
     if eps is not None:

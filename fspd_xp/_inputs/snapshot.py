@@ -10,8 +10,6 @@ T = TypeVar("T")
 
 def snapshot(value: T) -> T:
     """A deep copy. A tensor is detached first, as one inside a graph cannot be copied."""
-    if isinstance(value, float):
-        return value  # a subclass may say more than its copy would
     if hasattr(value, "detach"):
         return cast(T, value.detach().clone())
     return copy.deepcopy(value)

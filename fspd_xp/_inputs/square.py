@@ -51,7 +51,7 @@ def _of_dense(backend: Backend, values: Array) -> _Asymmetry | None:
     return _Asymmetry(xp.abs(a - a.T), spread, float(xp.max(xp.abs(a))), has_upper != has_lower)
 
 
-def is_ready_matrix(table: Table) -> bool:
+def is_precomputed(table: Table) -> bool:
     """Decide ``precomputed="auto"``: symmetric is a matrix, and far from symmetric is data."""
     n, p = table.values.shape
     if n != p:
@@ -82,7 +82,7 @@ def is_ready_matrix(table: Table) -> bool:
 def warn_if_matrix(table: Table, name: str) -> None:
     """Warn where a function that takes only observations is given what looks like a matrix."""
     try:
-        looks_ready = is_ready_matrix(table)
+        looks_ready = is_precomputed(table)
     except MemoryError:
         return
     except ValueError:  # nearly symmetric, or one triangle

@@ -26,6 +26,7 @@ from fspd_xp._inputs.coordinates import from_xarray, index_of
 from fspd_xp._inputs.frames import frame_parts
 from fspd_xp._matrix import FactorMatrix
 from fspd_xp._result import Result
+from fspd_xp._sample.columns import Columns
 from fspd_xp._sample.data import Values
 
 
@@ -42,6 +43,11 @@ class Table:
     def backend(self) -> Backend:
         """Where the values live."""
         return backend_of(self.values)
+
+    @property
+    def columns(self) -> Columns:
+        """Its columns, with none set aside."""
+        return Columns.all_fitted(self.values.shape[1], self.labels, self.library)
 
     def on(self, backend: str | None) -> Table:
         """The table on the backend that the user asked for."""

@@ -8,8 +8,9 @@ import numpy as np
 
 from fspd_xp._backend import HOST
 from fspd_xp._errors import warn
-from fspd_xp._inputs.given import Observations
 from fspd_xp._sample.cleaning import ERASED_FROM, RobustSpread
+from fspd_xp._sample.data import Data
+from fspd_xp._sample.spread import Spread
 
 #: The mean absolute deviation is 0.8 standard deviations for normal data, and under this many if a
 #: few cells carry half of the variance. Only such columns are read again.
@@ -50,9 +51,10 @@ def _findings(block: np.ndarray, columns: np.ndarray) -> list[_Finding]:
     return findings
 
 
-def warn_of_wild_cells(given: Observations, evenness: np.ndarray) -> None:
-    """`evenness` is each column's mean absolute deviation, over its standard deviation."""
-    data = given.data
+def warn_of_wild_cells(data: Data, spread: Spread) -> None:
+    """Name the worst cell, if a few carry most of a variance."""
+    with np.errstate(all="ignore"):  # a constant column has none
+        evenness = np.asarray(spread.evenness)
     suspects = np.flatnonzero(evenness < _SUSPECT_BELOW)
     if data.cleaning is not None or data.n < _FEWEST_ROWS or not (suspects.size and data.has_rows):
         return
@@ -70,6 +72,6 @@ def warn_of_wild_cells(given: Observations, evenness: np.ndarray) -> None:
     others = f", and of at least {len(findings) - 1:,} more" if len(findings) > 1 else ""
     warn(
         f"A few cells carry most of the variance of one column{others}. The worst is "
-        f"{worst.value:.6g} at {given.cell(worst.row, worst.column)}, {worst.distance:,.0f} robust "
+        f"{worst.value:.6g} at {data.cell(worst.row, worst.column)}, {worst.distance:,.0f} robust "
         "deviations from the median. If such cells are errors, correct them or pass robust=True."
     )

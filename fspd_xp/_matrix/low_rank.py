@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -85,6 +86,8 @@ class Structured:
 
     part: Symmetric
     loadings: Array | None = None
+    #: A bound on the smallest eigenvalue of `part` that holds by construction, but for rounding.
+    known_floor: float = -math.inf
 
     @classmethod
     def of(cls, matrix: Any) -> Structured:

@@ -10,25 +10,29 @@ from fspd_xp._matrix import Structured
 from fspd_xp._methods.base import CrossValidation, Described, Method, Tuned
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.assemble import assemble
+from fspd_xp._sample.columns import Columns
 from fspd_xp._sample.complete import ReadySample
 from fspd_xp._sample.places import Places
 from fspd_xp._sample.problem import Problem
+from fspd_xp._sample.spread import Spread
 
 
 @dataclass(frozen=True)
 class FirstStage:
-    """An estimate on the working scale, and how it came about."""
+    """An estimate before its repair, on the working scale, and how it came about."""
 
     estimate: Structured
-    method: Described | None = None
+    columns: Columns
+    method: Described | None = None  # None for a precomputed matrix, which is the user's own
     cv: CrossValidation | None = None
+    sparse: bool = False  # whether the result will be
     scale: Array | None = None  # standard deviations, if the working scale is the correlation's
-    thin_pairs: int = 0
-    #: For data with gaps, F such that FFᵀ is each pair's overlap as a share of what is enough.
-    overlaps: Array | None = None
+    #: Of the data, and its number of rows.
+    spread: Spread | None = None
     n_rows: int | None = None
-    semidefinite: bool = False  # by construction
-    known_floor: float = 0.0  # see `Entries`
+    thin_pairs: int = 0
+    #: With missing values, F such that FFᵀ is each pair's overlap as a share of what is enough.
+    overlaps: Array | None = None
 
 
 def build(tuned: Tuned, problem: Problem) -> FirstStage:
@@ -43,20 +47,21 @@ def build(tuned: Tuned, problem: Problem) -> FirstStage:
         # Correlations have a diagonal of exactly 1.
         matrix = matrix.disposable().rebuilt(1.0, runner.backend.xp.ones_like(problem.scale))
     return FirstStage(
-        estimate=Structured(matrix, loadings),
+        estimate=Structured(matrix, loadings, tuned.entries.known_floor * problem.unit),
+        columns=problem.columns,
+        sparse=problem.sparse,
+        spread=problem.spread,
         method=tuned.method,
         cv=tuned.cv,
         scale=problem.scale,
         thin_pairs=problem.thin_pairs,
-        overlaps=None if tuned.entries.is_semidefinite else problem.sample.thin_overlaps(),
+        overlaps=None if tuned.entries.known_floor >= 0 else problem.sample.thin_overlaps(),
         n_rows=problem.sample.n,
-        semidefinite=tuned.entries.is_semidefinite,
-        known_floor=tuned.entries.known_floor * problem.unit,
     )
 
 
-def on_ready_matrix(
-    stage: FirstStage, method: Method, places: Places, sparse: bool, runner: Runner
+def apply_to_precomputed(
+    stage: FirstStage, method: Method, places: Places, runner: Runner
 ) -> FirstStage:
     """Apply a method to a covariance matrix whose data is not at hand."""
     if method._needs_data:
@@ -65,7 +70,6 @@ def on_ready_matrix(
             "with nothing to estimate, such as Threshold(value=0.1) or Band(10)."
         )
     part = stage.estimate.part
-    problem = Problem(
-        ReadySample(runner.backend, 1, part.dense()), runner, part.dtype, places, sparse=sparse
-    )
+    sample = ReadySample(runner.backend, 1, part.dense())
+    problem = Problem(sample, runner, part.dtype, stage.columns, places, sparse=stage.sparse)
     return replace(build(method._tune(problem), problem), scale=stage.scale, n_rows=None)

@@ -113,10 +113,11 @@ class _Notable:
 def measure(
     before: Structured,
     after: Structured,
+    nonzeros: int,
     units: Array | None = None,
     undo: Array | float | None = None,
 ) -> Measured:
-    """Compare two estimates with the same zeros; the distance is that of ``units * A * units``.
+    """Compare two estimates with the same `nonzeros`. The distance is of ``units * A * units``.
 
     If the repair multiplied the entries by `undo` and overwrote `before`, it is worked back.
     Variables without a positive variance have no correlations, and count only in the distance.
@@ -144,7 +145,7 @@ def measure(
     loadings = [as_float64(each.loadings) for each in (before, after) if each.loadings is not None]
     has_factors = bool(loadings) and loadings[0].shape[1] > 0
     sums = zeros(backend, 3)
-    notable = _Notable(backend, before.part.nonzeros)
+    notable = _Notable(backend, nonzeros)
     for rows, cols, first, second in (before.part if undo is None else after.part).pairs(
         after.part
     ):

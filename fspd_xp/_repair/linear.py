@@ -27,7 +27,6 @@ class Repaired:
     iterations: int = 0
     least_distance: float | None = None
     weighted_distance: float | None = None
-    damped: bool = False  # whether thin pairs gave way first
 
 
 def standard_deviations(estimate: Structured, labels: Labels | None, option: str) -> Array:
@@ -59,7 +58,9 @@ def repair_estimate(
     xp = estimate.part.backend.xp
     scale = standard_deviations(estimate, labels, "keep_diagonal")
     correlations = estimate.rescaled(1 / scale, xp.ones_like(scale))
-    done = _repair(correlations, replace(options, mu=1.0, known_floor=0.0), sparse, overwrite=True)
+    # Scaling keeps a matrix semidefinite, but not above a positive floor.
+    correlations = replace(correlations, known_floor=min(estimate.known_floor, 0.0))
+    done = _repair(correlations, replace(options, mu=1.0), sparse, overwrite=True)
     if done.plan.factor is None:
         return replace(done, estimate=estimate)
     return replace(done, estimate=done.estimate.disposable().rescaled(scale, estimate.diagonal))
@@ -71,7 +72,7 @@ def _repair(
     part = estimate.part
     eps = floor.default_eps(estimate) if options.eps is None else options.eps
     options.check_mu_above(eps)
-    spectrum = Spectrum(part, semidefinite=options.semidefinite)
+    spectrum = Spectrum(part, semidefinite=estimate.known_floor >= 0)
     margin = floor.rounding_margin(estimate, spectrum.matrix.norm, eps)
     if sparse and margin > eps / 2:  # a FactorMatrix never rounds its sum
         margin = floor.rounding_margin(Structured(part), spectrum.matrix.norm, eps)
@@ -88,7 +89,7 @@ def _repair(
         )
 
     planner = plan_blockwise if options.blockwise else plan_whole
-    if options.known_floor - margin >= eps:
+    if estimate.known_floor - margin >= eps:
         # Its smallest eigenvalues lie in a cluster, and only the report needs the least of them.
         plan = Plan(spectrum.rough_smallest(eps / 20 / spectrum.matrix.norm), "construction")
     else:

@@ -24,8 +24,6 @@ class RepairOptions:
     blockwise: bool = False
     verify: bool | str = "auto"
     quiet: bool = False  # no advice on the shrinkage, where the user did not choose it
-    semidefinite: bool = False  # whether the first stage is, by construction
-    known_floor: float = 0.0  # a bound on its smallest eigenvalue, by construction
     nearest: Stopping | None = None  # None for the closed form
     caller: str = "fspd"  # the public function, whose keywords the advice must fit
 
@@ -34,14 +32,12 @@ class RepairOptions:
         """Whether ``keep_diagonal=True`` is lacking, and would go with this `eps`."""
         return not self.keep_diagonal and (self.eps is None or self.eps < 1)
 
+    @property
+    def fixes_shrinkage(self) -> bool:
+        """Whether the floor and the target are both given as numbers, as "auto" gives them."""
+        return self.eps is not None and not isinstance(self.mu, str)
+
     def check_mu_above(self, eps: float) -> None:
         """Refuse a numeric μ that cannot lift the spectrum to `eps`."""
         if not isinstance(self.mu, str) and self.mu <= eps:
             raise ValueError(f'mu={self.mu:g} must be above eps={eps:g}. Raise it, or use mu="sf".')
-
-
-class Tested(float):
-    """A floor that held-out data has chosen, so that its shrinkage calls for no warning."""
-
-    def __reduce__(self) -> tuple[type, tuple[float]]:
-        return float, (float(self),)

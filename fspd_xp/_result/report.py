@@ -1,54 +1,79 @@
-"""Turn a first stage into the `Result` that the user gets."""
+"""Repair a first stage, and turn it into the `Result` that the user gets."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from fspd_xp._backend import as_float64, median
-from fspd_xp._errors import Labels, warn
+from fspd_xp._backend import Array, as_float64, median
+from fspd_xp._errors import warn
 from fspd_xp._linalg.spectrum import Spectrum
-from fspd_xp._matrix import DenseMatrix, Structured
+from fspd_xp._matrix import DenseMatrix, Structured, Symmetric
 from fspd_xp._methods.first_stage import FirstStage
-from fspd_xp._repair.change import UNCHANGED, Measured, measure
-from fspd_xp._repair.linear import Repaired
+from fspd_xp._parallel.runner import Runner
+from fspd_xp._repair.change import UNCHANGED, measure
+from fspd_xp._repair.linear import repair_estimate
+from fspd_xp._repair.nearest.problem import Constraints
+from fspd_xp._repair.nearest.repair import nearest_estimate
 from fspd_xp._repair.options import RepairOptions
-from fspd_xp._result import Result
+from fspd_xp._repair.thin_pairs import damp
 from fspd_xp._result.change import Change, labelled_entries
-from fspd_xp._result.result import Steps
+from fspd_xp._result.damage import Variances
+from fspd_xp._result.result import Result, Steps
 from fspd_xp._result.warnings import Outcome, warn_of_damage
-from fspd_xp._sample.set_aside import SetAside
 
 _TOLERANCE = 1e-10
 
 
-@dataclass(frozen=True)
-class Form:
-    """How the result takes after the user's input."""
+def repair_and_report(
+    stage: FirstStage,
+    options: RepairOptions,
+    runner: Runner | None = None,
+    constraints: Constraints | None = None,
+) -> Result:
+    """Lift the first stage to the floor, and warn if it then no longer says what the data said."""
+    first = stage.estimate
+    labels = stage.columns.fitted_labels
+    # The repair changes no zero off the diagonal, but may overwrite a first stage of our own.
+    links = _links(first.part)
+    if stage.overlaps is not None:
+        first = replace(first, part=damp(first.part, stage.overlaps))
+    was_damped = first.part is not stage.estimate.part
 
-    labels: Labels | None
-    library: str
-    sparse: bool = False
-    set_aside: SetAside | None = None
+    if options.nearest is None:
+        is_ours = stage.method is not None
+        done = repair_estimate(first, options, labels, sparse=stage.sparse, overwrite=is_ours)
+    else:
+        runner = runner or Runner(first.part.backend)
+        done = nearest_estimate(
+            first, options, labels, runner, sparse=stage.sparse, constraints=constraints
+        )
+    if constraints is not None and constraints.unknown is not None:  # filling them in is no change
+        given = first.part
+        values = given.backend.xp.where(
+            given.values == constraints.unknown, done.estimate.part.values, given.values
+        )
+        stage = replace(stage, estimate=Structured(given.with_values(values, given.diagonal)))
 
-    @property
-    def fitted_labels(self) -> Labels | None:
-        """Names for the columns that were fitted: their labels, or their places in the input."""
-        if self.set_aside is None:
-            return self.labels
-        labels = self.labels or range(self.set_aside.constant.size)
-        return tuple(labels[i] for i in self.set_aside.fitted)
-
-
-def report(stage: FirstStage, done: Repaired, options: RepairOptions, form: Form) -> Result:
-    """The result of a repair, with a warning if it no longer says what the data said."""
-    plan = done.plan
-    measured = _measured(stage, done)
-    outcome = Outcome(stage, done, measured, options, form.fitted_labels)
+    measured = UNCHANGED
+    if done.plan.mu is not None or was_damped:
+        was_overwritten = stage.estimate.part.values is done.estimate.part.values
+        undo = done.plan.factor if was_overwritten else None
+        measured = measure(
+            stage.estimate, done.estimate, links + first.part.size, stage.scale, undo
+        )
+    variances = Variances(stage.estimate.host_diagonal, done.estimate.host_diagonal)
     if not options.quiet:
-        warn_of_damage(outcome)
+        warn_of_damage(Outcome(stage, done, measured, options, variances, links))
+
+    distance = measured.distance if done.weighted_distance is None else done.weighted_distance
+    least = None
+    # The bound is on the repair's own step, which is not the whole change after these.
+    if done.least_distance is not None and not was_damped and stage.scale is None:
+        least = min(done.least_distance, distance)
+    largest = labelled_entries(measured.largest, labels)
 
     scale = stage.scale
     if options.keep_diagonal:
@@ -57,99 +82,88 @@ def report(stage: FirstStage, done: Repaired, options: RepairOptions, form: Form
     return _result(
         stage,
         done.estimate,
-        form,
-        Steps(plan.factor, plan.shift, scale, correlations=measured.sample),
+        links,
+        Steps(done.plan.factor, done.plan.shift, scale, correlations=measured.sample),
         eps=done.eps,
-        alpha=plan.alpha,
-        mu=plan.mu,
-        min_eigenvalue=plan.smallest,
+        alpha=done.plan.alpha,
+        mu=done.plan.mu,
+        min_eigenvalue=done.plan.smallest,
         verified=done.verified,
-        variance_growth=float(outcome.variances.typical_growth),
+        variance_growth=float(variances.typical_growth),
         converged=done.converged,
         iterations=done.iterations,
-        change=_change(stage, done, measured, form),
+        change=Change(distance, measured.correlations_kept, largest, least),
     )
 
 
-def report_unrepaired(stage: FirstStage, form: Form) -> Result:
+def report_unrepaired(stage: FirstStage) -> Result:
     """Hand the first stage over as it is."""
-    found = Spectrum(stage.estimate.part, semidefinite=stage.semidefinite).smallest(_TOLERANCE)
+    estimate = stage.estimate
+    found = Spectrum(estimate.part, semidefinite=estimate.known_floor >= 0).smallest(_TOLERANCE)
     smallest = found.value
     if not found.converged:
         warn(
             f"{found.solver_name} did not converge, so min_eigenvalue={smallest:.4g} is only an "
             "upper bound."
         )
-    if form.set_aside is not None and form.set_aside.constant.any():
+    if stage.columns.constant.any():
         smallest = min(smallest, 0.0)
-    return _result(stage, stage.estimate, form, Steps(scale=stage.scale), min_eigenvalue=smallest)
+    steps = Steps(scale=stage.scale)
+    return _result(stage, estimate, _links(estimate.part), steps, min_eigenvalue=smallest)
 
 
-def _measured(stage: FirstStage, done: Repaired) -> Measured:
-    if done.plan.mu is None and not done.damped:
-        return UNCHANGED
-    was_overwritten = stage.estimate.part.values is done.estimate.part.values
-    undo = done.plan.factor if was_overwritten else None
-    return measure(stage.estimate, done.estimate, stage.scale, undo)
-
-
-def _change(stage: FirstStage, done: Repaired, measured: Measured, form: Form) -> Change:
-    distance = measured.distance if done.weighted_distance is None else done.weighted_distance
-    least = None
-    # The bound is on the repair's own step, which is not the whole change after these.
-    if done.least_distance is not None and not done.damped and stage.scale is None:
-        least = min(done.least_distance, distance)
-    largest = labelled_entries(measured.largest, form.fitted_labels)
-    return Change(distance, measured.correlations_kept, largest, least)
+def _links(matrix: Symmetric) -> int:
+    """Count the non-zeros off the diagonal."""
+    return matrix.nonzeros - int(np.count_nonzero(matrix.host_diagonal))
 
 
 def _with_set_aside(
-    stage: FirstStage, estimate: Structured, steps: Steps, set_aside: SetAside, eps: float
+    stage: FirstStage, estimate: Structured, steps: Steps, eps: float
 ) -> tuple[Structured, Steps]:
-    """The estimate, which is in the data's units, and its steps, over all the user's columns."""
-    backend = estimate.part.backend
+    """Widen the estimate, which is in the data's units, and its steps to all the user's columns."""
+    columns = stage.columns
+
+    def widened(own: Array | float, others: np.ndarray | float) -> Array:
+        return estimate.part.backend.asarray(columns.widen(own, others))
+
     if steps.scale is None:
         typical = max(median(as_float64(stage.estimate.diagonal)), eps)
         floor = eps
     else:
         typical = median(steps.scale**2)
         floor = eps * typical
-        steps = steps._replace(scale=set_aside.widen(backend, steps.scale, typical**0.5))
+        steps = steps._replace(scale=widened(steps.scale, typical**0.5))
     if steps.factor is not None:
-        steps = steps._replace(
-            factor=set_aside.widen(backend, steps.factor, 1.0),
-            shift=set_aside.widen(backend, steps.shift, np.where(set_aside.constant, eps, 0.0)),
-        )
-    return set_aside.put_back(estimate, floor, max(typical, floor)), steps
+        shift = widened(steps.shift, np.where(columns.constant, eps, 0.0))
+        steps = steps._replace(factor=widened(steps.factor, 1.0), shift=shift)
+    return columns.put_back(estimate, floor, max(typical, floor)), steps
 
 
 def _result(
-    stage: FirstStage, estimate: Structured, form: Form, steps: Steps, **fields: Any
+    stage: FirstStage, estimate: Structured, links: int, steps: Steps, **fields: Any
 ) -> Result:
+    """Take a finished estimate back to the user's units, columns and form of storage."""
     first = stage.estimate.part
-    xp = first.backend.xp
+    columns = stage.columns
     is_ours = stage.method is not None
     if stage.scale is not None:
         estimate = (estimate.disposable() if is_ours else estimate).rescaled(stage.scale)
-    if form.set_aside is not None:
-        eps = fields.get("eps", 0.0)
-        estimate, steps = _with_set_aside(stage, estimate, steps, form.set_aside, eps)
+    if columns.has_set_aside:
+        estimate, steps = _with_set_aside(stage, estimate, steps, fields.get("eps", 0.0))
 
-    # The repair changes no zero off the diagonal, and the first stage has counted those.
-    nonzeros = first.nonzeros - np.count_nonzero(first.host_diagonal)
-    nonzeros += np.count_nonzero(estimate.part.host_diagonal)
-    matrix = (estimate.disposable() if is_ours else estimate).export(form.sparse)
+    nonzeros = links + np.count_nonzero(estimate.part.host_diagonal)
+    matrix = (estimate.disposable() if is_ours else estimate).export(stage.sparse)
     if not is_ours and isinstance(first, DenseMatrix) and matrix is first.array:
-        matrix = xp.asarray(matrix, copy=True)  # never the user's own array
+        matrix = first.backend.xp.asarray(matrix, copy=True)  # never the user's own array
     return Result(
         matrix=matrix,
         method=stage.method,
         cv=stage.cv,
-        labels=form.labels,
-        density=int(nonzeros) / estimate.part.size**2,
+        labels=columns.labels,
+        density=int(nonzeros) / columns.count**2,
         thin_pairs=stage.thin_pairs,
-        _library=form.library,
+        _library=columns.library,
         _steps=steps._replace(loadings=estimate.loadings),
-        _n_set_aside=estimate.part.size - first.size,
+        _n_set_aside=columns.count - first.size,
         **fields,
     )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -34,17 +33,18 @@ class Outcome:
     done: Repaired
     measured: Measured
     options: RepairOptions
-    labels: Labels | None
+    variances: damage.Variances
+    links: int  # the non-zeros off the diagonal
+
+    @property
+    def labels(self) -> Labels | None:
+        """The names of the fitted columns."""
+        return self.stage.columns.fitted_labels
 
     @property
     def from_data(self) -> bool:
         """Whether the call had observations, and not a ready matrix."""
         return self.stage.method is not None
-
-    @functools.cached_property
-    def variances(self) -> damage.Variances:
-        """The diagonal before and after."""
-        return damage.Variances(self.stage.estimate.host_diagonal, self.done.estimate.host_diagonal)
 
     @property
     def could_keep_diagonal(self) -> bool:
@@ -63,6 +63,8 @@ class _Finding(NamedTuple):
 
 def warn_of_damage(outcome: Outcome) -> None:
     """Issue one warning with every finding, and the best remedies."""
+    if outcome.from_data and outcome.options.fixes_shrinkage:
+        return
     findings = [*_correlations(outcome), *_variances(outcome)]
     if findings:
         findings[:0] = _valid_input(outcome)
@@ -184,7 +186,7 @@ def _noisy_inverse(outcome: Outcome) -> Iterator[_Finding]:
     stage = outcome.stage
     part = outcome.done.estimate.part
     p = part.size
-    if not damage.is_nearly_dense(stage.estimate.part.nonzeros - p, p):
+    if not damage.is_nearly_dense(outcome.links, p) or stage.estimate.known_floor > 0:
         return
     has_few_rows = stage.n_rows is not None and stage.n_rows <= p
     if not (has_few_rows or (not outcome.from_data and outcome.measured.distance)):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -42,8 +43,8 @@ class Entries(ABC):
 
     @property
     def known_floor(self) -> float:
-        """A positive bound on the smallest eigenvalue, by construction; or 0."""
-        return 0.0
+        """A bound on the smallest eigenvalue, by construction. It is −∞ if there is none."""
+        return 0.0 if self.is_semidefinite else -math.inf
 
     @property
     def has_sample_variances(self) -> bool:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +15,6 @@ from fspd_xp._backend import (
     is_sparse,
     itemsize,
     slices,
-    zeros,
 )
 from fspd_xp._backend.operands import moved
 from fspd_xp._parallel.chunks import from_rows
@@ -32,7 +30,6 @@ from fspd_xp._sample.problem import Problem
 from fspd_xp._sample.rows import Rows
 from fspd_xp._sample.sample import Sample
 from fspd_xp._sample.source import Source, spread_of
-from fspd_xp._sample.splits import Splits
 from fspd_xp._sample.spread import Spread, check_spread, remove_means, working_unit
 from fspd_xp._sample.streamed import StreamedSample
 from fspd_xp._sample.summed import SummedData
@@ -42,21 +39,8 @@ from fspd_xp._sample.weights import effective_rows
 _LEAST_TRAINING = 0.01
 
 
-class _Wanted(NamedTuple):
-    standardize: bool
-    dtype: DType  # to work in
-
-
-class _Centred(NamedTuple):
-    sample: Sample
-    variances: np.ndarray  # in the user's units
-    unit: float  # what the data was divided by, unless it was standardised
-    evenness: np.ndarray
-
-
 def centre(
     data: Data,
-    splits: Splits | None,
     runner: Runner,
     *,
     standardize: bool = False,
@@ -66,15 +50,11 @@ def centre(
 ) -> Problem:
     """Centre `data`, with its rows in fold order if one Gram product can then serve all folds."""
     backend = runner.backend
-    dtype = data.dtype(backend)
-    wanted = _Wanted(standardize, backend.xp.float64 if data.is_weighted else dtype)
-    layout = _layout(data, splits) if in_fold_order and not data.streamed else None
+    layout = _layout(data) if in_fold_order and not data.streamed else None
     if data.streamed:
-        centred = _streamed(data, splits, runner, wanted)
+        sample, spread, unit = _streamed(data, runner, standardize)
     else:
-        centred = _held(data, None if data.has_gaps else layout, backend, wanted)
-    sample, variances, unit, evenness = centred
-    del centred  # so that a filled sample replaces the old one in memory
+        sample, spread, unit = _held(data, None if data.has_gaps else layout, backend, standardize)
 
     unfilled = None
     if data.fill and is_gappy(sample):
@@ -85,22 +65,23 @@ def centre(
     return Problem(
         sample,
         runner,
-        dtype,
-        data.positions or Places(data.p),
+        data.dtype(backend),
+        data.columns,
+        data.places or Places(data.p),
+        spread=spread,
         unit=unit * unit,
-        scale=backend.asarray(np.sqrt(variances)) if standardize else None,
-        splits=splits,
+        scale=backend.asarray(np.sqrt(spread.variance)) if standardize else None,
+        splits=data.splits,
         in_fold_order=layout is not None,
         sparse=sparse,
         keep_diagonal=keep_diagonal,
-        labels=data.labels,
         unfilled=unfilled,
-        evenness=evenness,
     )
 
 
-def _layout(data: Data, splits: Splits | None) -> np.ndarray | None:
+def _layout(data: Data) -> np.ndarray | None:
     """The rows in fold order, where the index n stands for a row of zeros."""
+    splits = data.splits
     if splits is None or (data.has_gaps and not data.fill):
         return None
     if (layout := splits.layout()) is None:
@@ -114,39 +95,34 @@ def _layout(data: Data, splits: Splits | None) -> np.ndarray | None:
     return layout.ravel()
 
 
-def _unit(data: Data, spread: Spread, backend: Backend, wanted: _Wanted) -> tuple[float, DType]:
-    """What to divide the data by, and the dtype that then holds its fourth powers."""
+def _working_dtype(data: Data, backend: Backend) -> DType:
+    """Choose the dtype of the centred data. Weights may span more than float32 can bear."""
+    return backend.xp.float64 if data.is_weighted else data.dtype(backend)
+
+
+def _unit(data: Data, spread: Spread, backend: Backend, standardize: bool) -> tuple[float, DType]:
+    """Choose what to divide the data by, and the dtype that then holds its fourth powers."""
+    dtype = _working_dtype(data, backend)
     with np.errstate(all="ignore"):
         check_spread(data, spread, backend)
-        if wanted.standardize:
-            return 1.0, wanted.dtype
-        return working_unit(backend, spread, wanted.dtype)
+        return (1.0, dtype) if standardize else working_unit(backend, spread, dtype)
 
 
-def _streamed(data: Data, splits: Splits | None, runner: Runner, wanted: _Wanted) -> _Centred:
+def _streamed(data: Data, runner: Runner, standardize: bool) -> tuple[Sample, Spread, float]:
+    """Make a sample that reads its rows in chunks. Also give its spread, and its unit."""
     backend = runner.backend
     if isinstance(data, SummedData):
-        means = zeros(backend, data.p)  # no row will be read
         spread = data.spread()
     else:
-        means, spread = spread_of(data, runner)
-        spread = spread.on_host(backend)
-    unit, dtype = _unit(data, spread, backend, wanted)
-    variances = np.asarray(spread.variance)
-    factors = variances**-0.5 if wanted.standardize else np.full(data.p, 1 / unit)
+        spread = spread_of(data, runner).on_host(backend)
+    unit, dtype = _unit(data, spread, backend, standardize)
+    factors = np.asarray(spread.variance) ** -0.5 if standardize else np.full(data.p, 1 / unit)
+    means = backend.asarray(spread.mean)
     source = Source(backend, data, means, backend.asarray(factors), dtype, data.p, data.has_gaps)
     if isinstance(data, SummedData):
-        sample = StreamedSample.of_sums(
-            source, data.masses, data.power_sums(backend, factors), runner
-        )
-    else:
-        sample = StreamedSample.over(source, splits, runner)
-    return _Centred(sample, variances, unit, _evenness(spread))
-
-
-def _evenness(spread: Spread) -> np.ndarray:
-    with np.errstate(all="ignore"):  # a constant column has none
-        return np.asarray(spread.evenness)
+        sums = data.power_sums(backend, factors)
+        return StreamedSample.of_sums(source, data.masses, sums, runner), spread, unit
+    return StreamedSample.over(source, data.splits, runner), spread, unit
 
 
 def _row_factors(data: Data, order: np.ndarray | None) -> np.ndarray | None:
@@ -161,17 +137,20 @@ def _row_factors(data: Data, order: np.ndarray | None) -> np.ndarray | None:
     return np.append(np.ones(n) if roots is None else roots, 0.0)[order]
 
 
-def _held(data: Data, order: np.ndarray | None, backend: Backend, wanted: _Wanted) -> _Centred:
+def _held(
+    data: Data, order: np.ndarray | None, backend: Backend, standardize: bool
+) -> tuple[Sample, Spread, float]:
     """Centre a few columns at a time, so that only the result is as large as the data."""
     xp = backend.xp
     n = data.n
     p = data.p
+    working = _working_dtype(data, backend)
     length = n if order is None else order.size
     copies = 2 if data.has_gaps else 1
     if data.fill:
         copies = 5
     backend.memory.require(  # with the copies that the smallest tile takes
-        (copies * p + 3 * min(p, 32)) * length * itemsize(xp, wanted.dtype),
+        (copies * p + 3 * min(p, 32)) * length * itemsize(xp, working),
         f"A centred copy of the {n:,} × {p:,} data",
         "Pass float32 data, or fewer rows or columns.",
     )
@@ -191,24 +170,22 @@ def _held(data: Data, order: np.ndarray | None, backend: Backend, wanted: _Wante
 
     def centre_columns(columns: slice) -> Array:
         with np.errstate(all="ignore"):  # overflow is found below, where it can be named
-            block, _, spread = remove_means(
-                backend, as_float64(read(columns)), data.has_gaps, weights
-            )
+            block, spread = remove_means(backend, as_float64(read(columns)), data.has_gaps, weights)
             spreads[columns.start] = spread
-            if wanted.standardize:
+            if standardize:
                 block /= xp.sqrt(xp.where(spread.variance > 0, spread.variance, 1.0))
             if index is not None:
                 block = xp.take(block, index, axis=0)
             if root is not None:
                 block *= root[:, None]
-            return cast(block, wanted.dtype).T
+            return cast(block, working).T
 
     # At least 16 columns, however long they are, so that each row is read in whole cache lines.
     chunks = list(slices(backend, p, min(n, backend.chunk_of(n * p) // 16), temporaries=8))
-    z = from_rows(backend, (p, length), wanted.dtype, chunks, centre_columns)
+    z = from_rows(backend, (p, length), working, chunks, centre_columns)
     in_order = [spreads[columns.start] for columns in chunks]
     spread = Spread(*map(xp.concat, zip(*in_order, strict=True))).on_host(backend)
-    unit, dtype = _unit(data, spread, backend, wanted)
+    unit, dtype = _unit(data, spread, backend, standardize)
     z = cast(z, dtype)
     if unit != 1:
         z *= 1 / unit
@@ -219,7 +196,7 @@ def _held(data: Data, order: np.ndarray | None, backend: Backend, wanted: _Wante
         sample = PairwiseSample(backend, n, Rows(z, seen, weights))
     else:
         sample = CompleteSample(backend, n, z, root=None if weights is None else root)
-    return _Centred(sample, np.asarray(spread.variance), unit, _evenness(spread))
+    return sample, spread, unit
 
 
 def _in_fold_order(sample: Sample, order: np.ndarray) -> Sample:

@@ -23,10 +23,12 @@ from fspd_xp._backend import (
 )
 from fspd_xp._backend.chunked import Chunked
 from fspd_xp._backend.operands import moved
-from fspd_xp._errors import Labels
+from fspd_xp._errors import Labels, name_of
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.cleaning import Cleaning
+from fspd_xp._sample.columns import Columns
 from fspd_xp._sample.places import Places
+from fspd_xp._sample.splits import Splits
 
 #: A dense array, a sparse array or `Chunked`. `is_sparse` cannot narrow a union of untyped classes.
 Values: TypeAlias = Any
@@ -58,15 +60,16 @@ class Data:
     """
 
     values: Values
-    labels: Labels | None = None
+    columns: Columns
+    row_labels: Labels | None = None
     #: Whether each of the user's rows counts. None if all do.
     kept_rows: np.ndarray | None = None
-    #: The columns of `values` that count, in rising order. None if all do.
-    kept_columns: np.ndarray | None = None
     n_gaps: int = 0
     #: Whether to fill the gaps in. Otherwise each pair of columns uses the rows that it has.
     fill: bool = False
-    positions: Places | None = None
+    places: Places | None = None
+    #: The folds, if anything is to be tuned.
+    splits: Splits | None = None
     #: Positive, with a mean of 1.
     weights: np.ndarray | None = None
     #: Whether to read the rows in chunks, and never copy them.
@@ -84,7 +87,19 @@ class Data:
     @property
     def p(self) -> int:
         """The number of columns that count."""
-        return int(self.values.shape[1] if self.kept_columns is None else self.kept_columns.size)
+        return self.columns.fitted.size
+
+    @property
+    def kept_columns(self) -> np.ndarray | None:
+        """The columns of `values` that count, in rising order. None if all do."""
+        return self.columns.fitted if self.values.shape[1] > self.p else None
+
+    def cell(self, row: int, column: int) -> str:
+        """Refer to a cell that counts by its place in the user's input."""
+        if self.kept_rows is not None:
+            row = int(np.flatnonzero(self.kept_rows)[row])
+        name = name_of(column, self.columns.fitted_labels)
+        return f"row {name_of(row, self.row_labels)}, column {name}"
 
     @property
     def has_gaps(self) -> bool:
@@ -131,7 +146,7 @@ class Data:
         if not is_sparse(values) and backend_of(values) != backend:
             backend.memory.require(size, "A copy of the input on the GPU", 'Use backend="numpy".')
             values = moved(backend, values)
-        return replace(self, values=values, kept_columns=None)
+        return replace(self, values=values)
 
     def _suits_streaming(self, backend: Backend, size: int) -> bool:
         if self.n < _limits.STREAM_FROM_ROWS:

@@ -5,11 +5,9 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from fspd_xp._backend import Array, DType
-from fspd_xp._errors import Labels
 from fspd_xp._parallel.runner import Runner
+from fspd_xp._sample.columns import Columns
 from fspd_xp._sample.complete import CompleteSample
 from fspd_xp._sample.folds import Folds, SeparateFolds
 from fspd_xp._sample.moments import Moments, is_gappy
@@ -18,6 +16,7 @@ from fspd_xp._sample.partition import Partition
 from fspd_xp._sample.places import Places
 from fspd_xp._sample.sample import Sample
 from fspd_xp._sample.splits import Splits
+from fspd_xp._sample.spread import Spread
 
 
 @dataclass
@@ -32,18 +31,19 @@ class Problem:
     sample: Sample
     runner: Runner
     dtype: DType  # of the result
+    columns: Columns
     places: Places
+    #: Of the data in the user's units, on the host. A precomputed matrix has none.
+    spread: Spread | None = None
     unit: float = 1.0
     scale: Array | None = None
     splits: Splits | None = None
     in_fold_order: bool = False  # whether the rows follow ``splits.layout()``
     sparse: bool = False
     keep_diagonal: bool = False
-    labels: Labels | None = None
     #: The sample before its gaps were filled, while there may be something to say about that.
     unfilled: Moments | None = None
     thin_pairs: int = 0
-    evenness: np.ndarray | None = None  # see `Spread`
 
     def folds(self, *, adaptive: bool = False) -> Folds:
         """The folds, in the form that costs least."""
@@ -58,9 +58,10 @@ class Problem:
         if self.places.coordinates is None:
             return self
         order = self.places.compact_order()
+        labels = self.columns.fitted_labels or range(order.size)
+        columns = Columns.all_fitted(order.size, tuple(labels[i] for i in order.tolist()))
         sample = self.sample.in_order(order)
-        labels = tuple(order.tolist() if self.labels is None else (self.labels[i] for i in order))
-        return replace(self, sample=sample, places=self.places.take(order), labels=labels)
+        return replace(self, sample=sample, places=self.places.take(order), columns=columns)
 
     def note_thin_pairs(self, reach: float = math.inf, will_be_filled: bool = False) -> None:
         """Count the pairs within `reach` that share too few rows, and warn of them, once."""
@@ -72,7 +73,7 @@ class Problem:
         near = replace(self, sample=gappy).compact()
         assert is_gappy(near.sample)
         self.thin_pairs = thin_pairs(
-            near.sample, near.places, reach, near.labels, self.runner, was_filled
+            near.sample, near.places, reach, near.columns.fitted_labels, self.runner, was_filled
         )
 
     def warn_if_filling_weakens(self, allows_pairwise: bool) -> None:

@@ -19,41 +19,40 @@ def chunk_rows(backend: Backend, width: int) -> int:
     return max(backend.stream_chunk() // width, min(width, _limits.STREAM_CHUNK // 256))
 
 
-def spread_of(data: Data, runner: Runner) -> tuple[Array, Spread]:
+def spread_of(data: Data, runner: Runner) -> Spread:
     """The means and the variances, from one pass that merges those of the chunks (Chan 1979)."""
     backend = runner.backend
     xp = backend.xp
 
-    def summary(window: Window) -> tuple[Array, Spread]:
+    def summary(window: Window) -> Spread:
         weights = None if data.weights is None else backend.asarray(data.weights[window.span])
         with backend.scope(), np.errstate(all="ignore"):
             block = as_float64(data.block(backend, window.rows))
-            return remove_means(backend, block, data.has_gaps, weights)[1:]
+            return remove_means(backend, block, data.has_gaps, weights)[1]
 
     chunk = backend.stream_chunk()
     size = 8 * 8 * min(chunk, data.n * data.p)
     backend.memory.require(size, "Reading the rows in chunks", "Free some memory.")
-    means = zeros(backend, data.p)
-    total = Spread(means, means, means, means)
+    total = Spread._make([zeros(backend, data.p)] * 5)
     length = max(1, chunk // data.p)
     count = -(-data.values.shape[0] // length)
     parts = runner.map(summary, data.windows(length), most=_limits.STREAM_THREADS)
     with runner.bar(parts, count, "means") as shown, np.errstate(all="ignore"):
-        for own, part in shown:
+        for part in shown:
             mass = total.mass + part.mass
             has_both = (total.mass > 0) & (part.mass > 0)
-            step = own - means
+            step = part.mean - total.mean
             jump = xp.where(has_both, xp.abs(step), 0.0)
             share = ratio(backend, part.mass, mass)
             between = jump * jump * total.mass * share
-            means = means + step * share
             total = Spread(
+                mean=total.mean + step * share,
                 squares=total.squares + part.squares + between,
                 mass=mass,
                 mass_2=total.mass_2 + part.mass_2,
                 variation=total.variation + part.variation + 2 * jump * total.mass * share,
             )
-    return means, total
+    return total
 
 
 @dataclass(frozen=True)

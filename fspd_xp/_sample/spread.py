@@ -18,8 +18,9 @@ _WIDEST_RANGE = {4: 1e10, 8: 1e120}
 
 
 class Spread(NamedTuple):
-    """For each column: Σ w(x − mean)², Σ w, Σ w², and about Σ w|x − mean|."""
+    """For each column: its mean, Σ w(x − mean)², Σ w, Σ w², and about Σ w|x − mean|."""
 
+    mean: Array
     squares: Array
     mass: Array
     mass_2: Array
@@ -47,8 +48,8 @@ class Spread(NamedTuple):
 
 def remove_means(
     backend: Backend, block: Array, has_gaps: bool, weights: Array | None
-) -> tuple[Array, Array, Spread]:
-    """Deviations from the column means, with 0 in the gaps; the means; and the spread.
+) -> tuple[Array, Spread]:
+    """Centre a (rows, columns) block, with 0 for its missing values, and find its spread.
 
     One of its own values is subtracted from each column first. That makes a constant column
     exactly zero, and keeps a large offset out of the sum.
@@ -73,24 +74,25 @@ def remove_means(
 
     means = ratio(backend, total(block), mass) if has_gaps else total(block) / mass
     block -= means * seen if has_gaps else means
-    return block, offset + means, Spread(total(block * block), mass, mass_2, total(xp.abs(block)))
+    return block, Spread(offset + means, total(block * block), mass, mass_2, total(xp.abs(block)))
 
 
 def check_spread(data: Data, spread: Spread, backend: Backend) -> None:
     """Refuse variances beyond the range of the dtype. `spread` is on the host."""
+    labels = data.columns.fitted_labels
     limits = backend.xp.finfo(data.dtype(backend))
     if data.weights is not None:
         has_one_row = spread.mass**2 < (1 + LEAST_FREEDOM) * spread.mass_2
         if (found := np.flatnonzero(has_one_row | (spread.mass_2 == 0))).size:
             raise ValueError(
-                f"One row has nearly all the weight in {name_columns(found, data.labels)}, so "
+                f"One row has nearly all the weight in {name_columns(found, labels)}, so "
                 "there is no variance. Even out the weights, or drop such columns."
             )
     variance = spread.variance
     in_range = (variance < float(limits.max) / 8) & (variance > 8 * float(limits.smallest_normal))
     if (beyond := np.flatnonzero(~(in_range | spread.constant))).size:
         raise ValueError(
-            f"The variance of {name_columns(beyond, data.labels)} is beyond the range of "
+            f"The variance of {name_columns(beyond, labels)} is beyond the range of "
             f"float{limits.bits}. Change the units of x"
             + (", or pass float64." if limits.bits < 64 else ".")
         )

@@ -146,7 +146,8 @@ class SummedData(Data):
         totals = [self.folds.total(backend, *key) / self._mean_weight ** key[2] for key in keys]
         squares, sums, mass, mass_2 = np.array(totals)[:, self._columns]
         squares = squares - sums * sums / mass
-        return Spread(squares, mass, mass_2, variation=np.ones_like(squares))
+        means = self.folds.shift[self._columns] + sums / mass
+        return Spread(means, squares, mass, mass_2, variation=np.ones_like(squares))
 
     @property
     def _columns(self) -> Any:

@@ -8,7 +8,6 @@ from dataclasses import replace
 from typing import Any
 
 from fspd_xp._api.settings import with_keywords
-from fspd_xp._api.steps import repair_and_report
 from fspd_xp._api.tensors import returns_tensors
 from fspd_xp._backend import Array, as_float64, cast, eye
 from fspd_xp._checks import check_count, check_number
@@ -24,7 +23,7 @@ from fspd_xp._methods.threshold.rules import soft_threshold
 from fspd_xp._repair.floor import default_eps
 from fspd_xp._repair.options import RepairOptions
 from fspd_xp._result import Result
-from fspd_xp._result.report import Form, report_unrepaired
+from fspd_xp._result.report import repair_and_report, report_unrepaired
 
 _STEP = 1.0  # the inverse of the quadratic term's curvature
 
@@ -79,9 +78,7 @@ def eigcon(
         stage, solution = _solve(
             "eigcon", matrix, table, threshold, lambda e, _: xp.maximum(e, floor), tol, max_iter
         )
-        result = repair_and_report(
-            stage, replace(options, eps=floor, quiet=True), Form(table.labels, table.library)
-        )
+        result = repair_and_report(stage, replace(options, eps=floor, quiet=True))
     result = with_keywords(result, eigcon, threshold=threshold, eps=eps, tol=tol, max_iter=max_iter)
     return replace(
         result, mu=None, change=None, converged=solution.converged, iterations=solution.iterations
@@ -133,12 +130,11 @@ def logdet(
             return xp.where(values > 0, far, step * tau / far)
 
         stage, solution = _solve("logdet", matrix, table, threshold, barrier, tol, max_iter)
-        form = Form(table.labels, table.library)
-        result = report_unrepaired(stage, form)
+        result = report_unrepaired(stage)
         if result.min_eigenvalue <= 0:
             options = RepairOptions(mu="inf", quiet=True)
             warn_unconverged("logdet", solution.iterations, "reach a positive-definite matrix")
-            result = repair_and_report(stage, options, form)
+            result = repair_and_report(stage, options)
             solution = solution._replace(converged=False)
     result = with_keywords(result, logdet, threshold=threshold, tau=tau, tol=tol, max_iter=max_iter)
     return replace(result, converged=solution.converged, iterations=solution.iterations)
@@ -191,4 +187,4 @@ def _solve(
         warn_unconverged(name, max_iter)
     estimate = Structured(DenseMatrix(backend, cast(solution.x, matrix.dtype)))
     value = float(threshold) if isinstance(threshold, numbers.Real) else None
-    return FirstStage(estimate, Named(name, value)), solution
+    return FirstStage(estimate, table.columns, Named(name, value)), solution

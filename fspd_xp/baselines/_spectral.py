@@ -16,7 +16,7 @@ from fspd_xp._matrix import DenseMatrix, Structured
 from fspd_xp._methods import CrossValidation, Named
 from fspd_xp._methods.first_stage import FirstStage
 from fspd_xp._result import Result
-from fspd_xp._result.report import Form, report_unrepaired
+from fspd_xp._result.report import report_unrepaired
 from fspd_xp._sample.principal_axes import deviations, held_out, principal_axes
 from fspd_xp._sample.sample import Sample
 from fspd_xp._sample.splits import Splits
@@ -145,4 +145,4 @@ def _result(
     backend = table.backend
     part = DenseMatrix(backend, (matrix + matrix.T) / 2).shifted(shift)
     estimate = Structured(part.astype(float_type(backend.xp, table.values.dtype)))
-    return report_unrepaired(FirstStage(estimate, method, cv), Form(table.labels, table.library))
+    return report_unrepaired(FirstStage(estimate, table.columns, method, cv))

@@ -87,7 +87,7 @@ def fit(args: Namespace) -> int:
     positions, loci = load_positions(args, table, method)
     weights = args.weights and load_beside(read_row_weights, args.weights, table)
     if args.drop_constant:
-        places = as_positions(positions, table, None)
+        places = as_positions(positions, table.columns, None)
         table, kept = without_constant_columns(args, table, weights)
         positions = places and places.take(kept)
         loci = loci and Loci(loci.chromosomes[kept], loci.positions[kept])

@@ -9,7 +9,7 @@ import numpy as np
 from fspd_xp._backend import is_sparse
 from fspd_xp._errors import Labels
 from fspd_xp._inputs.data import GapPolicy, as_data
-from fspd_xp._inputs.square import is_ready_matrix
+from fspd_xp._inputs.square import is_precomputed
 from fspd_xp._inputs.tables import Table
 from fspd_xp.cli._files.layout import some
 from fspd_xp.cli._messages import say
@@ -24,12 +24,12 @@ def without_constant_columns(
 ) -> tuple[Table, np.ndarray]:
     """The rest of the table, and the columns that it has kept."""
     values = table.values.tocsr() if is_sparse(table.values) else table.values
-    is_matrix = is_ready_matrix(table) if args.precomputed is None else args.precomputed
+    is_matrix = is_precomputed(table) if args.precomputed is None else args.precomputed
     if is_matrix:
         constant = values.diagonal() == 0
     else:
-        _, set_aside = as_data(table, GapPolicy(args.missing, quiet=True), weights=weights)
-        constant = np.zeros(values.shape[1], bool) if set_aside is None else set_aside.constant
+        policy = GapPolicy(args.missing, quiet=True)
+        constant = as_data(table, policy, weights=weights).columns.constant
     kept = np.flatnonzero(~constant)
     if not kept.size:
         raise ValueError("Every column is constant, so nothing would be left. Check the input.")

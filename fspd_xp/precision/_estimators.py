@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from fspd_xp._api.settings import with_keywords
-from fspd_xp._api.steps import repair_and_report
 from fspd_xp._api.tensors import returns_tensors
 from fspd_xp._backend import float_type
 from fspd_xp._checks import check_count, check_flag, check_number
@@ -21,7 +20,7 @@ from fspd_xp._matrix import DenseMatrix, Structured
 from fspd_xp._methods import CrossValidation, Named
 from fspd_xp._methods.first_stage import FirstStage
 from fspd_xp._result import Result
-from fspd_xp._result.report import Form, report_unrepaired
+from fspd_xp._result.report import repair_and_report, report_unrepaired
 from fspd_xp._sample.principal_axes import deviations, held_out
 from fspd_xp._sample.sample import Sample
 from fspd_xp._sample.splits import Splits
@@ -170,12 +169,11 @@ def _fit(
             precisions = (sample.n - 1) / (unit * sample.backend.row_squares(residuals))
             matrix = matrix.rescaled((precisions / matrix.diagonal) ** 0.5, precisions)
         estimate = Structured(matrix.astype(float_type(sample.backend.xp, table.values.dtype)))
-        stage = FirstStage(estimate, Named(name, penalty), curve)
-        form = Form(table.labels, table.library)
+        stage = FirstStage(estimate, table.columns, Named(name, penalty), curve)
         if repair:
-            result = repair_and_report(stage, replace(options, quiet=True), form)
+            result = repair_and_report(stage, replace(options, quiet=True))
         else:
-            result = report_unrepaired(stage, form)
+            result = report_unrepaired(stage)
     # CONCORD has all the keywords of the symmetric lasso, with the same defaults.
     result = with_keywords(
         result,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -33,7 +34,7 @@ class BlendedBand(Banded):
 
     @property
     def known_floor(self) -> float:
-        return self.least if self.is_semidefinite else 0.0
+        return self.least if self.is_semidefinite else -math.inf
 
     def diagonal(self) -> Array:
         return self.variances

@@ -117,7 +117,7 @@ def _with_room(estimate: Structured, eps: float) -> Structured:
     common = xp.where(is_cramped, total - own, 1.0)
     share_kept = xp.where(is_cramped, (total - raised) / common, 1.0)
     loadings = estimate.scaled_loadings(xp.sqrt(share_kept))
-    return Structured(estimate.part.rebuilt(1.0, raised), loadings)
+    return replace(estimate, part=estimate.part.rebuilt(1.0, raised), loadings=loadings)
 
 
 def _stored_like(given: Symmetric, answer: Symmetric) -> Symmetric:
@@ -137,7 +137,9 @@ def _nearer_of(
     given: Symmetric, result: Structured, reached: Convergence, closed_form: Repaired
 ) -> tuple[Structured, Convergence]:
     """A search that stops early may not have come as near as the closed form."""
-    distance = measure(Structured(given), Structured(closed_form.estimate.part)).distance
+    distance = measure(
+        Structured(given), Structured(closed_form.estimate.part), given.nonzeros
+    ).distance
     if distance >= reached.distance:
         return result, reached
     return closed_form.estimate, reached._replace(distance=distance, verified=closed_form.verified)
