@@ -53,13 +53,6 @@ SMALL_PRODUCT_UP_TO = 1e6
 #: With gaps, POET's factors need a dense matrix, which ``sparse=True`` refuses above this p.
 DENSE_GAPS_UP_TO = 2000
 
-# Rows in time order
-
-#: Above this mean lag-one autocorrelation, "auto" takes contiguous folds, which changes its answer,
-#: and other methods warn. Such folds gain much from 0.7, and next to nothing at 0.5. Rows that are
-#: only sorted by class reach 0.5, and there they lose.
-AUTOCORRELATED_ABOVE = 0.6
-
 # Tall data
 
 #: From this many values, data with this many rows for each variable is read in chunks. So is

@@ -18,7 +18,7 @@ from fspd_xp._inputs.batch_recipe import BatchRecipe
 from fspd_xp._inputs.batches import Batches
 from fspd_xp._inputs.data import GapPolicy, as_data, densified
 from fspd_xp._inputs.estimators import host_vector
-from fspd_xp._inputs.folds import DEFAULT_FOLDS, contiguous_cv, is_splitter, number_of_folds
+from fspd_xp._inputs.folds import is_splitter, number_of_folds
 from fspd_xp._inputs.options import MISSING
 from fspd_xp._inputs.request import method_or_auto
 from fspd_xp._inputs.square import warn_if_matrix
@@ -32,6 +32,7 @@ from fspd_xp._result.marginals import marginals
 from fspd_xp._sample.data import Data
 from fspd_xp._sample.robust import cleaned
 from fspd_xp._sample.source import spread_of
+from fspd_xp._sample.splits import DEFAULT_FOLDS, contiguous_cv
 
 with needs_extra("sklearn", "fspd_xp.sklearn"):
     from sklearn.base import BaseEstimator
@@ -187,8 +188,10 @@ class FSPDCovariance(BaseEstimator):
         """Take one more batch of rows. The estimate is made when it is next asked for.
 
         Row i, counted over all batches, goes to fold i mod `cv`. So the result is that of `fit` on
-        all the rows with ``cv=np.arange(n) % cv``. The rows are kept until there are more than
-        1,000, and five (or `cv`) for each variable. From then on only each fold's sums are.
+        all the rows with ``cv=np.arange(n) % cv``. If the rows depend on each other, "auto" and a
+        tuned `Blend` keep those together, and other methods warn. The rows are kept until there are
+        more than 1,000, and five (or `cv`) for each variable. From then on only each fold's sums
+        are.
 
         Parameters
         ----------
@@ -245,12 +248,22 @@ class FSPDCovariance(BaseEstimator):
 
     def _fit_batches(self) -> None:
         batches = self._batches
-        self._batch_recipe().check(batches)
+        recipe = self._batch_recipe()
+        recipe.check(batches)
+        method = method_or_auto(self.method)
+        is_tuned = self.n_features_in_ > 1 and (method is None or method._needs_folds)
+        folds, leak = None, batches.leak
+        if batches.sums is None and is_tuned:
+            folds, leak = batches.folds_of_rows(recipe.follows_dependence)
+        if leak and is_tuned:
+            warn(
+                f'{leak} Start again with method="auto", or call fit with a suitable cv.'
+            )
         if batches.sums is None:
             table, weights = batches.rows()
-            n_folds = max(2, min(batches.n_folds, batches.survey.n_rows // 2))
-            folds = np.arange(weights.size) % n_folds if weights.size >= 4 else n_folds
-            self._fit(table, folds, None if np.all(weights == 1) else weights)
+            self._fit(
+                table, folds if weights.size >= 4 else 2, None if np.all(weights == 1) else weights
+            )
             return
         about_zero = check_flag("assume_centered", self.assume_centered)
         result = fspd(batches.with_row_for_mean() if about_zero else batches, **self._options())

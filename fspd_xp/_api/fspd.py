@@ -12,7 +12,6 @@ from fspd_xp._errors import warn
 from fspd_xp._inputs.given import checked_input
 from fspd_xp._inputs.options import repair_options
 from fspd_xp._inputs.request import Request, method_or_auto
-from fspd_xp._inputs.wild_cells import warn_of_wild_cells
 from fspd_xp._methods import NAMED, Method
 from fspd_xp._methods.first_stage import FirstStage, build
 from fspd_xp._parallel.runner import Runner
@@ -21,6 +20,7 @@ from fspd_xp._result.report import repair_and_report
 from fspd_xp._result.warnings import warn_of_collinearity
 from fspd_xp._sample.centre import centre
 from fspd_xp._sample.data import Data
+from fspd_xp._sample.outliers import warn_of_outliers
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -175,7 +175,7 @@ def first_stage(data: Data, request: Request, runner: Runner) -> FirstStage:
         in_fold_order=method._shares_products,
     )
     assert problem.spread is not None
-    warn_of_wild_cells(data, problem.spread)
+    warn_of_outliers(data, problem.spread)
     if request.missing == "fill":
         problem.warn_if_filling_weakens(request.gap_policy.allows_pairwise)
     return build(method._tune(problem), problem)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fspd_xp._inputs.folds import contiguous_cv, repeatable_cv
+from fspd_xp._inputs.folds import repeatable_cv
 from fspd_xp._inputs.positions import as_positions
 from fspd_xp._inputs.request import Request
 from fspd_xp._inputs.snapshot import snapshot
@@ -17,6 +17,7 @@ from fspd_xp._methods.first_stage import FirstStage
 from fspd_xp._repair.options import RepairOptions
 from fspd_xp._result.result import Result
 from fspd_xp._sample.data import Data
+from fspd_xp._sample.splits import contiguous_cv
 
 
 def with_keywords(result: Result, function: Callable[..., Result], **keywords: Any) -> Result:

@@ -18,6 +18,7 @@ class BatchRecipe(NamedTuple):
     n_folds: int
     missing: str
     highest_power: int | None
+    follows_dependence: bool
 
     @classmethod
     def of(cls, method: Method | None, cv: Any, missing: Any, robust: Any) -> BatchRecipe:
@@ -39,7 +40,7 @@ class BatchRecipe(NamedTuple):
                 f"come. So cv must be a number of folds, from 2 up, and not {cv!r:.40}."
             )
         power = 1 if method is None else method._highest_power(missing == "pairwise")
-        return cls(n_folds, missing, power)
+        return cls(n_folds, missing, power, method is None or method._follows_dependence)
 
     def check(self, batches: Batches) -> None:
         """Refuse to go on from batches that were kept by another recipe."""

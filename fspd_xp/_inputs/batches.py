@@ -1,6 +1,8 @@
 """The rows that `partial_fit` has been given: as they are, or from some size on as sums.
 
-Row i, counted over all batches, belongs to fold i mod k.
+Row i, counted over all batches, belongs to fold i mod k. If the method follows the rows'
+dependence and the first rows show one, those get the folds that `fit` would give them, and later
+rows are dealt in runs.
 """
 
 from __future__ import annotations
@@ -16,15 +18,19 @@ from fspd_xp._errors import Labels, name_columns
 from fspd_xp._inputs.columns import Survey, survey_columns
 from fspd_xp._inputs.data import GapPolicy, densified
 from fspd_xp._inputs.tables import Table
+from fspd_xp._inputs.weights import relative_weights
 from fspd_xp._inputs.zero_mean import NEEDS_WHOLE_ROWS, row_for_mean
 from fspd_xp._methods.blend.folds import is_tall
 from fspd_xp._sample.columns import Columns
 from fspd_xp._sample.data import Data
+from fspd_xp._sample.dependence import Dependence
+from fspd_xp._sample.outliers import FEWEST_ROWS, FarValues
 from fspd_xp._sample.splits import Splits
 from fspd_xp._sample.summed import FoldSums, SummedData
 
 #: Small batches wait until they hold this many values, as one large product is faster.
 _WAITING_VALUES = 1 << 17
+_ROWS_FOR_SPREAD = 1000
 
 
 def _surveyed(survey: Survey, table: Table, weights: np.ndarray) -> Survey:
@@ -54,16 +60,36 @@ class Batches:
     sums: FoldSums | None = field(default=None, repr=False)
     #: The least and the greatest positive weight so far.
     weight_range: tuple[float, float] = (np.inf, 0.0)
+    follows_dependence: bool = False
+    #: So many rows in turn go to the sums of one fold.
+    run_length: int = 1
+    #: What a warning says, if the rows that are summed depend on each other and their folds leak.
+    leak: str | None = None
+    far_values: FarValues | None = field(default=None, repr=False)
 
     @classmethod
     def like(
-        cls, table: Table, backend: Backend, n_folds: int, missing: str, highest_power: int | None
+        cls,
+        table: Table,
+        backend: Backend,
+        n_folds: int,
+        missing: str,
+        highest_power: int | None,
+        follows_dependence: bool,
     ) -> Batches:
         """None yet, for the columns of a table."""
         p = table.values.shape[1]
         template = backend.xp.zeros((0, p), dtype=backend.xp.float32, device=backend.device)
         survey = Survey.of_no_rows(p)
-        return cls(n_folds, missing, highest_power, table.labels, template, survey)
+        return cls(
+            n_folds,
+            missing,
+            highest_power,
+            table.labels,
+            template,
+            survey,
+            follows_dependence=follows_dependence,
+        )
 
     @property
     def backend(self) -> Backend:
@@ -168,7 +194,7 @@ class Batches:
         self.backend.memory.require(size, "Each fold's sums", "Use fewer folds or fewer columns.")
         started = replace(self, sums=FoldSums.empty(self.n_folds, p, self.highest_power))
         if self.missing != "drop" or not self.survey.gaps.any():
-            return started.summed()
+            return started._with_first_sums()
 
         # Until now the rows with gaps were kept. Enough must be left without them.
         table, weights = self.rows()
@@ -176,24 +202,68 @@ class Batches:
         weights = np.where(is_gap[:, self.survey.varies].any(axis=1), 0.0, weights)
         survey = _surveyed(Survey.of_no_rows(p), table, weights)
         started = replace(started, survey=survey, waiting=(None, table.values, weights))
-        return started.summed() if started.sums_are_smaller else replace(started, sums=None)
+        return (
+            started._with_first_sums() if started.sums_are_smaller else replace(started, sums=None)
+        )
 
-    def summed(self) -> Batches:
-        """With the waiting rows added to the sums."""
+    def folds_of_rows(self, follows_dependence: bool) -> tuple[np.ndarray, str | None]:
+        """Give each row's fold, before any is summed; and what to warn of if those folds leak."""
+        table, weights = self.rows()
+        n_folds = max(2, min(self.n_folds, self.survey.n_rows // 2))
+        folds = np.arange(weights.size) % n_folds
+        counts = weights > 0
+        if self.survey.n_rows < 4 or not self.survey.varies.any():
+            return folds, None
+        with self.backend.scope():
+            data = Data(table.values, self.survey.set_aside(table.columns), kept_rows=counts)
+            data = replace(data, weights=relative_weights(weights[counts]))
+            found = Dependence.of(data, data.n)
+        if not follows_dependence:
+            return folds, found.leak
+        in_turn = Splits(data.n, n_folds, folds[counts])
+        labels = found.kept_together(in_turn, data.weights).labels
+        assert labels is not None
+        folds[counts] = labels
+        return folds, None
+
+    def _with_first_sums(self) -> Batches:
+        """Sum the first rows, and learn from them how to deal the later ones to the folds."""
+        folds, leak = self.folds_of_rows(self.follows_dependence)
+        is_in_turn = np.array_equal(folds, np.arange(folds.size) % self.n_folds)
+        run_length = 1 if is_in_turn else self.survey.n_rows // self.n_folds
+        return replace(self, run_length=run_length, leak=leak).summed(folds)
+
+    def summed(self, folds: np.ndarray | None = None) -> Batches:
+        """Add the waiting rows to the sums: of the given `folds`, or of those next in turn."""
         assert self.sums is not None
         if self.waiting is None:
             return self
         table, weights = self.rows()
-        folds = np.arange(self.n_given - self.n_waiting, self.n_given) % self.n_folds
+        first = self.n_given - self.n_waiting
+        if folds is None:
+            folds = np.arange(first, self.n_given) // self.run_length % self.n_folds
         with self.backend.scope():
             sums = self.sums.plus(table.values, folds, weights, bool(self.survey.gaps.any()))
-        return replace(self, sums=sums, waiting=None, n_waiting=0)
+            tally = self.far_values or self._new_tally(table.values, weights)
+            tally = tally and tally.plus(table.values, weights, first)
+        return replace(self, sums=sums, far_values=tally, waiting=None, n_waiting=0)
+
+    def _new_tally(self, block: Array, weights: np.ndarray) -> FarValues | None:
+        """Start to count outliers, if these rows are enough to show the spread."""
+        rows = np.flatnonzero(weights > 0)
+        if rows.size < FEWEST_ROWS:
+            return None
+        rows = rows[:: -(-rows.size // _ROWS_FOR_SPREAD)]
+        some = self.backend.xp.take(block, self.backend.asarray(rows), axis=0)
+        return FarValues.none_yet(self.backend.to_host(some).astype(float), None)
 
     def as_data(self) -> SummedData:
         """What `as_data` would make of all the rows."""
-        sums = self.summed().sums
-        survey = self.survey
+        summed = self.summed()
+        sums, tally, survey = summed.sums, summed.far_values, self.survey
         assert sums is not None
+        if tally is not None:  # for weights with a mean of 1, as the spread has them
+            tally = tally._replace(squares=tally.squares * survey.n_rows / sums.sizes[:, 1].sum())
         if not survey.varies.any():
             raise ValueError("No column of X has varied yet, so there is nothing to estimate.")
         if sums.sizes[:, 0].min() < 2:
@@ -206,6 +276,7 @@ class Batches:
             survey.set_aside(Columns.all_fitted(survey.gaps.size, self.labels)),
             n_gaps=int(survey.gaps[survey.varies].sum()),
             splits=Splits(survey.n_rows, self.n_folds),
+            far_values=tally,
             folds=sums,
             has_weights=self.weight_range[0] < self.weight_range[1],
             n_dropped=self.n_given - survey.n_rows,
@@ -213,7 +284,8 @@ class Batches:
 
     def with_row_for_mean(self) -> Batches:
         """The sums with one more row, in the first fold; see zero_mean.py."""
-        sums = self.summed().sums
+        summed = self.summed()
+        sums = summed.sums
         assert sums is not None
         if self.survey.gaps[self.survey.varies].any():
             raise ValueError(NEEDS_WHOLE_ROWS)
@@ -224,9 +296,7 @@ class Batches:
         with self.backend.scope():
             sums = sums.plus(self.backend.asarray(row), np.zeros(1, int), weight, is_empty.any())
         survey = _surveyed(self.survey, Table(row), weight)
-        return replace(
-            self, sums=sums, survey=survey, n_given=self.n_given + 1, waiting=None, n_waiting=0
-        )
+        return replace(summed, sums=sums, survey=survey, n_given=self.n_given + 1)
 
     def means(self) -> np.ndarray:
         """Find the means from the sums. A constant column gets its value, and an empty one 0."""
@@ -242,6 +312,7 @@ class Batches:
         if self.waiting is not None:
             table, weights = self.rows()
             state["waiting"] = (None, table.values, weights)
+        state["far_values"] = self.far_values and tuple(self.far_values)
         return state | {"survey": vars(self.survey), "sums": self.sums and vars(self.sums)}
 
     @classmethod
@@ -251,4 +322,5 @@ class Batches:
         survey = dict(state["survey"])
         if "weight_range" in survey:  # where format version 3 has it
             state = state | {"weight_range": survey.pop("weight_range")}
-        return replace(cls(**state), survey=Survey(**survey), sums=sums)
+        tally = state.get("far_values") and FarValues._make(state["far_values"])
+        return replace(cls(**state), survey=Survey(**survey), sums=sums, far_values=tally)

@@ -13,6 +13,13 @@ from fspd_xp._inputs.tables import Table, first_bad_cell
 from fspd_xp._sample.columns import Columns
 from fspd_xp._sample.data import Data, Window
 
+#: Values count as equal within a few roundings of float64.
+_OWN_ROUNDING = 1e-15
+#: A small value such as a return is a difference of numbers near 1 or 100, and has their rounding.
+#: Such values count as equal if they also agree to ten digits.
+_ROUNDING_OF_ONE = 1e-12
+_CANCELLED = 1e-10
+
 
 @dataclass(frozen=True)
 class Survey:
@@ -38,8 +45,13 @@ class Survey:
 
     @property
     def varies(self) -> np.ndarray:
-        """Whether each column has two different values."""
-        return self.low < self.high
+        """Whether each column has two values that differ by more than rounding."""
+        with np.errstate(all="ignore"):  # a column without values has none
+            size = np.maximum(np.abs(self.low), np.abs(self.high))
+            rounding = np.maximum(
+                _OWN_ROUNDING * size, np.minimum(_CANCELLED * size, _ROUNDING_OF_ONE)
+            )
+            return np.asarray(self.high - self.low > rounding)
 
     def set_aside(self, columns: Columns) -> Columns:
         """Mark the columns that are constant or empty."""

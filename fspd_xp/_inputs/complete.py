@@ -9,10 +9,10 @@ from fspd_xp._inputs.data import as_data, with_constant_columns
 from fspd_xp._inputs.folds import make_splits
 from fspd_xp._inputs.square import warn_if_matrix
 from fspd_xp._inputs.tables import Table
-from fspd_xp._inputs.time_order import warn_of_leaking_folds
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.centre import centre
 from fspd_xp._sample.data import Data
+from fspd_xp._sample.dependence import warn_of_leaking_folds
 from fspd_xp._sample.sample import Sample
 from fspd_xp._sample.splits import Splits
 

@@ -61,7 +61,7 @@ def as_data(
             f"{name} has {n} row, and a covariance needs at least 2. Rows are observations."
         )
     values = table.values.tocsr() if is_sparse(table.values) else table.values
-    data = Data(values, table.columns, table.row_labels)
+    data = Data(values, table.columns, table.row_labels, made_up_rows=table.made_up_rows)
     if weights is not None:
         weights = as_weights(weights, table)
         if not np.all(weights > 0):

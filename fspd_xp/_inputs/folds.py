@@ -12,15 +12,9 @@ import numpy as np
 from fspd_xp._backend import to_host
 from fspd_xp._backend.operands import dense_values
 from fspd_xp._inputs.snapshot import snapshot
-from fspd_xp._sample.splits import Split, Splits
+from fspd_xp._sample.splits import DEFAULT_FOLDS, Split, Splits, contiguous_cv
 
-DEFAULT_FOLDS = 5
 _CONTIGUOUS = re.compile(r"contiguous(?::(\d+))?")
-
-
-def contiguous_cv(n_folds: int) -> str:
-    """The value of `cv` for so many runs of neighbouring rows."""
-    return "contiguous" if n_folds == DEFAULT_FOLDS else f"contiguous:{n_folds}"
 
 
 def number_of_folds(cv: Any) -> int | None:
@@ -89,11 +83,12 @@ def _check_number_of_folds(cv: Any, n_folds: int, n: int) -> None:
         raise ValueError(f"cv must be at least 2 folds, not {cv}.")
     if n >= 2 * n_folds:
         return
-    finding = f"{n_folds} folds need at least {2 * n_folds} rows, two in each, and x has {n}."
     if n < 4:
         raise ValueError(
-            f"{finding} Give the tuning value, as in Threshold(value=...), or add rows."
+            f"Tuning needs at least 4 rows, two in each of two folds, and x has {n}. Give the "
+            "tuning value, as in Threshold(value=...), or add rows."
         )
+    finding = f"{n_folds} folds need at least {2 * n_folds} rows, two in each, and x has {n}."
     fewer = f'"{contiguous_cv(n // 2)}"' if isinstance(cv, str) else n // 2
     raise ValueError(f"{finding} Use cv={fewer}.")
 

@@ -21,15 +21,16 @@ from fspd_xp._inputs.positions import as_positions
 from fspd_xp._inputs.request import Request
 from fspd_xp._inputs.square import is_precomputed
 from fspd_xp._inputs.tables import Table, as_table
-from fspd_xp._inputs.time_order import clear_autocorrelation, warn_of_leaking_folds
 from fspd_xp._inputs.weights import check_folds
 from fspd_xp._matrix import Structured
+from fspd_xp._methods.blend import Blend
 from fspd_xp._methods.first_stage import FirstStage
 from fspd_xp._parallel.cluster import Cluster
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._repair.linear import standard_deviations
 from fspd_xp._sample.columns import Columns
 from fspd_xp._sample.data import Data
+from fspd_xp._sample.dependence import following_dependence, warn_of_leaking_folds
 from fspd_xp._sample.robust import cleaned
 from fspd_xp._sample.splits import Splits
 
@@ -140,13 +141,14 @@ def _warn_of_set_aside(columns: Columns, request: Request) -> None:
 
 
 def _folds(data: Data, request: Request) -> Splits:
+    """Make the folds that the method is tuned on."""
+    method = request.method or Blend()
     splits = make_splits(request.cv, request.seed, data.n, data.kept_rows)
-    if request.method is not None:
-        # The paper's methods keep their values, so for them the user must ask.
+    if method._follows_dependence:
+        splits = following_dependence(data, splits)
+    else:  # the paper's methods keep their values, so for them the user must ask
         warn_of_leaking_folds(data, splits)
-        splits = splits.at_least(request.method._least_folds)
-    elif splits.seed is not None and clear_autocorrelation(data):
-        splits = Splits.contiguous(data.n, splits.count)
+        splits = splits.at_least(method._least_folds)
     if data.weights is not None:
         check_folds(splits, data.weights)
     return splits

@@ -38,6 +38,8 @@ class Table:
     labels: Labels | None = None
     row_labels: Labels | None = None
     library: str = "pandas"  # of the frames that are given back
+    #: So many of the last rows are not the user's; see zero_mean.py.
+    made_up_rows: int = 0
 
     @property
     def backend(self) -> Backend:

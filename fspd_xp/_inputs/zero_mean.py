@@ -44,6 +44,7 @@ def with_row_for_mean(
         n = counted.sum() / own
         weights = np.append(weights, own * largest)
 
+    table = replace(table, row_labels=None, made_up_rows=1)
     backend = table.backend
     xp = backend.xp
     values = table.values
@@ -51,10 +52,10 @@ def with_row_for_mean(
     row = cast(backend.asarray(row_for_mean(means, n)), dtype)[None, :]
     if is_sparse(values):
         both = HOST.sparse.vstack([to_host(values), HOST.sparse.csr_array(to_host(row))], "csr")
-        return replace(table, values=both, row_labels=None).on(backend.name), weights
+        return replace(table, values=both).on(backend.name), weights
     backend.memory.require(8 * math.prod(values.shape), "assume_centered", "Leave it False.")
     values = values.whole() if isinstance(values, Chunked) else values
-    return replace(table, values=xp.concat([cast(values, dtype), row]), row_labels=None), weights
+    return replace(table, values=xp.concat([cast(values, dtype), row])), weights
 
 
 def with_row_in_folds(cv: Any, n: int) -> Any:

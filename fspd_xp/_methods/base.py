@@ -97,6 +97,8 @@ class Method(Described, ABC):
 
     #: Random folds are at least this many.
     _least_folds: ClassVar[int] = 2
+    #: Whether its folds follow the rows' dependence by themselves. Other methods warn of it.
+    _follows_dependence: ClassVar[bool] = False
     #: Whether its folds share one Gram product, for which the rows are put in their order.
     _shares_products: ClassVar[bool] = True
     #: Whether it cannot work by pairs, so that gaps must be dropped or filled.

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fspd_xp._backend import Array, Backend, Namespace, as_float64, cast
+from fspd_xp._backend import Array, Backend, Namespace, as_float64, cast, take_each
 
 KEPT_UP_TO = 4.0
 ERASED_FROM = 8.0
@@ -21,37 +21,97 @@ ERASED_FROM = 8.0
 _NORMAL_MAD = 0.6744897501960817
 
 
+#: The wider measure of spread is this quantile of the absolute deviations, less so many of its
+#: standard errors, so that errors in fewer than a tenth of the rows hardly ever reach it.
+_WIDE_QUANTILE = 0.9
+_STANDARD_ERRORS = 1.5
+#: It takes the place of the median absolute deviation where it is this many times as large.
+_WIDER_BY = 1.5
+
+
+class _Ranked:
+    """The values of each column in rising order, with the weight of those up to each."""
+
+    def __init__(self, xp: Namespace, values: Array, weights: Array | None) -> None:
+        self._xp = xp
+        self._weight_so_far = None
+        values = xp.where(xp.isnan(values), xp.inf, values)
+        if weights is None:
+            self._ordered = xp.sort(values, axis=0)
+        else:
+            order = xp.argsort(values, axis=0)
+            self._ordered = xp.take_along_axis(values, order, axis=0)
+            self._weight_so_far = xp.cumulative_sum(take_each(weights, order), axis=0)
+
+    def at(self, weight: Array) -> Array:
+        """Find each column's value that has this much weight below it. It is 0 if none has."""
+        xp = self._xp
+        if self._weight_so_far is None:
+            ranks = xp.astype(xp.stack([xp.ceil(weight) - 1, xp.floor(weight)]), xp.int64)
+        else:
+            sides = (self._weight_so_far < weight, self._weight_so_far <= weight)
+            ranks = xp.stack([xp.count_nonzero(side, axis=0) for side in sides])
+        ranks = xp.minimum(xp.maximum(ranks, 0), self._ordered.shape[0] - 1)
+        both = xp.take_along_axis(self._ordered, ranks, axis=0)
+        both = xp.where(xp.isfinite(both), both, 0.0)
+        return both[0, :] / 2 + both[1, :] / 2
+
+
 class RobustSpread(NamedTuple):
-    """For each column. All three are on one device."""
+    """The centre and the spread of the bulk of each column. All are vectors on one device."""
 
     medians: Array
-    #: The deviations. They are infinite where a column has none, so that all its cells are kept.
+    #: The standard deviation, were the bulk normal. It is infinite if the column is constant.
     deviations: Array
-    #: Whether few of its values are equal.
+    #: Whether the column is left as it is. Counts and genotypes are never negative and mostly one
+    #: value, and their rare values are no errors.
+    is_exempt: Array
+    #: Whether it is not exempt, and few of its values are equal.
     is_continuous: Array
 
     @classmethod
-    def of(cls, backend: Backend, block: Array) -> RobustSpread:
-        """From float64 rows, with NaN in the gaps.
+    def of(cls, backend: Backend, block: Array, weights: Array | None = None) -> RobustSpread:
+        """Measure a float64 block of (rows, columns), with NaN for its missing values.
 
-        Counts and genotypes are mostly one value. Their rare values are no errors.
+        The median absolute deviation collapses if about half of a column is nearly one value, or
+        if it has a second cluster. A high quantile of the deviations that are not zero does not.
         """
         xp = backend.xp
-        is_gap = xp.isnan(block)
-        count = xp.maximum(xp.count_nonzero(~is_gap, axis=0), 1)
 
-        def median(values: Array) -> Array:
-            ordered = xp.sort(xp.where(is_gap, xp.inf, values), axis=0)
-            middle = xp.take_along_axis(ordered, xp.stack([(count - 1) // 2, count // 2]), axis=0)
-            middle = xp.where(xp.isfinite(middle), middle, 0.0)  # of a column without values
-            return middle[0, :] / 2 + middle[1, :] / 2
+        def mass_of(mask: Array, power: int = 1) -> Array:
+            if weights is None:
+                return as_float64(xp.count_nonzero(mask, axis=0))
+            return weights**power @ as_float64(mask)
 
-        medians = median(block)
-        deviations = median(xp.abs(block - medians)) / _NORMAL_MAD
-        is_mostly_zero = 3 * xp.count_nonzero(block == 0, axis=0) >= count
-        has_spread = (deviations > 0) & ~(is_mostly_zero & ~xp.any(block < 0, axis=0))
-        has_few_ties = 4 * (xp.count_nonzero(block == medians, axis=0) - 1) < count
-        return cls(medians, xp.where(has_spread, deviations, xp.inf), has_spread & has_few_ties)
+        mass = mass_of(~xp.isnan(block))
+        medians = _Ranked(xp, block, weights).at(mass / 2)
+        distances = xp.abs(block - medians)
+        ranked = _Ranked(xp, distances, weights)
+        narrow = ranked.at(mass / 2) / _NORMAL_MAD
+
+        apart = mass_of(distances > 0)
+        per_row = mass_of(distances > 0, 2) / xp.maximum(apart**2, 1e-300)  # 1 / effective rows
+        error = xp.sqrt(_WIDE_QUANTILE * (1 - _WIDE_QUANTILE) * per_row)
+        level = xp.maximum(_WIDE_QUANTILE - _STANDARD_ERRORS * error, 0.5)
+        # Tukey's approximation of that quantile of |z|, for a standard normal z.
+        of_normal = 4.91 * (((1 + level) / 2) ** 0.14 - ((1 - level) / 2) ** 0.14)
+        wide = ranked.at(mass - (1 - level) * apart) / of_normal
+        deviations = xp.where(wide > _WIDER_BY * narrow, wide, narrow)
+
+        is_mostly_one_value = (narrow == 0) | (3 * mass_of(block == 0) >= mass)
+        is_exempt = (is_mostly_one_value & ~xp.any(block < 0, axis=0)) | (deviations == 0)
+        n_ties = xp.count_nonzero(distances == 0, axis=0) - 1
+        has_few_ties = 4 * n_ties < xp.count_nonzero(~xp.isnan(block), axis=0)
+        deviations = xp.where(deviations > 0, deviations, xp.inf)
+        return cls(medians, deviations, is_exempt, ~is_exempt & has_few_ties)
+
+    def among(self, columns: slice) -> RobustSpread:
+        """Take some of the columns."""
+        return RobustSpread._make(part[columns] for part in self)
+
+    def scores(self, xp: Namespace, block: Array) -> Array:
+        """Give each value's distance from the median in robust deviations, or 0 if it is exempt."""
+        return (block - self.medians) / xp.where(self.is_exempt, xp.inf, self.deviations)
 
 
 def tamed(xp: Namespace, u: Array) -> Array:
@@ -70,14 +130,17 @@ class Cleaning:
     row_factors: np.ndarray
     #: For each column: how many of its cells the first step changes.
     wild_cells: np.ndarray
+    #: For each column: the share of its squared deviations that the first step leaves.
+    share_kept: np.ndarray
 
     def __call__(self, block: Array, rows: np.ndarray | slice, columns: slice) -> Array:
         """A new float64 block."""
         xp = self.backend.xp
-        medians, deviations, is_continuous = (part[columns] for part in self.spread)
+        spread = self.spread.among(columns)
+        medians, deviations, is_exempt, is_continuous = spread
         centred = as_float64(block) - medians
-        u = centred / deviations
-        finite = xp.where(xp.isfinite(deviations), deviations, 1.0)
+        u = spread.scores(xp, as_float64(block))
+        finite = xp.where(is_exempt, 1.0, deviations)
         centred = xp.where(xp.abs(u) > KEPT_UP_TO, tamed(xp, u) * finite, centred)
         # Discrete columns keep their values.
         change = self.backend.asarray(self.row_factors[rows, None] - 1)

@@ -8,8 +8,6 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
-import numpy as np
-
 from fspd_xp._backend import Array, Backend, DType, cast
 from fspd_xp._sample.rows import Rows, ratio
 from fspd_xp._sample.sample import HeldOut, Sample, thinning
@@ -32,30 +30,6 @@ class RowsInMemory(Sample):
     def sides(self, splits: Splits) -> Iterator[tuple[Sample, Sample]]:
         for train, test in zip(splits.train, splits.test, strict=True):
             yield self.subset(self.backend.asarray(train)), self.subset(self.backend.asarray(test))
-
-    def copies(self) -> np.ndarray | None:
-        """Rows of a few discrete values are often the same by chance. Those are no copies."""
-        backend = self.backend
-        xp = backend.xp
-        rng = np.random.default_rng(0)
-        shuffled = rng.permutation(self.n)
-        values = self.rows(backend.asarray(shuffled)).values
-        keys = np.empty(self.n)
-        keys[shuffled] = backend.to_host(backend.asarray(rng.standard_normal(self.p)) @ values)
-        order = np.argsort(keys)
-        is_new = np.diff(keys[order]) > 1e-11 * np.std(keys)
-        if is_new.all():
-            return None
-
-        ties = xp.count_nonzero(xp.abs(values[:, 1:] - values[:, :-1]) < 1e-11, axis=1)
-        # The copies' own ties say nothing of chance.
-        n_copies = np.count_nonzero(np.abs(np.diff(keys[shuffled])) <= 1e-11 * np.std(keys))
-        chance = np.prod(np.maximum(backend.to_host(ties) - n_copies, 0) / (self.n - 1))
-        if chance * self.n**2 > 1:
-            return None
-        numbers = np.empty(self.n, int)
-        numbers[order] = np.r_[0, np.cumsum(is_new)]
-        return numbers
 
     def held_out(self, splits: Splits, fold: int, most: float = math.inf) -> HeldOut:
         backend = self.backend

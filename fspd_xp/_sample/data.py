@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import functools
-import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -76,6 +75,10 @@ class Data:
     streamed: bool = False
     #: With ``robust``, what becomes of each block as it is read.
     cleaning: Cleaning | None = None
+    #: Where the rows are gone, the fields of the `FarValues` that was kept of them.
+    far_values: Sequence[np.ndarray] | None = None
+    #: So many of the last rows are not the user's; see `_inputs/zero_mean.py`.
+    made_up_rows: int = 0
 
     @functools.cached_property
     def n(self) -> int:
@@ -189,22 +192,30 @@ class Data:
             block if self.cleaning is None else self.cleaning(block, rows, columns or slice(None))
         )
 
-    def columns_on_host(self, columns: np.ndarray, most_rows: int | None = None) -> np.ndarray:
-        """Some of the columns that count, in float64."""
-        windows = self.windows(most_rows or max(1, 16 * _limits.STREAM_CHUNK // self.p))
-        chosen = itertools.islice(windows, 1) if most_rows else windows
-        blocks = [to_host(_take_columns(self.read(window.rows), columns)) for window in chosen]
+    def columns_on_host(self, columns: np.ndarray) -> np.ndarray:
+        """Read some of the columns that count, as float64 on the host."""
+        windows = self.windows(max(1, 16 * _limits.STREAM_CHUNK // self.p))
+        blocks = [to_host(_take_columns(self.read(window.rows), columns)) for window in windows]
         return np.concatenate(blocks, dtype=np.float64)
 
     def excerpt(self, most_rows: int, most_columns: int) -> np.ndarray:
-        """The first rows of evenly spread columns, in float64 on the host."""
-        rows = next(self.windows(most_rows)).rows
-        step = -(-self.values.shape[1] // most_columns)
-        span = slice(int(rows[0]), int(rows[-1]) + 1)
-        if is_sparse(self.values):
-            block = to_host(self.values[span, :])[:, ::step].toarray()
-        else:
-            block = to_host(self.values[span, ::step])
+        """Read a run of the rows that count, in evenly spread columns, as float64 on the host.
+
+        The run is the one that starts first, or with weights the heaviest.
+        """
+        count = min(most_rows, self.n)
+        first = 0
+        if self.weights is not None:
+            totals = np.cumulative_sum(self.weights, include_initial=True)
+            first = int(np.argmax(totals[count:] - totals[: totals.size - count]))
+        rows = np.arange(first, first + count)
+        if self.kept_rows is not None and self.values.shape[0] > self.n:
+            rows = np.flatnonzero(self.kept_rows)[rows]
+        chosen = np.arange(0, self.p, -(-self.p // most_columns))
+        chosen = chosen if self.kept_columns is None else self.kept_columns[chosen]
+
+        block = _take_columns(self.values[int(rows[0]) : int(rows[-1]) + 1, :], chosen)
+        block = to_host(block).toarray() if is_sparse(block) else to_host(block)
         return np.asarray(block[rows - rows[0]], np.float64)
 
 
@@ -222,7 +233,9 @@ def _take_columns(values: Values, columns: np.ndarray) -> Values:
     index = own.asarray(columns)
     if is_sparse(values):
         return values.T.tocsr()[index].T.tocsr()
-    return own.xp.take(values, index, axis=1)
+    return (
+        values[:, index] if isinstance(values, np.ndarray) else own.xp.take(values, index, axis=1)
+    )
 
 
 def _dense_block(values: Values, rows: np.ndarray, columns: slice | None) -> Array:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fspd_xp._backend import Array, Backend, as_float64, slices
+from fspd_xp._backend import Array, Backend, as_float64, slices, zeros
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.cleaning import KEPT_UP_TO, Cleaning, RobustSpread, tamed
 from fspd_xp._sample.data import Data, Window
@@ -23,16 +23,21 @@ _PASSES = 4
 _PARTNERS = 4
 
 
-def _sampled_rows(data: Data, backend: Backend) -> Array:
-    """All the rows, or a random share of them that is the same on every backend."""
+def _sampled_rows(data: Data, backend: Backend) -> tuple[Array, Array | None]:
+    """Take all the rows, or a share that is the same on every backend, with their weights."""
     size = min(data.n, max(_FEWEST_ROWS, _SAMPLED_VALUES // data.p))
     backend.memory.require(32 * size * data.p, "robust=True", "Pass fewer columns.")
-    is_chosen = np.zeros(data.n, bool)
-    is_chosen[np.random.default_rng(0).choice(data.n, size, replace=False)] = True
+    rng = np.random.default_rng(0)
+    weights = data.weights
+    if weights is None or size == data.n:
+        times_drawn = np.bincount(rng.choice(data.n, size, replace=False), minlength=data.n)
+    else:  # in proportion to the weights, which may lie in a few of the rows
+        weights = times_drawn = rng.multinomial(size, weights / weights.sum())
+    is_chosen = times_drawn > 0
     chosen = (window.rows[is_chosen[window.span]] for window in _windows(data, backend))
-    return backend.xp.concat(
-        [as_float64(data.block(backend, rows)) for rows in chosen if rows.size]
-    )
+    blocks = [as_float64(data.block(backend, rows)) for rows in chosen if rows.size]
+    own_weights = None if weights is None else backend.asarray(weights[is_chosen].astype(float))
+    return backend.xp.concat(blocks), own_weights
 
 
 def _windows(data: Data, backend: Backend) -> list[Window]:
@@ -42,7 +47,7 @@ def _windows(data: Data, backend: Backend) -> list[Window]:
 def _scores(backend: Backend, block: Array, spread: RobustSpread) -> Array:
     """The tamed cells of the continuous columns, in robust deviations, with 0 everywhere else."""
     xp = backend.xp
-    u = tamed(xp, (block - spread.medians) / spread.deviations)
+    u = tamed(xp, spread.scores(xp, block))
     return xp.where(spread.is_continuous & ~xp.isnan(u), u, 0.0)
 
 
@@ -104,9 +109,11 @@ def _spread_and_factors(data: Data, runner: Runner) -> tuple[RobustSpread, Array
     """With `_chance_variance`. The factors are None if the rows' lengths are not to be used."""
     backend = runner.backend
     xp = backend.xp
-    sampled = _sampled_rows(data, backend)
+    sampled, weights = _sampled_rows(data, backend)
     columns = slices(backend, data.p, sampled.shape[0], temporaries=8)
-    pieces = runner.map(lambda some: RobustSpread.of(backend, sampled[:, some]), list(columns))
+    pieces = runner.map(
+        lambda some: RobustSpread.of(backend, sampled[:, some], weights), list(columns)
+    )
     spread = RobustSpread(*map(xp.concat, zip(*pieces, strict=True)))
     n_continuous = int(xp.count_nonzero(spread.is_continuous))
     if n_continuous < _FEWEST_FOR_LENGTHS:
@@ -124,22 +131,36 @@ def cleaned(data: Data, runner: Runner) -> Data:
     spread, factors, by_chance = _spread_and_factors(data, runner)
 
     def survey(window: Window) -> tuple[Array, Array | None]:
-        """Each column's wild cells; each row's squares, their common part, and their number."""
+        """Add up a window for each column, and for each row.
+
+        A column has its outliers, and its squared scores before and after the first step. A row
+        has its squares, their common part, and their number.
+        """
         block = as_float64(data.block(backend, window.rows))
-        is_wild = xp.abs(block - spread.medians) > KEPT_UP_TO * spread.deviations
+        u = xp.where(xp.isnan(block), 0.0, spread.scores(xp, block))
+        weights = backend.asarray(
+            np.ones(window.rows.size) if data.weights is None else data.weights[window.span]
+        )
+        outliers = as_float64(xp.count_nonzero(xp.abs(u) > KEPT_UP_TO, axis=0))
+        scores = tamed(xp, u)
+        by_column = xp.stack(
+            [outliers, weights @ xp.minimum(xp.abs(u), 1e100) ** 2, weights @ scores**2]
+        )
         if factors is None:
-            return xp.count_nonzero(is_wild, axis=0), None
-        scores = _scores(backend, block, spread)
+            return by_column, None
+        scores = xp.where(spread.is_continuous, scores, 0.0)
         n_values = xp.count_nonzero(spread.is_continuous & ~xp.isnan(block), axis=1)
         sums = backend.row_squares(scores), backend.row_squares(scores @ factors)
-        return xp.count_nonzero(is_wild, axis=0), xp.stack([*sums, xp.astype(n_values, xp.float64)])
+        return by_column, xp.stack([*sums, xp.astype(n_values, xp.float64)])
 
     windows = _windows(data, backend)
-    wild_cells = xp.zeros(data.p, dtype=xp.int64, device=backend.device)
+    totals = zeros(backend, (3, data.p))
     by_row = []
-    for counts, sums in runner.map(survey, windows):
-        wild_cells += counts
+    for by_column, sums in runner.map(survey, windows):
+        totals += by_column
         by_row.append(sums)
+    outliers, before, after = backend.to_host(totals)
+    share_kept = np.divide(after, before, out=np.ones(data.p), where=before > 0)
 
     row_factors = np.ones(data.values.shape[0])
     if factors is not None:
@@ -147,6 +168,5 @@ def cleaned(data: Data, runner: Runner) -> Data:
         lengths = (squares - common) / np.maximum(n_values, 1)
         counted = np.concatenate([window.rows for window in windows])
         row_factors[counted] = _row_factors(squares, lengths, by_chance, data.weights)
-    return replace(
-        data, cleaning=Cleaning(backend, spread, row_factors, backend.to_host(wild_cells))
-    )
+    cleaning = Cleaning(backend, spread, row_factors, outliers.astype(np.int64), share_kept)
+    return replace(data, cleaning=cleaning)

@@ -205,10 +205,6 @@ class Sample(ABC):
         """One fold, with its test rows thinned to at most `most`."""
         raise NotImplementedError
 
-    def copies(self) -> np.ndarray | None:
-        """For each row, a number that it shares only with its copies; None if none is known."""
-        return None
-
     def test_moments(self, splits: Splits, fold: int) -> TestMoments:
         """One fold, with the second moments of its test rows in their place."""
         backend = self.backend

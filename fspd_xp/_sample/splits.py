@@ -3,13 +3,21 @@
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 #: Folds are padded to one length only if that adds at most this share of rows.
 _MOST_PADDING = 0.5
+
+
+DEFAULT_FOLDS = 5
+
+
+def contiguous_cv(n_folds: int) -> str:
+    """The value of `cv` for so many runs of neighbouring rows."""
+    return "contiguous" if n_folds == DEFAULT_FOLDS else f"contiguous:{n_folds}"
 
 
 class Split(NamedTuple):
@@ -35,6 +43,8 @@ class Splits:
     seed: int | None = None
     #: Whether they were made as runs of neighbouring rows.
     is_contiguous: bool = False
+    #: Whether near copies were moved into one fold.
+    follows_copies: bool = False
 
     @classmethod
     def of_labels(cls, labels: np.ndarray) -> Splits:
@@ -67,10 +77,37 @@ class Splits:
         return cls(n, n_folds, labels, seed=seed)
 
     @classmethod
-    def contiguous(cls, n: int, n_folds: int) -> Splits:
-        """Runs of neighbouring rows, of nearly equal size."""
-        labels = (np.arange(n) * n_folds // n).astype(np.min_scalar_type(n_folds))
-        return cls(n, n_folds, labels, is_contiguous=True)
+    def contiguous(cls, n: int, n_folds: int, weights: np.ndarray | None = None) -> Splits:
+        """Cut the rows into runs of nearly equal size, or of nearly equal weight."""
+        labels = np.arange(n) * n_folds // n
+        if weights is not None:
+            before = np.cumsum(weights) - weights / 2
+            starts = np.searchsorted(before, weights.sum() * np.arange(n_folds) / n_folds)
+            # Each run keeps two rows, however heavy they are.
+            two_each = 2 * np.arange(n_folds)
+            starts = two_each + np.clip(
+                np.maximum.accumulate(starts - two_each), 0, n - 2 * n_folds
+            )
+            labels = np.searchsorted(starts, np.arange(n), "right") - 1
+        return cls(n, n_folds, labels.astype(np.min_scalar_type(n_folds)), is_contiguous=True)
+
+    def keeping_together(self, groups: np.ndarray, weights: np.ndarray | None) -> Splits:
+        """Move the rows of each group into one fold. A row that is alone in its group stays."""
+        assert self.labels is not None
+        weights = np.ones(self.n) if weights is None else weights
+        is_alone = np.bincount(groups)[groups] == 1
+        loads = np.bincount(self.labels[is_alone], weights[is_alone], self.count).astype(float)
+        masses = np.bincount(groups, np.where(is_alone, 0.0, weights))
+        fold_of = np.zeros(masses.size, int)
+        for group in np.argsort(-masses, kind="stable")[: np.count_nonzero(masses)]:
+            fold_of[group] = np.argmin(loads)
+            loads[fold_of[group]] += masses[group]
+        labels = np.where(is_alone, self.labels, fold_of[groups])
+        # A fold that is left with one row joins the largest.
+        sizes = np.bincount(labels)
+        labels[sizes[labels] < 2] = np.argmax(sizes)
+        grouped = Splits.of_labels(labels)
+        return replace(grouped, follows_copies=True) if grouped.count > 1 else self
 
     @functools.cached_property
     def train(self) -> tuple[np.ndarray, ...]:

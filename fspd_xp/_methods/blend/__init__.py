@@ -49,6 +49,7 @@ class Blend(Method):
 
     weights: Mapping[str, float] | None = None
 
+    _follows_dependence: ClassVar[bool] = True
     _shares_products: ClassVar[bool] = False
 
     def __post_init__(self) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from fspd_xp import _limits
 from fspd_xp._backend import Array, as_float64
 from fspd_xp._sample.sample import Sample
-from fspd_xp._sample.splits import Split, Splits
+from fspd_xp._sample.splits import Splits
 
 #: Folds are taken until they hold out this many values and this many rows.
 _ENOUGH_VALUES = 40_000
@@ -126,11 +126,6 @@ class Fold:
 def folds_of(sample: Sample, splits: Splits) -> list[Fold]:
     """As many of the folds of standardised data as it takes to tell estimates apart."""
     make = Fold.of_sums if is_tall(sample.n, sample.p) else Fold.of_rows
-    copies = None if is_tall(sample.n, sample.p) else sample.copies()
-    if copies is not None:
-        if (apart := _without_copies(splits, copies)) is None:
-            return [_unrelated(Fold.of_rows(sample, splits, 0))]
-        splits = apart
     one = functools.cache(functools.partial(make, sample, splits))
 
     def holding(values: int) -> list[Fold]:
@@ -145,23 +140,6 @@ def folds_of(sample: Sample, splits: Splits) -> list[Fold]:
     if _farthest_in_each_row(folds).max() <= _WILD:
         return folds
     return _capped(holding(_ENOUGH_VALUES_IF_WILD))
-
-
-def _without_copies(splits: Splits, copies: np.ndarray) -> Splits | None:
-    """A test row is not new if the fold trains on its copy. None if that leaves no fold."""
-    pairs = [
-        Split(train[~np.isin(copies[train], copies[test])], test)
-        for train, test in zip(splits.train, splits.test, strict=True)
-    ]
-    usable = tuple(pair for pair in pairs if np.unique(copies[pair.train]).size > 1)
-    return Splits(splits.n, len(usable), pairs=usable) if usable else None
-
-
-def _unrelated(fold: Fold) -> Fold:
-    """Where no row is new, noise stands in for the test rows, and so no correlation is believed."""
-    noise = np.random.default_rng(0).standard_normal((fold.test.shape[0], _ENOUGH_ROWS))
-    weights = np.ones(_ENOUGH_ROWS)
-    return Fold(fold.train, fold.scores, fold.train.backend.asarray(noise), None, weights)
 
 
 def _farthest_in_each_row(folds: list[Fold]) -> np.ndarray:
