@@ -256,9 +256,7 @@ class FSPDCovariance(BaseEstimator):
         if batches.sums is None and is_tuned:
             folds, leak = batches.folds_of_rows(recipe.follows_dependence)
         if leak and is_tuned:
-            warn(
-                f'{leak} Start again with method="auto", or call fit with a suitable cv.'
-            )
+            warn(f'{leak} Start again with method="auto", or call fit with a suitable cv.')
         if batches.sums is None:
             table, weights = batches.rows()
             self._fit(

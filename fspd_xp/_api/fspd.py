@@ -164,8 +164,6 @@ def first_stage(data: Data, request: Request, runner: Runner) -> FirstStage:
     """
     method = request.method
     assert method is not None
-    if method._fills_gaps_itself(data.n, data.p):
-        data = replace(data, fill=False)
     problem = centre(
         data if method._needs_folds else replace(data, splits=None),
         runner,
@@ -173,10 +171,11 @@ def first_stage(data: Data, request: Request, runner: Runner) -> FirstStage:
         sparse=request.sparse,
         keep_diagonal=request.keep_diagonal,
         in_fold_order=method._shares_products,
+        leave_gaps=method._fills_gaps_itself,
     )
     assert problem.spread is not None
     warn_of_outliers(data, problem.spread)
-    if request.missing == "fill":
+    if data.fill and not method._fills_gaps_itself:
         problem.warn_if_filling_weakens(request.gap_policy.allows_pairwise)
     return build(method._tune(problem), problem)
 
@@ -184,10 +183,13 @@ def first_stage(data: Data, request: Request, runner: Runner) -> FirstStage:
 def _by_held_out_likelihood(data: Data, request: Request, runner: Runner) -> tuple[Result, Request]:
     """Run ``method="auto"``. Also give the request that would do the same without a search."""
     assert request.repair is not None
-    choice = choose(data, request.repair, runner)
+    # Where the rows are at hand, filling does better than pairs.
+    filled = replace(data, fill=data.has_gaps and data.has_rows)
+    choice = choose(filled, request.repair, runner)
     best = choice.best
     chosen = replace(request, method=best.method, standardize=True)
-    if data.has_gaps and best.method._fills_gaps_itself(data.n, data.p):
+    if filled.fill and (best.method._fills_gaps_itself or choice.has_short_histories):
+        data = filled
         chosen = replace(chosen, missing="fill")
     stage = first_stage(data, chosen, runner)
     options = tuned_repair(stage, best, request.repair)

@@ -48,22 +48,20 @@ class Choice(NamedTuple):
     trials: tuple[Trial, ...]
     #: Whether the columns obey a linear relation that is not for want of rows.
     is_collinear: bool
+    has_short_histories: bool
 
 
 def choose(data: Data, options: RepairOptions, runner: Runner) -> Choice:
     """Fit a blend, and score its rivals on the same folds."""
     if options.mu != "sf" or options.blockwise:
         raise ValueError(f"{_NAME} chooses the shrinkage itself. Drop mu and blockwise.")
-    if Blend()._fills_gaps_itself(data.n, data.p):
-        data = replace(data, fill=False)
-    splits = data.splits
-    assert splits is not None
-    problem = centre(data, runner, standardize=True, in_fold_order=False)
+    problem = centre(data, runner, standardize=True, in_fold_order=False, leave_gaps=True)
+    has_short_histories = problem.has_short_histories
     size = problem.sample.principal_axes_bytes()
     runner.backend.memory.require(size, _NAME, "Name a method, such as a threshold.")
 
     with threads.favour_numpy():
-        selection = Selection(problem.sample.in_float64(), splits, problem.places, runner)
+        selection = Selection(problem.sample.in_float64(), problem)
         del problem
         fit = selection.run()
         blend = Candidate("blend", Blend._of(fit.weights), fit.losses)
@@ -82,7 +80,7 @@ def choose(data: Data, options: RepairOptions, runner: Runner) -> Choice:
     trials = tuple(Trial(each.family, each.method, each.losses.mean, len(folds)) for each in ranked)
     has_rows_to_spare = folds[0].train.n > 2 * data.p and not data.has_gaps
     is_collinear = has_rows_to_spare and all(fold.scores.shape[1] < data.p for fold in folds)
-    return Choice(_winner(blend, thresholds, diagonal), trials, is_collinear)
+    return Choice(_winner(blend, thresholds, diagonal), trials, is_collinear, has_short_histories)
 
 
 def _thresholded(

@@ -15,7 +15,7 @@ from fspd_xp._backend.array import (
 from fspd_xp._backend.base import Backend
 from fspd_xp._backend.choose import backend_of, choose_backend, is_sparse, to_host
 from fspd_xp._backend.host import HOST
-from fspd_xp._backend.placement import arange, eye, slices, where_true, zeros
+from fspd_xp._backend.placement import arange, eye, slices, where_true, with_rows, zeros
 
 __all__ = [
     "HOST",
@@ -38,5 +38,6 @@ __all__ = [
     "take_each",
     "to_host",
     "where_true",
+    "with_rows",
     "zeros",
 ]

@@ -42,3 +42,13 @@ def slices(backend: Backend, length: int, width: int, temporaries: int = 0) -> I
 def where_true(backend: Backend, mask: Array) -> np.ndarray:
     """Positions of the true entries of a vector, on the host."""
     return backend.to_host(backend.xp.nonzero(mask)[0])
+
+
+def with_rows(backend: Backend, array: Array, index: np.ndarray, rows: Array) -> Array:
+    """Copy an array, with `rows` in the places `index` of its first axis.
+
+    Not every library can assign by an index, so the new rows are appended and then taken.
+    """
+    source = np.arange(array.shape[0])
+    source[index] = array.shape[0] + np.arange(index.size)
+    return backend.xp.take(backend.xp.concat([array, rows]), backend.asarray(source), axis=0)

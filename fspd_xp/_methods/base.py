@@ -103,6 +103,8 @@ class Method(Described, ABC):
     _shares_products: ClassVar[bool] = True
     #: Whether it cannot work by pairs, so that gaps must be dropped or filled.
     _needs_whole_rows: ClassVar[bool] = False
+    #: Whether it has a better way to fill in scattered gaps than that of `_sample/fill.py`.
+    _fills_gaps_itself: ClassVar[bool] = False
     #: Fields that the repr leaves out while they have their defaults.
     _quiet_defaults: ClassVar[tuple[str, ...]] = ()
 
@@ -129,10 +131,6 @@ class Method(Described, ABC):
     def _highest_power(self, may_have_gaps: bool) -> int | None:
         """That of the sums of powers from which it can work. None if it needs the rows."""
         return 1
-
-    def _fills_gaps_itself(self, n: int, p: int) -> bool:
-        """Whether it has a better way than ``missing="fill"``, for data of this shape."""
-        return False
 
     @abstractmethod
     def _tune(self, problem: Problem) -> Tuned:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fspd_xp._backend import Array, Backend, as_float64, cast, eye
+from fspd_xp._backend import Array, Backend, as_float64, cast, eye, with_rows
 from fspd_xp._errors import Labels
 from fspd_xp._matrix import DenseMatrix, Structured
 from fspd_xp._parallel.runner import Runner
@@ -181,9 +181,7 @@ def nearest_of_all(
     found = cast(solved.matrices, stack.dtype)
     tiny = float(xp.finfo(stack.dtype).smallest_normal)
     found = xp.where((found == 0) & (target != 0), tiny, found)
-    source = np.arange(below_floor.size)
-    source[chosen] = below_floor.size + np.arange(chosen.size)
-    return Batch(xp.take(xp.concat([stack, found]), backend.asarray(source), axis=0), account)
+    return Batch(with_rows(backend, stack, chosen, found), account)
 
 
 def defer_all(backend: Backend, stack: Array, eps: np.ndarray, options: RepairOptions) -> Batch:

@@ -22,6 +22,7 @@ from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.complete import CompleteSample
 from fspd_xp._sample.data import Data
 from fspd_xp._sample.fill import filled
+from fspd_xp._sample.histories import with_short_histories_completed
 from fspd_xp._sample.moments import is_gappy
 from fspd_xp._sample.overlap import is_risky_to_fill
 from fspd_xp._sample.pairwise import PairwiseSample
@@ -47,8 +48,12 @@ def centre(
     sparse: bool = False,
     keep_diagonal: bool = False,
     in_fold_order: bool = True,
+    leave_gaps: bool = False,
 ) -> Problem:
-    """Centre `data`, with its rows in fold order if one Gram product can then serve all folds."""
+    """Centre `data`, with its rows in fold order if one Gram product can then serve all folds.
+
+    With `leave_gaps`, only short histories are filled, for a method that fills the rest itself.
+    """
     backend = runner.backend
     layout = _layout(data) if in_fold_order and not data.streamed else None
     if data.streamed:
@@ -56,10 +61,17 @@ def centre(
     else:
         sample, spread, unit = _held(data, None if data.has_gaps else layout, backend, standardize)
 
-    unfilled = None
+    unfilled = borrowed = None
     if data.fill and is_gappy(sample):
         unfilled = sample if is_risky_to_fill(sample) else None
-        sample = filled(sample)
+        if (borrowed := with_short_histories_completed(sample, spread)) is not None:
+            sample, factors = borrowed
+            if not keep_diagonal:
+                spread = spread._replace(squares=spread.squares * factors)
+            if not (keep_diagonal or standardize):
+                sample = sample.scaled(backend.asarray(factors[:, None] ** 0.5, sample.dtype))
+        if is_gappy(sample) and not leave_gaps:
+            sample = filled(sample)
         if layout is not None:
             sample = _in_fold_order(sample, layout)
     return Problem(
@@ -76,6 +88,8 @@ def centre(
         sparse=sparse,
         keep_diagonal=keep_diagonal,
         unfilled=unfilled,
+        fill=data.fill,
+        has_short_histories=borrowed is not None,
     )
 
 

@@ -207,6 +207,4 @@ def warn_of_leaking_folds(data: Data, splits: Splits) -> None:
     if found.is_in_order:
         warn(f'{found.leak} Pass cv="{contiguous_cv(splits.count)}".')
     else:
-        warn(
-            f'{found.leak} Pass folds as cv that keep the copies together, or use method="auto".'
-        )
+        warn(f'{found.leak} Pass folds as cv that keep the copies together, or use method="auto".')

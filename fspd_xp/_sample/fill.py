@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from fspd_xp._backend import Array, Backend, as_float64, cast, slices, where_true
+from fspd_xp._backend import Array, Backend, as_float64, cast, slices, where_true, with_rows
 from fspd_xp._sample.rows import Powers, Rows, ratio
 from fspd_xp._sample.sample import Sample
 from fspd_xp._sample.tiles import Tile, add_up
@@ -23,13 +23,13 @@ if TYPE_CHECKING:
     from fspd_xp._sample.moments import Moments
 
 #: A history is short below this share of the longest.
-_SHORT = 0.9
+_PARTIAL = 0.9
 _MOST_COMPONENTS = 40
 _RIDGES = 10.0 ** np.arange(-4, 4.1, 0.5)
 #: Each parameter counts a little more than one, as a short history is easily overfitted.
 _PER_PARAMETER = 1.4
 #: Short columns in one pass over the rows.
-_AT_ONCE = 1024
+AT_ONCE = 1024
 
 
 class _Fits(NamedTuple):
@@ -41,7 +41,7 @@ class _Fits(NamedTuple):
     squares: Array  # of the new column
 
 
-class _Sums(NamedTuple):
+class ScoreSums(NamedTuple):
     """Σ ssᵀ over all rows, and then sums over the rows of each short column."""
 
     overall: Array
@@ -50,8 +50,11 @@ class _Sums(NamedTuple):
     cross: Array  # Σ ys
 
 
-def _scoring(sample: Moments, is_long: Array) -> Array:
-    """The (k, p) map from a row to its scores."""
+def scoring_of(sample: Moments, is_long: Array) -> tuple[Array, Array]:
+    """Find the (k, p) map from a row to its scores, and the (k, p) slopes of the long columns.
+
+    The slopes are those of columns whose squares add up to 1.
+    """
     backend = sample.backend
     xp = backend.xp
     squares = as_float64(sample.own_sum(2))
@@ -69,10 +72,11 @@ def _scoring(sample: Moments, is_long: Array) -> Array:
         everything = slice(0, sample.p)
         products = as_float64(sample.power_sum(Tile(everything, everything), Powers(1, 1)))
         values, axes = backend.eigh(products * scale * scale.T)
-    return (axes[:, -k:] * scale).T / math.sqrt(max(float(values[-1]), 1e-300))
+    largest = math.sqrt(max(float(values[-1]), 1e-300))
+    return (axes[:, -k:] * scale).T / largest, axes[:, -k:].T * largest
 
 
-def _sums_in(backend: Backend, rows: Rows, scoring: Array, short: Array) -> _Sums:
+def _sums_in(backend: Backend, rows: Rows, scoring: Array, short: Array) -> ScoreSums:
     k = scoring.shape[0]
     scores = scoring @ as_float64(rows.values)
     weighted = rows.weighted(scores)
@@ -83,7 +87,7 @@ def _sums_in(backend: Backend, rows: Rows, scoring: Array, short: Array) -> _Sum
         outer = weighted[:, None, some] * scores[:, some]
         return seen[:, some] @ backend.xp.reshape(outer, (k * k, -1)).T
 
-    return _Sums(
+    return ScoreSums(
         overall=weighted @ scores.T,
         scores=seen @ weighted.T,
         normal=add_up(map(normal, slices(backend, scores.shape[1], k * k // 4))),
@@ -91,11 +95,11 @@ def _sums_in(backend: Backend, rows: Rows, scoring: Array, short: Array) -> _Sum
     )
 
 
-def _sums(sample: Moments, scoring: Array, short: Array) -> _Sums:
+def score_sums(sample: Moments, scoring: Array, short: Array) -> ScoreSums:
     chunks = (_sums_in(sample.backend, rows, scoring, short) for rows in sample.chunks())
     total = next(chunks)
     for chunk in chunks:
-        total = _Sums(*(old + new for old, new in zip(total, chunk, strict=True)))
+        total = ScoreSums(*(old + new for old, new in zip(total, chunk, strict=True)))
     return total
 
 
@@ -125,7 +129,7 @@ def _fit(sample: Moments, scoring: Array, short: Array, wanted: Array) -> _Fits:
     mass = as_float64(xp.take(sample.own_sum(0), short))
     effective = ratio(backend, mass * mass, as_float64(xp.take(sample.own_sum(0, 2), short)))
 
-    sums = _sums(sample, scoring, short)
+    sums = score_sums(sample, scoring, short)
     means = ratio(backend, sums.scores, mass[:, None])
     normal = xp.reshape(sums.normal, (-1, k, k)) - sums.scores[:, :, None] * means[:, None, :]
     slopes = _slopes(backend, normal, sums.cross, squares, effective)
@@ -151,18 +155,14 @@ def filled(sample: Moments) -> Sample:
     wanted = as_float64(sample.variances()) * (sample.mass - sample.mass / sample.effective)
     squares = as_float64(sample.own_sum(2))
     mass = sample.own_sum(0)
-    is_short = mass < _SHORT * xp.max(mass)
+    is_short = mass < _PARTIAL * xp.max(mass)
     short = where_true(backend, is_short)
     if short.size:
-        scoring = _scoring(sample, ~is_short)
-        batches = np.split(short, range(_AT_ONCE, short.size, _AT_ONCE))
+        scoring, _ = scoring_of(sample, ~is_short)
+        batches = np.split(short, range(AT_ONCE, short.size, AT_ONCE))
         parts = [_fit(sample, scoring, backend.asarray(batch), wanted) for batch in batches]
         fits = _Fits(*map(xp.concat, zip(*parts, strict=True)))
-        # Not every library can assign by an index, so the new columns are appended and then taken.
-        places = np.arange(sample.p)
-        places[short] = sample.p + np.arange(short.size)
-        source = backend.asarray(places)
-        squares = xp.take(xp.concat([squares, fits.squares]), source)
+        squares = with_rows(backend, squares, short, fits.squares)
     scale = xp.sqrt(ratio(backend, wanted, squares))[:, None]
 
     def fill(rows: Rows) -> Rows:
@@ -174,7 +174,7 @@ def filled(sample: Moments) -> Sample:
                 own.power(backend, 0)
             )
             new = cast(fit + fits.gain[:, None] * rest, values.dtype)
-            values = xp.take(xp.concat([values, new]), source, axis=0)
+            values = with_rows(backend, values, short, new)
         return Rows(values * cast(scale, values.dtype), None, rows.weights)
 
     return sample.completed(fill)

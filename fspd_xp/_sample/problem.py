@@ -44,6 +44,8 @@ class Problem:
     #: The sample before its gaps were filled, while there may be something to say about that.
     unfilled: Moments | None = None
     thin_pairs: int = 0
+    fill: bool = False  # whether missing values are to be filled in, and not taken by pairs
+    has_short_histories: bool = False  # that have been completed
 
     def folds(self, *, adaptive: bool = False) -> Folds:
         """The folds, in the form that costs least."""

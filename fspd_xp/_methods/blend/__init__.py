@@ -10,8 +10,8 @@ from fspd_xp._checks import check_number
 from fspd_xp._methods.base import Method, Tuned
 from fspd_xp._methods.blend import parts
 from fspd_xp._methods.blend.entries import blended
-from fspd_xp._methods.blend.folds import is_tall
-from fspd_xp._methods.blend.gaps import can_refill, refilled_scores
+from fspd_xp._methods.blend.folds import fills_gaps
+from fspd_xp._methods.blend.gaps import refilled_scores
 from fspd_xp._methods.blend.parts import Part, Weights
 from fspd_xp._methods.blend.selection import Selection
 from fspd_xp._parallel import threads
@@ -49,6 +49,7 @@ class Blend(Method):
 
     weights: Mapping[str, float] | None = None
 
+    _fills_gaps_itself: ClassVar[bool] = True
     _follows_dependence: ClassVar[bool] = True
     _shares_products: ClassVar[bool] = False
 
@@ -112,9 +113,6 @@ class Blend(Method):
     def _goes_by_distance(self) -> bool:
         return self.weights is None or parts.widest(self._parts) > 0
 
-    def _fills_gaps_itself(self, n: int, p: int) -> bool:
-        return not is_tall(n, p)
-
     def _in_words(self, n_loadings: int) -> str:
         return parts.in_words(self._parts, n_loadings)
 
@@ -131,12 +129,11 @@ class Blend(Method):
         method = self
         with threads.favour_numpy():
             if self.weights is None:
-                assert problem.splits is not None
-                selection = Selection(sample, problem.splits, problem.places, problem.runner)
-                method = Blend._of(selection.run().weights)
+                method = Blend._of(Selection(sample, problem).run().weights)
             weights = method._parts
-            scores = (sample if is_tall(sample.n, sample.p) else sample.filled()).principal_scores()
-            if can_refill(sample):
+            fills = fills_gaps(sample, problem)
+            scores = (sample.filled() if fills else sample).principal_scores()
+            if fills:
                 scores = refilled_scores(sample, scores, weights, problem.places)
             entries, loadings = blended(
                 backend, scores, spread, weights, problem.places, problem.keep_diagonal

@@ -10,6 +10,7 @@ import numpy as np
 
 from fspd_xp import _limits
 from fspd_xp._backend import Array, as_float64
+from fspd_xp._sample.problem import Problem
 from fspd_xp._sample.sample import Sample
 from fspd_xp._sample.splits import Splits
 
@@ -21,6 +22,7 @@ _ENOUGH_VALUES_IF_WILD = 150_000
 #: With many variables, a fold's test rows are thinned to about this many values, or rows.
 _MOST_VALUES = 1_500_000
 _FEWEST_ROWS = 24
+_MOST_ROWS = 4000
 #: With fewer training values, a column's scale is too uncertain for it to be scored.
 _FEWEST_VALUES = 10.0
 #: A held-out value beyond this many standard deviations is wild; see `_capped`.
@@ -31,8 +33,13 @@ _CONSTANT_BELOW = 1e-10
 
 
 def is_tall(n: int, p: int) -> bool:
-    """Whether folds are scored by their sums alone, which are then smaller than their rows."""
+    """Say whether the sums of products of a fold's rows are smaller than those rows."""
     return n > max(_limits.BLEND_SUMS_ABOVE_RATIO * p, _limits.BLEND_SUMS_ABOVE_ROWS)
+
+
+def fills_gaps(sample: Sample, problem: Problem) -> bool:
+    """Say whether a blend fills missing values in. Tall data may be taken by pairs instead."""
+    return sample.has_gaps and (problem.fill or not is_tall(sample.n, sample.p))
 
 
 def spread_of(sample: Sample) -> Array:
@@ -76,7 +83,7 @@ class Fold:
         """Gaps in the training rows are filled in for the scores."""
         backend = sample.backend
         xp = backend.xp
-        most = max(_FEWEST_ROWS, _MOST_VALUES // sample.p)
+        most = min(max(_FEWEST_ROWS, _MOST_VALUES // sample.p), max(_MOST_ROWS, sample.p))
         train, (values, seen, weights) = sample.held_out(splits, fold, most)
         spread = spread_of(train)
         train = train.scaled(1 / spread)
@@ -123,9 +130,9 @@ class Fold:
         )
 
 
-def folds_of(sample: Sample, splits: Splits) -> list[Fold]:
+def folds_of(sample: Sample, splits: Splits, needs_rows: bool) -> list[Fold]:
     """As many of the folds of standardised data as it takes to tell estimates apart."""
-    make = Fold.of_sums if is_tall(sample.n, sample.p) else Fold.of_rows
+    make = Fold.of_sums if is_tall(sample.n, sample.p) and not needs_rows else Fold.of_rows
     one = functools.cache(functools.partial(make, sample, splits))
 
     def holding(values: int) -> list[Fold]:

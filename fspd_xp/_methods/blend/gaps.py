@@ -11,10 +11,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from fspd_xp import _limits
 from fspd_xp._backend import Array, as_float64
 from fspd_xp._methods.blend import parts
-from fspd_xp._methods.blend.folds import Fold, is_tall, spread_of
+from fspd_xp._methods.blend.folds import Fold, spread_of
 from fspd_xp._methods.blend.layout import Layout
 from fspd_xp._methods.blend.likelihood import Precision, flat
 from fspd_xp._methods.blend.order import learned_order
@@ -27,13 +26,6 @@ from fspd_xp._sample.sample import Sample
 _STEPS = 6
 #: A fit on roughly filled rows can be too sure of itself for the finer work.
 _LEAST_IDENTITY = 1e-3
-
-
-def can_refill(sample: Sample) -> bool:
-    """Whether it has gaps, and a size at which `missing="fill"` is worth improving on."""
-    return (
-        sample.has_gaps and not is_tall(sample.n, sample.p) and sample.p <= _limits.BLEND_FITS_UP_TO
-    )
 
 
 def refilled_scores(sample: Sample, scores: Array, weights: Weights, places: Places) -> Array:

@@ -123,10 +123,12 @@ class Likelihood:
         backend = layout.backend
         xp = backend.xp
         n_probes = max(_FEWEST_PROBES, _PROBED_VALUES // layout.p)
-        mixing = np.diag(np.sqrt(self._shares))
-        if n_probes < len(mixing):
-            signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(mixing), n_probes))
-            mixing = mixing @ signs / np.sqrt(n_probes)
+        roots = np.sqrt(self._shares)
+        if n_probes < roots.size:
+            signs = np.random.default_rng(0).choice([-1.0, 1.0], (roots.size, n_probes))
+            mixing = roots[:, None] * signs / np.sqrt(n_probes)
+        else:
+            mixing = np.diag(roots)
         probes = precision.unwhitened(self._deflated @ backend.asarray(mixing))
         images = precision.whitened(layout.times(chosen, probes))
 

@@ -10,15 +10,14 @@ import numpy as np
 
 from fspd_xp import _limits
 from fspd_xp._methods.blend import parts, scorer
-from fspd_xp._methods.blend.folds import Fold, folds_of
-from fspd_xp._methods.blend.gaps import can_refill, refilled_fold
+from fspd_xp._methods.blend.folds import Fold, fills_gaps, folds_of
+from fspd_xp._methods.blend.gaps import refilled_fold
 from fspd_xp._methods.blend.newton import LEAST_IDENTITY, Fit, Fitter
 from fspd_xp._methods.blend.parts import IDENTITY, Kind, Part, Weights
 from fspd_xp._methods.blend.scorer import Scorer
-from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.places import Places
+from fspd_xp._sample.problem import Problem
 from fspd_xp._sample.sample import Sample
-from fspd_xp._sample.splits import Splits
 
 #: The first fit has this many widths. Wider ones cost more, and are added one at a time.
 _FIRST_WIDTHS = 3
@@ -79,15 +78,17 @@ def _is_worth_it(richer: Fit, plainer: Fit, least_gain: float = 0) -> bool:
 class Selection:
     """The fits that were made on the way are in `tried`."""
 
-    def __init__(self, sample: Sample, splits: Splits, places: Places, runner: Runner) -> None:
-        self.folds = folds_of(sample, splits)
+    def __init__(self, sample: Sample, problem: Problem) -> None:
+        assert problem.splits is not None
+        places = problem.places
+        self._refills = fills_gaps(sample, problem)
+        self.folds = folds_of(sample, problem.splits, needs_rows=self._refills)
         self.tried: list[Fit] = []
         self._places = places
-        self._runner = runner
+        self._runner = problem.runner
         self._rank = min(fold.scores.shape[1] for fold in self.folds)
         self._widths = widths(places, len(self.folds))
         self._tick: Callable[[], object] = lambda: None
-        self._refills = can_refill(sample)
 
     def _fitter(self, is_learned: bool) -> Fitter:
         places = self._places
