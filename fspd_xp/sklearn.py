@@ -259,9 +259,10 @@ class FSPDCovariance(BaseEstimator):
             warn(f'{leak} Start again with method="auto", or call fit with a suitable cv.')
         if batches.sums is None:
             table, weights = batches.rows()
-            self._fit(
-                table, folds if weights.size >= 4 else 2, None if np.all(weights == 1) else weights
-            )
+            cv: Any = folds if weights.size >= 4 else 2
+            if folds is not None and np.all(np.diff(folds[weights > 0]) >= 0) and weights.size >= 4:
+                cv = contiguous_cv(int(folds.max()) + 1)
+            self._fit(table, cv, None if np.all(weights == 1) else weights)
             return
         about_zero = check_flag("assume_centered", self.assume_centered)
         result = fspd(batches.with_row_for_mean() if about_zero else batches, **self._options())

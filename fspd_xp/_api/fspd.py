@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from fspd_xp._api.settings import with_settings
 from fspd_xp._api.tensors import returns_tensors
-from fspd_xp._auto.choice import choose, tuned_repair
+from fspd_xp._auto.choice import choose, tuned_repair, with_variances_mended
 from fspd_xp._errors import warn
 from fspd_xp._inputs.given import checked_input
 from fspd_xp._inputs.options import repair_options
@@ -157,10 +157,13 @@ def fspd(
     return with_settings(result, fspd, request, given)
 
 
-def first_stage(data: Data, request: Request, runner: Runner) -> FirstStage:
+def first_stage(
+    data: Data, request: Request, runner: Runner, was_checked: bool = False
+) -> FirstStage:
     """Centre the data, tune the method, and build its estimate.
 
-    The centred data leaves memory on return, before any eigensolver runs.
+    The centred data leaves memory on return, before any eigensolver runs. If the data
+    `was_checked`, it has had its warnings.
     """
     method = request.method
     assert method is not None
@@ -174,7 +177,9 @@ def first_stage(data: Data, request: Request, runner: Runner) -> FirstStage:
         leave_gaps=method._fills_gaps_itself,
     )
     assert problem.spread is not None
-    warn_of_outliers(data, problem.spread)
+    problem.has_noted_thin_pairs = was_checked
+    if not was_checked:
+        warn_of_outliers(data, problem.spread)
     if data.fill and not method._fills_gaps_itself:
         problem.warn_if_filling_weakens(request.gap_policy.allows_pairwise)
     return build(method._tune(problem), problem)
@@ -192,7 +197,12 @@ def _by_held_out_likelihood(data: Data, request: Request, runner: Runner) -> tup
         data = filled
         chosen = replace(chosen, missing="fill")
     stage = first_stage(data, chosen, runner)
-    options = tuned_repair(stage, best, request.repair)
+    if (mended := with_variances_mended(chosen, stage)) is not None:
+        del stage  # to make room
+        chosen = mended
+        stage = first_stage(data, chosen, runner, was_checked=True)
+    assert chosen.repair is not None
+    options = tuned_repair(stage, best, chosen.repair)
     result = repair_and_report(stage, options, runner)
     if choice.is_collinear:
         warn_of_collinearity(result)

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
+
+import numpy as np
 
 from fspd_xp import _limits
 from fspd_xp._auto.shrunk import Shrinkage, best_shrinkage
+from fspd_xp._inputs.request import Request
 from fspd_xp._linalg.spectrum import Spectrum
 from fspd_xp._methods import Band, Blend, Method, Threshold
 from fspd_xp._methods.blend.folds import Fold, Losses
@@ -17,7 +20,7 @@ from fspd_xp._parallel import threads
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._repair.floor import rounding_margin
 from fspd_xp._repair.options import RepairOptions
-from fspd_xp._result import Trial
+from fspd_xp._result import Trial, damage
 from fspd_xp._sample.centre import centre
 from fspd_xp._sample.data import Data
 
@@ -25,6 +28,10 @@ _NAME = 'method="auto"'
 #: The thresholds, in standard errors of a correlation, and the one to start from.
 _CUTS = (0.5, 1.0, 1.5, 2.0, 2.5, 3.0, 3.5, 4.0, 5.0, 6.5)
 _FIRST_CUT = 4
+#: A threshold is dropped if it lacks this share of what the blend gains over the diagonal.
+_NEAR = 0.25
+#: Mended variances end at this share of their bound, so that new data of the kind stays inside.
+_WITHIN_BOUNDS = 0.95
 #: To displace the diagonal, an estimate must gain a standard error, or this much.
 _SURE_GAIN = 0.1
 #: From this squared correlation of neighbours, the given order counts as one that helps.
@@ -71,13 +78,16 @@ def choose(data: Data, options: RepairOptions, runner: Runner) -> Choice:
         # Order that helps shows a band, and at this size each pass over all pairs is dear.
         thresholds = []
         if data.p <= _limits.AUTO_ALWAYS_THRESHOLDS_UP_TO or neighbours_agree(folds) < _ORDERED:
-            thresholds = _thresholds(
-                folds, blend.losses.mean, diagonal.losses.mean, options, runner
-            )
+            thresholds = _thresholds(folds, blend.losses, diagonal.losses, options, runner)
 
     blends = [Candidate("blend", Blend._of(each.weights), each.losses) for each in selection.tried]
-    ranked = sorted([diagonal, *blends, *thresholds], key=lambda each: each.losses.mean)
-    trials = tuple(Trial(each.family, each.method, each.losses.mean, len(folds)) for each in ranked)
+    ranked = sorted(
+        [diagonal, *blends, *thresholds], key=lambda each: (-each.losses.n_folds, each.losses.mean)
+    )
+    trials = tuple(
+        Trial(each.family, each.method, each.losses.mean, each.losses.n_folds) for each in ranked
+    )
+    thresholds = [each for each in thresholds if each.losses.n_folds == len(folds)]
     has_rows_to_spare = folds[0].train.n > 2 * data.p and not data.has_gaps
     is_collinear = has_rows_to_spare and all(fold.scores.shape[1] < data.p for fold in folds)
     return Choice(_winner(blend, thresholds, diagonal), trials, is_collinear, has_short_histories)
@@ -97,27 +107,36 @@ def _thresholded(
 
 
 def _thresholds(
-    folds: list[Fold], to_beat: float, of_diagonal: float, options: RepairOptions, runner: Runner
+    folds: list[Fold], blend: Losses, diagonal: Losses, options: RepairOptions, runner: Runner
 ) -> list[Candidate]:
-    """Walk downhill on the ladder of cuts, for as long as the loss `to_beat` is within reach."""
+    """Walk downhill on the ladder of cuts, for as long as the blend's loss is within reach."""
     standard_error = folds[0].train.effective ** -0.5
-    scored: dict[int, Candidate | None] = {}
+
+    def scored_on(some: list[Fold], rung: int) -> Candidate | None:
+        return _thresholded(some, _CUTS[rung] * standard_error, options, runner)
+
+    # One fold shows whether a threshold comes near at all. A cut may leave too many non-zeros.
+    tries = ((rung, scored_on(folds[:1], rung)) for rung in range(_FIRST_CUT, len(_CUTS)))
+    rung, first = next(((rung, each) for rung, each in tries if each is not None), (0, None))
+    if first is None:
+        return []
+    of_blend, of_diagonal = (each.mean_on(folds[0]) for each in (blend, diagonal))
+    if first.losses.mean - of_blend > max(_NEAR * (of_diagonal - of_blend), PRICE_OF_ZEROS):
+        return [first]
+
+    scored: dict[int, Candidate | None] = {rung: first} if len(folds) == 1 else {}
 
     def loss(rung: int) -> float:
         if rung not in scored and 0 <= rung < len(_CUTS):
-            scored[rung] = _thresholded(folds, _CUTS[rung] * standard_error, options, runner)
+            scored[rung] = scored_on(folds, rung)
         candidate = scored.get(rung)
         return math.inf if candidate is None else candidate.losses.mean
 
-    rung = _FIRST_CUT
-    while loss(rung) == math.inf and rung + 1 < len(_CUTS):  # it has too many non-zeros
-        rung += 1
-    if loss(rung) < (to_beat + of_diagonal) / 2:
-        for step in (-1, 1):
-            while (gain := loss(rung) - loss(rung + step)) > 0:
-                rung += step
-                if loss(rung) - 2 * gain > to_beat:  # the gains shrink toward the minimum
-                    break
+    for step in (-1, 1):
+        while (gain := loss(rung) - loss(rung + step)) > 0:
+            rung += step
+            if loss(rung) - 2 * gain > blend.mean:  # the gains shrink toward the minimum
+                break
     return [candidate for candidate in scored.values() if candidate is not None]
 
 
@@ -132,6 +151,27 @@ def _winner(blend: Candidate, thresholds: list[Candidate], diagonal: Candidate) 
             keeps_blend = not threshold.losses.clearly_beat(blend.losses, PRICE_OF_ZEROS)
         best = blend if keeps_blend else threshold
     return best if best.losses.clearly_beat(diagonal.losses, _SURE_GAIN) else diagonal
+
+
+def with_variances_mended(request: Request, stage: FirstStage) -> Request | None:
+    """Change a request whose blend has variances far from the sample's. None if it has not.
+
+    Where test rows lie far from their training rows, as in a short series that drifts, the weights
+    add up to far more than 1. One factor on them all takes the variances back within bounds. If
+    single variances are still far off, the sample's are kept.
+    """
+    ratios = stage.variance_ratios(stage.estimate.host_diagonal)
+    if ratios is None or not damage.far_variances(ratios).size:
+        return None
+    assert request.repair is not None and stage.method is not None
+    typical = float(np.median(ratios))
+    bound = _WITHIN_BOUNDS * damage.FAR_TYPICAL
+    factor = float(np.clip(typical, 1 / bound, bound)) / typical
+    if not damage.far_variances(factor * ratios).size:
+        return replace(request, method=cast(Blend, stage.method)._times(factor))
+    if request.repair.could_keep_diagonal:
+        return replace(request, repair=replace(request.repair, keep_diagonal=True))
+    return None
 
 
 def tuned_repair(stage: FirstStage, best: Candidate, options: RepairOptions) -> RepairOptions:

@@ -27,6 +27,8 @@ from fspd_xp._sample.complete import CompleteSample
 _LIFTS = 2.0 ** np.arange(-10, 7, 0.25)
 #: See `Shrinkage`. The last is nearly a pure shift, but has a finite target μ.
 _SHARES = np.minimum(np.linspace(0, 1, 21), 0.999)
+#: The repair may multiply the variances by this much, which the last check of a result allows.
+_MOST_GROWTH = 2.0
 #: The error of a log-determinant per variable is about √(2 / values).
 _PROBED_VALUES = 16_000
 _FEWEST_PROBES = 4
@@ -125,6 +127,7 @@ def best_shrinkage(
     shares = np.zeros(1) if keep_diagonal else _SHARES
     tables = []
     is_resolved = np.ones(_LIFTS.size, bool)
+    is_inflated = np.zeros((_LIFTS.size, shares.size), bool)
     scorers = [Scorer.of(fold, runner) for fold in folds]
     for rules in runner.each(_rules, scorers, [cut] * len(folds), most=1):
         if rules is None:
@@ -134,13 +137,14 @@ def best_shrinkage(
         logdets, distances = terms[-1]
         is_resolved &= np.abs(sum(terms[0]) - sum(terms[-1])).mean(axis=1) <= _RESOLVED * p
         alphas = ((1 + shifts[:, None]) ** (shares - 1))[:, :, None]
+        is_inflated = is_inflated | (alphas[..., 0] * (1 + shifts[:, None]) > _MOST_GROWTH)
         tables.append(p * np.log(alphas) + logdets[:, None, :] + distances[:, None, :] / alphas)
     if not is_resolved.any():
         return None
 
     table = np.concatenate(tables, axis=2)  # (lifts, shares, rows)
     means = table @ np.concatenate([fold.weights for fold in folds])
-    means[~is_resolved] = math.inf
+    means[~is_resolved[:, None] | is_inflated] = math.inf
     lift, share = np.unravel_index(np.argmin(means.round(6)), means.shape)
     best = Losses.of(folds, table[lift, share], 1 if cut == math.inf else 3, p)
     return Shrinkage(float(_LIFTS[lift]), float(shares[share])), best

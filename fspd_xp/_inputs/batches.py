@@ -217,7 +217,7 @@ class Batches:
         with self.backend.scope():
             data = Data(table.values, self.survey.set_aside(table.columns), kept_rows=counts)
             data = replace(data, weights=relative_weights(weights[counts]))
-            found = Dependence.of(data, data.n)
+            found = Dependence.of(data, for_warning=not follows_dependence)
         if not follows_dependence:
             return folds, found.leak
         in_turn = Splits(data.n, n_folds, folds[counts])

@@ -15,6 +15,7 @@ from fspd_xp._sample.data import Data
 from fspd_xp._sample.dependence import warn_of_leaking_folds
 from fspd_xp._sample.sample import Sample
 from fspd_xp._sample.splits import Splits
+from fspd_xp._sample.spread import Spread
 
 
 class CompleteData(NamedTuple):
@@ -23,6 +24,7 @@ class CompleteData(NamedTuple):
     sample: Sample
     unit: float
     data: Data
+    spread: Spread | None
 
     def splits(self, cv: Any, seed: int) -> Splits:
         """The folds that the arguments ask for."""
@@ -42,4 +44,4 @@ def complete_data(table: Table, copies: int, divider: str = "") -> CompleteData:
     if data.columns.has_set_aside:
         data = with_constant_columns(data, divider)
     problem = centre(data, Runner(backend))
-    return CompleteData(problem.sample.in_float64(), problem.unit, data)
+    return CompleteData(problem.sample.in_float64(), problem.unit, data, problem.spread)

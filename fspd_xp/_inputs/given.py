@@ -132,11 +132,14 @@ def _warn_of_set_aside(columns: Columns, request: Request) -> None:
         variances.append(f"a constant one gets {'the floor' if request.repair else 'zero'}")
     if columns.empty.any():
         variances.append("an empty one gets the median")
-    advice = " Drop constant columns if you will invert the result."
+    advice = (
+        " Drop constant columns if you will invert the result." if columns.constant.any() else ""
+    )
+    if columns.empty.any():
+        advice += " Drop empty ones before an optimiser takes them for a hedge."
     warn(
         f"{describe_set_aside(columns)}. The fit leaves such columns out, and puts "
-        f"them back without links. As its variance, {' and '.join(variances)}."
-        + (advice if columns.constant.any() else "")
+        f"them back without links. As its variance, {' and '.join(variances)}.{advice}"
     )
 
 

@@ -60,6 +60,8 @@ class Tuned(NamedTuple):
     entries: Entries
     cv: CrossValidation | None = None
     loadings: Array | None = None
+    #: The fitted variables' places among those of `entries`, if that has more.
+    among: np.ndarray | None = None
 
 
 class Axis(NamedTuple):

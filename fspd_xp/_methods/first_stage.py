@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from fspd_xp._backend import Array, cast
 from fspd_xp._matrix import Structured
 from fspd_xp._methods.base import CrossValidation, Described, Method, Tuned
@@ -34,11 +36,19 @@ class FirstStage:
     #: With missing values, F such that FFᵀ is each pair's overlap as a share of what is enough.
     overlaps: Array | None = None
 
+    def variance_ratios(self, variances: np.ndarray) -> np.ndarray | None:
+        """Divide variances on the working scale by the sample's. None if there was no data."""
+        if self.spread is None or not np.all(self.spread.variance > 0):
+            return None
+        return variances if self.scale is not None else np.asarray(variances / self.spread.variance)
+
 
 def build(tuned: Tuned, problem: Problem) -> FirstStage:
     """Assemble the entries, in the result's dtype and on the working scale."""
     runner = problem.runner
     matrix = assemble(tuned.entries, problem.unit, problem.sparse, runner)
+    if tuned.among is not None:
+        matrix = matrix.submatrix(tuned.among)
     matrix = matrix.astype(problem.dtype)
     loadings = tuned.loadings
     if loadings is not None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -77,3 +78,21 @@ def is_nearly_dense(off_diagonal_nonzeros: np.ndarray | int, p: int) -> np.ndarr
 def near_floor_level(variances: np.ndarray) -> np.ndarray:
     """Eigenvalues below this count as near the floor."""
     return np.asarray(_NEAR_FLOOR * np.median(variances, axis=-1))
+
+
+#: A result is far from the sample if its typical variance is beyond this factor of the sample's,
+#: which is a factor of 1.5 in the standard deviations; or if any one is beyond the next.
+FAR_TYPICAL = 2.25
+FAR_SINGLE = 5.0
+
+
+def far_variances(ratios: np.ndarray) -> np.ndarray:
+    """List the variables whose variance is far from the sample's, the farthest first.
+
+    `ratios` are the result's variances over the sample's.
+    """
+    distances = np.abs(np.log(np.maximum(ratios, 1e-300)))
+    typical = abs(math.log(max(float(np.median(ratios)), 1e-300)))
+    limit = FAR_TYPICAL if typical > math.log(FAR_TYPICAL) else FAR_SINGLE
+    far = np.flatnonzero(distances > math.log(limit))
+    return far[np.argsort(-distances[far], kind="stable")]

@@ -69,6 +69,11 @@ def _repair(result: Result) -> Iterator[_Line]:
 
 def _data(result: Result) -> Iterator[_Line]:
     settings = result.settings
+    # After the paper's repair alone, the line on the shrinkage has said as much.
+    if result.variance_ratio and not math.isclose(
+        result.variance_ratio, result.variance_growth, rel_tol=0.005
+    ):
+        yield "variances", f"typically {result.variance_ratio:.3g} times the sample's"
     if result._n_set_aside:
         yield "set aside", f"{result._n_set_aside:,} column(s) without spread, which have no links"
     if result.rows_dropped and "weights" in settings:

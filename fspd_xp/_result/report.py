@@ -22,7 +22,7 @@ from fspd_xp._repair.thin_pairs import damp
 from fspd_xp._result.change import Change, labelled_entries
 from fspd_xp._result.damage import Variances
 from fspd_xp._result.result import Result, Steps
-from fspd_xp._result.warnings import Outcome, warn_of_damage
+from fspd_xp._result.warnings import Outcome, warn_of_damage, warn_of_far_variances
 
 _TOLERANCE = 1e-10
 
@@ -65,8 +65,10 @@ def repair_and_report(
             stage.estimate, done.estimate, links + first.part.size, stage.scale, undo
         )
     variances = Variances(stage.estimate.host_diagonal, done.estimate.host_diagonal)
-    if not options.quiet:
-        warn_of_damage(Outcome(stage, done, measured, options, variances, links))
+    has_warned = warn_of_damage(Outcome(stage, done, measured, options, variances, links))
+    ratios = stage.variance_ratios(variances.after)
+    if ratios is not None and not has_warned:
+        warn_of_far_variances(stage, ratios, was_repaired=True)
 
     distance = measured.distance if done.weighted_distance is None else done.weighted_distance
     least = None
@@ -90,6 +92,7 @@ def repair_and_report(
         min_eigenvalue=done.plan.smallest,
         verified=done.verified,
         variance_growth=float(variances.typical_growth),
+        variance_ratio=None if ratios is None else float(np.median(ratios)),
         converged=done.converged,
         iterations=done.iterations,
         change=Change(distance, measured.correlations_kept, largest, least),
@@ -108,8 +111,16 @@ def report_unrepaired(stage: FirstStage) -> Result:
         )
     if stage.columns.constant.any():
         smallest = min(smallest, 0.0)
-    steps = Steps(scale=stage.scale)
-    return _result(stage, estimate, _links(estimate.part), steps, min_eigenvalue=smallest)
+    if (ratios := stage.variance_ratios(estimate.host_diagonal)) is not None:
+        warn_of_far_variances(stage, ratios, was_repaired=False)
+    return _result(
+        stage,
+        estimate,
+        _links(estimate.part),
+        Steps(scale=stage.scale),
+        min_eigenvalue=smallest,
+        variance_ratio=None if ratios is None else float(np.median(ratios)),
+    )
 
 
 def _links(matrix: Symmetric) -> int:
@@ -164,6 +175,7 @@ def _result(
         thin_pairs=stage.thin_pairs,
         _library=columns.library,
         _steps=steps._replace(loadings=estimate.loadings),
+        _empty=tuple(np.flatnonzero(columns.empty).tolist()),
         _n_set_aside=columns.count - first.size,
         **fields,
     )

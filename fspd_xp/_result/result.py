@@ -80,6 +80,9 @@ class Result(Restorable):
         The share of non-zeros; for POET, in the residual part.
     variance_growth : float
         The median factor by which the repair multiplied the variances.
+    variance_ratio : float or None
+        The median of the result's variances over the sample's, after `robust` and `missing` have
+        had their say. None if there was no data.
     rows_dropped, thin_pairs : int
         Rows lost to ``missing="drop"`` or a weight of zero, and pairs with under two shared rows.
     gaps_filled : int
@@ -116,6 +119,7 @@ class Result(Restorable):
     labels: Labels | None = None
     density: float
     variance_growth: float = 1.0
+    variance_ratio: float | None = None
     rows_dropped: int = 0
     thin_pairs: int = 0
     trials: tuple[Trial, ...] = ()
@@ -128,6 +132,7 @@ class Result(Restorable):
     _library: str = field(default="pandas")
     _steps: Steps = field(default_factory=Steps)
     _n_set_aside: int = 0
+    _empty: tuple[int, ...] = ()  # the columns with fewer than two values
 
     @property
     def _correlation_scale(self) -> bool:

@@ -13,6 +13,7 @@ from fspd_xp._errors import Labels, name_columns, name_of, warn
 from fspd_xp._linalg import solve
 from fspd_xp._linalg.spectrum import Spectrum
 from fspd_xp._matrix import Structured
+from fspd_xp._methods.base import Method
 from fspd_xp._methods.first_stage import FirstStage
 from fspd_xp._repair import floor
 from fspd_xp._repair.change import Measured
@@ -61,17 +62,35 @@ class _Finding(NamedTuple):
     is_cause: bool = False
 
 
-def warn_of_damage(outcome: Outcome) -> None:
-    """Issue one warning with every finding, and the best remedies."""
-    if outcome.from_data and outcome.options.fixes_shrinkage:
+def warn_of_far_variances(stage: FirstStage, ratios: np.ndarray, was_repaired: bool) -> None:
+    """Make the last check of a result, whatever made it, on its variances over the sample's."""
+    if not (far := damage.far_variances(ratios)).size:
         return
+    ways = ["standardize=True"] if stage.scale is None else []
+    if was_repaired:
+        ways.append("keep_diagonal=True, with the default mu")
+    advice = " or ".join(ways) or "fspd with keep_diagonal=True"
+    if not isinstance(stage.method, Method):  # a baseline, which has neither option
+        advice = "data in standard units"
+    names = name_columns(far, stage.columns.fitted_labels)
+    warn(
+        f"The result's variances are far from the sample's in {names}: "
+        f"{ratios[far[0]]:.3g} times as large in the first, and {np.median(ratios):.3g} times at "
+        f"the median. Try {advice}."
+    )
+
+
+def warn_of_damage(outcome: Outcome) -> bool:
+    """Issue one warning with every finding, and the best remedies. False if there is none."""
+    if outcome.options.quiet or (outcome.from_data and outcome.options.fixes_shrinkage):
+        return False
     findings = [*_correlations(outcome), *_variances(outcome)]
     if findings:
         findings[:0] = _valid_input(outcome)
     else:
         findings += _noisy_inverse(outcome)
     if not findings:
-        return
+        return False
 
     ranked = [way for finding in findings if finding.overrules for way in finding.remedies]
     if not ranked:
@@ -81,6 +100,7 @@ def warn_of_damage(outcome: Outcome) -> None:
     advice = " or ".join(remedies) or "checking the input, which is far from any valid matrix"
     texts = "; ".join(finding.text for finding in findings)
     warn(f"The repair deserves a look: {texts}. Try {advice}.")
+    return True
 
 
 def _gentler(outcome: Outcome, keep_variances: bool) -> list[str]:

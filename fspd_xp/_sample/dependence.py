@@ -35,10 +35,10 @@ _DEVIATIONS = 4.5
 _PROBES = 200
 #: With more rows than this for each variable, copies mislead the tuning too little to matter.
 _COPIES_MATTER_UP_TO = 50
-#: The share of the rows that must have a copy: for other folds, and for a warning. Fewer leak
-#: little, and are common among independent rows of a few discrete values.
-_SOME_COPIES = 0.2
-_MANY_COPIES = 0.5
+#: The share of the variance that the rows' copies must explain: for other folds, and for a
+#: warning. Less leaks little, and is common among independent rows with clusters or few values.
+_SOME_COPIES = 0.25
+_MANY_COPIES = 0.55
 _WILD = 4  # standard deviations, at which a value is cut off
 
 
@@ -101,8 +101,8 @@ def _is_foretold(z: np.ndarray, least: float) -> bool:
     return bool(explained > _TIMES_CHANCE * chance)
 
 
-def _copy_groups(z: np.ndarray) -> np.ndarray | None:
-    """Number the rows so that near copies share a number. None if few rows have one."""
+def _copy_groups(z: np.ndarray, least_explained: float) -> np.ndarray | None:
+    """Number the rows so that near copies share a number. None if copies explain too little."""
     n = len(z)
     seen = (~np.isnan(z)).astype(np.float32)
     z = np.nan_to_num(z).astype(np.float32)
@@ -122,12 +122,12 @@ def _copy_groups(z: np.ndarray) -> np.ndarray | None:
 
     probed = cosines(np.arange(0, n, -(-n // _PROBES)))
     nearest = probed.max(axis=1)
-    if np.mean(nearest > _COSINE) < _SOME_COPIES:
+    if np.mean(nearest**2 * (nearest > _COSINE)) < least_explained:
         return None
     # Fisher's transform makes the cosines of unrelated rows about normal, also for few columns.
     deviation = 1.4826 * np.arctanh(min(np.median(probed), 0.99))
     least = np.clip(np.tanh(_DEVIATIONS * deviation), _COSINE, 0.999)
-    if np.mean(nearest > least) < _SOME_COPIES:
+    if np.mean(nearest**2 * (nearest > least)) < least_explained:
         return None
 
     from scipy.sparse import coo_array
@@ -144,12 +144,7 @@ def _copy_groups(z: np.ndarray) -> np.ndarray | None:
     pairs = tuple(map(np.concatenate, zip(*links, strict=True)))
     groups = connected_components(coo_array((np.ones(pairs[0].size), pairs), (n, n)))[1]
     groups = np.where(np.bincount(groups)[groups] > largest, n + np.arange(n), groups)
-    return groups if _share_with_copies(groups) >= _SOME_COPIES else None
-
-
-def _share_with_copies(groups: np.ndarray) -> float:
-    """Give the share of the rows that are not alone in their group."""
-    return float(np.mean(np.bincount(groups)[groups] > 1))
+    return groups if np.mean(np.bincount(groups)[groups] > 1) >= least_explained else None
 
 
 class Dependence(NamedTuple):
@@ -160,9 +155,9 @@ class Dependence(NamedTuple):
     groups: np.ndarray | None = None
 
     @classmethod
-    def of(cls, data: Data, most_rows: int) -> Dependence:
-        """Look at up to so many rows."""
-        n_rows = min(most_rows, data.n)
+    def of(cls, data: Data, for_warning: bool = False) -> Dependence:
+        """Look at the rows. For a warning, a run of them will do, and it takes more copies."""
+        n_rows = _ROWS_IN_ORDER if for_warning else data.n
         seeks_copies = data.n <= _COPIES_MATTER_UP_TO * max(data.p, _COLUMNS)
         z = _standardised(data.excerpt(n_rows if seeks_copies else _ROWS_IN_ORDER, _COLUMNS))
         if z.shape[1] < 1 or len(z) < 4:
@@ -173,7 +168,12 @@ class Dependence(NamedTuple):
             evened[run], _EXPLAINED_WITHOUT_FACTORS
         ):
             return cls(True)
-        return cls(False, _copy_groups(evened) if seeks_copies else None)
+        return cls(
+            False,
+            _copy_groups(evened, _MANY_COPIES if for_warning else _SOME_COPIES)
+            if seeks_copies
+            else None,
+        )
 
     def kept_together(self, splits: Splits, weights: np.ndarray | None) -> Splits:
         """Remake the folds of all the rows, so that dependent rows share one."""
@@ -187,8 +187,8 @@ class Dependence(NamedTuple):
         harm = "The folds leak between them, so the tuning keeps too much noise."
         if self.is_in_order:
             return f"Neighbouring rows of x depend on each other. {harm}"
-        if self.groups is not None and (share := _share_with_copies(self.groups)) > _MANY_COPIES:
-            return f"At least {share:.0%} of the rows of x have near copies. {harm}"
+        if self.groups is not None:
+            return f"Most rows of x have near copies. {harm}"
         return None
 
 
@@ -196,13 +196,13 @@ def following_dependence(data: Data, splits: Splits) -> Splits:
     """Remake shuffled folds if the rows depend on each other, and cut contiguous ones by weight."""
     if splits.seed is None and not splits.is_contiguous:  # the user has listed them
         return splits
-    found = Dependence(True) if splits.is_contiguous else Dependence.of(data, data.n)
+    found = Dependence(True) if splits.is_contiguous else Dependence.of(data)
     return found.kept_together(splits, data.weights)
 
 
 def warn_of_leaking_folds(data: Data, splits: Splits) -> None:
     """Warn if shuffled folds part rows that depend on each other."""
-    if splits.seed is None or (found := Dependence.of(data, _ROWS_IN_ORDER)).leak is None:
+    if splits.seed is None or (found := Dependence.of(data, for_warning=True)).leak is None:
         return
     if found.is_in_order:
         warn(f'{found.leak} Pass cv="{contiguous_cv(splits.count)}".')

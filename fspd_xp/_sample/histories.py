@@ -114,8 +114,8 @@ def _shrunk_slopes(
     count: np.ndarray,
     noise_unit: np.ndarray,
     loadings: np.ndarray,
-) -> np.ndarray:
-    """Find the posterior means of the short columns' slopes on the k scores, as (columns, k).
+) -> tuple[np.ndarray, np.ndarray]:
+    """Find the posterior means and variances of short columns' slopes on k scores: (columns, k).
 
     `normal` is Σ ssᵀ, `cross` Σ ys and `squares` Σ y², each over a column's own `count` rows. A
     residual with all the variance would have the variance `noise_unit` there. The (k, long)
@@ -141,8 +141,10 @@ def _shrunk_slopes(
     # Every share is alike beforehand, so a point of the geometric grid counts by its size.
     log_odds = np.log(_RESIDUAL_SHARES) - (logdet + unexplained / variances) / 2
     odds = np.exp(log_odds - log_odds.max(axis=1, keepdims=True))
-    along_axes = np.sum(odds[..., None] * cross / ridged, axis=1) / odds.sum(axis=1)[:, None]
-    return np.asarray(prior_mean + prior_spread * (axes @ along_axes[..., None])[..., 0])
+    odds = (odds / odds.sum(axis=1, keepdims=True))[..., None]
+    means = axes @ np.sum(odds * cross / ridged, axis=1)[..., None]
+    doubts = axes**2 @ np.sum(odds * variances[..., None] / ridged, axis=1)[..., None]
+    return prior_mean + prior_spread * means[..., 0], prior_spread**2 * doubts[..., 0]
 
 
 def _completions(
@@ -168,7 +170,7 @@ def _completions(
     normal = normal.reshape(-1, *overall.shape) - scores[:, :, None] * means[:, None, :]
 
     unit = np.sqrt(wanted)[:, None]
-    slopes = unit * _shrunk_slopes(
+    slopes, doubts = _shrunk_slopes(
         normal,
         cross / unit,
         squares / wanted,
@@ -176,11 +178,14 @@ def _completions(
         mass_2 / mass / sample.mass,
         loadings,
     )
+    slopes *= unit
     fit = np.sum(slopes @ overall * slopes, axis=1)
     rest = squares - np.sum(slopes * (2 * cross - (normal @ slopes[..., None])[..., 0]), axis=1)
     rest = np.maximum(rest, 1e-12 * squares)
-    # The residual is what the fit leaves of the variance, and no less than on the column's rows.
-    residual = np.maximum(wanted - fit, rest * sample.mass / mass)
+    # The residual is what the fit leaves of the variance. A few rows are easily overfitted, so it
+    # is no less than that on the column's own rows, plus what the doubt about the slopes adds.
+    least = rest * sample.mass / mass + wanted * (doubts @ np.diag(overall))
+    residual = np.maximum(wanted - fit, least)
     own_share = trust**2
     gain = np.sqrt(own_share * residual / rest)
     amplitude = np.sqrt((1 - own_share) * residual / sample.mass)

@@ -24,6 +24,11 @@ class Places:
     #: For groups that lie far apart, such as chromosomes: the greatest distance within one.
     longest: float | None = None
 
+    @classmethod
+    def in_sequence(cls, order: np.ndarray) -> Places:
+        """Put variable ``order[k]`` at k."""
+        return cls(order.size, np.argsort(order)[:, None].astype(float))
+
     @property
     def dimensions(self) -> int:
         """The number of coordinates."""

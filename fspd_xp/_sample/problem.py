@@ -44,6 +44,7 @@ class Problem:
     #: The sample before its gaps were filled, while there may be something to say about that.
     unfilled: Moments | None = None
     thin_pairs: int = 0
+    has_noted_thin_pairs: bool = False
     fill: bool = False  # whether missing values are to be filled in, and not taken by pairs
     has_short_histories: bool = False  # that have been completed
 
@@ -70,8 +71,9 @@ class Problem:
         gappy = self.unfilled or self.sample
         was_filled = will_be_filled or self.unfilled is not None
         self.unfilled = None
-        if self.thin_pairs or not gappy.has_gaps:
+        if self.has_noted_thin_pairs or not gappy.has_gaps:
             return
+        self.has_noted_thin_pairs = True
         near = replace(self, sample=gappy).compact()
         assert is_gappy(near.sample)
         self.thin_pairs = thin_pairs(

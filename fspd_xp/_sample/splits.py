@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -43,8 +43,6 @@ class Splits:
     seed: int | None = None
     #: Whether they were made as runs of neighbouring rows.
     is_contiguous: bool = False
-    #: Whether near copies were moved into one fold.
-    follows_copies: bool = False
 
     @classmethod
     def of_labels(cls, labels: np.ndarray) -> Splits:
@@ -91,6 +89,15 @@ class Splits:
             labels = np.searchsorted(starts, np.arange(n), "right") - 1
         return cls(n, n_folds, labels.astype(np.min_scalar_type(n_folds)), is_contiguous=True)
 
+    def with_margins(self, width: int) -> Splits:
+        """Take up to `width` rows on each side of a contiguous fold out of its training rows."""
+        pairs = []
+        for train, test in zip(self.train, self.test, strict=True):
+            margin = min(width, train.size // 8)
+            is_apart = (train < test[0] - margin) | (train > test[-1] + margin)
+            pairs.append(Split(train[is_apart], test))
+        return Splits(self.n, self.count, pairs=tuple(pairs))
+
     def keeping_together(self, groups: np.ndarray, weights: np.ndarray | None) -> Splits:
         """Move the rows of each group into one fold. A row that is alone in its group stays."""
         assert self.labels is not None
@@ -107,7 +114,7 @@ class Splits:
         sizes = np.bincount(labels)
         labels[sizes[labels] < 2] = np.argmax(sizes)
         grouped = Splits.of_labels(labels)
-        return replace(grouped, follows_copies=True) if grouped.count > 1 else self
+        return grouped if grouped.count > 1 else self
 
     @functools.cached_property
     def train(self) -> tuple[np.ndarray, ...]:

@@ -60,13 +60,14 @@ def backtest(
     short_sales: bool = True,
     risk_free: float = 0.0,
     periods_per_year: float = 252,
+    min_history: int | None = None,
 ) -> Backtest:
     """Estimate on the last `window` rows, hold the portfolio for the next `hold`, and repeat.
 
     The estimator sees only rows before the first one held. The weights stay constant through a
     holding period, and there are no trading costs. An asset with a gap in the window, such as
-    one that is not listed yet, is not held. A gap while it is held counts as a return of 0, with
-    a warning.
+    one that is not listed yet, is not held, unless `min_history` says so. A gap while it is held
+    counts as a return of 0, with a warning.
 
     Parameters
     ----------
@@ -85,6 +86,9 @@ def backtest(
         The annual rate.
     periods_per_year : float
         The rows in a year.
+    min_history : int, optional
+        Hold an asset once its window has this many returns. The estimator must then take missing
+        values. A method of `fspd` gets ``missing="fill"``.
 
     Returns
     -------
@@ -98,6 +102,9 @@ def backtest(
     True
     """
     window = check_count("window", window, 2)
+    least = window if min_history is None else check_count("min_history", min_history, 2)
+    if least > window:
+        raise ValueError(f"min_history={least} exceeds window={window}. Lower it, or drop it.")
     hold = check_count("hold", hold, 1)
     short_sales = check_flag("short_sales", short_sales)
     year = check_number("periods_per_year", periods_per_year, positive=True)
@@ -131,13 +138,16 @@ def backtest(
     for at in range(window, len(values), hold):
         past = values[at - window : at]
         held = values[at : at + hold]
-        if not (listed := ~np.isnan(past).any(axis=0)).any():
+        listed = np.count_nonzero(~np.isnan(past), axis=0) >= least
+        # One whose returns have stopped is no longer listed.
+        listed &= ~np.isnan(past[-1])
+        if not listed.any():
             raise ValueError(
                 f"Every column of returns has a missing value (NaN) in the {window} rows before "
                 f"row {name_of(first - window + at, table.row_labels)}. Drop the empty rows."
             )
         with backend.scope():
-            estimate = estimate_with(estimator, backend.asarray(past[:, listed]))
+            estimate = estimate_with(estimator, backend.asarray(past[:, listed]), missing="fill")
             weights, where = optimal_weights(estimate, short_sales)
             weights = where.backend.to_host(weights)
         chosen.append(np.zeros(listed.size, weights.dtype))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fspd_xp._backend import Array, as_float64, cast, zeros
+from fspd_xp._backend import Array, as_float64, cast, with_rows, zeros
 from fspd_xp._checks import check_flag
 from fspd_xp._errors import ConvergenceError
 from fspd_xp._inputs.matrix import as_symmetric
@@ -25,7 +25,8 @@ def min_variance_portfolio(covariance: Any, *, short_sales: bool = True) -> Any:
     Parameters
     ----------
     covariance : Result, array, sparse array or data frame, of shape (p, p)
-        Positive definite. With short sales, a sparse or POET result is not made dense.
+        Positive definite. With short sales, a sparse or POET result is not made dense. A
+        result's columns that had fewer than two values get no weight.
     short_sales : bool
         False keeps every weight at zero or above.
 
@@ -66,6 +67,10 @@ def optimal_weights(covariance: Any, short_sales: bool) -> tuple[Array, Table]:
             weights = linear.solve(estimate, zeros(backend, (matrix.size, 1)) + 1)[:, 0]
         else:
             weights = _long_only(DenseMatrix(backend, as_float64(estimate.export(sparse=False))))
+        # A column without data is uncorrelated with the rest, so their proportions stand without
+        # it.
+        if empty := list(getattr(covariance, "_empty", ())):
+            weights = with_rows(backend, weights, np.array(empty), zeros(backend, len(empty)))
         return cast(weights / backend.xp.sum(weights), matrix.dtype), table
 
 

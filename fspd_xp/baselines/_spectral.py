@@ -10,7 +10,7 @@ from fspd_xp._api.settings import with_keywords
 from fspd_xp._api.tensors import returns_tensors
 from fspd_xp._backend import Array, float_type
 from fspd_xp._checks import check_number
-from fspd_xp._inputs.complete import complete_data
+from fspd_xp._inputs.complete import CompleteData, complete_data
 from fspd_xp._inputs.tables import Table, as_table
 from fspd_xp._matrix import DenseMatrix, Structured
 from fspd_xp._methods import CrossValidation, Named
@@ -49,7 +49,8 @@ def ledoit_wolf(x: Any, *, backend: str | None = None) -> Result:
     """
     table = as_table(x, "x").on(backend)
     with table.backend.scope():
-        sample, unit, _ = complete_data(table, copies=4)
+        given = complete_data(table, copies=4)
+        sample, unit = given[:2]
         xp = sample.backend.xp
         z = deviations(sample)
         n = sample.n
@@ -61,7 +62,11 @@ def ledoit_wolf(x: Any, *, backend: str | None = None) -> Result:
         noise = (float(xp.sum(xp.sum(z * z, axis=0) ** 2)) / n - squares) / n
         weight = min(max(noise, 0.0) / spread, 1.0) if spread > 0 and p > 1 else 0.0
         return _result(
-            (1 - weight) * unit * s, weight * mean * unit, table, Named("ledoit_wolf", weight)
+            (1 - weight) * unit * s,
+            weight * mean * unit,
+            table,
+            given,
+            Named("ledoit_wolf", weight),
         )
 
 
@@ -99,7 +104,7 @@ def condreg(
     curve = None
     with table.backend.scope():
         given = complete_data(table, copies=4)
-        sample, unit, _ = given
+        sample, unit = given[:2]
         if kappa is None:
             loss = _held_out_loss(sample, given.splits(cv, seed))
             kappa = float(_KAPPAS[np.argmin(loss)])
@@ -108,7 +113,7 @@ def condreg(
         tau = _best_tau(values, sample.p, kappa)
         rise = sample.backend.asarray((np.clip(values, tau, kappa * tau) - tau) * unit)
         method = Named("condreg", kappa)
-        result = _result((axes * rise) @ axes.T, tau * unit, table, method, curve)
+        result = _result((axes * rise) @ axes.T, tau * unit, table, given, method, curve)
     return with_keywords(result, condreg, kappa=kappa)
 
 
@@ -140,9 +145,14 @@ def _held_out_loss(sample: Sample, splits: Splits) -> np.ndarray:
 
 
 def _result(
-    matrix: Array, shift: float, table: Table, method: Named, cv: CrossValidation | None = None
+    matrix: Array,
+    shift: float,
+    table: Table,
+    given: CompleteData,
+    method: Named,
+    cv: CrossValidation | None = None,
 ) -> Result:
     backend = table.backend
     part = DenseMatrix(backend, (matrix + matrix.T) / 2).shifted(shift)
     estimate = Structured(part.astype(float_type(backend.xp, table.values.dtype)))
-    return report_unrepaired(FirstStage(estimate, table.columns, method, cv))
+    return report_unrepaired(FirstStage(estimate, table.columns, method, cv, spread=given.spread))

@@ -148,7 +148,7 @@ def _fit(
     is_concord = name == "concord"
     with table.backend.scope():
         given = complete_data(table, copies=admm.COPIES + 10, divider=name)
-        sample, unit, _ = given
+        sample, unit = given[:2]
         scale = unit**0.5 if is_concord else unit  # of λ, and of 1/Ω
         path = Path(sample, is_concord)
         grid = path.largest_penalty() * _SHARES

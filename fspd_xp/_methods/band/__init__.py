@@ -13,6 +13,7 @@ from fspd_xp._methods.band.entries import Banded
 from fspd_xp._methods.band.shapes import SHAPES, TAPERS
 from fspd_xp._methods.band.tuning import cross_validate
 from fspd_xp._methods.base import Axis, Method, Tuned, curve
+from fspd_xp._sample.columns import Columns
 from fspd_xp._sample.places import Places as Places
 from fspd_xp._sample.problem import Problem
 
@@ -50,6 +51,8 @@ class _Banding(Method):
         return Axis("width", self.width or 0)
 
     def _tune(self, problem: Problem) -> Tuned:
+        if problem.places.coordinates is None and problem.columns.has_set_aside:
+            return self._among_all_columns(problem)
         places = problem.places
         width = self.width
         cv = None
@@ -72,6 +75,28 @@ class _Banding(Method):
             cv = curve(grid, loss, problem.unit)
         entries = Banded(problem.sample, places, width, self._shape)
         return Tuned(replace(self, width=width), entries, cv)
+
+    def _among_all_columns(self, problem: Problem) -> Tuned:
+        """Tune with zeros in the columns that are set aside, since a width counts the user's."""
+        columns = problem.columns
+        sample = problem.sample
+        backend = sample.backend
+        reach = min(bound for bound in (self.width, self.max_width, math.inf) if bound is not None)
+        spaced = replace(problem, places=Places(sample.p, columns.fitted[:, None].astype(float)))
+        spaced.note_thin_pairs(reach)
+        problem.thin_pairs = spaced.thin_pairs
+
+        # Such a column is a copy of a fitted one, times zero.
+        sources = backend.asarray(columns.widen(np.arange(sample.p), 0.0).astype(int))
+        factors = backend.asarray(columns.widen(1.0, 0.0)[:, None], sample.dtype)
+        wide = replace(
+            problem,
+            sample=sample.columns(sources).scaled(factors),
+            columns=Columns.all_fitted(columns.count),
+            places=Places(columns.count),
+            has_noted_thin_pairs=True,
+        )
+        return self._tune(wide)._replace(among=columns.fitted)
 
 
 @dataclass(frozen=True, repr=False)

@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
+import numpy as np
+
+from fspd_xp import _limits
 from fspd_xp._checks import check_number
 from fspd_xp._methods.base import Method, Tuned
 from fspd_xp._methods.blend import parts
 from fspd_xp._methods.blend.entries import blended
 from fspd_xp._methods.blend.folds import fills_gaps
 from fspd_xp._methods.blend.gaps import refilled_scores
+from fspd_xp._methods.blend.order import learned_order
 from fspd_xp._methods.blend.parts import Part, Weights
 from fspd_xp._methods.blend.selection import Selection
 from fspd_xp._parallel import threads
+from fspd_xp._sample.columns import Columns
 from fspd_xp._sample.complete import CompleteSample as CompleteSample
+from fspd_xp._sample.places import Places
 from fspd_xp._sample.problem import Problem
 
 
@@ -35,6 +41,10 @@ class Blend(Method):
         correlation scale: "identity"; runs of the sample's eigenpairs, such as "components 3-4"
         and "components 9+"; and the sample's "diagonal", "taper 16" or "learned taper 16", each
         of which may end in "after 2" to take out so many components first.
+    order : sequence, optional
+        The order of the learned tapers: the columns' labels, or else their positions. A result's
+        method has the one that was learned, so that its `settings` keep it for new rows. If it
+        does not list the data's columns, an order is learned anew.
 
     Examples
     --------
@@ -48,12 +58,20 @@ class Blend(Method):
     """
 
     weights: Mapping[str, float] | None = None
+    order: Sequence[Hashable] | None = field(default=None, kw_only=True)
 
     _fills_gaps_itself: ClassVar[bool] = True
     _follows_dependence: ClassVar[bool] = True
     _shares_products: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
+        if self.order is not None:
+            order = self.order.tolist() if hasattr(self.order, "tolist") else self.order
+            if isinstance(order, str | Set | Mapping) or not isinstance(order, Iterable):
+                raise TypeError(
+                    f"order must list labels or positions of columns, not {order!r:.60}."
+                )
+            self._set("order", tuple(order))
         if self.weights is None:
             return
         if not isinstance(self.weights, Mapping):
@@ -74,10 +92,12 @@ class Blend(Method):
             )
 
     def __hash__(self) -> int:
-        return hash(frozenset((self.weights or {}).items()))
+        return hash((frozenset((self.weights or {}).items()), self.order))
 
     def __repr__(self) -> str:
-        return "Blend()" if self.weights is None else f"Blend(weights=<{len(self.weights)} parts>)"
+        shown = [] if self.weights is None else [f"weights=<{len(self.weights)} parts>"]
+        shown += [] if self.order is None else [f"order=<{len(self.order):,} columns>"]
+        return f"Blend({', '.join(shown)})"
 
     @classmethod
     def _of(cls, weights: Weights) -> Blend:
@@ -127,15 +147,54 @@ class Blend(Method):
         sample = sample.scaled(1 / xp.where(spread > 0, spread, 1.0))
 
         method = self
+        order = _positions_of(self.order, problem.columns)
         with threads.favour_numpy():
             if self.weights is None:
-                method = Blend._of(Selection(sample, problem).run().weights)
+                method = Blend._of(Selection(sample, problem, order).run().weights)
             weights = method._parts
+            is_learned = parts.is_learned(weights)
             fills = fills_gaps(sample, problem)
             scores = (sample.filled() if fills else sample).principal_scores()
+            places = problem.places
             if fills:
-                scores = refilled_scores(sample, scores, weights, problem.places)
+                # The filling learns an order of its own, so that a kept one gives the same matrix.
+                if is_learned:
+                    can_learn = sample.p <= _limits.LEARN_ORDER_UP_TO
+                    own = learned_order(backend, scores) if can_learn or order is None else order
+                    places = Places.in_sequence(own)
+                scores = refilled_scores(sample, scores, weights, places)
+            if is_learned:
+                order = learned_order(backend, scores) if order is None else order
+                places = Places.in_sequence(order)
             entries, loadings = blended(
-                backend, scores, spread, weights, problem.places, problem.keep_diagonal
+                backend, scores, spread, weights, places, problem.keep_diagonal
             )
-        return Tuned(method, entries, loadings=loadings)
+        kept = _names_of(order, problem.columns) if is_learned and order is not None else None
+        return Tuned(replace(method, order=kept), entries, loadings=loadings)
+
+    def _times(self, factor: float) -> Blend:
+        """Multiply every weight, and so the estimate, by a factor."""
+        return replace(self, weights={name: factor * w for name, w in (self.weights or {}).items()})
+
+
+def _positions_of(order: Sequence[Hashable] | None, columns: Columns) -> np.ndarray | None:
+    """Turn a kept order into one of the fitted columns. None unless it lists all the user's."""
+    if order is None or len(order) != columns.count:
+        return None
+    for names in (columns.labels or (), range(columns.count)):
+        position = {name: i for i, name in enumerate(names)}
+        if position.keys() == set(order) and len(position) == columns.count:
+            place = np.argsort([position[name] for name in order])
+            return np.argsort(place[columns.fitted])
+    return None
+
+
+def _names_of(order: np.ndarray, columns: Columns) -> tuple[Hashable, ...]:
+    """Name the columns in an order of the fitted ones. Those that are set aside come last."""
+    positions = np.r_[
+        columns.fitted[order], np.flatnonzero(columns.constant | columns.empty)
+    ].tolist()
+    labels = columns.labels
+    if labels is None or len(set(labels)) < columns.count:
+        return tuple(positions)
+    return tuple(labels[i] for i in positions)

@@ -10,7 +10,6 @@ import numpy as np
 from fspd_xp._backend import Array, Backend, zeros
 from fspd_xp._methods.band.entries import Banded
 from fspd_xp._methods.blend import parts
-from fspd_xp._methods.blend.order import learned_order
 from fspd_xp._methods.blend.parts import IDENTITY, Kind, Weights
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.assemble import Pieces
@@ -77,9 +76,6 @@ def blended(
     """From the scores of the correlations. The (p, 1) `spread` takes it to the data's units."""
     xp = backend.xp
     rank = scores.shape[1]
-    if parts.is_learned(weights):
-        place = np.argsort(learned_order(backend, scores))
-        places = Places(places.p, place[:, None].astype(float))
 
     def variances_of(kind: Kind) -> Array:
         return (scores * scores) @ backend.asarray(_by_component(weights, rank, kind))

@@ -29,6 +29,8 @@ _FEWEST_VALUES = 10.0
 _WILD = 8
 #: Where only sums are known, the bound on each variable's held-out root mean square.
 _WIDEST = 2.0
+#: A fold does not train on so many rows beside its run of test rows, which would give those away.
+_MARGIN_ROWS = 3
 _CONSTANT_BELOW = 1e-10
 
 
@@ -119,20 +121,12 @@ class Fold:
             has_rows=False,
         )
 
-    def among(self, variables: np.ndarray) -> Fold:
-        """Some of the variables, in any order. The scores stay those of them all."""
-        backend = self.train.backend
-        index = backend.asarray(variables)
-        return replace(
-            self,
-            scores=backend.xp.take(self.scores, index, axis=0),
-            test=backend.xp.take(self.test, index, axis=0),
-        )
-
 
 def folds_of(sample: Sample, splits: Splits, needs_rows: bool) -> list[Fold]:
     """As many of the folds of standardised data as it takes to tell estimates apart."""
     make = Fold.of_sums if is_tall(sample.n, sample.p) and not needs_rows else Fold.of_rows
+    if splits.is_contiguous and not is_tall(sample.n, sample.p):
+        splits = splits.with_margins(_MARGIN_ROWS)
     one = functools.cache(functools.partial(make, sample, splits))
 
     def holding(values: int) -> list[Fold]:
@@ -179,19 +173,32 @@ class Losses:
     has_rows: bool
     p: int
     #: How many numbers were fitted to these very rows.
-    n_fitted: int = 0
+    n_fitted: int
+    n_folds: int
 
     @classmethod
     def of(cls, folds: list[Fold], totals: np.ndarray, n_fitted: int, p: int) -> Losses:
         """From each row's loss over `p` variables."""
         weights = np.concatenate([fold.weights for fold in folds])
         effective = sum(fold.effective for fold in folds)
-        return cls(totals / p, weights / weights.sum(), effective, folds[0].has_rows, p, n_fitted)
+        return cls(
+            totals / p,
+            weights / weights.sum(),
+            effective,
+            folds[0].has_rows,
+            p,
+            n_fitted,
+            len(folds),
+        )
 
     @property
     def mean(self) -> float:
         """Over the rows."""
         return float(self.values @ self.shares)
+
+    def mean_on(self, first: Fold) -> float:
+        """Average the losses of the first fold alone."""
+        return float(np.average(self.values[: first.weights.size], weights=first.weights))
 
     @property
     def expected(self) -> float:

@@ -12,11 +12,9 @@ from dataclasses import replace
 import numpy as np
 
 from fspd_xp._backend import Array, as_float64
-from fspd_xp._methods.blend import parts
 from fspd_xp._methods.blend.folds import Fold, spread_of
 from fspd_xp._methods.blend.layout import Layout
 from fspd_xp._methods.blend.likelihood import Precision, flat
-from fspd_xp._methods.blend.order import learned_order
 from fspd_xp._methods.blend.parts import IDENTITY, Weights
 from fspd_xp._sample.places import Places
 from fspd_xp._sample.rows import Rows
@@ -44,12 +42,8 @@ class _Filler:
     def __init__(self, sample: Sample, scores: Array, weights: Weights, places: Places) -> None:
         backend = sample.backend
         xp = backend.xp
-        if parts.is_learned(weights):
-            order = learned_order(backend, scores)
-            places = Places(places.p)
-        else:
-            order = places.sweep_order()
-            places = places.take(order)
+        order = places.sweep_order()
+        places = places.take(order)
         weights = weights | {IDENTITY: max(weights.get(IDENTITY, 0), _LEAST_IDENTITY)}
         self._sample = sample
         self._order = backend.asarray(order)

@@ -59,9 +59,7 @@ class Layout:
                 diagonals.append(backend.row_squares(scores[:, min(part.start, rank) :]))
             elif part.kind is Kind.IDENTITY:
                 diagonals.append(backend.asarray(np.ones(self.p)))
-        self._is_diagonal = np.array(
-            [part.kind in (Kind.DIAGONAL, Kind.IDENTITY) for part in parts]
-        )
+        self._is_diagonal = np.array([part.is_diagonal for part in parts])
         self._diagonals = self.in_blocks(xp.stack(diagonals, axis=1))
         self._padding = 1 - self.in_blocks(backend.asarray(np.ones((self.p, 1))))
         self._runs = self._runs[:, : np.flatnonzero(self._runs.any(axis=0)).max(initial=-1) + 1]

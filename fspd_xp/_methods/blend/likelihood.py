@@ -11,6 +11,7 @@ has been multiplied by C⁻¹ is called whitened. The loss and the gradient are 
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from fspd_xp._matrix.cyclic_reduction import CyclicCholesky
 from fspd_xp._methods.blend.layout import Layout
 
 #: The information only shapes the steps, so a few mixtures of the test rows will do for it:
-#: this many, or as many as hold the next number of values.
+#: this many in all the folds, or as many as hold the next number of values.
 _FEWEST_PROBES = 8
 _PROBED_VALUES = 12_000
 
@@ -122,7 +123,7 @@ class Likelihood:
         layout = precision.layout
         backend = layout.backend
         xp = backend.xp
-        n_probes = max(_FEWEST_PROBES, _PROBED_VALUES // layout.p)
+        n_probes = math.ceil(max(_FEWEST_PROBES, _PROBED_VALUES / layout.p) * self._shares.sum())
         roots = np.sqrt(self._shares)
         if n_probes < roots.size:
             signs = np.random.default_rng(0).choice([-1.0, 1.0], (roots.size, n_probes))

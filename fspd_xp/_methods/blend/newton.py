@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -18,10 +19,18 @@ from fspd_xp._sample.places import Places
 T = TypeVar("T")
 
 #: The identity's least weight, which keeps every solve accurate.
-LEAST_IDENTITY = 1e-6
+LEAST_IDENTITY = 1e-10
+#: The greatest weight of a part with correlations. A greater one would blow up the sample's
+#: faintest directions, which pays only where the test rows lie in the span of the training rows.
+_MOST_WEIGHT = 2.0
 #: A step goes this share of the way, since the loss is steep where a weight nears zero.
 _DAMPING = 0.9
-_MOST_STEPS = 25
+_MOST_STEPS = 30
+#: Each step leaves about a tenth of what was to gain. So a step that foresees less than this many
+#: times the noise is the last.
+_LAST_STEP = 10
+#: A fit is given up if this many times the gain that it foresees would not beat its rival.
+_HOPE = 3
 _MOST_HALVINGS = 4
 #: A part whose weight changes the loss per variable by less than this may go to zero at once.
 _NEGLIGIBLE = 0.02
@@ -52,13 +61,25 @@ class Quadratic(NamedTuple):
         is_free = np.diag(self.information) > 1e-12
         if allowed is not None:
             is_free &= allowed
+        highest = np.array([math.inf if part.is_diagonal else _MOST_WEIGHT for part in self.parts])
         best = lowest.copy()
-        if is_free.any():
-            best[is_free] += (
-                nnls(root[:, is_free], target, maxiter=100 * scale.size)[0] / scale[is_free]
-            )
+        while is_free.any():
+            held = root[:, ~is_free] @ ((best - lowest) * scale)[~is_free]
+            above_lowest = nnls(root[:, is_free], target - held, maxiter=100 * scale.size)[0]
+            best[is_free] = lowest[is_free] + above_lowest / scale[is_free]
+            if np.all(best <= highest):
+                break
+            is_free &= best <= highest
+            best = np.minimum(best, highest)
         step = best - self.weights
         return best, float(step @ self.gradient + step @ self.information @ step / 2)
+
+    def without(self, dropped: Sequence[Part], least_identity: float) -> tuple[Weights, float]:
+        """Give the best weights of the other parts, and what they add to the loss."""
+        allowed = [part not in dropped for part in self.parts]
+        weights, change = self.minimum(least_identity, allowed)
+        pairs = zip(self.parts, weights.tolist(), strict=True)
+        return dict(itertools.compress(pairs, allowed)), change
 
 
 class Fit(NamedTuple):
@@ -80,23 +101,24 @@ class Fitter:
         runner: Runner,
     ) -> None:
         self._folds = folds
-        self._variables = variables
+        self.variables = variables
         self._places = places
         self._runner = runner
         self._scorers = [Scorer.of(fold, runner) for fold in folds]
 
-    @property
-    def folds(self) -> list[Fold]:
-        """With only those variables."""
-        pairs = zip(self._folds, self._variables, strict=True)
-        return [fold if some is None else fold.among(some) for fold, some in pairs]
+    def on_a_run(self, length: int) -> Fitter:
+        """Make a cheaper fitter, for one fold and a run of neighbouring variables in the middle."""
+        p = self._places.p
+        run = np.arange(max(p - length, 0) // 2, min((p + length) // 2, p))
+        variables = run if self.variables[0] is None else self.variables[0][run]
+        return Fitter(self._folds[:1], [variables], self._places.take(run), self._runner)
 
     def _models(self, parts: list[Part]) -> list[Model]:
         number = next(_MODEL_NUMBERS)
         total = sum(fold.weights.sum() for fold in self._folds)
         return [
             Model(number, parts, some, self._places, fold.weights / total)
-            for fold, some in zip(self._folds, self._variables, strict=True)
+            for fold, some in zip(self._folds, self.variables, strict=True)
         ]
 
     def _on_each_fold(self, function: Callable[[Scorer, Any], T], arguments: list[Any]) -> list[T]:
@@ -120,24 +142,38 @@ class Fitter:
         parts = [models[0].parts[i] for i in chosen]
         return Quadratic(parts, weights[chosen], gradient[chosen], np.sum(by_fold, axis=0))
 
-    def fit(self, start: Weights, least_identity: float, tick: Callable[[], object]) -> Fit:
-        """The best weights of the parts in `start`, which has the identity."""
-        parts = list(start)
-        models = self._models(parts)
-        weights = np.array([start[part] for part in parts])
-        identity = parts.index(IDENTITY)
+    def _started(
+        self, start: Weights, least_identity: float
+    ) -> tuple[list[Model], np.ndarray, Losses]:
+        """Lay out the parts of `start`, which has the identity, and score its weights."""
+        models = self._models(list(start))
+        weights = np.array(list(start.values()))
+        identity = list(start).index(IDENTITY)
         weights[identity] = max(weights[identity], least_identity)
-        # Only tapers in more than three dimensions can leave it indefinite.
+        # Rounding can leave it indefinite, and so can tapers in more than three dimensions.
         while (losses := self._losses(models, weights)) is None:
             weights[identity] *= 4
+        return models, weights, losses
+
+    def quadratic_at(self, start: Weights) -> Quadratic:
+        """Model the loss around some weights, without a step."""
+        models, weights, _ = self._started(start, LEAST_IDENTITY)
+        return self._quadratic(models, weights)
+
+    def fit(
+        self, start: Weights, least_identity: float, to_beat: float, tick: Callable[[], object]
+    ) -> Fit:
+        """Find the best weights of the parts in `start`, or give up on the loss `to_beat`."""
+        parts = list(start)
+        models, weights, losses = self._started(start, least_identity)
         # Less than this is lost in the noise of the test rows.
-        tolerance = (1 + losses.p / 100) / losses.effective
+        noise = (1 + losses.p / 100) / losses.effective
 
         for _ in range(_MOST_STEPS):
             tick()
             quadratic = self._quadratic(models, weights)
             best, change = quadratic.minimum(least_identity)
-            if -change < tolerance:
+            if -change < noise or losses.mean + _HOPE * change / losses.p > to_beat:
                 break
             step = np.zeros_like(weights)
             step[[parts.index(part) for part in quadratic.parts]] = _step(quadratic, best, losses.p)
@@ -150,6 +186,8 @@ class Fitter:
                 break
             weights = weights + step
             losses = trial
+            if -change < _LAST_STEP * noise:
+                break
 
         for each in self._scorers:
             each.memo.clear()

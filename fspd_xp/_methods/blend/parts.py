@@ -15,6 +15,7 @@ from __future__ import annotations
 
 import enum
 import itertools
+import math
 import re
 from typing import NamedTuple, TypeAlias
 
@@ -53,6 +54,11 @@ class Part(NamedTuple):
         return slice(self.start, self.stop)
 
     @property
+    def is_diagonal(self) -> bool:
+        """Whether it has no correlations."""
+        return self.kind in (Kind.IDENTITY, Kind.DIAGONAL)
+
+    @property
     def name(self) -> str:
         """As in the table above."""
         if self.kind is Kind.IDENTITY:
@@ -81,7 +87,7 @@ class Part(NamedTuple):
             after = int(found["after"] or 0)
             if found["width"] is None:
                 return cls(Kind.DIAGONAL, after)
-            if width := float(found["width"]):
+            if 0 < (width := float(found["width"])) < math.inf:
                 return cls(Kind.TAPER, after, width=width, is_learned=bool(found["learned"]))
         raise ValueError(
             f'A Blend has no part {name!r}. Its parts have names such as "identity", "components '
@@ -134,6 +140,6 @@ def in_words(weights: Weights, n_loadings: int) -> str:
     if width := widest(weights):
         order = "a learned order" if is_learned(weights) else "the given order"
         pieces.append(f"a band of width {width:,.12g} in {order}")
-    if any(part.kind in (Kind.IDENTITY, Kind.DIAGONAL) for part in weights):
+    if any(part.is_diagonal for part in weights):
         pieces.append("a diagonal")
     return " + ".join(pieces)
