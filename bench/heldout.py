@@ -15,6 +15,8 @@ import fspd_xp
 from bench import data, peers
 from bench.report import machine, markdown, timed
 
+#: A test value counts as at most so many standard deviations, or one could decide a whole loss.
+_FARTHEST = 8
 Split = tuple[np.ndarray, np.ndarray]
 ESTIMATORS: dict[str, Callable] = {
     "Ledoit–Wolf": lambda x: LedoitWolf(store_precision=False).fit(x).covariance_,
@@ -55,7 +57,8 @@ def standardised(train: np.ndarray, test: np.ndarray) -> Split:
     varying = train.std(axis=0) > 0
     mean = train[:, varying].mean(axis=0)
     spread = train[:, varying].std(axis=0, ddof=1)
-    return (train[:, varying] - mean) / spread, (test[:, varying] - mean) / spread
+    new = np.clip((test[:, varying] - mean) / spread, -_FARTHEST, _FARTHEST)
+    return (train[:, varying] - mean) / spread, new
 
 
 def _short(value: float) -> str:
@@ -75,10 +78,9 @@ def row(name: str, count: int, keys: list[str]) -> list[str]:
                 np.nan if estimate is None else peers.gaussian_loss(np.asarray(estimate), test)
             )
         seconds.append(time)
-    typical = np.median if name == "voice" else np.mean
     return [
         f"{name}, p = {train.shape[1]:,}",
-        *(_short(typical(values)) for values in losses.values()),
+        *(_short(np.mean(values)) for values in losses.values()),
         f"{np.median(seconds):.1f}",
     ]
 

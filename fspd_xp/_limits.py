@@ -118,9 +118,6 @@ CHEAP_PROOF_UP_TO = 2000
 NEAREST_DENSE_UP_TO = 300
 #: The same limit where the user gave `tol`. A step takes half a minute at this size.
 NEAREST_TOL_UP_TO = 5000
-#: From this size, a search may end by lifting only the variables that lag, which changes the answer
-#: within `gap`.
-MEND_LOCALLY_FROM = 30_000
 #: Up to this many free entries, a barrier method takes over from a slow ADMM. Its step then takes
 #: a fifth of a second.
 BARRIER_UP_TO = 2600

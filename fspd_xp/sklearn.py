@@ -191,7 +191,7 @@ class FSPDCovariance(BaseEstimator):
         all the rows with ``cv=np.arange(n) % cv``. If the rows depend on each other, "auto" and a
         tuned `Blend` keep those together, and other methods warn. The rows are kept until there are
         more than 1,000, and five (or `cv`) for each variable. From then on only each fold's sums
-        are.
+        are, and missing values are taken by pairs also by "auto", which would fill them in.
 
         Parameters
         ----------

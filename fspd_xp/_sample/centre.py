@@ -66,9 +66,8 @@ def centre(
         unfilled = sample if is_risky_to_fill(sample) else None
         if (borrowed := with_short_histories_completed(sample, spread)) is not None:
             sample, factors = borrowed
-            if not keep_diagonal:
-                spread = spread._replace(squares=spread.squares * factors)
-            if not (keep_diagonal or standardize):
+            spread = spread._replace(squares=spread.squares * factors)
+            if not standardize:
                 sample = sample.scaled(backend.asarray(factors[:, None] ** 0.5, sample.dtype))
         if is_gappy(sample) and not leave_gaps:
             sample = filled(sample)

@@ -25,12 +25,12 @@ _NEIGHBOURS = 6
 #: their common factors are scaled down. Rows that are only sorted by class reach about 0.5 and 0.2.
 _EXPLAINED = 0.6
 _EXPLAINED_WITHOUT_FACTORS = 0.35
-#: It must also be this many times the share that they explain in shuffled rows.
-_TIMES_CHANCE = 4
+#: So many shuffles of the rows show what the neighbours explain by chance.
 _SHUFFLES = 10
 #: Near copies have at least this cosine, and lie this many robust deviations beyond other pairs.
 _COSINE = 0.7
 _DEVIATIONS = 4.5
+_LARGEST_GROUP = 8
 #: So many rows are first compared with the others, to see how many have a copy.
 _PROBES = 200
 #: With more rows than this for each variable, copies mislead the tuning too little to matter.
@@ -76,6 +76,11 @@ def _without_factors(z: np.ndarray) -> np.ndarray:
     return z - common
 
 
+def _distances(n: int) -> int:
+    """Count the neighbours on each side that so many rows can bear."""
+    return min(_NEIGHBOURS, max(n // 8, 1))
+
+
 def _explained_by_neighbours(z: np.ndarray) -> float:
     """Regress each value on the sums of its neighbours at each distance, and give the R².
 
@@ -84,7 +89,7 @@ def _explained_by_neighbours(z: np.ndarray) -> float:
     share_seen = np.mean(~np.isnan(z))
     z = np.nan_to_num(z)
     n = len(z)
-    most = min(_NEIGHBOURS, max(n // 8, 1))
+    most = _distances(n)
     lags = np.arange(1, most + 1)
     lagged = np.array([np.vdot(z[k:], z[: n - k]) for k in range(2 * most + 1)])
     normal = lagged[np.abs(lags[:, None] - lags)] + lagged[lags[:, None] + lags]
@@ -98,7 +103,9 @@ def _is_foretold(z: np.ndarray, least: float) -> bool:
         return False
     rng = np.random.default_rng(0)
     chance = np.mean([_explained_by_neighbours(rng.permutation(z)) for _ in range(_SHUFFLES)])
-    return bool(explained > _TIMES_CHANCE * chance)
+    # By chance it is about χ² with a degree of freedom for each distance, which has a mean of k
+    # and exceeds 12.5 + 2.6 k once in ten thousand times.
+    return bool(explained > chance * (12.5 / _distances(len(z)) + 2.6))
 
 
 def _copy_groups(z: np.ndarray, least_explained: float) -> np.ndarray | None:
@@ -116,7 +123,9 @@ def _copy_groups(z: np.ndarray, least_explained: float) -> np.ndarray | None:
             products = lengths[rows, None] * lengths
         else:
             products = (squares[rows] @ seen.T) * (seen[rows] @ squares.T)
-        sizes = np.abs(z[rows] @ z.T) / np.sqrt(products + 1e-30)
+        sizes = z[rows] @ z.T / np.sqrt(products + 1e-30)
+        # Among a handful of rows, the centring alone makes some point in opposite directions.
+        sizes = np.abs(sizes) if n > _LARGEST_GROUP else np.maximum(sizes, 0)
         sizes[np.arange(rows.size), rows] = 0
         return np.asarray(sizes)
 
@@ -134,7 +143,7 @@ def _copy_groups(z: np.ndarray, least_explained: float) -> np.ndarray | None:
     from scipy.sparse.csgraph import connected_components
 
     # A large group is a value that will come again, so its rows are like any others.
-    largest = max(8, n // 25)
+    largest = max(_LARGEST_GROUP, n // 25)
     links = []
     for rows in np.array_split(np.arange(n), -(-n // _PROBES)):
         is_linked = cosines(rows) > least

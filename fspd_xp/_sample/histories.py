@@ -114,12 +114,12 @@ def _shrunk_slopes(
     count: np.ndarray,
     noise_unit: np.ndarray,
     loadings: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Find the posterior means and variances of short columns' slopes on k scores: (columns, k).
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Regress short columns on k scores, under the prior that the (k, long) `loadings` give.
 
     `normal` is Σ ssᵀ, `cross` Σ ys and `squares` Σ y², each over a column's own `count` rows. A
-    residual with all the variance would have the variance `noise_unit` there. The (k, long)
-    `loadings` give the prior.
+    residual with all the variance would have the variance `noise_unit` there. The answer is the
+    posterior: the slopes' means and variances, (columns, k), and the residuals' shares.
     """
     prior_mean = loadings.mean(axis=1)
     # A few long columns may agree by chance, so their mean counts as one more deviation.
@@ -144,7 +144,8 @@ def _shrunk_slopes(
     odds = (odds / odds.sum(axis=1, keepdims=True))[..., None]
     means = axes @ np.sum(odds * cross / ridged, axis=1)[..., None]
     doubts = axes**2 @ np.sum(odds * variances[..., None] / ridged, axis=1)[..., None]
-    return prior_mean + prior_spread * means[..., 0], prior_spread**2 * doubts[..., 0]
+    shares = odds[..., 0] @ _RESIDUAL_SHARES
+    return prior_mean + prior_spread * means[..., 0], prior_spread**2 * doubts[..., 0], shares
 
 
 def _completions(
@@ -170,7 +171,7 @@ def _completions(
     normal = normal.reshape(-1, *overall.shape) - scores[:, :, None] * means[:, None, :]
 
     unit = np.sqrt(wanted)[:, None]
-    slopes, doubts = _shrunk_slopes(
+    slopes, doubts, shares = _shrunk_slopes(
         normal,
         cross / unit,
         squares / wanted,
@@ -179,13 +180,10 @@ def _completions(
         loadings,
     )
     slopes *= unit
-    fit = np.sum(slopes @ overall * slopes, axis=1)
     rest = squares - np.sum(slopes * (2 * cross - (normal @ slopes[..., None])[..., 0]), axis=1)
     rest = np.maximum(rest, 1e-12 * squares)
-    # The residual is what the fit leaves of the variance. A few rows are easily overfitted, so it
-    # is no less than that on the column's own rows, plus what the doubt about the slopes adds.
-    least = rest * sample.mass / mass + wanted * (doubts @ np.diag(overall))
-    residual = np.maximum(wanted - fit, least)
+    # What the slopes may have missed counts as residual too.
+    residual = wanted * (shares + doubts @ np.diag(overall))
     own_share = trust**2
     gain = np.sqrt(own_share * residual / rest)
     amplitude = np.sqrt((1 - own_share) * residual / sample.mass)

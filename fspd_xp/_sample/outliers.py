@@ -36,6 +36,7 @@ class FarValues(NamedTuple):
 
     medians: np.ndarray
     deviations: np.ndarray
+    is_exempt: np.ndarray  # from robust=True
     is_count: np.ndarray
     number: np.ndarray
     squares: np.ndarray  # Σ w (x − median)²
@@ -54,7 +55,15 @@ class FarValues(NamedTuple):
         is_count = ~np.any((block < 0) | (block % 1 > 0), axis=0)
         zero = np.zeros(medians.size)
         return cls(
-            medians, np.asarray(spread.deviations), is_count, zero, zero, medians, zero, medians
+            medians,
+            np.asarray(spread.deviations),
+            np.asarray(spread.is_exempt),
+            is_count,
+            zero,
+            zero,
+            medians,
+            zero,
+            medians,
         )
 
     def plus(self, block: Array, weights: np.ndarray, first_row: int = 0) -> FarValues:
@@ -139,7 +148,7 @@ def warn_of_outliers(data: Data, spread: Spread) -> None:
     k = found[np.argmax(tally.distances[found])]
     others = f", and of at least {found.size - 1:,} more" if found.size > 1 else ""
     advice = "correct them, or set them to NaN"
-    if data.cleaning is None and not tally.is_count[k]:
+    if data.cleaning is None and not tally.is_exempt[k]:
         advice = "correct them or pass robust=True" + ("" if data.has_rows else " to fit")
     warn(
         f"A few outliers carry most of the variance of one column{others}. The worst is "

@@ -8,8 +8,8 @@ from fspd_xp import POET, simulate
 from tests.support import assert_close, assert_promises, host
 
 pytestmark = pytest.mark.filterwarnings("ignore:The repair deserves")
-NAMES = ["soft", "hard", "scad", "adaptive", "band", "taper", POET(2), "sample"]
-every_method = pytest.mark.parametrize("method", NAMES, ids=str)
+NAMES = ["soft", "hard", "scad", "adaptive", "band", "taper", POET(2), "sample", "eigen", "blend"]
+every_method = pytest.mark.parametrize("method", [*NAMES, "auto"], ids=str)
 
 
 def random_data(seed):
@@ -27,15 +27,19 @@ def test_symmetry_zeros_floor_and_dtype(on_each_path, method, dtype):
     ):
         x = random_data(seed).astype(dtype)
         given, standardize = on_each_path(x), options.get("standardize", False)
-        first = fspd_xp.regularize(given, method, standardize=standardize)
+        if method == "auto" and "mu" in options:  # which it chooses itself
+            continue
         result = fspd_xp.fspd(given, method, **options)
-        scale = {2: np.sqrt(np.diag(host(first.matrix))), 3: x.std(axis=0, ddof=1)}.get(seed)
+        chosen = result.method if method == "auto" else method
+        standardize = standardize or method == "auto"
+        first = fspd_xp.regularize(given, chosen, standardize=standardize)
+        scale = x.std(axis=0, ddof=1) if standardize or "keep_diagonal" in options else None
         assert_promises(result, first.matrix, scale)
         assert np.asarray(result).dtype == dtype and on_each_path.holds(result.matrix)
         assert np.array_equal(host(given), x)
         if "keep_diagonal" in options:
             np.testing.assert_allclose(
-                np.diag(result), np.diag(first), rtol=8 * np.finfo(dtype).eps
+                np.diag(result), x.astype(float).var(axis=0, ddof=1), rtol=8 * np.finfo(dtype).eps
             )
 
 
@@ -86,7 +90,12 @@ def test_integers_and_booleans_become_float64(on, dtype):
 def test_tiny_problems(on_each_path, method, p):
     method = "poet" if isinstance(method, POET) else method
     x = on_each_path(simulate.sample("m1", 12, p))
-    assert_promises(fspd_xp.fspd(x, method), fspd_xp.regularize(x, method).matrix)
+    result = fspd_xp.fspd(x, method)
+    if method == "auto":
+        first = fspd_xp.regularize(x, result.method, standardize=True)
+        assert_promises(result, first.matrix, host(x).std(axis=0, ddof=1))
+    else:
+        assert_promises(result, fspd_xp.regularize(x, method).matrix)
 
 
 def test_the_memory_layout_does_not_matter():

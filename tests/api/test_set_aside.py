@@ -11,6 +11,7 @@ import fspd_xp
 from fspd_xp import Band, _limits, plot
 from fspd_xp.simulate import sample
 from fspd_xp.sklearn import FSPDCovariance
+from tests import reference
 from tests.support import assert_close, caught, host
 
 pytestmark = pytest.mark.filterwarnings("ignore::fspd_xp.FSPDWarning")
@@ -35,7 +36,7 @@ def assert_put_back(result, alone, variances):
     assert np.count_nonzero(host(result.matrix)[ASIDE]) == np.count_nonzero(variances)
 
 
-@pytest.mark.parametrize("method", ["soft", "adaptive", "taper", "poet", "eigen"])
+@pytest.mark.parametrize("method", ["soft", "adaptive", "poet", "eigen"])
 def test_a_constant_column_gets_the_floor(on, method):
     result, said = caught(fspd_xp.fspd, on(widened(X, [0, 3.5, -1e8])), method)
     alone = fspd_xp.fspd(X, method)
@@ -145,3 +146,38 @@ def test_about_a_mean_of_zero_a_constant_has_a_second_moment():
     variances = np.diag(estimator.fit(x).covariance_)
     assert variances[0] == pytest.approx(4)
     assert variances[14] == 1e-6
+
+
+@pytest.mark.parametrize("name", ["band", "taper"])
+@pytest.mark.parametrize("sparse", [False, True])
+def test_widths_count_the_users_columns(on_sparse, name, sparse):
+    x, folds = widened(X, [0, 3.5, 7]), np.arange(len(X)) % 3
+    result, _ = caught(fspd_xp.regularize, on_sparse(x), name, cv=folds, sparse=sparse)
+    expected = reference.first_stage(x, name, reference.splits_of(folds))
+    for found, wanted in zip((*result.cv, result.matrix), expected, strict=True):
+        assert_close(found, wanted, 1e-9)
+
+
+@pytest.mark.parametrize("method", [Band(1), fspd_xp.POET(0, Band(1))], ids=str)
+@pytest.mark.parametrize("streamed", [False, True])
+def test_a_band_does_not_reach_across_constant_columns(monkeypatch, method, streamed):
+    monkeypatch.setattr(_limits, "STREAM_FROM", 0 if streamed else np.inf)
+    x = fspd_xp.simulate.sample("m1", n=1100, p=8)
+    x[:, 2:5] = 1
+    x[::7, 6] = np.nan
+    result, _ = caught(fspd_xp.regularize, x, method, missing="pairwise")
+    assert_close(result, reference.band(reference.covariance(x), 1, False))
+
+
+@pytest.mark.parametrize("rate", [1e-2, 1e-4, 2e-5])
+@pytest.mark.parametrize("unit", [1, 100])
+def test_a_column_that_differs_only_by_rounding_is_constant(rate, unit):
+    price = 100 * (1 + rate) ** np.arange(len(X) + 1)
+    x = np.c_[unit * (price[1:] / price[:-1] - 1), X]
+    assert np.ptp(x[:, 0]) > 0
+    assert any("constant in column 0" in text for text in caught(fspd_xp.fspd, x)[1])
+
+
+@pytest.mark.parametrize("x", [X * 1e-30, X + 1e12, 1 + X * 1e-9], ids=["tiny", "far", "fine"])
+def test_small_but_real_variation_is_not(x):
+    assert not any("constant" in text for text in caught(fspd_xp.fspd, x)[1])

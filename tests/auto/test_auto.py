@@ -1,5 +1,6 @@
 """method="auto"."""
 
+import pickle
 import tracemalloc
 
 import numpy as np
@@ -10,7 +11,7 @@ from sklearn.covariance import OAS
 import fspd_xp
 from fspd_xp import Blend, Threshold, _limits, simulate
 from tests import reference
-from tests.support import assert_close
+from tests.support import assert_close, caught, noise
 
 
 def loss(covariance, test):
@@ -210,3 +211,72 @@ def test_with_the_nearest_repair():
     x = simulate.sample("m1", 240, 40)
     result = fspd_xp.fspd(x[:40], "auto", repair="nearest")
     assert loss(result.matrix, x[40:]) < loss(OAS().fit(x[:40]).covariance_, x[40:])
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_no_floor_drowns_precise_spectra(dtype):
+    lags = np.subtract.outer(*[np.arange(60)] * 2)
+    root = np.linalg.cholesky(np.exp(-0.5 * (lags / 8) ** 2) + 1e-9 * np.eye(60))
+    x = noise(900, 60) @ root.T
+    result = fspd_xp.fspd(x[:300].astype(dtype), "auto")
+    np.linalg.cholesky(result.matrix)
+    if dtype == np.float64:
+        assert loss(result.matrix, x[300:]) < loss(np.cov(x[:300].T), x[300:])
+    else:  # the floor is then set by the rounding of the entries, at a norm of about 20
+        assert result.eps < 100 * 20 * np.finfo(dtype).eps
+
+
+LIMITS = [
+    "BLEND_SUMS_ABOVE_ROWS",
+    "BLEND_FITS_UP_TO",
+    "AUTO_EXACT_UP_TO",
+    "AUTO_ALWAYS_THRESHOLDS_UP_TO",
+    "BLEND_BAND",
+]
+
+
+@pytest.mark.parametrize("limit", LIMITS)
+@pytest.mark.parametrize("gaps", [False, True])
+def test_the_quality_does_not_jump_at_a_limit(monkeypatch, limit, gaps):
+    x = reference.linked_genotypes(900, 60) + noise(900, 60) / 5
+    train, test = x[:400].copy(), x[400:] - x[:400].mean(axis=0)
+    train[np.random.default_rng(0).random(train.shape) < 0.1 * gaps] = np.nan
+    below = loss(fspd_xp.fspd(train, "auto", missing="fill").matrix, test)
+    monkeypatch.setattr(_limits, limit, 56)
+    assert loss(fspd_xp.fspd(train, "auto", missing="fill").matrix, test) < below + 0.02
+
+
+def test_variances_far_from_the_samples_are_mended_and_reported():
+    x = np.cumsum(noise(300, 20, seed=1), axis=0)
+    weights = 0.94 ** np.arange(300)[::-1]
+    result, said = caught(fspd_xp.fspd, x, "auto", weights=weights)
+    ratios = np.diag(result) / np.diag(np.cov(x.T, aweights=weights))
+    assert not said and result.variance_ratio == pytest.approx(np.median(ratios))
+    assert result.variance_ratio < 2.25 and "times the sample's" in repr(result)
+    assert_close(fspd_xp.fspd(x, **result.settings), result, 1e-9)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda x: fspd_xp.fspd(x, Blend({"identity": 9})),
+        lambda x: fspd_xp.regularize(x, Blend({"identity": 0.01, "taper 4": 0.1})),
+        lambda x: fspd_xp.regularize(x[:20] * np.logspace(0, 3, 30), "eigen"),
+        lambda x: fspd_xp.fspd(x, eps=20, mu=100),
+        lambda x: fspd_xp.baselines.ledoit_wolf(x * np.logspace(0, 3, 30)),
+    ],
+)
+def test_any_other_result_names_them(call):
+    (text,) = caught(call, simulate.sample("m1", 40, 30))[1]
+    assert "far from the sample's in column" in text
+
+
+def test_its_settings_replay_in_silence_also_after_a_pickle():
+    for seed in range(4):
+        x = noise(30, 200, seed)
+        x[:, 1::2] += 0.25 * (seed + 1) * x[:, ::2]
+        x = x[:, np.random.default_rng(0).permutation(200)]
+        result = pickle.loads(pickle.dumps(fspd_xp.fspd(x, "auto")))
+        again, said = caught(fspd_xp.fspd, x, **result.settings)
+        assert not said
+        assert_close(again, result)

@@ -4,10 +4,12 @@ import pickle
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.optimize
 import scipy.sparse
 from scipy.cluster.hierarchy import leaves_list, linkage
+from scipy.ndimage import gaussian_filter
 from scipy.spatial.distance import cdist, squareform
 
 import fspd_xp
@@ -18,7 +20,7 @@ from fspd_xp._methods.blend.likelihood import Likelihood, Precision
 from fspd_xp._methods.blend.parts import Part
 from fspd_xp._sample.places import Places
 from tests import reference
-from tests.support import assert_close, assert_promises
+from tests.support import assert_close, assert_promises, noise
 
 WEIGHTS = {
     "identity": 0.05,
@@ -212,3 +214,50 @@ def test_without_components_it_is_a_plain_band():
 def test_bad_weights(weights, error, words):
     with pytest.raises(error, match=words):
         Blend(weights)
+
+
+def test_an_infinite_width_is_refused():
+    with pytest.raises(ValueError, match="no part"):
+        Blend({"taper 1e+400": 1})
+
+
+def test_a_learned_order_is_kept_for_new_rows_and_goes_by_label():
+    x = simulate.sample("m2", 160, 60)[:, np.random.default_rng(0).permutation(60)]
+    frame = pd.DataFrame(x).add_prefix("v")
+    first = fspd_xp.fspd(frame[:80], "blend", sparse=True)
+    method = pickle.loads(pickle.dumps(first.settings["method"]))
+    assert sorted(method.order) == sorted(frame.columns)
+
+    # In that order, it is the same blend with its tapers in the given order.
+    given = Blend({name.replace("learned ", ""): w for name, w in method.weights.items()})
+    wanted = fspd_xp.fspd(frame[80:][list(method.order)], given).to_frame()
+    found = fspd_xp.fspd(frame[80:].iloc[:, ::-1], method).to_frame()
+    assert_close(found.loc[wanted.index, wanted.columns].to_numpy(), wanted.to_numpy())
+
+
+@pytest.mark.parametrize(
+    "order", [range(5), ["a"] * 70, range(1, 71)], ids=["short", "twice", "other"]
+)
+def test_an_order_that_does_not_fit_is_learned_anew(order):
+    weights = {"identity": 0.2, "learned taper 8": 0.8}
+    assert_close(fspd_xp.fspd(X, Blend(weights, order=order)), fspd_xp.fspd(X, Blend(weights)), 0)
+
+
+@pytest.mark.filterwarnings("ignore:x is constant")
+def test_a_kept_order_outlasts_a_column_that_is_constant_for_a_while():
+    method = fspd_xp.fspd(X, Blend({"identity": 0.2, "learned taper 8": 0.8})).method
+    x = X.copy()
+    x[:, 9] = 0
+    kept = fspd_xp.fspd(x, method).method.order
+    assert kept == (*(column for column in method.order if column != 9), 9)
+
+
+def test_a_flattened_grid_gets_a_taper_as_wide_as_its_rows():
+    x = gaussian_filter(noise(150, 480).reshape(150, 6, 80), (0, 1.5, 1.5)).reshape(150, -1)
+    x = x / x.std(axis=0) + 0.05 * noise(150, 480, seed=1)
+    own, shuffled = x, x[:, np.random.default_rng(0).permutation(480)]
+    results = [
+        fspd_xp.fspd(each[:110], "blend", eps=1e-4, cv=[(np.arange(80), np.arange(80, 110))])
+        for each in (own, shuffled)
+    ]
+    assert loss(results[0].matrix, own[110:]) < loss(results[1].matrix, shuffled[110:]) + 0.05

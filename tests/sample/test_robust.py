@@ -1,5 +1,6 @@
 """`robust=True`, and the warning that points to it."""
 
+import pickle
 import tracemalloc
 
 import numpy as np
@@ -13,7 +14,7 @@ import fspd_xp
 from fspd_xp import _limits, simulate
 from fspd_xp.sklearn import FSPDCovariance
 from tests import reference
-from tests.support import assert_close, caught, data_file
+from tests.support import assert_close, caught, data_file, noise
 
 pytestmark = pytest.mark.filterwarnings("ignore:The repair deserves")
 CLEAN = simulate.sample("m1", 200, 300)
@@ -170,3 +171,65 @@ def test_counts_genotypes_and_returns_get_no_warning():
     for days in (30, 60, 250, len(returns)):
         for start in range(0, len(returns) - days + 1, max(days, 120)):
             assert not wild_warnings(returns.iloc[start : start + days], method="sample")
+
+
+def clustered(kind):
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=(300, 24))
+    return {
+        "dosages": np.abs(rng.binomial(2, 0.2, z.shape) - np.abs(0.02 * z)),
+        "two clusters": z + 12 * (rng.random((300, 1)) < 0.3),
+        "often zero": z * (rng.random(z.shape) > 0.47),
+        "mostly zero": z * (rng.random(z.shape) > 0.85),
+    }[kind]
+
+
+@pytest.mark.parametrize("kind", ["dosages", "two clusters", "often zero", "mostly zero"])
+def test_the_spread_does_not_collapse_and_still_sees_an_error(on, kind):
+    x = clustered(kind)
+    wanted = x.var(axis=0, ddof=1)
+    x[7, 2] = 9999
+    result, said = caught(fspd_xp.regularize, on(x), "sample", robust=True)
+    assert not said
+    assert np.diag(result) == pytest.approx(wanted, rel=0.35)
+    assert "9999 at row 7, column 2" in " ".join(wild_warnings(x))
+
+
+@pytest.mark.parametrize("n", [400, 300_000])
+def test_the_spread_is_that_of_the_rows_with_the_weight(n):
+    x = noise(n, 8)
+    x[-100:] *= 8
+    weights = 0.95 ** np.arange(n)[::-1].clip(max=2000)
+    result = fspd_xp.regularize(x, "sample", robust=True, weights=weights)
+    assert np.diag(result) == pytest.approx(np.diag(np.cov(x.T, aweights=weights)), rel=0.1)
+
+
+def test_it_names_the_columns_that_lose_most_of_their_variance():
+    x = noise(500, 6)
+    x[::25, 4] += 30
+    (text,) = caught(fspd_xp.regularize, x, "sample", robust=True)[1]
+    assert "most of the variance of column 4" in text
+
+
+def test_a_code_among_counts_is_named_though_they_stay():
+    x = np.random.default_rng(0).binomial(2, 0.1, (200, 6)).astype(float)
+    x[9, 1] = 9999
+    for robust in (False, True):
+        (text,) = caught(fspd_xp.regularize, x, "sample", robust=robust)[1]
+        assert "9999 at row 9, column 1" in text and "NaN" in text
+
+
+@pytest.mark.parametrize("row", [5, 1500, 2995])
+def test_partial_fit_names_an_outlier_as_fit_does(on, row):
+    x = noise(3000, 8)
+    x[row, 3] = 9999
+    model = FSPDCovariance("sample")
+    for batch in np.split(x, 10):
+        model = pickle.loads(pickle.dumps(model)) if on.name == "numpy" else model
+        model.partial_fit(on(batch))
+    (text,) = caught(getattr, model, "covariance_")[1]
+    assert f"9999 at row {row}, column 3" in text
+
+
+def test_the_row_that_stands_for_a_zero_mean_is_no_outlier():
+    assert not caught(FSPDCovariance("sample", assume_centered=True).fit, noise(500, 5) + 3)[1]

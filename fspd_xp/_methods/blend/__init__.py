@@ -91,13 +91,18 @@ class Blend(Method):
                 "Tapers in the given order and in a learned one add up to no band. Keep one kind."
             )
 
+    def __eq__(self, other: object) -> bool:
+        """Compare the weights, and the orders if both have one, since None only leaves it open."""
+        if not isinstance(other, type(self)):
+            return NotImplemented
+        orders = (self.order, other.order)
+        return self.weights == other.weights and (None in orders or self.order == other.order)
+
     def __hash__(self) -> int:
-        return hash((frozenset((self.weights or {}).items()), self.order))
+        return hash(frozenset((self.weights or {}).items()))
 
     def __repr__(self) -> str:
-        shown = [] if self.weights is None else [f"weights=<{len(self.weights)} parts>"]
-        shown += [] if self.order is None else [f"order=<{len(self.order):,} columns>"]
-        return f"Blend({', '.join(shown)})"
+        return "Blend()" if self.weights is None else f"Blend(weights=<{len(self.weights)} parts>)"
 
     @classmethod
     def _of(cls, weights: Weights) -> Blend:

@@ -16,6 +16,7 @@ from fspd_xp._methods.blend.folds import Fold, spread_of
 from fspd_xp._methods.blend.layout import Layout
 from fspd_xp._methods.blend.likelihood import Precision, flat
 from fspd_xp._methods.blend.parts import IDENTITY, Weights
+from fspd_xp._sample.moments import is_gappy
 from fspd_xp._sample.places import Places
 from fspd_xp._sample.rows import Rows
 from fspd_xp._sample.sample import Sample
@@ -45,7 +46,7 @@ class _Filler:
         order = places.sweep_order()
         places = places.take(order)
         weights = weights | {IDENTITY: max(weights.get(IDENTITY, 0), _LEAST_IDENTITY)}
-        self._sample = sample
+        self._sample = sample.centred() if is_gappy(sample) else sample
         self._order = backend.asarray(order)
         self._back = backend.asarray(np.argsort(order))
         layout = Layout(backend, xp.take(scores, self._order, axis=0), places, list(weights))

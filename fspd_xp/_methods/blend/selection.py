@@ -30,6 +30,7 @@ PRICE_OF_ZEROS = 0.01
 _LEAST_GAIN = 0.002
 #: The identity may be raised to this share of the geometric mean of the eigenvalues.
 _MARGIN = 0.01
+_SURE_ERRORS = 4
 #: So few held-out values in all can show no small eigenvalue, and so many can show any.
 _FEW_VALUES = 30
 _MANY_VALUES = 1000
@@ -241,12 +242,18 @@ class Selection:
         chance = 1 / self.folds[0].train.effective
         if self.folds[0].may_be_discrete:
             least = chance / 2
+            is_measured = False
         else:  # where that much would be ruinous, as the small eigenvalues of smooth data are real
             typical_eigenvalue = math.exp(best.losses.mean - 1)
             least = min(chance, _MARGIN * typical_eigenvalue)
+            is_measured = best.weights[IDENTITY] > _MARGIN * least
         n_values = best.losses.effective * best.losses.p
         unproven = (_FEW_VALUES / n_values) ** 2 * math.exp(-n_values / _MANY_VALUES)
         least = max(least, min(unproven, 2 * chance))
         if best.weights[IDENTITY] >= least:
             return best
-        return self._fit(fitter, best.weights, least_identity=least)
+        safer = self._fit(fitter, best.weights, least_identity=least)
+        # A weight that has settled above zero is the noise of precise data, if the rows are sure.
+        cost = safer.losses.mean - best.losses.mean
+        is_sure = cost > _SURE_ERRORS * best.losses.standard_error(safer.losses)
+        return best if is_measured and is_sure and best.weights[IDENTITY] >= unproven else safer

@@ -15,7 +15,7 @@ import math
 
 import numpy as np
 
-from fspd_xp._backend import Array, Backend
+from fspd_xp._backend import Array, Backend, eye
 
 _SHRINK = 0.05
 #: Below this squared Newton decrement, the point is near enough to the path for μ to shrink.
@@ -66,7 +66,9 @@ class _Barrier:
         """The step and its squared decrement; None once rounding has the upper hand."""
         backend = self._backend
         xp = backend.xp
-        inverse = xp.linalg.inv(self._excess + self.as_matrix(change))
+        if (factor := backend.cholesky(self._excess + self.as_matrix(change))) is None:
+            return None
+        inverse = backend.cholesky_solve(factor, eye(backend, factor.shape[0]))
         inverse = (inverse + inverse.T) / 2
         # With K that inverse, the Hessian of −log det at (ij, kl) is KᵢₖKⱼₗ + KᵢₗKⱼₖ.
         of_rows = xp.take(inverse, self._rows, axis=0)

@@ -31,6 +31,10 @@ from fspd_xp._repair.nearest.problem import NearestProblem, costed, lower_bound
 
 #: The cap on g for costless entries, as a multiple of the largest finite one.
 _COSTLESS = 10.0
+#: Finite g are capped if some entries cost this many times less than is typical of their rows. The
+#: caps start at this share of the g of a typical entry.
+_UNEVEN = 30
+_FIRST_CAP = 0.1
 #: float32 will do for a `gap` from this up, if the problem's condition is below the next.
 _SINGLE_FROM_GAP = 1e-3
 _SINGLE_UP_TO_CONDITION = 1e6
@@ -210,18 +214,24 @@ class Dual:
     # The proximal point method
 
     def capped_weights(self) -> Symmetric | None:
-        """G with a cap on entries that cost far less than most, for their size; None if few do."""
+        """Cap g where an entry costs far less than the others in its rows. None if few do."""
         xp = self.backend.xp
         matrix = self.masked.inverse_weights
         g = matrix.values
-        sizes = matrix.outer(cast(self._room[:, None], self.dtype))
-        n_free = matrix.total(lambda g: cast(g > 0, g.dtype), g)
-        total_weight = matrix.total(lambda g, size: size / xp.where(g > 0, g, math.inf), g, sizes)
-        caps = sizes * (n_free / max(total_weight, 1e-300))
-        n_far_above = matrix.total(lambda g, cap: cast(g > 3 * cap, g.dtype), g, caps)
-        if n_far_above <= n_free / 1000:
+        room = cast(self._room, self.dtype)
+
+        def row_sums(values: Array) -> Array:
+            return matrix.with_values(values, xp.zeros_like(room)) @ xp.ones_like(room)
+
+        # What it costs to move an entry by the scale of its variables, and each row's mean of that.
+        costs = matrix.outer(room[:, None]) / xp.where(g > 0, g, math.inf)
+        counts = row_sums(cast(g > 0, self.dtype))
+        typical = xp.where(counts > 0, row_sums(costs), 1.0) / xp.maximum(counts, 1.0)
+        caps = matrix.outer((room / xp.sqrt(typical))[:, None])
+        n_far_above = matrix.total(lambda g, cap: cast(g > _UNEVEN * cap, g.dtype), g, caps)
+        if n_far_above <= float(xp.sum(counts)) / 1000:
             return None
-        return matrix.with_values(xp.minimum(g, caps), matrix.diagonal)
+        return matrix.with_values(xp.minimum(g, _FIRST_CAP * caps), matrix.diagonal)
 
     def go_proximal(self, capped: Symmetric) -> None:
         """Go on from the present X with these inverse weights."""

@@ -39,9 +39,10 @@ _RANK_STEP = 8
 #: Rounds that bring no valid matrix nearer, after which the search gives up.
 _PATIENCE = 40
 _PROBES = 4
+_PROBED_VALUES = 30_000
 _MOST_SUSPECTS = 200
 #: Lagging variables are sought once X lacks less than this many aims, and get this many lacks.
-_NEARLY_VALID = 10
+_NEARLY_VALID = 100
 _LOCAL_EXCESS = 1.25
 
 
@@ -58,7 +59,7 @@ def _first_rank(dual: Dual) -> int:
     def excess(vectors: Array) -> Array:
         return (target @ (vectors * scale) - floor * vectors * scale) * scale
 
-    n_probes = _PROBES if target.size < _limits.MEND_LOCALLY_FROM else 1  # a long one averages
+    n_probes = min(_PROBES, math.ceil(_PROBED_VALUES / target.size))  # a long one averages
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (target.size, n_probes))
     probes = dual.backend.asarray(signs, dual.dtype)
     nodes, weights = lanczos.quadrature(dual.backend, excess, probes, steps=30)
@@ -173,8 +174,8 @@ class _Search:
         dual = self._dual
         matrix = self._current()
         lack = -self._ritz.smallest
-        is_long = matrix.size >= _limits.MEND_LOCALLY_FROM and self._finish.can_lift_locally
-        if not is_long or dual.is_proximal or room <= 0 or not 0 < lack < _NEARLY_VALID * dual.aim:
+        can_lift = self._finish.can_lift_locally and not self._problem.has_costless
+        if not can_lift or room <= 0 or not 0 < lack < _NEARLY_VALID * dual.aim:
             return None
         top = 1.05 * self._ritz.largest
         lags = as_float64(lagging_variables(matrix, dual.floor, dual.metric, top, dual.aim / 2))
@@ -198,7 +199,7 @@ class _Search:
         self._has_settled = self._best_bound > 0 or length <= self._gap / 2 * distance
         mending = self._valid_distances[-1] - distance
         # If mending would cost little, it is the short steps that keep X from the answer.
-        if self._best_bound and mending < (distance - bound) / 10:
+        if self._best_bound and mending < (distance - bound) / 3:
             self._dual.raise_caps(1.5)
 
     def _has_stalled(self) -> bool:
@@ -267,7 +268,8 @@ def solve_large(
             if hasattr(rounds, "set_postfix_str"):
                 distance, bound, _ = search.progress
                 rounds.set_postfix_str(f"moved {distance:.4g}, bound {bound:.4g}")
-            is_last = search.steps >= max_iter or search.is_stuck()
+            # A user who gives max_iter wants all those steps, however little they seem to bring.
+            is_last = search.steps >= max_iter or (stopping.max_iter is None and search.is_stuck())
             answer = search.answer() if is_near or is_last else None
             if answer is not None and (is_last or answer[1].converged):
                 return answer

@@ -10,14 +10,14 @@ import scipy.linalg
 import scipy.sparse
 
 import fspd_xp
-from fspd_xp import POET, Band, FSPDWarning, Taper, _limits, simulate
+from fspd_xp import POET, Band, FSPDWarning, Taper, simulate
 from fspd_xp._backend import backend_of
 from fspd_xp._matrix.convert import wrap
 from fspd_xp._repair.nearest import large
 from fspd_xp._repair.nearest.filters import lagging_variables
 from tests import reference
 from tests.repair.nearest import optimum
-from tests.support import assert_close, assert_promises, data_file, host
+from tests.support import assert_close, assert_promises, caught, data_file, host
 
 pytestmark = pytest.mark.filterwarnings("ignore:The repair deserves")
 forms = pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
@@ -193,11 +193,11 @@ def test_too_little_memory_is_refused(low_rank, free_memory):
 def test_long_matrices_end_sooner_by_lifting_the_few_variables_that_lag(monkeypatch):
     for name in ("_ROUND", "_SHORT_ROUND"):  # to see the first step at which each can end
         monkeypatch.setattr(large, name, 4)
-    steps = {np.inf: 0, 0: 0}
+    steps = {large._NEARLY_VALID: 0, 0: 0}
     for seed, keep_diagonal, limit in itertools.product(range(4), (False, True), steps):
         x = simulate.sample("m1", 40, 12_000, seed=seed)
         a = fspd_xp.regularize(x / x.std(axis=0, ddof=1), Band(3), sparse=True).matrix
-        monkeypatch.setattr(_limits, "MEND_LOCALLY_FROM", limit)
+        monkeypatch.setattr(large, "_NEARLY_VALID", limit)
         result = fspd_xp.nearest(a, eps=0.01, gap=0.02, keep_diagonal=keep_diagonal)
         steps[limit] += result.iterations
         assert np.linalg.norm((result.matrix - a).data) <= 1.02 * result.change.least_distance
@@ -205,7 +205,7 @@ def test_long_matrices_end_sooner_by_lifting_the_few_variables_that_lag(monkeypa
         band = np.array([np.pad(result.matrix.diagonal(k), (0, k)) for k in range(4)])
         band[0] -= 0.01 * (1 - 1e-9)
         scipy.linalg.cholesky_banded(band, lower=True)
-    assert steps[0] < steps[np.inf]
+    assert steps[max(steps)] < steps[0]
 
 
 def test_the_lagging_variables_are_those_of_the_negative_eigenvectors(on_sparse):
@@ -219,3 +219,31 @@ def test_the_lagging_variables_are_those_of_the_negative_eigenvectors(on_sparse)
         floor, metric = (backend.asarray(np.full(200, v)) for v in (0.0, 1.0))
         lags = host(lagging_variables(wrap(there), floor, metric, 1.05 * values[-1], 0.1))
     assert np.sum(values < 0) == 2 and lags[weight > 0.01].all() and not lags[weight < 1e-9].any()
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_a_small_singular_matrix_of_unlike_units(seed):
+    scales = np.repeat([100, 1, 0.01], 2)
+    a = np.cov(np.random.default_rng(seed).normal(size=(5, 6)).T) * np.outer(scales, scales)
+    result, _ = caught(fspd_xp.nearest, a, keep_diagonal=True, eps=1e-6)
+    closed_form, _ = caught(fspd_xp.repair, a, keep_diagonal=True, eps=1e-6)
+    np.linalg.cholesky(result.matrix)
+    assert np.array_equal(np.diag(result.matrix), np.diag(a))
+    assert result.change.distance <= 1.01 * closed_form.change.distance
+
+
+@pytest.mark.parametrize("orders", [1, 2])
+def test_it_converges_with_fixed_variances_far_apart(orders):
+    band = fspd_xp.regularize(simulate.sample("m1", 30, 350), Band(5)).matrix
+    scales = 10 ** np.random.default_rng(orders).uniform(-orders, orders, 350)
+    result, _ = caught(fspd_xp.nearest, band * np.outer(scales, scales), keep_diagonal=True)
+    assert result.converged
+    assert result.change.distance <= 1.01 * result.change.least_distance
+
+
+def test_a_larger_max_iter_goes_on_where_the_search_seems_stuck(monkeypatch):
+    monkeypatch.setattr(large._Search, "is_stuck", lambda _: True)
+    band = fspd_xp.regularize(simulate.sample("m1", 30, 350), Band(5)).matrix
+    stopped, said = caught(fspd_xp.nearest, band)
+    assert not stopped.converged and any("max_iter" in text for text in said)
+    assert caught(fspd_xp.nearest, band, max_iter=1000)[0].converged
