@@ -29,7 +29,7 @@ BAND_PRODUCTS_FROM = 16
 #: Seconds to import Numba and load a kernel from its cache, and to compile each, at the most. A
 #: kernel is used once it saves more than that.
 LOAD_SECONDS = 0.8
-COMPILE_SECONDS = {"sieve": 3.5, "binning": 12.0, "masked": 1.0}
+COMPILE_SECONDS = {"sieve": 3.5, "binning": 2.5, "masked": 1.0}
 #: Work that has come twice is taken to come this often, where only a cached kernel is at stake.
 REPEATS_EXPECTED = 20
 #: Up to this p, the binning kernel's largest tiles would be too few to share among threads.

@@ -1,237 +1,174 @@
-"""The fused binning kernel for the CPU. `_methods.threshold.binning` defines what it computes.
+"""The fused binning kernel for the CPU. `Kernels.bin_entries` defines what it computes.
 
-A tile is cut into blocks that stay in the cache. BLAS forms a block's products. Each row of each
-fold then takes a loop that LLVM vectorises, which forms the covariances and finds their cells,
-and a scalar one that adds them to their bins. Three things keep these loops fast: indices are
-unsigned, so that nothing checks for negative ones; there are no slices, which would count
-references; and reassociation is off, since it moves the divisions back into the loops.
+A tile is cut into blocks that stay in the cache, and BLAS forms a block's products. Each row of
+each fold then takes three loops: one forms the entries, one finds their bins, and one adds them up.
+LLVM vectorises the first two. Indices are unsigned, so that nothing checks for negative ones.
 """
 
 from __future__ import annotations
+
+import functools
+import math
+from typing import TypeAlias
 
 import numpy as np
 import scipy.linalg  # noqa: F401 (Numba calls SciPy's BLAS, which must be loaded to be limited)
 from numba import uint64
 
-from fspd_xp._backend.kernels.base import Bins, FoldData
+from fspd_xp._backend.kernels.base import HELD_OUT, Bins, FoldData
 from fspd_xp._backend.kernels.jit import Block, compiled, count_at_most, inlined
-from fspd_xp._backend.kernels.numba_vectors import (
-    UNROLL,
-    add_pair,
-    add_pairs,
-    add_quad,
-    add_quads,
-    prefer_wide_vectors,
-)
 
-_LANES = 8  # a bin takes one cache line
 _HEIGHT, _WIDTH = 24, 224  # of a block; BLAS's small kernel works in sixes and 32s
+_LANES = 8  # of a bin in the flat table, which then fills one cache line
+#: The fields of `Bins`, and whether step c is bin c + 1. Then the table starts at bin 1.
+_Layout: TypeAlias = tuple[Block, Block, float, bool]
 
 
 @inlined
-def _aligned_zeros(size: int) -> Block:
-    padded = np.zeros(size + _LANES)
-    return padded[(-np.int64(padded.ctypes.data) % 64) // 8 :]
+def _find_bins(bins: _Layout, keys: Block, start: int, stop: int, at: Block) -> None:
+    """Write to `at` where each key's bin starts in the table."""
+    edges, lookup, per_step, is_even = bins
+    if not lookup.size:
+        for j in range(start, stop):
+            at[j] = count_at_most(edges, keys[j]) * _LANES
+        return
+    last_cell = lookup.size - 1.0
+    lanes = np.int32(_LANES if is_even else 1)
+    for j in range(start, stop):
+        at[j] = np.int32(min(keys[j] * per_step, last_cell)) * lanes
+    if not is_even:
+        for j in range(start, stop):
+            at[j] = lookup[at[j]] * _LANES
 
 
-@inlined
-def _aligned_stack(count: int, height: int, width: int, like: Block) -> Block:
-    size = count * height * width
-    padded = np.empty(size + 16, like.dtype)
-    start = (-np.int64(padded.ctypes.data) % 64) // like.itemsize
-    return padded[start : start + size].reshape(count, height, width)
-
-
-@inlined
-def _inverse_root(value: float) -> float:
-    """1/√value to two ulps, by Newton's method: several times faster than the divider."""
-    root = np.int64(0x5FE6EB50C7B537A9 - (np.float64(value).view(np.int64) >> 1)).view(np.float64)
-    root *= 1.5 - 0.5 * (value * root) * root
-    root *= 1.5 - 0.5 * (value * root) * root
-    root *= 1.5 - 0.5 * (value * root) * root
-    return root + root * (0.5 - 0.5 * (value * root) * root)
-
-
-@compiled
+@functools.partial(compiled, allocates=False)
 def _bin_block(
     products: tuple[Block, Block],
     height: int,
     above: int,
     folds: tuple[Block, Block, Block, float, float],
-    bins: tuple[Block, Block, float],
-    scad: bool,
-    scratch: tuple[Block, ...],
+    bins: _Layout,
+    scratch: tuple[Block, Block],
+    table: Block,
+    has_six: bool,
 ) -> None:
     """Bin the entries (i, j) of one block for which j > i + `above`."""
-    prefer_wide_vectors()
     grams, fourth = products
-    row_sums, col_sums, sizes, rate, least = folds
-    edges, lookup, per_step = bins
-    sums, records, totals, held_out, key, weight, at = scratch
-    n_folds = grams.shape[0]
-    n_cols = grams.shape[2]
-    adaptive = fourth.size > 0
-    searched = lookup.size == 0
-    plain = not (adaptive or scad or searched)
-    cells_are_bins = not searched  # an even grid from 0: cell c is bin c + 1
-    for c in range(lookup.size):
-        cells_are_bins &= lookup[c] == c + 1
-    cell_scale, cell_shift = (_LANES, _LANES) if cells_are_bins else (1, 0)
-    last_cell = float(lookup.size - 1)
-
+    row_sums, col_sums, sizes, rate, least_weight = folds
+    rows, at = scratch
+    total, key, weight, linear, constant, held_out, size = (
+        rows[0],
+        rows[1],
+        rows[2],
+        rows[3],
+        rows[4],
+        rows[5],
+        rows[6],
+    )
+    stop = uint64(grams.shape[2])
     for i in range(height):
-        start = uint64(min(max(i + above + 1, 0), n_cols))
-        stop = uint64(n_cols)
-        whole = start + (stop - start) // uint64(UNROLL) * uint64(UNROLL)
-        for j in range(start, stop):
-            totals[i, j] = grams[0, i, j] + grams[1, i, j]
-        for fold in range(2, n_folds):
+        start = uint64(min(max(i + above + 1, 0), grams.shape[2]))
+        total[:] = 0
+        for fold in range(len(grams)):
             for j in range(start, stop):
-                totals[i, j] += grams[fold, i, j]
+                total[j] += grams[fold, i, j]
 
-        for fold in range(n_folds):
-            n_train = sizes[fold, 0]
-            divisor = sizes[fold, 1]
-            n_test = sizes[fold, 2]
-            train_scale = 1 / divisor
-            test_scale = 1 / sizes[fold, 3]
-            excess = 2 * divisor - n_train
-            train_mean = row_sums[i, fold] / n_train
-            test_mean = row_sums[i, fold] / n_test
-            if plain:
+        for fold in range(len(grams)):
+            mass, divisor = sizes[fold, 0], sizes[fold, 1]
+            train_mean, test_mean = row_sums[i, fold] / mass, row_sums[i, fold] / sizes[fold, 2]
+            per_train, per_test = 1 / divisor, 1 / sizes[fold, 3]
+            for j in range(start, stop):
+                s = (total[j] - grams[fold, i, j] - train_mean * col_sums[fold, j]) * per_train
+                t = (grams[fold, i, j] - test_mean * col_sums[fold, j]) * per_test
+                size[j] = abs(s)
+                linear[j] = t - s if s < 0 else s - t
+                constant[j] = s * (s - t - t)
+                held_out[j] += t * t
+            if fourth.size:  # as in `Sample.weight_from`
+                excess, per_row = mass - 2 * divisor, rate / mass
                 for j in range(start, stop):
-                    gram = grams[fold, i, j]
-                    col = col_sums[fold, j]
-                    s = (totals[i, j] - gram - train_mean * col) * train_scale
-                    t = (gram - test_mean * col) * test_scale
-                    cell = np.int32(min(abs(s) * per_step, last_cell))
-                    at[j] = cell * cell_scale + cell_shift
-                    records[uint64(2) * j] = t - s if s < 0 else s - t
-                    records[uint64(2) * j + uint64(1)] = s * (s - t - t)
-                    held_out[j] += t * t
+                    spread = (size[j] * size[j] * excess + fourth[fold, i, j]) * per_row
+                    weight[j] = math.sqrt(max(spread, least_weight**2))
+                    key[j] = size[j] / weight[j]
+
+            _find_bins(bins, key if fourth.size else size, start, stop, at)
+            # Each entry is read before the first sum is stored, since the arrays might overlap.
+            if has_six:
+                for j in range(start, stop):
+                    k, w, a, first, second = at[j], weight[j], size[j], linear[j], constant[j]
+                    table[k] += w * w
+                    table[k + uint64(1)] += w * first
+                    table[k + uint64(2)] += second
+                    table[k + uint64(4)] += w * a
+                    table[k + uint64(5)] += a * a
             else:
-                if adaptive:
-                    per_row = rate / n_train
-                    for j in range(start, stop):
-                        s = totals[i, j] - grams[fold, i, j] - train_mean * col_sums[fold, j]
-                        s *= train_scale
-                        spread = (fourth[fold, i, j] - excess * s * s) * per_row
-                        spread = max(spread, least)
-                        inverse = _inverse_root(spread)
-                        weight[j] = spread * inverse
-                        key[j] = abs(s) * inverse
                 for j in range(start, stop):
-                    gram = grams[fold, i, j]
-                    col = col_sums[fold, j]
-                    w = weight[j]
-                    s = (totals[i, j] - gram - train_mean * col) * train_scale
-                    t = (gram - test_mean * col) * test_scale
-                    records[uint64(4) * j] = w * (t - s if s < 0 else s - t)
-                    records[uint64(4) * j + uint64(1)] = s * (s - t - t)
-                    records[uint64(4) * j + uint64(2)] = w * (abs(s) if scad else w)
-                    records[uint64(4) * j + uint64(3)] = s * s
-                    held_out[j] += t * t
-                    key[j] = key[j] if adaptive else abs(s)
-                if searched:
-                    for j in range(start, stop):
-                        at[j] = count_at_most(edges, key[j]) * _LANES
-                else:
-                    for j in range(start, stop):
-                        cell = np.int32(min(key[j] * per_step, last_cell))
-                        at[j] = cell * cell_scale + cell_shift
-
-            if not (searched or cells_are_bins):
-                for j in range(start, stop):
-                    at[j] = lookup[at[j]] * _LANES
-            if plain:
-                for j in range(start, whole, uint64(UNROLL)):
-                    add_pairs(sums, at, records, j)
-                for j in range(whole, stop):
-                    add_pair(sums, at, records, j)
-            else:
-                for j in range(start, whole, uint64(UNROLL)):
-                    add_quads(sums, at, records, j)
-                for j in range(whole, stop):
-                    add_quad(sums, at, records, j)
-            if adaptive and scad:
-                for j in range(start, stop):
-                    sums[at[j] + uint64(5)] += weight[j] * weight[j]
-
-
-@inlined
-def _transposed(stack: Block, start: int, stop: int) -> Block:
-    """Some variables of a (folds, variables, rows) stack, as (folds, rows, variables)."""
-    count = stack.shape[0]
-    length = stack.shape[2]
-    result = _aligned_stack(count, length, stop - start, stack)
-    for fold in range(count):
-        for j in range(stop - start):
-            for k in range(length):
-                result[fold, k, j] = stack[fold, start + j, k]
-    return result
+                    k, w, first, second = at[j], weight[j], linear[j], constant[j]
+                    table[k] += w * w
+                    table[k + uint64(1)] += w * first
+                    table[k + uint64(2)] += second
 
 
 @compiled
-def _bin_tile(
+def _bin_panel(
     data: tuple[Block, Block],
     squares: tuple[Block, Block],
-    on_diagonal: bool,
+    products: tuple[Block, Block],
+    left: int,
     folds: tuple[Block, Block, Block, float, float],
-    bins: tuple[Block, Block, float],
-    scad: bool,
-) -> tuple[Block, float]:
-    """The bins' lanes, and the total of t²."""
-    prefer_wide_vectors()
-    rows, cols = data
-    row_squares, col_squares = squares
-    row_sums, col_sums, sizes, rate, least = folds
-    n_folds = len(rows)
-    n_rows = rows.shape[1]
-    n_cols = cols.shape[1]
-    n_squares = len(row_squares)
-    sums = _aligned_zeros((bins[0].size + 1) * _LANES)
-    held_out = _aligned_zeros(_WIDTH)
-    totals = _aligned_zeros(_HEIGHT * _WIDTH)[: _HEIGHT * _WIDTH].reshape(_HEIGHT, _WIDTH)
-    key = _aligned_zeros(_WIDTH)
-    weight = _aligned_zeros(_WIDTH)
-    weight[:] = 1
-    records = _aligned_zeros(4 * _WIDTH)
-    at = np.empty(_WIDTH, np.uint32)
-    scratch = (sums, records, totals, held_out, key, weight, at)
+    bins: _Layout,
+    scratch: tuple[Block, Block],
+    table: Block,
+    has_six: bool,
+) -> None:
+    """Bin the blocks of a tile's columns from `left` on, which is beyond the rows off the diagonal.
 
-    for left in range(0, n_cols, _WIDTH):
-        right = min(left + _WIDTH, n_cols)
-        panel = _transposed(cols, left, right)
-        square_panel = _transposed(col_squares, left, right)
-        panel_sums = np.ascontiguousarray(col_sums[:, left:right])
-        grams = _aligned_stack(n_folds, _HEIGHT, right - left, rows)
-        fourth = _aligned_stack(n_squares, _HEIGHT, right - left, rows)
-        for top in range(0, min(n_rows, right) if on_diagonal else n_rows, _HEIGHT):
-            height = min(_HEIGHT, n_rows - top)
-            for f in range(n_folds):
-                np.dot(rows[f][top : top + height], panel[f], grams[f][:height])
-            for f in range(n_squares):
-                np.dot(row_squares[f][top : top + height], square_panel[f], fourth[f][:height])
-            above = top - left if on_diagonal else -_HEIGHT
-            block_folds = (row_sums[top:], panel_sums, sizes, rate, least)
-            _bin_block((grams, fourth), height, above, block_folds, bins, scad, scratch)
-    return sums, held_out.sum()
+    Each of `data` and `squares` has the tile's row variables, (folds, variables, rows of data), and
+    the panel's column variables, (folds, rows of data, variables).
+    """
+    grams, fourth = products
+    n_rows = min(data[0].shape[1], left + grams.shape[2])
+    for top in range(0, n_rows, _HEIGHT):
+        height = min(_HEIGHT, n_rows - top)
+        for fold in range(len(grams)):
+            np.dot(data[0][fold][top : top + height], data[1][fold], grams[fold][:height])
+        for fold in range(len(fourth)):
+            np.dot(squares[0][fold][top : top + height], squares[1][fold], fourth[fold][:height])
+        of_block = (folds[0][top:], *folds[1:])
+        _bin_block(products, height, top - left, of_block, bins, scratch, table, has_six)
 
 
-def bin_folds(tile: FoldData, bins: Bins, table: Block) -> None:
-    """Add one tile's moments to `table`; see `Kernels.bin_folds`."""
-    data = tuple(np.ascontiguousarray(side) for side in tile.data)
-    squares = tuple(side[:0] for side in data)
-    if tile.squares is not None:
-        squares = tuple(np.ascontiguousarray(side) for side in tile.squares)
-    row_sums, col_sums = (
-        np.array(sums, float, order="C") for sums in (tile.sums[0].T, tile.sums[1])
+def bin_folds(tile: FoldData, bins: Bins, n_moments: int) -> np.ndarray:
+    """Add up one tile's moments, as a (bins, n_moments) table."""
+    data, squares = (
+        [np.ascontiguousarray(side) for side in sides]
+        for sides in (tile.data, tile.squares or [side[:0, ...] for side in tile.data])
     )
-    folds = (row_sums, col_sums, tile.sizes, tile.rate, tile.least_weight**2)
-    adaptive = tile.squares is not None
-    scad = table.shape[1] > 4
-    layout = (bins.edges, bins.lookup, bins.per_step)
-    sums, held_out = _bin_tile(data, squares, tile.on_diagonal, folds, layout, scad)
-    lanes = [5 if adaptive else 4, 0, 1, 7, 2, 3] if scad else [2, 0, 1, 7]
-    sums[7] = held_out  # no record reaches this lane
-    table += sums[: len(table) * _LANES].reshape(-1, _LANES)[:, lanes]
+    row_sums, col_sums = np.array(tile.sums[0].T, float, order="C"), np.asarray(tile.sums[1], float)
+    lookup = np.asarray(bins.lookup)
+    is_even = lookup.size > 0 and np.array_equal(lookup, np.arange(1, lookup.size + 1))
+    table = np.zeros((bins.count, _LANES))
+    rows = np.zeros((7, _WIDTH))
+    rows[2] = 1  # the weights, unless they are adaptive
+    scratch = (rows, np.empty(_WIDTH, np.uint32))
+
+    for left in range(0, data[1].shape[1], _WIDTH):
+        columns = slice(left, left + _WIDTH)
+        panel, square_panel = (np.ascontiguousarray(s[1][:, columns].mT) for s in (data, squares))
+        products = [
+            np.empty((len(s), _HEIGHT, panel.shape[2]), s.dtype) for s in (panel, square_panel)
+        ]
+        sums = (row_sums, np.ascontiguousarray(col_sums[:, columns]))
+        _bin_panel(
+            (data[0], panel),
+            (squares[0], square_panel),
+            tuple(products),
+            left if tile.on_diagonal else len(row_sums),
+            (*sums, tile.sizes, tile.rate, tile.least_weight),
+            (bins.edges, lookup, bins.per_step, is_even),
+            scratch,
+            (table[1:] if is_even else table).ravel(),
+            n_moments > HELD_OUT + 1,
+        )
+    table[0, HELD_OUT] = rows[5].sum()
+    return table[:, :n_moments]

@@ -42,8 +42,7 @@ class HostKernels(Kernels):
         def bin_folds(tile: FoldData, bins: Bins, n_moments: int) -> Array:
             from fspd_xp._backend.kernels import binning
 
-            table: Any = np.zeros((bins.count, n_moments))
-            binning.bin_folds(tile, bins, table)
+            table: Any = binning.bin_folds(tile, bins, n_moments)
             readiness.has_run("binning", dtype)
             return table
 

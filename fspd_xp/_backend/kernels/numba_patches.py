@@ -190,3 +190,39 @@ def not_negative(context: Any, patch: Any) -> Any:
         return cgutils.pack_array(builder, words)
 
     return numba.types.UniTuple(numba.int64, HEIGHT)(_PATCH), generate
+
+
+@intrinsic
+def dot(context: Any, stack: Any, i: Any, j: Any, fold: Any) -> Any:
+    """The inner product of variables i and j on a fold, in a C-ordered (p, folds, rows) stack.
+
+    LLVM's own vector loop takes 32 values at a time, and so would skip a fold of 20 rows.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        array = context.make_array(stack)(context, builder, args[0])
+        index = ir.IntType(64)
+        length = builder.extract_value(array.shape, 2)
+        sides = [
+            cgutils.get_item_pointer(context, builder, stack, array, [variable, args[3], index(0)])
+            for variable in args[1:3]
+        ]
+
+        def summed(kind: Any, start: Any, stop: Any) -> Any:
+            """The products of some items, which are numbers or vectors of them."""
+            total = cgutils.alloca_once_value(builder, kind(None))
+            items = [builder.bitcast(side, kind.as_pointer()) for side in sides]
+            with cgutils.for_range(builder, stop, start=start) as loop:
+                a, b = (builder.load(builder.gep(item, [loop.index]), align=4) for item in items)
+                term = builder.fmul(a, b, flags=["contract"])
+                builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
+            return builder.load(total)
+
+        number = context.get_value_type(stack.dtype)
+        n_quads = builder.udiv(length, index(4))
+        quad = summed(ir.VectorType(number, 4), index(0), n_quads)
+        a, b, c, d = (builder.extract_element(quad, index(k)) for k in range(4))
+        rest = summed(number, builder.mul(n_quads, index(4)), length)
+        return builder.fadd(builder.fadd(builder.fadd(a, c), builder.fadd(b, d)), rest)
+
+    return stack.dtype(stack, numba.uint64, numba.uint64, numba.int64), generate

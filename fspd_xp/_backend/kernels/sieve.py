@@ -20,13 +20,13 @@ from fspd_xp._backend.kernels.numba_patches import (
     HEIGHT,
     WIDTH,
     add_product,
+    dot,
     larger,
     load,
     magnitudes,
     not_negative,
     store,
 )
-from fspd_xp._backend.kernels.numba_vectors import dot
 
 _CACHE_LINE = 64
 _MOMENTS = 6
