@@ -8,7 +8,8 @@ from sklearn.covariance import LedoitWolf
 
 import fspd_xp
 from fspd_xp import simulate
-from fspd_xp.applications import MinimaxClassifier, backtest, min_variance_portfolio
+from fspd_xp.applications import backtest, min_variance_portfolio
+from fspd_xp.applications._classifier import MinimaxClassifier
 from tests.support import assert_close, host
 
 RETURNS = pd.DataFrame(

@@ -16,7 +16,7 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import fspd_xp
 from fspd_xp import simulate
-from fspd_xp.applications import MinimaxClassifier
+from fspd_xp.applications._classifier import MinimaxClassifier
 from fspd_xp.sklearn import FSPDCovariance
 from tests.support import assert_close
 

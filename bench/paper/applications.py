@@ -15,7 +15,8 @@ from bench.paper import published
 from bench.paper.replicate import replicate
 from bench.report import markdown
 from fspd_xp import baselines
-from fspd_xp.applications import MinimaxClassifier, backtest
+from fspd_xp.applications import backtest
+from fspd_xp.applications._classifier import MinimaxClassifier
 
 
 def adaptive_eigcon(

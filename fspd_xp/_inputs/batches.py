@@ -313,12 +313,12 @@ class Batches:
             table, weights = self.rows()
             state["waiting"] = (None, table.values, weights)
         state["far_values"] = self.far_values and tuple(self.far_values)
-        return state | {"survey": vars(self.survey), "sums": self.sums and vars(self.sums)}
+        return state | {"survey": vars(self.survey), "sums": self.sums and self.sums.as_state()}
 
     @classmethod
     def of_state(cls, state: dict[str, Any]) -> Batches:
         """The reverse."""
-        sums = state["sums"] and FoldSums(**state["sums"])
+        sums = state["sums"] and FoldSums.of_state(state["sums"])
         survey = dict(state["survey"])
         if "weight_range" in survey:  # where format version 3 has it
             state = state | {"weight_range": survey.pop("weight_range")}

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
-from fspd_xp._backend import Array, Backend, zeros
+from fspd_xp._backend import Array, Backend, Namespace, as_float64, zeros
 
 
 class Powers(NamedTuple):
@@ -78,3 +80,69 @@ Step: TypeAlias = Callable[[Rows], Rows]
 def ratio(backend: Backend, sums: Array, mass: Array) -> Array:
     """A mean, which is 0 where there are no rows."""
     return sums / backend.xp.where(mass > 0, mass, 1.0)
+
+
+def powers_up_to(highest: int, is_weighted: bool) -> list[Powers]:
+    """List the sums that covariances need (`highest` is 1), or adaptive weights too (2)."""
+    pairs = itertools.product(range(highest + 1), repeat=2)
+    of_weights = [Powers(0, 0, 0), Powers(0, 0, 2)] if is_weighted else []
+    return [Powers(*pair) for pair in pairs] + of_weights
+
+
+@dataclass(frozen=True)
+class PowerSums:
+    """Sums of powers over some rows, in float64, to which those of more rows can be added.
+
+    Each has the shape of a tile, or length 1 along an axis whose variables all share it. The keys
+    are plain tuples, so that a pickle names no private class.
+    """
+
+    terms: dict[tuple[int, int, int], Array]
+
+    @classmethod
+    def of(cls, backend: Backend, rows: Rows, other: Rows, wanted: Iterable[Powers]) -> PowerSums:
+        """Multiply out the variables of `rows` with those of `other`, which may be the same."""
+        # Among the same variables, the sums with the powers swapped are transposes.
+        direct = (each for each in wanted if each.left >= each.right or other is not rows)
+        return cls({(*each,): as_float64(rows.power_sum(backend, other, each)) for each in direct})
+
+    def __getitem__(self, powers: tuple[int, int, int]) -> Array:
+        left, right, k = powers
+        if (left, right, k) in self.terms:
+            return self.terms[left, right, k]
+        # Without weights, every power of them has the same sum.
+        return self[left, right, 1] if k != 1 else self.terms[right, left, k].T
+
+    def __add__(self, other: PowerSums) -> PowerSums:
+        if not (self.terms and other.terms):
+            return self if self.terms else other
+        # The first missing value widens a sum of shape (p, 1) or (1, 1), by broadcasting.
+        return PowerSums({key: self[key] + other[key] for key in self.terms | other.terms})
+
+    def changed(self, change: Callable[[Powers, Array], Array]) -> PowerSums:
+        """Apply a function to each sum."""
+        return PowerSums({key: change(Powers(*key), sums) for key, sums in self.terms.items()})
+
+    def among(self, xp: Namespace, index: Array) -> PowerSums:
+        """Take the sums of some of the variables."""
+
+        def taken(_: Powers, sums: Array) -> Array:
+            for axis in (0, 1):
+                sums = xp.take(sums, index, axis=axis) if sums.shape[axis] > 1 else sums
+            return sums
+
+        return self.changed(taken)
+
+    def scaled(self, factors: Array) -> PowerSums:
+        """Give the sums of the variables times their (p, 1) factors."""
+
+        def rescaled(powers: Powers, sums: Array) -> Array:
+            sums = sums * factors**powers.left if powers.left else sums
+            return sums * factors.T**powers.right if powers.right else sums
+
+        return self.changed(rescaled)
+
+    def own_sum(self, xp: Namespace, p: int, exponent: int, k: int = 1) -> Array:
+        """Give Σ wᵏ · yᵢ^exponent for each of the `p` variables, from whole sums."""
+        sums = self[min(exponent, 1), exponent // 2, k]
+        return xp.linalg.diagonal(xp.broadcast_to(sums, (p, p)))

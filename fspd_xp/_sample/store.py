@@ -6,11 +6,9 @@ each tile reads its own columns, and only a thread's last tile is kept.
 
 from __future__ import annotations
 
-import itertools
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -18,12 +16,9 @@ from fspd_xp import _limits
 from fspd_xp._backend import Array, as_float64
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.data import Window
-from fspd_xp._sample.rows import Powers, Rows
+from fspd_xp._sample.rows import Powers, PowerSums, Rows, powers_up_to
 from fspd_xp._sample.source import Source, chunk_rows
 from fspd_xp._sample.tiles import Tile
-
-#: For each part, its sums by their powers.
-Sums: TypeAlias = list[dict[Any, Array]]
 
 
 @dataclass(frozen=True)
@@ -63,26 +58,23 @@ class Store:
             or (
                 (len(parts) > 1 or bool(source.steps))
                 and len(parts) * p <= 2 * source.data.n
-                and source.backend.memory.fits(self._bytes(self.everything, True))
+                and source.backend.memory.fits(self._bytes(self.everything, 2))
             )
         )
-        self.kept: dict[bool, Sums] = {}  # by whether they are the higher powers
-        self._own: Sums | None = None
+        #: Each part's whole sums, if it `keeps_all`.
+        self.kept: list[PowerSums] = []
+        self._own: list[PowerSums] | None = None
         self._lock = threading.Lock()
         self._last = threading.local()
 
-    def _powers(self, higher: bool) -> list[Powers]:
-        pairs = itertools.product(range(3), repeat=2)
-        wanted = [Powers(*pair) for pair in pairs if (2 in pair) == higher]
-        return wanted + [Powers(0, 0, k) for k in (0, 2) if self.is_weighted and not higher]
-
-    def _bytes(self, tile: Tile, higher: bool) -> int:
+    def _bytes(self, tile: Tile, highest: int) -> int:
+        """Estimate the memory that a tile's sums take, up to some power."""
         height, width = (side.stop - side.start for side in tile)
         # Without gaps, a sum with a zeroth power is only a vector.
         if self.source.has_gaps:
-            count = (9 if higher else 4) + (2 if self.is_weighted else 0)
+            count = len(powers_up_to(highest, self.is_weighted))
         else:
-            count = 4 if higher else 1
+            count = highest**2
         read = self.source.data.p if self.source.steps else max(height, width)
         chunk = min(chunk_rows(self.source.backend, read), self.source.data.n) * read
         return 8 * ((len(self.parts) + 2) * count * height * width + 8 * chunk)
@@ -97,12 +89,10 @@ class Store:
                 yield self.source.read(window, local[skipped::step], self.everything.rows)[0]
             skipped = (skipped - local.size) % step
 
-    def _add_up(
-        self, tile: Tile, terms: Callable[[Rows, Rows], Iterator[tuple[Any, Array]]]
-    ) -> Sums:
-        """One pass. Each part's sums grow in the order of the rows, whatever the threads do."""
+    def _add_up(self, tile: Tile, sums_of: Callable[[Rows, Rows], PowerSums]) -> list[PowerSums]:
+        """Make one pass. Each part's sums grow in the rows' order, whatever the threads do."""
         source = self.source
-        sums = [dict[Any, Array]() for _ in self.parts]
+        sums = [PowerSums({}) for _ in self.parts]
         sides = tile[:1] if tile.rows == tile.cols else tile
         width = source.data.p if source.steps else max(side.stop - side.start for side in tile)
         largest_part = max(part.size for part in self.parts)
@@ -110,14 +100,9 @@ class Store:
 
         def add(task: tuple[Window, int]) -> None:
             window, part = task
-            own = sums[part]
             if (local := self.parts[part].within(window)).size:
                 read = source.read(window, local, *sides)
-                for key, term in terms(read[0], read[-1]):
-                    if key in own:
-                        own[key] += as_float64(term)
-                    else:
-                        own[key] = as_float64(term)
+                sums[part] += sums_of(read[0], read[-1])
 
         runner = self.runner
         count = -(-source.data.values.shape[0] // length)
@@ -129,60 +114,58 @@ class Store:
                 list(runner.map(add, [(window, k) for k in range(len(sums))], most=most))
         return sums
 
-    def _on(self, tile: Tile, higher: bool) -> Sums:
+    def _extended(self, known: list[PowerSums], tile: Tile, highest: int) -> list[PowerSums]:
+        """Add to each part's `known` sums on a tile those that it lacks, up to some power."""
+        if known and (highest, highest, 1) in known[0].terms:
+            return known
         backend = self.source.backend
-        wanted = self._powers(higher)
-        mirrored = tile.rows == tile.cols
         advice = "Use fewer folds or fewer columns."
-        backend.memory.require(self._bytes(tile, higher), "Adding up the rows' products", advice)
-        # On the diagonal, the sums with the powers swapped are transposes.
-        direct = [powers for powers in wanted if powers.left >= powers.right or not mirrored]
-        sums = self._add_up(
-            tile, lambda a, b: ((key, a.power_sum(backend, b, key)) for key in direct)
+        backend.memory.require(self._bytes(tile, highest), "Adding up the rows' products", advice)
+        wanted = [
+            each for each in powers_up_to(highest, self.is_weighted) if not known or 2 in each[:2]
+        ]
+        new = self._add_up(tile, lambda rows, other: PowerSums.of(backend, rows, other, wanted))
+        return (
+            [PowerSums(old.terms | own.terms) for old, own in zip(known, new, strict=True)]
+            if known
+            else new
         )
-        for own, key in itertools.product(sums, set(wanted) - set(direct)):
-            own[key] = own[Powers(key.right, key.left)].T
-        return sums
 
-    def all_of(self, higher: bool) -> Sums:
-        """The whole sums."""
+    def whole_sums(self, highest: int = 1) -> list[PowerSums]:
+        """Give each part's p × p sums, up to some power."""
         with self._lock:
-            if higher not in self.kept:
-                self.kept[higher] = self._on(self.everything, higher)
-            return self.kept[higher]
+            self.kept = self._extended(self.kept, self.everything, highest)
+            return self.kept
 
     def power_sums(self, tile: Tile, powers: Powers) -> list[Array]:
-        """Each part's, on a tile."""
-        higher = 2 in powers[:2]
-        key = powers if self.is_weighted else powers._replace(k=1)
+        """Give each part's sums of some powers, on a tile."""
+        highest = max(powers.left, powers.right, 1)
         if self.keeps_all:
-            sums = [own[key] for own in self.all_of(higher)]
+            sums = [own[powers] for own in self.whole_sums(highest)]
             # An axis of length 1 stands for all variables.
             rows, cols = (
                 side if size > 1 else slice(None)
                 for side, size in zip(tile, sums[0].shape, strict=True)
             )
             return [whole[rows, cols] for whole in sums]
-        if getattr(self._last, "tile", None) != tile:  # each thread keeps the sums of its last tile
-            self._last.tile = tile
-            self._last.sums = {}
-        if higher not in self._last.sums:
-            self._last.sums[higher] = self._on(tile, higher)
-        return [own[key] for own in self._last.sums[higher]]
+        last = self._last  # each thread keeps the sums of its last tile
+        known = last.sums if getattr(last, "tile", None) == tile else []
+        last.sums, last.tile = self._extended(known, tile, highest), tile
+        return [own[powers] for own in last.sums]
 
     def own_sums(self, exponent: int, k: int) -> list[Array]:
-        """Each part's, for every variable."""
+        """Give each part's Σ wᵏ · yᵢ^exponent, for every variable."""
         backend = self.source.backend
-        xp = backend.xp
         p = self.source.p
         if self.keeps_all:
-            sums = self.power_sums(self.everything, Powers(min(exponent, 1), exponent // 2, k))
-            return [xp.linalg.diagonal(xp.broadcast_to(own, (p, p))) for own in sums]
-        keys = [(0, 0), (0, 1), (0, 2), (1, 1), (2, 1)]
+            return [own.own_sum(backend.xp, p, exponent, k) for own in self.whole_sums()]
+
+        def of_each_variable(rows: Rows, _: Rows) -> PowerSums:
+            keys = [(0, 0, 0), (0, 0, 1), (0, 0, 2), (1, 0, 1), (2, 0, 1)]
+            return PowerSums(
+                {key: as_float64(rows.own_sum(backend, key[0], key[2])) for key in keys}
+            )
+
         with self._lock:
-            if self._own is None:
-                self._own = self._add_up(
-                    self.everything,
-                    lambda rows, _: ((key, rows.own_sum(backend, *key)) for key in keys),
-                )
-        return [xp.broadcast_to(own[exponent, k], (p,)) for own in self._own]
+            self._own = self._own or self._add_up(self.everything, of_each_variable)
+        return [backend.xp.broadcast_to(own[exponent, 0, k], (p,)) for own in self._own]

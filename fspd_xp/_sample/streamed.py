@@ -14,7 +14,7 @@ from fspd_xp import _limits
 from fspd_xp._backend import Array, DType, as_float64
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.moments import Moments
-from fspd_xp._sample.rows import Powers, Rows, Step, ratio
+from fspd_xp._sample.rows import Powers, PowerSums, Rows, Step, ratio
 from fspd_xp._sample.sample import HeldOut, Sample, TestMoments, TestSquares, thinning
 from fspd_xp._sample.source import Source
 from fspd_xp._sample.splits import Splits
@@ -23,7 +23,6 @@ from fspd_xp._sample.tiles import Tile, add_up
 
 #: The parts that a fold trains on, and those that it tests on.
 _Fold = tuple[tuple[int, ...], tuple[int, ...]]
-_PartSums = dict[Powers, Array]
 
 
 def _leave_one_out(parts: tuple[int, ...]) -> tuple[_Fold, ...]:
@@ -63,14 +62,12 @@ class StreamedSample(Moments):
 
     @classmethod
     def of_sums(
-        cls, source: Source, masses: np.ndarray, sums: list[_PartSums], runner: Runner
+        cls, source: Source, masses: np.ndarray, sums: list[PowerSums], runner: Runner
     ) -> StreamedSample:
         """From each fold's rows, Σ w and Σ w², and its sums of powers. The source has no rows."""
         parts = [Part(int(size), masses=(mass, squares)) for size, mass, squares in masses.tolist()]
         store = Store(source, parts, runner)
-        store.kept[False] = sums
-        if Powers(2, 2) in sums[0]:
-            store.kept[True] = sums
+        store.kept = sums
         own = tuple(range(len(parts)))
         return cls(source.backend, source.data.n, store, own, _leave_one_out(own))
 
@@ -116,9 +113,7 @@ class StreamedSample(Moments):
 
     def prepare(self, adaptive: bool) -> None:
         if self.store.keeps_all:
-            self.store.all_of(higher=False)
-            if adaptive:
-                self.store.all_of(higher=True)
+            self.store.whole_sums(2 if adaptive else 1)
 
     def power_sum(self, tile: Tile, powers: Powers) -> Array:
         sums = self.store.power_sums(tile, powers)
@@ -178,52 +173,35 @@ class StreamedSample(Moments):
         """Without gaps, the second moments follow from those that are kept, with no pass."""
         new = self.changed(lambda rows: rows.with_values(linear(as_float64(rows.values))))
 
-        def change(own: dict[Powers, Array]) -> dict[Powers, Array]:
-            sums = linear(own[Powers(1, 0)])
-            products = linear(linear(own[Powers(1, 1)]).T)
-            return own | {Powers(1, 0): sums, Powers(0, 1): sums.T, Powers(1, 1): products}
+        def change(own: PowerSums) -> PowerSums:
+            terms = {key: sums for key, sums in own.terms.items() if key[0] == 0}
+            terms[1, 0, 1] = linear(own[1, 0, 1])
+            terms[1, 1, 1] = linear(linear(own[1, 1, 1]).T)
+            return PowerSums(terms)
 
-        return new if self.has_gaps else self._seeding(new, change, with_higher=False)
+        return new if self.has_gaps else self._seeding(new, change)
 
     def in_float64(self) -> Sample:
         return self
 
     def scaled(self, factors: Array) -> Sample:
-        """Every sum that is kept follows, with no pass."""
+        """Scale the variables. Every sum that is kept follows, with no pass."""
         new = self.changed(lambda rows: rows._replace(values=as_float64(rows.values) * factors))
-
-        def rescaled(powers: Powers, sums: Array) -> Array:
-            sums = sums * factors**powers.left if powers.left else sums
-            return sums * factors.T**powers.right if powers.right else sums
-
-        return self._seeding(new, lambda own: {key: rescaled(key, own[key]) for key in own})
+        return self._seeding(new, lambda own: own.scaled(factors))
 
     def columns(self, index: Array) -> StreamedSample:
-        """So do those of some of the variables."""
+        """Take some of the variables, and of every sum that is kept."""
         backend = self.backend
         new = self.changed(lambda rows: rows.variables(backend, index), index.shape[0])
-
-        def taken(sums: Array) -> Array:
-            for axis in (0, 1):
-                if sums.shape[axis] > 1:
-                    sums = backend.xp.take(sums, index, axis=axis)
-            return sums
-
-        return self._seeding(new, lambda own: {key: taken(own[key]) for key in own})
+        return self._seeding(new, lambda own: own.among(backend.xp, index))
 
     def _seeding(
-        self,
-        new: StreamedSample,
-        change: Callable[[_PartSums], _PartSums],
-        with_higher: bool = True,
+        self, new: StreamedSample, change: Callable[[PowerSums], PowerSums]
     ) -> StreamedSample:
         """Give a changed sample its sums, from those that this one has."""
-        if not (self.store.keeps_all and new.store.keeps_all):
-            return new
-        place = {id(part): k for k, part in enumerate(self.store.parts)}
-        for higher in [False, True] if with_higher and True in self.store.kept else [False]:
-            sums = self.store.all_of(higher)
-            new.store.kept[higher] = [change(sums[place[id(part)]]) for part in new.store.parts]
+        if self.store.keeps_all and new.store.keeps_all:
+            sums = dict(zip(map(id, self.store.parts), self.store.whole_sums(), strict=True))
+            new.store.kept = [change(sums[id(part)]) for part in new.store.parts]
         return new
 
     def _of(self, parts: tuple[int, ...]) -> StreamedSample:

@@ -1,32 +1,27 @@
 """Rows that are gone, of which each fold's sums of powers are left.
 
-The sums are those of store.py, of the rows less a fixed shift. The shift is near each column's
-mean, so that a large mean costs no digits.
+The sums are those of the rows less a fixed shift. The shift is near each column's mean, so that a
+large mean costs no digits.
 """
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from fspd_xp._backend import Array, Backend, as_float64, backend_of
 from fspd_xp._sample.data import Data, Window
-from fspd_xp._sample.rows import Powers, Rows
+from fspd_xp._sample.rows import Powers, PowerSums, Rows, powers_up_to
 from fspd_xp._sample.spread import Spread
 from fspd_xp._sample.tiles import add_up
-
-#: By `Powers`, as plain tuples so that a pickle names no private class. See `Rows.power_sum`.
-PowerSums = dict[tuple[int, int, int], Array]
-_OF_WEIGHTS = ((0, 0, 0), (0, 0, 2))
 
 
 @dataclass(frozen=True)
 class FoldSums:
-    """Only the sums whose left power is the larger are kept. The others are their transposes."""
+    """Each fold's whole `PowerSums`, up to the `highest_power` that the method needs."""
 
     sums: list[PowerSums]
     #: For each fold, on the host: the rows of positive weight, Σ w and Σ w².
@@ -39,7 +34,7 @@ class FoldSums:
     def empty(cls, n_folds: int, p: int, highest_power: int) -> FoldSums:
         """Of no rows."""
         return cls(
-            [{} for _ in range(n_folds)], np.zeros((n_folds, 3)), np.full(p, np.nan), highest_power
+            [PowerSums({})] * n_folds, np.zeros((n_folds, 3)), np.full(p, np.nan), highest_power
         )
 
     def plus(
@@ -64,7 +59,9 @@ class FoldSums:
                 rows = rows._replace(
                     values=xp.where(is_gap, 0.0, values.T), seen=as_float64(~is_gap)
                 )
-            sums[fold] = self._added(backend, sums[fold], rows)
+            sums[fold] += PowerSums.of(
+                backend, rows, rows, powers_up_to(self.highest_power, is_weighted)
+            )
         return FoldSums(sums, sizes, shift, self.highest_power)
 
     def _shift_for(self, backend: Backend, block: Array, weights: np.ndarray) -> np.ndarray:
@@ -77,29 +74,28 @@ class FoldSums:
             means = np.nansum(rows * weights, axis=0) / weights.sum(axis=0)
         return np.where(np.isnan(self.shift), means, self.shift)
 
-    def _added(self, backend: Backend, old: PowerSums, rows: Rows) -> PowerSums:
-        pairs = itertools.combinations_with_replacement(range(self.highest_power + 1), 2)
-        new = {
-            (high, low, 1): rows.power_sum(backend, rows, Powers(high, low)) for low, high in pairs
-        }
-        # Without weights, every power of them has the same sum.
-        for key in _OF_WEIGHTS if rows.weights is not None or _OF_WEIGHTS[0] in old else ():
-            new[key] = rows.power_sum(backend, rows, Powers(*key))
-        if not old:
-            return new
-        # The first gap widens a sum of shape (p, 1) or (1, 1), by broadcasting.
-        return {key: term + old.get(key, old[0, 0, 1]) for key, term in new.items()}
-
-    def total(self, backend: Backend, left: int, right: int, k: int = 1) -> np.ndarray:
-        """For each column by itself, over all folds, on the host."""
-        p = self.shift.size
-        whole = add_up(own.get((left, right, k), own[0, 0, 1]) for own in self.sums if own)
-        return backend.to_host(backend.xp.linalg.diagonal(backend.xp.broadcast_to(whole, (p, p))))
+    def total(self, backend: Backend, exponent: int, k: int = 1) -> np.ndarray:
+        """Give each column's Σ wᵏ · y^exponent over all folds, on the host."""
+        own = (
+            each.own_sum(backend.xp, self.shift.size, exponent, k)
+            for each in self.sums
+            if each.terms
+        )
+        return backend.to_host(add_up(own))
 
     def means(self, backend: Backend) -> np.ndarray:
-        """NaN for a column without values."""
+        """Give each column's mean, or NaN if it has no values."""
         with np.errstate(invalid="ignore"):
-            return np.asarray(self.shift + self.total(backend, 1, 0) / self.total(backend, 0, 0))
+            return np.asarray(self.shift + self.total(backend, 1) / self.total(backend, 0))
+
+    def as_state(self) -> dict[str, Any]:
+        """Give the fields in plain types, for a pickle."""
+        return vars(self) | {"sums": [each.terms for each in self.sums]}
+
+    @classmethod
+    def of_state(cls, state: dict[str, Any]) -> FoldSums:
+        """Undo `as_state`."""
+        return replace(cls(**state), sums=list(map(PowerSums, state["sums"])))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -140,40 +136,29 @@ class SummedData(Data):
         return float(self.folds.sizes[:, 1].sum()) / self.n
 
     def spread(self) -> Spread:
-        """On the host."""
+        """Work out the spread of the fitted columns, on the host."""
         backend = backend_of(self.values)
-        keys = [(1, 1, 1), (1, 0, 1), (0, 0, 1), (0, 0, 2)]
-        totals = [self.folds.total(backend, *key) / self._mean_weight ** key[2] for key in keys]
-        squares, sums, mass, mass_2 = np.array(totals)[:, self._columns]
-        squares = squares - sums * sums / mass
-        means = self.folds.shift[self._columns] + sums / mass
-        return Spread(means, squares, mass, mass_2, variation=np.ones_like(squares))
+        fitted = self.columns.fitted
+        keys = [(2, 1), (1, 1), (0, 1), (0, 2)]
+        totals = [self.folds.total(backend, *key) / self._mean_weight ** key[1] for key in keys]
+        squares, sums, mass, mass_2 = np.array(totals)[:, fitted]
+        means = self.folds.shift[fitted] + sums / mass
+        return Spread(means, squares - sums * sums / mass, mass, mass_2, np.ones_like(mass))
 
-    @property
-    def _columns(self) -> Any:
-        return slice(None) if self.kept_columns is None else self.kept_columns
+    def power_sums(self, backend: Backend, factors: np.ndarray) -> list[PowerSums]:
+        """Give each fold's sums as a store keeps them: of the fitted columns times `factors`."""
+        index = backend.asarray(self.columns.fitted)
+        scale = backend.asarray(factors[:, None])
 
-    def power_sums(self, backend: Backend, factors: np.ndarray) -> list[dict[Powers, Array]]:
-        """Each fold's, as a store keeps them: of the columns that count, each times its factor."""
-        xp = backend.xp
-        index = backend.asarray(np.arange(self.values.shape[1])[self._columns])
-        scale = backend.asarray(factors)
-
-        def converted(powers: Powers, sums: Array) -> Array:
-            for axis in (0, 1):
-                if sums.shape[axis] > 1:
-                    sums = xp.take(sums, index, axis=axis)
-            if not self.has_gaps:  # if only columns that do not count had any
+        def normalised(powers: Powers, sums: Array) -> Array:
+            if not self.has_gaps:  # if only columns that are set aside had any
                 sums = sums[: None if powers.left else 1, : None if powers.right else 1]
-            sums = sums * self._mean_weight**-powers.k
-            sums = sums * scale[:, None] ** powers.left if powers.left else sums
-            return sums * scale**powers.right if powers.right else sums
+            return sums * self._mean_weight**-powers.k
 
-        def of_fold(own: PowerSums) -> dict[Powers, Array]:
-            own = dict.fromkeys(_OF_WEIGHTS if self.has_weights else (), own[0, 0, 1]) | own
-            found = {Powers(*key): converted(Powers(*key), sums) for key, sums in own.items()}
-            return {
-                Powers(right, left, k): sums.T for (left, right, k), sums in found.items()
-            } | found
-
-        return list(map(of_fold, self.folds.sums))
+        # A fold whose weights were all 1 lacks their other powers, which now differ.
+        of_weights = [(0, 0, 0), (0, 0, 2)] if self.has_weights else []
+        folds = (
+            PowerSums({key: own[key] for key in [*own.terms, *of_weights]})
+            for own in self.folds.sums
+        )
+        return [own.among(backend.xp, index).changed(normalised).scaled(scale) for own in folds]
