@@ -64,7 +64,7 @@ def choose(data: Data, options: RepairOptions, runner: Runner) -> Choice:
         raise ValueError(f"{_NAME} chooses the shrinkage itself. Drop mu and blockwise.")
     problem = centre(data, runner, standardize=True, in_fold_order=False, leave_gaps=True)
     has_short_histories = problem.has_short_histories
-    size = problem.sample.principal_axes_bytes()
+    size = problem.sample.components_bytes()
     runner.backend.memory.require(size, _NAME, "Name a method, such as a threshold.")
 
     with threads.favour_numpy():

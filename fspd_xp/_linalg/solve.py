@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import itertools
 import math
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from fspd_xp import _limits
 from fspd_xp._backend import Array, eye
 from fspd_xp._errors import ConvergenceError
+from fspd_xp._linalg.descent import conjugate_gradients
 from fspd_xp._matrix import DenseMatrix, Factor, Structured, Symmetric
 
 _TOLERANCE = 1e-12
@@ -38,28 +40,14 @@ def _conjugate_gradients(matrix: Symmetric, rhs: Array) -> Array:
     diagonal = matrix.diagonal[:, None]
     if not xp.all(diagonal > 0):
         raise _NotDefiniteError(NOT_DEFINITE)
-    solution = xp.zeros_like(rhs)
-    residual = rhs
-    direction = residual / diagonal
-    energy = xp.sum(residual * direction, axis=0)
-    enough = _TOLERANCE**2 * energy
-    least_curvature = xp.zeros_like(energy)
-    for iteration in range(_MAX_ITERATIONS):
-        if iteration % _CHECK_EVERY == 0:  # each check makes a device wait
-            if xp.any(least_curvature < 0):
-                raise _NotDefiniteError(NOT_DEFINITE)
-            if xp.all(energy <= enough):
-                return solution
-        # Dividing by infinity freezes a column that has converged.
-        is_active = energy > enough
-        image = matrix @ direction
-        curvature = xp.where(is_active, xp.sum(direction * image, axis=0), math.inf)
-        least_curvature = xp.minimum(least_curvature, curvature)
-        solution = solution + (energy / curvature) * direction
-        residual = residual - (energy / curvature) * image
-        previous = xp.where(is_active, energy, math.inf)
-        energy = xp.sum(residual * residual / diagonal, axis=0)
-        direction = residual / diagonal + (energy / previous) * direction
+    steps = conjugate_gradients(xp, matrix.__matmul__, lambda r: r / diagonal, rhs, axis=0)
+    enough = _TOLERANCE**2 * next(steps).energy
+    # Only some steps are looked at, since each look synchronises with a device.
+    for step in itertools.islice(steps, 0, _MAX_ITERATIONS, _CHECK_EVERY):
+        if xp.all(step.energy <= enough):
+            return step.solution
+        if xp.any(step.curvature < 0):
+            raise _NotDefiniteError(NOT_DEFINITE)
     raise ConvergenceError(
         f"Conjugate gradients did not converge in {_MAX_ITERATIONS:,} steps. A larger eps makes "
         "the matrix better conditioned."

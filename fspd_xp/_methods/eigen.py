@@ -74,7 +74,7 @@ class EigenShrinkage(Method):
             )
         assert splits is not None
         problem.note_thin_pairs()
-        size = sample.principal_axes_bytes()
+        size = sample.components_bytes()
         backend.memory.require(size, "EigenShrinkage", "Use Threshold() or Band() instead.")
         along, total = _held_out_variances(sample, splits)
         axes = sample.principal_axes()

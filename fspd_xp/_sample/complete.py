@@ -188,3 +188,17 @@ class ReadySample(Sample):
     def columns(self, index: Array) -> ReadySample:
         xp = self.backend.xp
         return replace(self, matrix=xp.take(xp.take(self.matrix, index, axis=0), index, axis=1))
+
+
+def deviations(sample: Sample) -> Array:
+    """The (p, rows) centred data, of a sample that is complete and in memory."""
+    factor = sample.gram_factor()
+    assert factor is not None
+    return factor
+
+
+def held_out(sample: Sample, splits: Splits) -> Iterator[tuple[Sample, Array]]:
+    """Each fold's training sample, and its (p, rows) test data less the training mean."""
+    for fold in range(splits.count):
+        train, test = sample.held_out(splits, fold)
+        yield train, test.values

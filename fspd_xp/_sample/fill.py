@@ -10,17 +10,16 @@ The regressors are each row's scores s on the leading principal components of th
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from fspd_xp._backend import Array, Backend, as_float64, cast, slices, where_true, with_rows
+from fspd_xp._sample.moments import Moments, is_gappy
+from fspd_xp._sample.principal import Components
 from fspd_xp._sample.rows import Powers, Rows, ratio
 from fspd_xp._sample.sample import Sample
 from fspd_xp._sample.tiles import Tile, add_up
-
-if TYPE_CHECKING:
-    from fspd_xp._sample.moments import Moments
 
 #: A history is short below this share of the longest.
 _PARTIAL = 0.9
@@ -64,16 +63,15 @@ def scoring_of(sample: Moments, is_long: Array) -> tuple[Array, Array]:
         (rows,) = sample.chunks()
         z = as_float64(rows.values) * scale
         z = z if rows.weights is None else z * xp.sqrt(rows.weights)
-        values, axes = backend.eigh(z.T @ z)
-        lengths = xp.sqrt(xp.where(values > 1e-12 * values[-1], values, math.inf))
-        axes = z @ axes[:, -k:] / lengths[-k:]
+        components = Components.of_factor(backend, z)
     else:
         backend.memory.require(56 * sample.p**2, 'missing="fill"', 'Use missing="pairwise".')
         everything = slice(0, sample.p)
         products = as_float64(sample.power_sum(Tile(everything, everything), Powers(1, 1)))
-        values, axes = backend.eigh(products * scale * scale.T)
-    largest = math.sqrt(max(float(values[-1]), 1e-300))
-    return (axes[:, -k:] * scale).T / largest, axes[:, -k:].T * largest
+        components = Components.of(backend, products * scale * scale.T)
+    axes = components.axes(k, noise=1e-12)
+    largest = math.sqrt(max(float(components.values[0]), 1e-300))
+    return (axes * scale).T / largest, axes.T * largest
 
 
 def _sums_in(backend: Backend, rows: Rows, scoring: Array, short: Array) -> ScoreSums:
@@ -146,6 +144,11 @@ def _fit(sample: Moments, scoring: Array, short: Array, wanted: Array) -> _Fits:
     slope = both + rest
     gain = 1 + lacking / xp.maximum(slope + xp.sqrt(slope**2 + rest * lacking), 1e-300)
     return _Fits(slopes, along(means), gain, fit + gain * (2 * both + gain * rest))
+
+
+def without_missing(sample: Sample) -> Sample:
+    """Centre and fill a sample if it has missing values, and otherwise return it as it is."""
+    return filled(sample.centred()) if is_gappy(sample) else sample
 
 
 def filled(sample: Moments) -> Sample:

@@ -16,7 +16,6 @@ from typing import NamedTuple, TypeGuard
 import numpy as np
 
 from fspd_xp._backend import Array, as_float64, median
-from fspd_xp._sample.fill import filled
 from fspd_xp._sample.rows import Powers, Rows, Step, ratio
 from fspd_xp._sample.sample import Sample
 from fspd_xp._sample.tiles import Tile
@@ -131,9 +130,6 @@ class Moments(Sample):
 
     def thin_overlaps(self) -> Array | None:
         return self.overlap_root() / math.sqrt(self.enough) if self.may_have_thin_pairs else None
-
-    def filled(self) -> Sample:
-        return filled(self.centred()) if self.has_gaps else self
 
     def variances(self) -> Array:
         _, mass, divisor = self._column_sizes()

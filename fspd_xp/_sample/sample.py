@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fspd_xp._backend import Array, Backend, DType, as_float64, zeros
+from fspd_xp._sample.principal import Components
 from fspd_xp._sample.rows import Powers, Rows, Step, ratio
 from fspd_xp._sample.splits import Splits
 from fspd_xp._sample.tiles import Tile
@@ -163,10 +164,6 @@ class Sample(ABC):
         """F such that FFᵀ is below 1 at the thin pairs; None if no pair can be thin."""
         return None
 
-    def filled(self) -> Sample:
-        """The sample with its gaps filled in."""
-        return self
-
     def completed(self, step: Step) -> Sample:
         """The sample after a step that fills its gaps."""
         return self
@@ -217,40 +214,31 @@ class Sample(ABC):
 
     # Principal axes
 
+    def components(self) -> Components:
+        """Find the principal components of S, through the rows if those are fewer."""
+        if (factor := self.gram_factor()) is None:
+            return Components.of(self.backend, self.whole_covariance())
+        return Components.of_factor(self.backend, as_float64(factor) / math.sqrt(self.n - 1))
+
     def principal_scores(self) -> Array:
         """F, in float64, with S = FFᵀ and orthogonal columns, the longest first.
 
         Eigenvalues that are zero, or with gaps negative, are left out.
         """
-        backend = self.backend
-        xp = backend.xp
-        factor = self.gram_factor()
-        factor = None if factor is None else as_float64(factor)
-        # FFᵀ and FᵀF have the same non-zero eigenvalues, so the smaller one will do.
-        by_rows = factor is not None and factor.shape[1] < self.p
-        if factor is None:
-            gram = as_float64(self.whole_covariance())
-        else:
-            gram = (factor.T @ factor if by_rows else factor @ factor.T) / (self.n - 1)
-        values, vectors = backend.eigh(gram)
-
-        noise = max(1e-13, 100 * float(xp.finfo(self.dtype).eps) ** 2) * values[-1]
-        rank = min(int(xp.count_nonzero(values > noise)), self.n - 1)
-        first = values.shape[0] - rank
-        vectors = xp.flip(vectors[:, first:], axis=1)
-        if factor is not None and by_rows:
-            return factor @ (vectors / math.sqrt(self.n - 1))
-        return vectors * xp.sqrt(xp.flip(values[first:]))
+        xp = self.backend.xp
+        components = self.components()
+        noise = max(1e-13, 100 * float(xp.finfo(self.dtype).eps) ** 2) * components.values[0]
+        return components.scores(min(int(xp.count_nonzero(components.values > noise)), self.n - 1))
 
     def principal_axes(self) -> Array:
         """Those columns at unit length, which are eigenvectors of S."""
         scores = self.principal_scores()
         return scores / self.backend.xp.sqrt(self.backend.row_squares(scores.T))
 
-    def principal_axes_bytes(self) -> int:
-        """The memory that `principal_axes` takes, with those of the folds."""
+    def components_bytes(self, copies: int = 5) -> int:
+        """Estimate the memory of `components` and of some `copies` of the rows, as for folds."""
         side = min(self.values_held // self.p or self.p, self.p)
-        return 8 * (5 * self.values_held + 7 * side**2)
+        return 8 * (copies * self.values_held + 7 * side**2)
 
     def test_squares(self, splits: Splits) -> Iterator[TestSquares]:
         """For each fold, how its test rows spread along the principal axes of the others."""

@@ -17,7 +17,7 @@ from fspd_xp._methods import CrossValidation, Named
 from fspd_xp._methods.first_stage import FirstStage
 from fspd_xp._result import Result
 from fspd_xp._result.report import report_unrepaired
-from fspd_xp._sample.principal_axes import deviations, held_out, principal_axes
+from fspd_xp._sample.complete import deviations, held_out
 from fspd_xp._sample.sample import Sample
 from fspd_xp._sample.splits import Splits
 
@@ -109,7 +109,7 @@ def condreg(
             loss = _held_out_loss(sample, given.splits(cv, seed))
             kappa = float(_KAPPAS[np.argmin(loss)])
             curve = CrossValidation(_KAPPAS.copy(), loss)
-        values, axes = principal_axes(sample)
+        values, axes = _spectrum_of(sample)
         tau = _best_tau(values, sample.p, kappa)
         rise = sample.backend.asarray((np.clip(values, tau, kappa * tau) - tau) * unit)
         method = Named("condreg", kappa)
@@ -133,7 +133,7 @@ def _held_out_loss(sample: Sample, splits: Splits) -> np.ndarray:
     p = sample.p
     loss = np.zeros(_KAPPAS.size)
     for train, test in held_out(sample, splits):
-        values, axes = principal_axes(train)
+        values, axes = _spectrum_of(train)
         along = backend.to_host(xp.mean((axes.T @ test) ** 2, axis=1))
         rest = float(xp.sum(test * test)) / test.shape[1] - along.sum() if values.size < p else 0.0
         for i, kappa in enumerate(_KAPPAS):
@@ -156,3 +156,10 @@ def _result(
     part = DenseMatrix(backend, (matrix + matrix.T) / 2).shifted(shift)
     estimate = Structured(part.astype(float_type(backend.xp, table.values.dtype)))
     return report_unrepaired(FirstStage(estimate, table.columns, method, cv, spread=given.spread))
+
+
+def _spectrum_of(sample: Sample) -> tuple[np.ndarray, Array]:
+    """Find the first min(n, p) eigenvalues of the covariance, on the host, and their vectors."""
+    components = sample.components()
+    values = sample.backend.to_host(components.values)
+    return values, components.axes(values.size, noise=1e-12)

@@ -21,7 +21,7 @@ from fspd_xp._methods import CrossValidation, Named
 from fspd_xp._methods.first_stage import FirstStage
 from fspd_xp._result import Result
 from fspd_xp._result.report import repair_and_report, report_unrepaired
-from fspd_xp._sample.principal_axes import deviations, held_out
+from fspd_xp._sample.complete import deviations, held_out
 from fspd_xp._sample.sample import Sample
 from fspd_xp._sample.splits import Splits
 from fspd_xp.precision._solver import Path

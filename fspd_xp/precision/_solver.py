@@ -11,7 +11,6 @@ from __future__ import annotations
 from fspd_xp._backend import Array, eye, zeros
 from fspd_xp._linalg import admm
 from fspd_xp._methods.threshold.rules import soft_threshold
-from fspd_xp._sample.principal_axes import principal_axes
 from fspd_xp._sample.sample import Sample
 
 
@@ -21,8 +20,9 @@ class Path:
     def __init__(self, sample: Sample, concord: bool) -> None:
         self.backend = sample.backend
         self.concord = concord
-        values, self.axes = principal_axes(sample)
-        self.values = self.backend.asarray(values)[:, None]
+        components = sample.components()
+        self.values = components.values[:, None]
+        self.axes = components.axes(self.values.shape[0], noise=1e-12)
         xp = self.backend.xp
         variances = sample.variances()
         variances = xp.where(variances > 0, variances, xp.mean(variances))

@@ -21,6 +21,7 @@ from fspd_xp._methods.blend.selection import Selection
 from fspd_xp._parallel import threads
 from fspd_xp._sample.columns import Columns
 from fspd_xp._sample.complete import CompleteSample as CompleteSample
+from fspd_xp._sample.fill import without_missing
 from fspd_xp._sample.places import Places
 from fspd_xp._sample.problem import Problem
 
@@ -145,7 +146,7 @@ class Blend(Method):
         backend = problem.sample.backend
         xp = backend.xp
         problem.note_thin_pairs(will_be_filled=True)
-        size = problem.sample.principal_axes_bytes()
+        size = problem.sample.components_bytes()
         backend.memory.require(size, "A Blend", "Use Threshold() or Band() instead.")
         sample = problem.sample.in_float64()
         spread = xp.sqrt(sample.variances())[:, None]
@@ -159,7 +160,7 @@ class Blend(Method):
             weights = method._parts
             is_learned = parts.is_learned(weights)
             fills = fills_gaps(sample, problem)
-            scores = (sample.filled() if fills else sample).principal_scores()
+            scores = (without_missing(sample) if fills else sample).principal_scores()
             places = problem.places
             if fills:
                 # The filling learns an order of its own, so that a kept one gives the same matrix.

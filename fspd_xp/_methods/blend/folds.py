@@ -10,6 +10,7 @@ import numpy as np
 
 from fspd_xp import _limits
 from fspd_xp._backend import Array, as_float64
+from fspd_xp._sample.fill import without_missing
 from fspd_xp._sample.problem import Problem
 from fspd_xp._sample.sample import Sample
 from fspd_xp._sample.splits import Splits
@@ -96,7 +97,7 @@ class Fold:
             seen = xp.where(is_known, as_float64(seen), 0.0)
             test = test * seen
         weights_on_host = np.ones(test.shape[1]) if weights is None else backend.to_host(weights)
-        return cls(train, train.filled().principal_scores(), test, seen, weights_on_host)
+        return cls(train, without_missing(train).principal_scores(), test, seen, weights_on_host)
 
     @classmethod
     def of_sums(cls, sample: Sample, splits: Splits, fold: int) -> Fold:

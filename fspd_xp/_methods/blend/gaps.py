@@ -7,11 +7,13 @@ they are.
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
 
 from fspd_xp._backend import Array, as_float64
+from fspd_xp._linalg.descent import conjugate_gradients
 from fspd_xp._methods.blend.folds import Fold, spread_of
 from fspd_xp._methods.blend.layout import Layout
 from fspd_xp._methods.blend.likelihood import Precision, flat
@@ -74,22 +76,16 @@ class _Filler:
         def in_blocks(array: Array) -> Array:
             return layout.in_blocks(xp.take(as_float64(array), self._order, axis=0))
 
-        def dots(left: Array, right: Array) -> Array:
-            return xp.maximum(xp.sum(left * right, axis=(0, 1)), 1e-300)
-
         values = in_blocks(rows.values)
         gaps = in_blocks(1 - rows.seen)
-        residual = -self._precision.times(values) * gaps
-        direction = residual / self._diagonal
-        energy = dots(residual, direction)
-        for _ in range(_STEPS):
-            image = self._precision.times(direction) * gaps
-            length = energy / dots(direction, image)
-            values = values + length * direction
-            residual = residual - length * image
-            previous = energy
-            energy = dots(residual, residual / self._diagonal)
-            direction = residual / self._diagonal + (energy / previous) * direction
+        steps = conjugate_gradients(
+            xp,
+            times=lambda vectors: self._precision.times(vectors) * gaps,
+            precondition=lambda residual: residual / self._diagonal,
+            rhs=-self._precision.times(values) * gaps,
+            axis=(0, 1),
+        )
+        values = values + next(itertools.islice(steps, _STEPS, None)).solution
 
         if with_noise:
             signs = np.random.default_rng(0).choice([-1.0, 1.0], rows.values.shape)

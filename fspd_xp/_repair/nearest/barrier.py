@@ -16,12 +16,12 @@ import math
 import numpy as np
 
 from fspd_xp._backend import Array, Backend, eye
+from fspd_xp._linalg.descent import step_length
 
 _SHRINK = 0.05
 #: Below this squared Newton decrement, the point is near enough to the path for μ to shrink.
 _CENTRED = 0.25
 _TOLERANCE = 1e-9
-_SHORTEST_STEP = 1e-9
 
 
 class _Barrier:
@@ -89,13 +89,10 @@ class _Barrier:
     def line_search(self, change: Array, step: Array, decrement: float, mu: float) -> Array | None:
         """A point along the step that gains enough (Armijo's rule), if there is one."""
         value = self.value(change, mu)
-        length = 1.0
-        while length >= _SHORTEST_STEP:
-            trial = change + length * step
-            if self.value(trial, mu) <= value - 0.1 * length * decrement:
-                return trial
-            length /= 2
-        return None
+        length = step_length(
+            lambda length: self.value(change + length * step, mu), value, decrement
+        )
+        return None if length is None else change + length * step
 
 
 def follow_barrier(

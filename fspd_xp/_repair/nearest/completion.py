@@ -8,18 +8,21 @@ no valid completion to start from. If there is none, it comes to a positive-defi
 
 from __future__ import annotations
 
+import functools
+import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from fspd_xp._backend import Array, Backend, Namespace, eye
 from fspd_xp._errors import ConvergenceError
+from fspd_xp._linalg.descent import conjugate_gradients, step_length
 
 #: Dense arrays that a completion holds.
 COPIES = 14
 _MOST_STEPS = 150
 _MOST_PRODUCTS = 300
-_SHORTEST_STEP = 1e-10
 #: K grows without bound if only singular completions exist.
 _SINGULAR = 1e13
 
@@ -47,25 +50,20 @@ def _newton_step(
         product = outer @ inner @ outer
         return xp.where(known, product + product.T, 0.0) / 2
 
-    step = xp.zeros_like(precision)
-    residual = -gradient
-    direction = sandwich(precision, residual)
-    energy = float(xp.sum(residual * direction))
+    steps = conjugate_gradients(
+        xp,
+        times=functools.partial(sandwich, covariance),
+        precondition=functools.partial(sandwich, precision),
+        rhs=-gradient,
+        axis=None,
+    )
+    step = next(steps)
+    energy = float(step.energy)
     enough = min(1e-3, energy) * energy  # which keeps Newton's convergence quadratic
-    for _ in range(_MOST_PRODUCTS):
-        if energy <= enough:
+    for step in itertools.islice(steps, _MOST_PRODUCTS):
+        if (step.energy <= enough) | (step.curvature <= 0):
             break
-        image = sandwich(covariance, direction)
-        curvature = float(xp.sum(direction * image))
-        if curvature <= 0:
-            break
-        step = step + (energy / curvature) * direction
-        residual = residual - (energy / curvature) * image
-        preconditioned = sandwich(precision, residual)
-        previous = energy
-        energy = float(xp.sum(residual * preconditioned))
-        direction = preconditioned + (energy / previous) * direction
-    return step
+    return step.solution
 
 
 def _line_search(
@@ -73,17 +71,21 @@ def _line_search(
 ) -> _Point | None:
     """A definite point along the step that gains enough (Armijo's rule), if there is one."""
     xp = backend.xp
-    length = 1.0
-    while length > _SHORTEST_STEP:
+    found = point
+
+    def value_at(length: float) -> float:
+        nonlocal found
         trial = point.precision + length * step
-        if (lower := backend.cholesky(trial)) is not None:
-            inner = float(xp.sum(trial * correlations))
-            value = inner - 2 * float(xp.sum(xp.log(xp.linalg.diagonal(lower))))
-            # Near the end, rounding hides the gain, and full steps are safe.
-            if decrement < 1e-6 or value <= point.value - 0.1 * length * decrement:
-                return _Point(trial, lower, inner, value)
-        length /= 2
-    return None
+        if (lower := backend.cholesky(trial)) is None:
+            return math.inf
+        inner = float(xp.sum(trial * correlations))
+        logdet = 2 * float(xp.sum(xp.log(xp.linalg.diagonal(lower))))
+        found = _Point(trial, lower, inner, inner - logdet)
+        return found.value
+
+    # Near the end, rounding hides the gain, and any definite point will do.
+    to_beat = math.inf if decrement < 1e-6 else point.value
+    return found if step_length(value_at, to_beat, decrement) else None
 
 
 def complete(
