@@ -6,14 +6,13 @@ import contextlib
 import copy
 import functools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
 from fspd_xp._backend import (
     Array,
-    DType,
     SparseArray,
     arange,
     as_float64,
@@ -28,7 +27,7 @@ from fspd_xp._backend.kernels.base import Pattern
 from fspd_xp._matrix import csr_factor
 from fspd_xp._matrix.band_storage import filled_band
 from fspd_xp._matrix.products import band_products, vector_products
-from fspd_xp._matrix.symmetric import Factor, OffDiagonal, Pairs, Symmetric
+from fspd_xp._matrix.symmetric import Factor, OffDiagonal, Pairs, StoredEntries, Symmetric, Work
 from fspd_xp._parallel.chunks import map_chunks
 
 #: Peak bytes for each non-zero while a CSR result is assembled, repaired and handed over.
@@ -121,22 +120,10 @@ class CsrMatrix(Symmetric):
         ):
             yield lambda vector: multiply(vector) + self.diagonal * vector
 
-    def _from_parts(self, values: Array, diagonal: Array) -> CsrMatrix:
-        return self.with_values(cast(values, self.dtype), diagonal)
-
-    def rebuilt(self, factor: float | Array, diagonal: Array) -> CsrMatrix:
-        if not isinstance(factor, float):
-            factor = factor[self.off.indices]
-        return self._from_parts(self.off.data * factor, diagonal)
-
-    def rescaled(self, scale: Array, diagonal: Array) -> CsrMatrix:
-        rows, columns, values = self.entries()
-        return self._from_parts(values * (scale[rows] * scale[columns]), diagonal)
-
-    def astype(self, dtype: DType) -> CsrMatrix:
-        if dtype == self.dtype:
-            return self
-        return self.with_values(cast(self.off.data, dtype), self.diagonal)
+    def mapped(self, change: Callable[[StoredEntries], Array], diagonal: Array) -> CsrMatrix:
+        rows = functools.cache(lambda: self.backend.row_indices(self.off))  # not every change asks
+        chunk = StoredEntries(self.values, lambda v: v[rows()], lambda v: v[self.off.indices])
+        return self.with_values(cast(change(chunk), self.dtype), diagonal)
 
     def dense(self) -> Array:
         self.backend.memory.require(
@@ -165,16 +152,8 @@ class CsrMatrix(Symmetric):
         return self._factoring.factor(self)
 
     @property
-    def bytes(self) -> float:
-        return (itemsize(self.backend.xp, self.dtype) + 4) * (self.off.nnz + self.size)
-
-    def factor_cost(self, spare: float = 0) -> float:
-        fits = self.backend.memory.fits(self.factor_bytes + spare)
-        return self._factoring.operations if fits else math.inf
-
-    @property
-    def factor_bytes(self) -> float:
-        return self._factoring.bytes
+    def factor_work(self) -> Work:
+        return Work(self._factoring.operations, self._factoring.bytes)
 
     def components(self) -> np.ndarray:
         from scipy.sparse import csr_array
@@ -185,11 +164,14 @@ class CsrMatrix(Symmetric):
         return np.asarray(connected_components(support, directed=False)[1])
 
     def _rows_of(self, members: Array) -> tuple[Array, Array, Array]:
-        """The entries of whole components, with the variables renumbered as in `members`."""
-        position = zeros(self.backend, self.size, self.backend.xp.int64)
+        """List the entries among some variables, which are renumbered as in `members`."""
+        xp = self.backend.xp
+        position = zeros(self.backend, self.size, xp.int64) - 1
         position[members] = arange(self.backend, 0, members.shape[0])
         chosen = self.off[members].tocoo()
-        return chosen.row, position[chosen.col], chosen.data
+        columns = position[chosen.col]
+        inside = xp.nonzero(columns >= 0)[0]
+        return chosen.row[inside], columns[inside], chosen.data[inside]
 
     def blocks(self, members: np.ndarray) -> Array:
         backend = self.backend
@@ -200,19 +182,6 @@ class CsrMatrix(Symmetric):
         every_row = arange(backend, 0, count * side)
         stacked[every_row, every_row % side] = self.diagonal[index]
         return backend.xp.reshape(stacked, (count, side, side))
-
-    def with_blocks(self, blocks: Sequence[tuple[np.ndarray, Array]]) -> CsrMatrix:
-        if not blocks:
-            return self
-        xp = self.backend.xp
-        values, start, place = self._block_table(blocks)
-        rows, columns, old = self.entries()
-
-        def replaced(old: Array, first: Array, offset: Array) -> Array:
-            return xp.where(first >= 0, values[xp.where(first >= 0, first + offset, 0)], old)
-
-        off = replaced(old, start[rows], place[columns])
-        return self._from_parts(off, replaced(self.diagonal, start, place))
 
     @property
     def values(self) -> Any:
@@ -275,24 +244,6 @@ class CsrMatrix(Symmetric):
             above = self.backend.xp.nonzero(everything[0][part] < everything[1][part])[0]
             if above.shape[0]:
                 yield Pairs(*(array[part][above] for array in everything))
-
-    def block(self, members: np.ndarray) -> Array:
-        rows, columns, values = self.entries()
-        inside, place = self._places(members)
-        both = inside[rows] & inside[columns]
-        shape = (members.size, members.size)
-        block = _scattered(
-            self.backend, shape, place[rows[both]], place[columns[both]], values[both]
-        )
-        return self.backend.set_diagonal(block, self.diagonal[inside])
-
-    def plus_block(self, members: np.ndarray, block: Array) -> CsrMatrix:
-        rows, columns, values = self.entries()
-        inside, place = self._places(members)
-        added = self.backend.xp.where(
-            inside[rows] & inside[columns], block[place[rows], place[columns]], 0.0
-        )
-        return self.with_values(values + added, self.diagonal)
 
     def with_submatrices(self, parts: Iterable[tuple[np.ndarray, Symmetric]]) -> Symmetric:
         result = None

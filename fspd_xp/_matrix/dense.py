@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager
 
 import numpy as np
@@ -14,7 +13,6 @@ from fspd_xp import _limits
 from fspd_xp._backend import (
     HOST,
     Array,
-    DType,
     SparseArray,
     arange,
     as_float64,
@@ -25,7 +23,7 @@ from fspd_xp._backend import (
 )
 from fspd_xp._backend.base import Backend
 from fspd_xp._matrix.products import vector_products
-from fspd_xp._matrix.symmetric import Factor, OffDiagonal, Pairs, Symmetric
+from fspd_xp._matrix.symmetric import Factor, OffDiagonal, Pairs, StoredEntries, Symmetric
 from fspd_xp._parallel import threads
 from fspd_xp._parallel.chunks import from_rows, map_chunks
 
@@ -70,20 +68,8 @@ class DenseMatrix(Symmetric):
 
     def products(self) -> AbstractContextManager[Callable[[Array], Array]]:
         if self.dtype != self.backend.xp.float64:
-            return contextlib.nullcontext(self.__matmul__)
+            return super().products()
         return vector_products(self.backend, self.array)
-
-    def rebuilt(self, factor: float | Array, diagonal: Array) -> DenseMatrix:
-        array = self.array if self._overwrite else self.backend.by_rows(self.array)
-        if not isinstance(factor, float):
-            factor = cast(factor, self.dtype)
-        return self._by_rows(lambda rows: array[rows, :] * factor, diagonal)
-
-    def rescaled(self, scale: Array, diagonal: Array) -> DenseMatrix:
-        # The scales are multiplied first, which keeps the result exactly symmetric.
-        return self._by_rows(
-            lambda rows: self.array[rows, :] * (scale[rows, None] * scale), diagonal
-        )
 
     def plus_outer(self, loadings: Array) -> DenseMatrix:
         """The matrix plus ``loadings @ loadings.T``."""
@@ -114,25 +100,19 @@ class DenseMatrix(Symmetric):
     def disposable(self) -> DenseMatrix:
         return DenseMatrix(self.backend, self.array, overwrite=True)
 
-    def _by_rows(self, compute: Callable[[slice], Array], diagonal: Array) -> DenseMatrix:
-        """A matrix whose rows `compute` makes, each from the same row of this one."""
+    def mapped(self, change: Callable[[StoredEntries], Array], diagonal: Array) -> DenseMatrix:
         backend = self.backend
         shape = (self.size, self.size)
         if not self._overwrite:
             self._require_copy(self.bytes)
+        old = self.array if self._overwrite else backend.by_rows(self.array)
+
+        def new_rows(rows: slice) -> Array:
+            return change(StoredEntries(old[rows, :], lambda v: v[rows, None], lambda v: v))
+
         out = self.array if self._overwrite else None
-        array = from_rows(backend, shape, self.dtype, slices(backend, *shape), compute, out)
+        array = from_rows(backend, shape, self.dtype, slices(backend, *shape), new_rows, out)
         return DenseMatrix(backend, backend.set_diagonal(array, cast(diagonal, self.dtype)))
-
-    def _require_copy(self, size: float) -> None:
-        what = f"Another dense {self.size:,} × {self.size:,} matrix"
-        self.backend.memory.require(size, what, "Work with a sparse matrix: pass sparse=True.")
-
-    def astype(self, dtype: DType) -> DenseMatrix:
-        if dtype == self.dtype:
-            return self
-        self._require_copy(self.size**2 * itemsize(self.backend.xp, dtype))
-        return DenseMatrix(self.backend, cast(self.array, dtype))
 
     def dense(self) -> Array:
         return self.array
@@ -171,14 +151,6 @@ class DenseMatrix(Symmetric):
 
         return Factor(functools.partial(backend.cholesky_solve, lower), logdet)
 
-    @property
-    def bytes(self) -> float:
-        return self.size**2 * itemsize(self.backend.xp, self.dtype)
-
-    def factor_cost(self, spare: float = 0) -> float:
-        fits = self.backend.can_factor(self.size) and self.backend.memory.fits(self.bytes + spare)
-        return self.size**3 / 3 if fits else math.inf
-
     def components(self) -> np.ndarray:
         from scipy.sparse import csr_array, vstack
         from scipy.sparse.csgraph import connected_components
@@ -199,23 +171,6 @@ class DenseMatrix(Symmetric):
         positions = index[:, :, None] * self.size + index[:, None, :]
         entries = xp.take(xp.reshape(self.array, (-1,)), xp.reshape(positions, (-1,)))
         return xp.reshape(entries, positions.shape)
-
-    def with_blocks(self, blocks: Sequence[tuple[np.ndarray, Array]]) -> DenseMatrix:
-        if not blocks:
-            return self
-        xp = self.backend.xp
-        values, start, place = self._block_table(blocks)
-
-        def replaced(old: Array, wanted: Array, positions: Array) -> Array:
-            new = xp.take(values, xp.reshape(xp.where(wanted, positions, 0), (-1,)))
-            return xp.where(wanted, xp.reshape(new, old.shape), old)
-
-        def rows_of(rows: slice) -> Array:
-            old = self.array[rows, :]
-            first = start[rows, None]
-            return replaced(old, (first >= 0) & (old != 0), first + place)
-
-        return self._by_rows(rows_of, replaced(self.diagonal, start >= 0, start + place))
 
     @property
     def values(self) -> Array:
@@ -262,17 +217,6 @@ class DenseMatrix(Symmetric):
         for rows in slices(backend, p, p, temporaries=16):
             blocks = (backend.xp.triu(array[rows, rows.start :], k=1) for array in (first, second))
             yield Pairs(index[rows, None], index[None, rows.start :], *blocks)
-
-    def block(self, members: np.ndarray) -> Array:
-        return self.submatrix(members).dense()
-
-    def plus_block(self, members: np.ndarray, block: Array) -> DenseMatrix:
-        xp = self.backend.xp
-        inside, place = self._places(members)
-        spread = xp.take(xp.take(block, place, axis=0), place, axis=1)
-        return self.with_values(
-            self.array + xp.where(inside[:, None] & inside, spread, 0.0), self.diagonal
-        )
 
     def with_submatrices(self, parts: Iterable[tuple[np.ndarray, Symmetric]]) -> Symmetric:
         blocks = []

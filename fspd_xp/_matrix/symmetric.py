@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
 from abc import ABC, abstractmethod
@@ -12,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fspd_xp._backend import Array, DType, SparseArray, as_float64, cast
+from fspd_xp._backend import Array, DType, SparseArray, as_float64, cast, itemsize, take_each
 from fspd_xp._backend.base import Backend
 from fspd_xp._backend.kernels.base import Pattern
 
@@ -41,6 +42,13 @@ class RowSummary(NamedTuple):
     squares: np.ndarray
 
 
+class Work(NamedTuple):
+    """What a factorisation will take."""
+
+    operations: float
+    bytes: float
+
+
 class Pairs(NamedTuple):
     """Some entries of two matrices, with rows and columns that broadcast to their shape."""
 
@@ -50,11 +58,105 @@ class Pairs(NamedTuple):
     second: Array
 
 
+class StoredEntries(NamedTuple):
+    """Some stored entries. The functions spread a (p,) vector over them, by row or by column."""
+
+    values: Array
+    by_row: Callable[[Array], Array]
+    by_column: Callable[[Array], Array]
+
+
 class Symmetric(ABC):
-    """An exactly symmetric matrix on a backend. No operation changes it."""
+    """An exactly symmetric matrix on a backend. No operation changes it.
+
+    A form of storage provides the abstract methods, which come first. Every change that keeps the
+    zeros is built on `mapped`.
+    """
 
     backend: Backend
     diagonal: Array
+
+    @property
+    @abstractmethod
+    def nonzeros(self) -> int:
+        """The number of entries that are not zero."""
+
+    @property
+    @abstractmethod
+    def off_diagonal(self) -> OffDiagonal:
+        """Row summaries of the off-diagonal entries."""
+
+    @abstractmethod
+    def __matmul__(self, other: Array) -> Array: ...
+
+    @abstractmethod
+    def dense(self) -> Array:
+        """A dense array on the backend, which may be the stored one."""
+
+    @abstractmethod
+    def csr(self) -> SparseArray:
+        """A CSR array on the backend."""
+
+    @abstractmethod
+    def factor(self) -> Factor | None:
+        """A Cholesky factorisation, or None if the matrix is not positive definite."""
+
+    @abstractmethod
+    def components(self) -> np.ndarray:
+        """The connected component of each variable, numbered from 0, on the host."""
+
+    @abstractmethod
+    def blocks(self, members: np.ndarray) -> Array:
+        """The dense diagonal blocks (m, k, k) of whole components, listed as rows of `members`."""
+
+    @property
+    @abstractmethod
+    def values(self) -> Array:
+        """The stored entries, in any shape. Those on the diagonal, if any, mean nothing."""
+
+    @abstractmethod
+    def with_values(self, values: Array, diagonal: Array) -> Symmetric:
+        """A matrix of the same form with other `values`, which it takes over, in their dtype."""
+
+    @abstractmethod
+    def values_of(self, other: Symmetric) -> Array:
+        """The entries of `other` in the places of `values`."""
+
+    @abstractmethod
+    def outer(self, factors: Array) -> Array:
+        """The entries of ``factors @ factors.T`` in the places of `values`."""
+
+    @abstractmethod
+    def total(self, function: Callable[..., Array], *values: Array) -> float:
+        """Σ of an entrywise function off the diagonal, for arrays shaped like `values`."""
+
+    @abstractmethod
+    def pairs(self, other: Symmetric) -> Iterator[Pairs]:
+        """The entries above the diagonal, beside those of a matrix that has no others.
+
+        They come in chunks, in which any other places hold zeros.
+        """
+
+    @abstractmethod
+    def with_submatrices(self, parts: Iterable[tuple[np.ndarray, Symmetric]]) -> Symmetric:
+        """Replace what `submatrix` returned for some members by matrices with the same zeros."""
+
+    @abstractmethod
+    def embedded(self, members: np.ndarray, diagonal: Array) -> Symmetric:
+        """A larger matrix with this `diagonal`, in which only `members` have links: these."""
+
+    @abstractmethod
+    def submatrix(self, members: np.ndarray) -> Symmetric:
+        """Take the matrix of some variables, given in increasing order."""
+
+    @abstractmethod
+    def mapped(self, change: Callable[[StoredEntries], Array], diagonal: Array) -> Symmetric:
+        """Make a matrix with other entries in the same places, and another diagonal.
+
+        `change` gives the new values of a chunk. It must keep the symmetry and the zeros.
+        """
+
+    # Built on those
 
     @property
     def size(self) -> int:
@@ -101,11 +203,6 @@ class Symmetric(ABC):
         """No non-zero lies further than this from the diagonal."""
         return self.size - 1
 
-    @property
-    def factor_bytes(self) -> float:
-        """The memory that `factor` takes."""
-        return self.bytes
-
     def shifted(self, shift: float | Array) -> Symmetric:
         """The matrix with a number, or a vector, added to its diagonal."""
         return self.rebuilt(1.0, self.diagonal + shift)
@@ -120,132 +217,98 @@ class Symmetric(ABC):
         place[members] = np.arange(members.size)
         return self.backend.asarray(place >= 0), self.backend.asarray(np.maximum(place, 0))
 
-    def _block_table(self, blocks: Sequence[tuple[np.ndarray, Array]]) -> tuple[Array, ...]:
-        """Blocks as one vector, in which entry (i, j) is at ``start[i] + place[j]``.
+    @property
+    def bytes(self) -> float:
+        """The memory that a copy takes."""
+        each = itemsize(self.backend.xp, self.dtype)
+        if self.pattern is None:
+            return each * self.size**2
+        return (each + 4) * (self.values.shape[0] + self.size)  # 4 for an entry's column
 
-        `start` is -1 for the variables that are in none of the blocks.
+    @property
+    def factor_work(self) -> Work:
+        """What `factor` takes; unless the storage knows better, as much as for a dense matrix."""
+        return Work(
+            self.size**3 / 3 if self.backend.can_factor(self.size) else math.inf, self.bytes
+        )
+
+    def factor_cost(self, spare: float = 0) -> float:
+        """Count the operations of `factor`: infinite if it cannot leave `spare` bytes free."""
+        work = self.factor_work
+        return work.operations if self.backend.memory.fits(work.bytes + spare) else math.inf
+
+    def products(self) -> AbstractContextManager[Callable[[Array], Array]]:
+        """Open a context for many products with single vectors, in the matrix's own dtype."""
+        return contextlib.nullcontext(self.__matmul__)
+
+    def astype(self, dtype: DType) -> Symmetric:
+        """Give the matrix in another floating dtype."""
+        if dtype == self.dtype:
+            return self
+        self._require_copy(math.prod(self.values.shape) * itemsize(self.backend.xp, dtype))
+        return self.with_values(cast(self.values, dtype), self.diagonal)
+
+    def _require_copy(self, size: float) -> None:
+        if self.pattern is None:
+            what = f"Another dense {self.size:,} × {self.size:,} matrix"
+            self.backend.memory.require(size, what, "Work with a sparse matrix: pass sparse=True.")
+
+    def rebuilt(self, factor: float | Array, diagonal: Array) -> Symmetric:
+        """Multiply the off-diagonal entries by `factor`, and replace the diagonal.
+
+        `factor` is a number, or a (p,) vector that is constant on each connected component.
         """
+        if isinstance(factor, float):
+            return self.mapped(lambda chunk: chunk.values * factor, diagonal)
+        factors = cast(factor, self.dtype)
+        return self.mapped(lambda chunk: chunk.values * chunk.by_column(factors), diagonal)
+
+    def rescaled(self, scale: Array, diagonal: Array) -> Symmetric:
+        """Multiply entry (i, j) by ``scale[i] * scale[j]``, and replace the diagonal."""
+        # The scales are multiplied first, which keeps the result exactly symmetric.
+        return self.mapped(
+            lambda chunk: chunk.values * (chunk.by_row(scale) * chunk.by_column(scale)), diagonal
+        )
+
+    def with_blocks(self, blocks: Sequence[tuple[np.ndarray, Array]]) -> Symmetric:
+        """Replace disjoint sets of variables, given as (m, k) members and (m, k, k) blocks.
+
+        Zeros stay zeros, whatever the blocks hold there.
+        """
+        if not blocks:
+            return self
         backend = self.backend
-        start = np.full(self.size, -1)
-        place = np.zeros(self.size, np.int64)
+        xp = backend.xp
+        # In one long table, entry (i, j) is at start[i] + place[j], if both have the same owner.
+        start, place, owner = np.zeros((3, self.size), np.int64)
         filled = 0
         for members, _ in blocks:
             side = members.shape[1]
             start[members.ravel()] = filled + side * np.arange(members.size)
             place[members] = np.arange(side)
+            owner[members] = 1 + members[:, :1]
             filled += side * members.size
-        values = backend.xp.concat([backend.xp.reshape(block, (-1,)) for _, block in blocks])
-        return cast(values, self.dtype), backend.asarray(start), backend.asarray(place)
+        table = cast(xp.concat([xp.reshape(block, (-1,)) for _, block in blocks]), self.dtype)
+        starts, places, owners = xp.unstack(backend.asarray(np.stack([start, place, owner])))
 
-    @property
-    @abstractmethod
-    def bytes(self) -> float:
-        """The memory that a copy takes."""
+        def replaced(chunk: StoredEntries) -> Array:
+            own = chunk.by_row(owners)
+            is_new = (own > 0) & (own == chunk.by_column(owners)) & (chunk.values != 0)
+            positions = xp.where(is_new, chunk.by_row(starts) + chunk.by_column(places), 0)
+            return xp.where(is_new, take_each(table, positions), chunk.values)
 
-    @property
-    @abstractmethod
-    def nonzeros(self) -> int:
-        """The number of entries that are not zero."""
+        return self.mapped(
+            replaced, xp.where(owners > 0, xp.take(table, starts + places), self.diagonal)
+        )
 
-    @property
-    @abstractmethod
-    def off_diagonal(self) -> OffDiagonal:
-        """Row summaries of the off-diagonal entries."""
-
-    @abstractmethod
-    def __matmul__(self, other: Array) -> Array: ...
-
-    @abstractmethod
-    def products(self) -> AbstractContextManager[Callable[[Array], Array]]:
-        """A context for many products with single vectors, in the matrix's own dtype."""
-
-    @abstractmethod
-    def rebuilt(self, factor: float | Array, diagonal: Array) -> Symmetric:
-        """Multiply the off-diagonal entries by `factor`, and replace the diagonal.
-
-        `factor` is a number, or a vector that is constant on each connected component.
-        """
-
-    @abstractmethod
-    def rescaled(self, scale: Array, diagonal: Array) -> Symmetric:
-        """Multiply entry (i, j) by ``scale[i] * scale[j]``, and replace the diagonal."""
-
-    @abstractmethod
-    def astype(self, dtype: DType) -> Symmetric:
-        """The matrix in another floating dtype."""
-
-    @abstractmethod
-    def dense(self) -> Array:
-        """A dense array on the backend, which may be the stored one."""
-
-    @abstractmethod
-    def csr(self) -> SparseArray:
-        """A CSR array on the backend."""
-
-    @abstractmethod
-    def factor(self) -> Factor | None:
-        """A Cholesky factorisation, or None if the matrix is not positive definite."""
-
-    @abstractmethod
-    def factor_cost(self, spare: float = 0) -> float:
-        """Operations that `factor` would take; infinite if it cannot leave `spare` bytes free."""
-
-    @abstractmethod
-    def components(self) -> np.ndarray:
-        """The connected component of each variable, numbered from 0, on the host."""
-
-    @abstractmethod
-    def blocks(self, members: np.ndarray) -> Array:
-        """The dense diagonal blocks (m, k, k) of whole components, listed as rows of `members`."""
-
-    @abstractmethod
-    def with_blocks(self, blocks: Sequence[tuple[np.ndarray, Array]]) -> Symmetric:
-        """Replace whole components, given as pairs of `members` and blocks with the same zeros."""
-
-    @property
-    @abstractmethod
-    def values(self) -> Array:
-        """The stored entries, in any shape. Those on the diagonal, if any, mean nothing."""
-
-    @abstractmethod
-    def with_values(self, values: Array, diagonal: Array) -> Symmetric:
-        """A matrix of the same form with other `values`, which it takes over, in their dtype."""
-
-    @abstractmethod
-    def values_of(self, other: Symmetric) -> Array:
-        """The entries of `other` in the places of `values`."""
-
-    @abstractmethod
-    def outer(self, factors: Array) -> Array:
-        """The entries of ``factors @ factors.T`` in the places of `values`."""
-
-    @abstractmethod
-    def total(self, function: Callable[..., Array], *values: Array) -> float:
-        """Σ of an entrywise function off the diagonal, for arrays shaped like `values`."""
-
-    @abstractmethod
-    def pairs(self, other: Symmetric) -> Iterator[Pairs]:
-        """The entries above the diagonal, beside those of a matrix that has no others.
-
-        They come in chunks, in which any other places hold zeros.
-        """
-
-    @abstractmethod
-    def block(self, members: np.ndarray) -> Array:
-        """The dense matrix of any variables, given in increasing order."""
-
-    @abstractmethod
     def plus_block(self, members: np.ndarray, block: Array) -> Symmetric:
         """Add a dense matrix to the `values` of some variables."""
+        xp = self.backend.xp
+        inside, place = self._places(members)
+        table = xp.reshape(block, (-1,))
 
-    @abstractmethod
-    def with_submatrices(self, parts: Iterable[tuple[np.ndarray, Symmetric]]) -> Symmetric:
-        """Replace what `submatrix` returned for some members by matrices with the same zeros."""
+        def added(chunk: StoredEntries) -> Array:
+            own = take_each(table, chunk.by_row(place) * members.size + chunk.by_column(place))
+            return chunk.values + xp.where(chunk.by_row(inside) & chunk.by_column(inside), own, 0.0)
 
-    @abstractmethod
-    def embedded(self, members: np.ndarray, diagonal: Array) -> Symmetric:
-        """A larger matrix with this `diagonal`, in which only `members` have links: these."""
-
-    @abstractmethod
-    def submatrix(self, members: np.ndarray) -> Symmetric:
-        """The matrix of whole components, given their variables in increasing order."""
+        return self.mapped(added, self.diagonal)

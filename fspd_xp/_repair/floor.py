@@ -93,7 +93,7 @@ def proof_is_cheap(matrix: Symmetric, sparse: bool) -> bool:
         return is_small and matrix.backend.memory.fits(copies * 8 * matrix.size**2)
     spare = 3 * matrix.bytes
     if itemsize(matrix.backend.xp, matrix.dtype) < 8:  # the proof is in float64
-        spare += matrix.bytes + matrix.factor_bytes
+        spare += matrix.bytes + matrix.factor_work.bytes
     cost = matrix.factor_cost(spare)
     return cost < math.inf and (
         matrix.size <= _limits.CHEAP_PROOF_UP_TO or cost <= _limits.CHEAP_PROOF_UP_TO**3 / 3

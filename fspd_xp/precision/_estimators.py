@@ -16,7 +16,7 @@ from fspd_xp._inputs.complete import complete_data
 from fspd_xp._inputs.options import repair_options
 from fspd_xp._inputs.tables import as_table
 from fspd_xp._linalg import admm
-from fspd_xp._matrix import DenseMatrix, Structured
+from fspd_xp._matrix import DenseMatrix, Structured, Symmetric
 from fspd_xp._methods import CrossValidation, Named
 from fspd_xp._methods.first_stage import FirstStage
 from fspd_xp._result import Result
@@ -162,7 +162,7 @@ def _fit(
         solution = path.solve(penalty / scale, tol, max_iter)
         if not solution.converged:
             warn_unconverged(name, max_iter)
-        matrix = DenseMatrix(sample.backend, solution.x / scale)
+        matrix: Symmetric = DenseMatrix(sample.backend, solution.x / scale)
         if rescale:
             own = sample.backend.xp.linalg.diagonal(solution.x)
             residuals = (solution.x @ deviations(sample)) / own[:, None]

@@ -121,8 +121,10 @@ def free_entries(
     """Valid values for the free entries among variables with fixed variances, or the error."""
     backend = problem.target.backend
     floor = problem.floor_of(members) * (1 - LENIENCE)
-    block = as_float64(problem.target.block(members)) - eye(backend, members.size) * floor
-    known = problem.inverse_weights.block(members) == 0
+    block = (
+        as_float64(problem.target.submatrix(members).dense()) - eye(backend, members.size) * floor
+    )
+    known = problem.inverse_weights.submatrix(members).dense() == 0
     found = complete(backend, block, known, max_iter)
     if found.matrix is None:
         raise _refusal(members[_conflict(backend, block, known, found.blame)], labels)

@@ -74,7 +74,7 @@ def _completed(
     explained = _explained(excess, members)
     if explained is None:
         return None
-    block = excess.block(members)
+    block = excess.submatrix(members).dense()
     known = block != unknown
     try:
         found = completion.complete(backend, block - explained, known).matrix
