@@ -49,18 +49,12 @@ class EigenShrinkage(Method):
     _shares_products: ClassVar[bool] = False
     _least_folds: ClassVar[int] = 10
     _needs_whole_rows: ClassVar[bool] = True
+    _has_factors = True
+    _needs_folds = True
 
     @classmethod
     def _named(cls) -> dict[str, Method]:
         return {"eigen": cls()}
-
-    @property
-    def _has_factors(self) -> bool:
-        return True
-
-    @property
-    def _needs_folds(self) -> bool:
-        return True
 
     def _tune(self, problem: Problem) -> Tuned:
         from scipy.optimize import isotonic_regression

@@ -46,6 +46,9 @@ class POET(Method):
     n_factors: int | None = None
     residual: Any = _ADAPTIVE
 
+    _has_factors = True
+    _needs_data = True
+
     def __post_init__(self) -> None:
         if self.n_factors is not None:
             self._set("n_factors", check_count("n_factors", self.n_factors))
@@ -60,16 +63,8 @@ class POET(Method):
         return {"poet": cls()}
 
     @property
-    def _has_factors(self) -> bool:
-        return True
-
-    @property
     def _needs_folds(self) -> bool:
         return bool(self.residual._needs_folds)
-
-    @property
-    def _needs_data(self) -> bool:
-        return True
 
     @property
     def _goes_by_distance(self) -> bool:

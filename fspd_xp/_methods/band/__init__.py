@@ -23,6 +23,8 @@ class _Banding(Method):
     width: float | None = None
     max_width: float | None = None
 
+    _goes_by_distance = True
+
     def __post_init__(self) -> None:
         for name in ("width", "max_width"):
             if (value := getattr(self, name)) is not None:
@@ -34,10 +36,6 @@ class _Banding(Method):
     @property
     def _shape(self) -> str:
         return "flat"
-
-    @property
-    def _goes_by_distance(self) -> bool:
-        return True
 
     @classmethod
     def _named(cls) -> dict[str, Method]:

@@ -64,6 +64,7 @@ class Blend(Method):
     _fills_gaps_itself: ClassVar[bool] = True
     _follows_dependence: ClassVar[bool] = True
     _shares_products: ClassVar[bool] = False
+    _needs_data = True
 
     def __post_init__(self) -> None:
         if self.order is not None:
@@ -130,10 +131,6 @@ class Blend(Method):
     @property
     def _needs_folds(self) -> bool:
         return self.weights is None
-
-    @property
-    def _needs_data(self) -> bool:
-        return True
 
     @property
     def _goes_by_distance(self) -> bool:
