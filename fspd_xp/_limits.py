@@ -4,7 +4,7 @@ None of them changes an answer beyond rounding, unless its comment says so. Read
 ``_limits.NAME``, so that a test can lower one and reach a large-p path on a small input.
 
 Other constants stay beside the formula that they belong to: a solver's tolerances and step counts,
-a backend's chunk sizes, the levels of the warnings (`_result/damage.py`), and the limits on files
+a backend's chunk sizes, the levels of the warnings (`_result/warnings.py`), and the limits on files
 (`cli/_files/limits.py`).
 """
 

@@ -11,7 +11,7 @@ from typing import Any
 #: Private paths that the first release's pickles name, and where each of those things is now.
 #: tests/releases also checks the ones that have not moved.
 _FIRST_RELEASE = {
-    "_linalg.structured.FactorMatrix": "_matrix.low_rank",
+    "_linalg.structured.FactorMatrix": "_matrix.structured",
     "_nearest.nearest": "_api.nearest",
     "_result.CrossValidation": "_methods.base",
     "_result.Steps": "_result.result",

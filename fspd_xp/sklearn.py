@@ -14,16 +14,14 @@ from fspd_xp._backend import HOST, backend_of, itemsize
 from fspd_xp._backend.choose import check_backend_name, named_backend, to_host
 from fspd_xp._checks import check_choice, check_flag
 from fspd_xp._errors import needs_extra, warn
-from fspd_xp._inputs.batch_recipe import BatchRecipe
-from fspd_xp._inputs.batches import Batches
+from fspd_xp._inputs.batches import Batches, BatchRecipe
 from fspd_xp._inputs.data import GapPolicy, as_data, densified
+from fspd_xp._inputs.design import as_weights
 from fspd_xp._inputs.estimators import host_vector
 from fspd_xp._inputs.folds import is_splitter, number_of_folds
-from fspd_xp._inputs.options import MISSING
-from fspd_xp._inputs.request import method_or_auto
-from fspd_xp._inputs.square import warn_if_matrix
+from fspd_xp._inputs.matrix import warn_if_matrix
+from fspd_xp._inputs.options import MISSING, method_or_auto
 from fspd_xp._inputs.tables import Table, as_table
-from fspd_xp._inputs.weights import as_weights
 from fspd_xp._inputs.zero_mean import with_row_for_mean, with_row_in_folds
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._pickles import with_defaults
@@ -31,8 +29,8 @@ from fspd_xp._result import Result
 from fspd_xp._result.marginals import marginals
 from fspd_xp._sample.data import Data
 from fspd_xp._sample.robust import cleaned
-from fspd_xp._sample.source import spread_of
 from fspd_xp._sample.splits import DEFAULT_FOLDS, contiguous_cv
+from fspd_xp._sample.tall.store import spread_of
 
 with needs_extra("sklearn", "fspd_xp.sklearn"):
     from sklearn.base import BaseEstimator

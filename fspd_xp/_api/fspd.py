@@ -10,17 +10,16 @@ from fspd_xp._api.tensors import returns_tensors
 from fspd_xp._auto.choice import choose, tuned_repair, with_variances_mended
 from fspd_xp._errors import warn
 from fspd_xp._inputs.given import checked_input
-from fspd_xp._inputs.options import repair_options
-from fspd_xp._inputs.request import Request, method_or_auto
+from fspd_xp._inputs.options import Request, method_or_auto, repair_options
 from fspd_xp._methods import NAMED, Method
 from fspd_xp._methods.first_stage import FirstStage, build
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._result import Result
 from fspd_xp._result.report import repair_and_report
 from fspd_xp._result.warnings import warn_of_collinearity
-from fspd_xp._sample.centre import centre
 from fspd_xp._sample.data import Data
 from fspd_xp._sample.outliers import warn_of_outliers
+from fspd_xp._sample.problem import centre
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 from fspd_xp._api.fspd import first_stage
 from fspd_xp._api.settings import with_settings
 from fspd_xp._api.tensors import returns_tensors
+from fspd_xp._inputs.design import as_positions
 from fspd_xp._inputs.given import checked_input
-from fspd_xp._inputs.positions import as_positions
-from fspd_xp._inputs.request import Request, method_or_auto
+from fspd_xp._inputs.options import Request, method_or_auto
 from fspd_xp._methods import Method
 from fspd_xp._methods.first_stage import FirstStage, apply_to_precomputed
 from fspd_xp._result import Result

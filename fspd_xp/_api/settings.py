@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from fspd_xp._inputs.folds import repeatable_cv
-from fspd_xp._inputs.positions import as_positions
-from fspd_xp._inputs.request import Request
-from fspd_xp._inputs.snapshot import snapshot
+from fspd_xp._inputs.design import as_positions
+from fspd_xp._inputs.folds import repeatable_cv, snapshot
+from fspd_xp._inputs.options import Request
 from fspd_xp._methods.first_stage import FirstStage
 from fspd_xp._repair.options import RepairOptions
 from fspd_xp._result.result import Result

@@ -18,8 +18,7 @@ from fspd_xp._matrix import DenseMatrix
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._repair import stacks
 from fspd_xp._repair.options import RepairOptions, Stopping
-from fspd_xp._result.stack_warnings import Changes, measure_each, warn_of_stack
-from fspd_xp._result.stacks import StackResult
+from fspd_xp._result.stacks import Changes, StackResult, measure_each, warn_of_stack
 
 
 @returns_tensors

@@ -10,7 +10,7 @@ import numpy as np
 
 from fspd_xp import _limits
 from fspd_xp._auto.shrunk import Shrinkage, best_shrinkage
-from fspd_xp._inputs.request import Request
+from fspd_xp._inputs.options import Request
 from fspd_xp._linalg.spectrum import Spectrum
 from fspd_xp._methods import Band, Blend, Method, Threshold
 from fspd_xp._methods.blend.folds import Fold, Losses
@@ -20,9 +20,10 @@ from fspd_xp._parallel import threads
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._repair.floor import rounding_margin
 from fspd_xp._repair.options import RepairOptions
-from fspd_xp._result import Trial, damage
-from fspd_xp._sample.centre import centre
+from fspd_xp._result import Trial
+from fspd_xp._result.warnings import FAR_TYPICAL, far_variances
 from fspd_xp._sample.data import Data
+from fspd_xp._sample.problem import centre
 
 _NAME = 'method="auto"'
 #: The thresholds, in standard errors of a correlation, and the one to start from.
@@ -161,13 +162,13 @@ def with_variances_mended(request: Request, stage: FirstStage) -> Request | None
     single variances are still far off, the sample's are kept.
     """
     ratios = stage.variance_ratios(stage.estimate.host_diagonal)
-    if ratios is None or not damage.far_variances(ratios).size:
+    if ratios is None or not far_variances(ratios).size:
         return None
     assert request.repair is not None and stage.method is not None
     typical = float(np.median(ratios))
-    bound = _WITHIN_BOUNDS * damage.FAR_TYPICAL
+    bound = _WITHIN_BOUNDS * FAR_TYPICAL
     factor = float(np.clip(typical, 1 / bound, bound)) / typical
-    if not damage.far_variances(factor * ratios).size:
+    if not far_variances(factor * ratios).size:
         return replace(request, method=cast(Blend, stage.method)._times(factor))
     if request.repair.could_keep_diagonal:
         return replace(request, repair=replace(request.repair, keep_diagonal=True))

@@ -12,10 +12,9 @@ from fspd_xp._backend.array import (
     median,
     take_each,
 )
-from fspd_xp._backend.base import Backend
+from fspd_xp._backend.base import Backend, arange, eye, slices, where_true, with_rows, zeros
 from fspd_xp._backend.choose import backend_of, choose_backend, is_sparse, to_host
 from fspd_xp._backend.host import HOST
-from fspd_xp._backend.placement import arange, eye, slices, where_true, with_rows, zeros
 
 __all__ = [
     "HOST",

@@ -17,12 +17,11 @@ import numpy as np
 from fspd_xp import _limits
 from fspd_xp._backend import cuda_memory, cuda_setup
 from fspd_xp._backend.array import Array, DType, SparseArray, cast, float_type
-from fspd_xp._backend.base import Backend
+from fspd_xp._backend.base import Backend, slices
 from fspd_xp._backend.cuda_namespace import check_countable, namespace
 from fspd_xp._backend.host import HOST
 from fspd_xp._backend.kernels.cuda import CudaKernels
 from fspd_xp._backend.memory import Memory
-from fspd_xp._backend.placement import slices
 from fspd_xp._errors import TooLargeError, warn
 
 #: Larger tiles are no faster, and the kernels count a tile's entries in 32 bits.

@@ -1,4 +1,4 @@
-"""The rows that `partial_fit` has been given: as they are, or from some size on as sums.
+"""What `partial_fit` keeps of its batches: the rows, or from some size only their sums.
 
 Row i, counted over all batches, belongs to fold i mod k. If the method follows the rows'
 dependence and the first rows show one, those get the folds that `fit` would give them, and later
@@ -7,26 +7,30 @@ rows are dealt in runs.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fspd_xp._backend import Array, Backend, backend_of, cast, float_type, is_sparse
 from fspd_xp._backend.operands import moved
+from fspd_xp._checks import check_choice, check_flag
 from fspd_xp._errors import Labels, name_columns
-from fspd_xp._inputs.columns import Survey, survey_columns
-from fspd_xp._inputs.data import GapPolicy, densified
+from fspd_xp._inputs.data import GapPolicy, Survey, densified, survey_columns
+from fspd_xp._inputs.design import relative_weights
+from fspd_xp._inputs.folds import number_of_folds
+from fspd_xp._inputs.options import MISSING
 from fspd_xp._inputs.tables import Table
-from fspd_xp._inputs.weights import relative_weights
 from fspd_xp._inputs.zero_mean import NEEDS_WHOLE_ROWS, row_for_mean
+from fspd_xp._methods import Method
 from fspd_xp._methods.blend.folds import is_tall
 from fspd_xp._sample.columns import Columns
 from fspd_xp._sample.data import Data
 from fspd_xp._sample.dependence import Dependence
 from fspd_xp._sample.outliers import FEWEST_ROWS, FarValues
 from fspd_xp._sample.splits import Splits
-from fspd_xp._sample.summed import FoldSums, SummedData
+from fspd_xp._sample.tall.summed import FoldSums, SummedData
 
 #: Small batches wait until they hold this many values, as one large product is faster.
 _WAITING_VALUES = 1 << 17
@@ -324,3 +328,44 @@ class Batches:
             state = state | {"weight_range": survey.pop("weight_range")}
         tally = state.get("far_values") and FarValues._make(state["far_values"])
         return replace(cls(**state), survey=Survey(**survey), sums=sums, far_values=tally)
+
+
+class BatchRecipe(NamedTuple):
+    """The fields are those of `Batches`."""
+
+    n_folds: int
+    missing: str
+    highest_power: int | None
+    follows_dependence: bool
+
+    @classmethod
+    def of(cls, method: Method | None, cv: Any, missing: Any, robust: Any) -> BatchRecipe:
+        """Refuse what cannot be done from sums."""
+        if check_flag("robust", robust):
+            raise ValueError(
+                "robust=True needs the medians of all the rows, which partial_fit cannot have from "
+                "sums. Use fit, which reads a memory-mapped or Dask array in chunks."
+            )
+        if check_choice("missing", missing, MISSING) == "fill":
+            raise ValueError(
+                'missing="fill" reads the rows again, which partial_fit does not keep. Pass '
+                'missing="pairwise" or "drop", or use fit.'
+            )
+        n_folds = None if isinstance(cv, str) else number_of_folds(cv)
+        if n_folds is None or n_folds < 2:
+            raise ValueError(
+                "partial_fit deals the rows to the folds in turn, as it cannot know how many will "
+                f"come. So cv must be a number of folds, from 2 up, and not {cv!r:.40}."
+            )
+        power = 1 if method is None else method._highest_power(missing == "pairwise")
+        return cls(n_folds, missing, power, method is None or method._follows_dependence)
+
+    def check(self, batches: Batches) -> None:
+        """Refuse to go on from batches that were kept by another recipe."""
+        needed = self.highest_power or math.inf
+        has_enough = batches.highest_power is None or needed <= batches.highest_power
+        if (self.n_folds, self.missing) != (batches.n_folds, batches.missing) or not has_enough:
+            raise ValueError(
+                "cv, missing or the method has changed since the first batch, and needs what has "
+                "not been kept. Set it back, or start again with sklearn.clone(estimator)."
+            )

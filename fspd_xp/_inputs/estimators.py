@@ -16,11 +16,11 @@ from fspd_xp._backend.operands import is_device_array, stacked
 from fspd_xp._backend.tensors import is_tensor
 from fspd_xp._errors import Labels
 from fspd_xp._inputs.batches import Batches
-from fspd_xp._inputs.coordinates import from_xarray
 from fspd_xp._inputs.data import densified
+from fspd_xp._inputs.design import checked_weights
+from fspd_xp._inputs.frames import from_xarray
 from fspd_xp._inputs.labels import order_by_labels
 from fspd_xp._inputs.tables import Table, as_table, is_counter
-from fspd_xp._inputs.weights import checked_weights
 from fspd_xp._result.frames import labelled_frame
 
 

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
+import copy
 import numbers
 import re
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from fspd_xp._backend import to_host
 from fspd_xp._backend.operands import dense_values
-from fspd_xp._inputs.snapshot import snapshot
 from fspd_xp._sample.splits import DEFAULT_FOLDS, Split, Splits, contiguous_cv
 
 _CONTIGUOUS = re.compile(r"contiguous(?::(\d+))?")
@@ -144,3 +144,13 @@ def _check_sizes(sizes: Iterable[tuple[int, int]]) -> None:
                 f"Fold {fold} of cv has {n_train} training and {n_test} test rows, and a "
                 "covariance needs two of each. Use at least two folds, with more rows in each."
             )
+
+
+T = TypeVar("T")
+
+
+def snapshot(value: T) -> T:
+    """A deep copy. A tensor is detached first, as one inside a graph cannot be copied."""
+    if hasattr(value, "detach"):
+        return cast(T, value.detach().clone())
+    return copy.deepcopy(value)

@@ -1,4 +1,4 @@
-"""Take the numbers and the labels out of the data frames of pandas, polars, Arrow and cuDF."""
+"""Take the numbers and the labels out of pandas, polars, pyarrow, cuDF and xarray objects."""
 
 from __future__ import annotations
 
@@ -119,3 +119,33 @@ def _check_columns(
             raise TypeError(f"{name} is complex in {columns}, and only real values are supported.")
         raise TypeError(f"{name} is not numeric in {columns} (such as {example!r}). {_DROP_TEXT}")
     return bool(dtypes) and all(dtype == nw.Float32 for dtype in dtypes.values())
+
+
+class Labelled(NamedTuple):
+    """An array, which may be lazy, and the labels along each of its axes."""
+
+    values: Any
+    labels: list[Labels | None]
+
+
+def from_xarray(x: Any, name: str) -> Labelled | None:
+    """The parts of a DataArray, or of a Dataset whose variables are columns; otherwise None."""
+    xarray = sys.modules.get("xarray")
+    if xarray is None or not isinstance(x, xarray.DataArray | xarray.Dataset):
+        return None
+    if isinstance(x, xarray.Dataset):
+        if len(x.dims) != 1:
+            raise ValueError(
+                f"{name} is a Dataset over {tuple(x.dims)}. Pick one of its variables, and stack "
+                "its dimensions into (observations, variables)."
+            )
+        x = x.to_dataarray().T
+    indexes = (x.indexes.get(dimension) for dimension in x.dims)
+    return Labelled(x.data, [None if index is None else tuple(index) for index in indexes])
+
+
+def index_of(vector: Any) -> Labels | None:
+    """The labels of a series or a 1-D DataArray."""
+    if (parts := from_xarray(vector, "A vector")) is not None:
+        return parts.labels[0]
+    return tuple(vector.index) if hasattr(vector, "loc") else None

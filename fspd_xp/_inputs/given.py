@@ -8,20 +8,19 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from fspd_xp._backend import is_sparse, itemsize
 from fspd_xp._backend.choose import check_backend_name, is_on_host, named_backend
+from fspd_xp._checks import check_count
 from fspd_xp._errors import warn
 from fspd_xp._inputs.batches import Batches
 from fspd_xp._inputs.data import as_data, describe_set_aside, with_constant_columns
+from fspd_xp._inputs.design import as_positions, check_folds
 from fspd_xp._inputs.folds import make_splits
-from fspd_xp._inputs.matrix import as_symmetric
-from fspd_xp._inputs.positions import as_positions
-from fspd_xp._inputs.request import Request
-from fspd_xp._inputs.square import is_precomputed
+from fspd_xp._inputs.matrix import as_symmetric, is_precomputed, warn_if_matrix
+from fspd_xp._inputs.options import Request
 from fspd_xp._inputs.tables import Table, as_table
-from fspd_xp._inputs.weights import check_folds
 from fspd_xp._matrix import Structured
 from fspd_xp._methods.blend import Blend
 from fspd_xp._methods.first_stage import FirstStage
@@ -31,8 +30,11 @@ from fspd_xp._repair.linear import standard_deviations
 from fspd_xp._sample.columns import Columns
 from fspd_xp._sample.data import Data
 from fspd_xp._sample.dependence import following_dependence, warn_of_leaking_folds
+from fspd_xp._sample.problem import centre
 from fspd_xp._sample.robust import cleaned
+from fspd_xp._sample.sample import Sample
 from fspd_xp._sample.splits import Splits
+from fspd_xp._sample.spread import Spread
 
 
 @contextlib.contextmanager
@@ -170,3 +172,32 @@ def _check_output(data: Data, request: Request, runner: Runner) -> None:
         size *= 3
         what += ", with its proof,"
     backend.memory.require(size, what, "Pass sparse=True.")
+
+
+class CompleteData(NamedTuple):
+    """Data without gaps, centred and in float64. Its covariances are in units of `unit`."""
+
+    sample: Sample
+    unit: float
+    data: Data
+    spread: Spread | None
+
+    def splits(self, cv: Any, seed: int) -> Splits:
+        """The folds that the arguments ask for."""
+        splits = make_splits(cv, check_count("seed", seed), self.sample.n)
+        warn_of_leaking_folds(self.data, splits)
+        return splits
+
+
+def complete_data(table: Table, copies: int, divider: str = "") -> CompleteData:
+    """For a caller that will hold `copies` p × p arrays. See `with_constant_columns`."""
+    backend = table.backend
+    p = table.values.shape[1]
+    what = f"This estimator works on dense {p:,} × {p:,} matrices, and"
+    backend.memory.require(8 * copies * p * p, what, "Use fspd with sparse=True.")
+    data = as_data(table)
+    warn_if_matrix(table, "x")
+    if data.columns.has_set_aside:
+        data = with_constant_columns(data, divider)
+    problem = centre(data, Runner(backend))
+    return CompleteData(problem.sample.in_float64(), problem.unit, data, problem.spread)

@@ -10,7 +10,7 @@ import numpy as np
 from fspd_xp._backend import Array, Backend, backend_of, cast, float_type, slices, where_true
 from fspd_xp._backend.operands import is_device_array, stacked
 from fspd_xp._errors import Labels
-from fspd_xp._inputs.coordinates import from_xarray
+from fspd_xp._inputs.frames import from_xarray
 from fspd_xp._inputs.labels import aligned
 from fspd_xp._inputs.matrix import as_symmetric, average
 from fspd_xp._inputs.tables import Table, as_table

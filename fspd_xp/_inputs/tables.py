@@ -22,8 +22,7 @@ from fspd_xp._backend.choose import is_on_host, to_host
 from fspd_xp._backend.chunked import Chunked, is_chunked
 from fspd_xp._backend.operands import dense_values, is_device_array, stacked
 from fspd_xp._errors import Labels, name_of
-from fspd_xp._inputs.coordinates import from_xarray, index_of
-from fspd_xp._inputs.frames import frame_parts
+from fspd_xp._inputs.frames import frame_parts, from_xarray, index_of
 from fspd_xp._matrix import FactorMatrix
 from fspd_xp._result import Result
 from fspd_xp._sample.columns import Columns

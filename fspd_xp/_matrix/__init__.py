@@ -1,9 +1,8 @@
 """Dense, CSR, band and low-rank symmetric matrices, behind one interface."""
 
-from fspd_xp._matrix.convert import for_products, wrap
 from fspd_xp._matrix.csr import CsrMatrix
 from fspd_xp._matrix.dense import DenseMatrix
-from fspd_xp._matrix.low_rank import FactorMatrix, Structured
+from fspd_xp._matrix.structured import FactorMatrix, Structured, for_products, wrap
 from fspd_xp._matrix.symmetric import Factor, Symmetric
 
 __all__ = [

@@ -28,7 +28,7 @@ from fspd_xp._matrix import csr_factor
 from fspd_xp._matrix.band_storage import filled_band
 from fspd_xp._matrix.products import band_products, vector_products
 from fspd_xp._matrix.symmetric import Factor, OffDiagonal, Pairs, StoredEntries, Symmetric, Work
-from fspd_xp._parallel.chunks import map_chunks
+from fspd_xp._parallel.threads import map_chunks
 
 #: Peak bytes for each non-zero while a CSR result is assembled, repaired and handed over.
 BYTES_PER_NONZERO = 48

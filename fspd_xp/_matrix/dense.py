@@ -25,7 +25,7 @@ from fspd_xp._backend.base import Backend
 from fspd_xp._matrix.products import vector_products
 from fspd_xp._matrix.symmetric import Factor, OffDiagonal, Pairs, StoredEntries, Symmetric
 from fspd_xp._parallel import threads
-from fspd_xp._parallel.chunks import from_rows, map_chunks
+from fspd_xp._parallel.threads import from_rows, map_chunks
 
 
 class DenseMatrix(Symmetric):

@@ -20,7 +20,7 @@ from fspd_xp._matrix.csr import CsrMatrix
 from fspd_xp._matrix.dense import DenseMatrix
 from fspd_xp._matrix.symmetric import Symmetric
 from fspd_xp._parallel import threads
-from fspd_xp._parallel.chunks import map_chunks
+from fspd_xp._parallel.threads import map_chunks
 
 
 class _SparseStep(NamedTuple):

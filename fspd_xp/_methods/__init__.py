@@ -3,11 +3,18 @@
 from __future__ import annotations
 
 from fspd_xp._methods.band import Band, Taper
-from fspd_xp._methods.base import CrossValidation, Method, Named
+from fspd_xp._methods.base import (
+    FAMILIES,
+    NAMED,
+    CrossValidation,
+    Method,
+    Named,
+    as_method,
+    register,
+)
 from fspd_xp._methods.blend import Blend
 from fspd_xp._methods.eigen import EigenShrinkage
 from fspd_xp._methods.poet import POET
-from fspd_xp._methods.registry import FAMILIES, NAMED, as_method, register
 from fspd_xp._methods.threshold import Threshold
 
 register(Threshold)

@@ -1,4 +1,7 @@
-"""What a family of first-stage estimators provides. docs/development.md shows how to add one."""
+"""What a family of first-stage estimators provides, and the register of the families.
+
+docs/development.md shows how to add one.
+"""
 
 from __future__ import annotations
 
@@ -105,7 +108,7 @@ class Method(Described, ABC):
     _shares_products: ClassVar[bool] = True
     #: Whether it cannot work by pairs, so that gaps must be dropped or filled.
     _needs_whole_rows: ClassVar[bool] = False
-    #: Whether it has a better way to fill in scattered gaps than that of `_sample/fill.py`.
+    #: Whether it has a better way to fill in scattered gaps than that of `_sample/missing/fill.py`.
     _fills_gaps_itself: ClassVar[bool] = False
     #: Fields that the repr leaves out while they have their defaults.
     _quiet_defaults: ClassVar[tuple[str, ...]] = ()
@@ -187,3 +190,26 @@ class Named(Described):
 
     def __repr__(self) -> str:
         return self.name if self.value is None else f"{self.name}({self.value:.6g})"
+
+
+FAMILIES: list[type[Method]] = []
+NAMED: dict[str, Method] = {}
+
+
+def register(family: type[Method]) -> None:
+    """Make a family known to `fspd` and to the command line."""
+    FAMILIES.append(family)
+    NAMED.update(family._named())
+
+
+def as_method(method: Any, argument: str = "method") -> Method:
+    """Turn a name into the value that it stands for."""
+    if isinstance(method, Method):
+        return method
+    if isinstance(method, str) and method in NAMED:
+        return NAMED[method]
+    names = ", ".join(f'"{name}"' for name in NAMED)
+    values = ", ".join(f"{family.__name__}()" for family in FAMILIES)
+    raise (ValueError if isinstance(method, str) else TypeError)(
+        f"{argument} must be one of {names}, or a value such as {values}, not {method!r}."
+    )

@@ -11,8 +11,7 @@ import numpy as np
 from fspd_xp import _limits
 from fspd_xp._backend import Array, cast, zeros
 from fspd_xp._checks import check_count
-from fspd_xp._methods.base import Axis, Method, Tuned
-from fspd_xp._methods.registry import as_method
+from fspd_xp._methods.base import Axis, Method, Tuned, as_method
 from fspd_xp._methods.threshold import Threshold
 from fspd_xp._sample.moments import Moments, is_gappy
 from fspd_xp._sample.principal import Components

@@ -1,16 +1,21 @@
-"""Thread counts: ours, and those of BLAS, which are global to the process."""
+"""Threads: how many we and BLAS may use, and work on an array's chunks in them."""
 
 from __future__ import annotations
 
 import contextlib
 import functools
+import itertools
 import os
 import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
+
+from fspd_xp import _limits
+from fspd_xp._backend import Array, Backend, DType, cast
+from fspd_xp._parallel import threads
 
 _lock = threading.Lock()
 _requests: list[tuple[int, str]] = []  # a limit, and a word in the paths that it applies to
@@ -112,3 +117,38 @@ def ordered_map(
                 yield pending.popleft().result()
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+T = TypeVar("T")
+Chunk = TypeVar("Chunk")
+
+
+def map_chunks(
+    backend: Backend, function: Callable[[Chunk], T], chunks: Iterable[Chunk]
+) -> list[T]:
+    """Apply `function` to independent chunks of work."""
+    items = list(chunks)
+    least = _limits.CHUNKS_PER_THREAD
+    count = min(threads.allowed(), max(1, len(items) // least)) if backend.threaded else 1
+    size = max(1, min(len(items) // count, 4 * least))  # short, for Ctrl-C's sake
+    shares = [items[start : start + size] for start in range(0, len(items), size)]
+    done = threads.ordered_map(lambda share: list(map(function, share)), shares, count)
+    return list(itertools.chain.from_iterable(done))
+
+
+def from_rows(
+    backend: Backend,
+    shape: tuple[int, int],
+    dtype: DType,
+    chunks: Iterable[slice],
+    compute: Callable[[slice], Array],
+    out: Array | None = None,
+) -> Array:
+    """A new array, or `out`, whose rows `compute` gives a chunk at a time."""
+    array = backend.xp.empty(shape, dtype=dtype, device=backend.device) if out is None else out
+    if backend.threaded:
+        map_chunks(backend, lambda rows: array.__setitem__(rows, compute(rows)), chunks)
+        return array
+    for rows in chunks:
+        array = backend.assign(array, (rows, ...), cast(compute(rows), dtype))
+    return array

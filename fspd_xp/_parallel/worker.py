@@ -1,9 +1,19 @@
-"""What runs on a worker of the cluster, and the form in which a job gets there."""
+"""What runs on a worker of the cluster, and the form in which a job gets there.
+
+Dask starts its workers with MALLOC_TRIM_THRESHOLD_, so that they give memory back at once. That
+also makes every array above 128 kB come fresh from the system, whose page faults then take as long
+as our arithmetic.
+"""
 
 from __future__ import annotations
 
+import contextlib
+import ctypes
 import io
+import os
 import pickle
+import platform
+import threading
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
@@ -16,7 +26,6 @@ from fspd_xp._backend.cuda import cuda_backend, gpu_works
 from fspd_xp._backend.host import HOST
 from fspd_xp._errors import TooLargeError
 from fspd_xp._parallel import threads
-from fspd_xp._parallel.allocator import reusing_memory
 
 T = TypeVar("T")
 
@@ -125,3 +134,39 @@ def _to_host(backend: Backend, result: Any) -> Any:
         return getattr(result, "_make", type(result))(parts)
     is_on_device = hasattr(result, "__dlpack__") and not isinstance(result, np.ndarray)
     return backend.to_host(result) if is_on_device else result
+
+
+#: The options of `mallopt`.
+_TRIM_THRESHOLD = -1
+_MMAP_THRESHOLD = -3
+#: glibc's first size for mapping an array by itself, and the one that it would rise to if let be.
+_FIRST_SIZE = 1 << 17
+_LAST_SIZE = 1 << 25
+
+_lock = threading.Lock()
+_tasks = 0
+
+
+@contextlib.contextmanager
+def reusing_memory() -> Iterator[None]:
+    """The last task to end restores the worker's settings, and gives the memory back."""
+    global _tasks
+    trim = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
+    is_dasks = trim.isdigit() and "MALLOC_MMAP_THRESHOLD_" not in os.environ
+    if not is_dasks or platform.libc_ver()[0] != "glibc":
+        yield
+        return
+    libc = ctypes.CDLL(None)
+    with _lock:
+        _tasks += 1
+        libc.mallopt(_MMAP_THRESHOLD, _LAST_SIZE)
+        libc.mallopt(_TRIM_THRESHOLD, 2 * _LAST_SIZE)
+    try:
+        yield
+    finally:
+        with _lock:
+            _tasks -= 1
+            if not _tasks:
+                libc.mallopt(_MMAP_THRESHOLD, _FIRST_SIZE)
+                libc.mallopt(_TRIM_THRESHOLD, int(trim))
+                libc.malloc_trim(0)

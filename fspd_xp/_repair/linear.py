@@ -10,9 +10,8 @@ from fspd_xp._errors import Labels, name_columns, warn
 from fspd_xp._linalg.spectrum import Spectrum
 from fspd_xp._matrix import DenseMatrix, Structured
 from fspd_xp._repair import floor
-from fspd_xp._repair.blockwise import plan_blockwise
 from fspd_xp._repair.options import RepairOptions
-from fspd_xp._repair.plan import Plan, plan_whole
+from fspd_xp._repair.plan import Plan, plan_blockwise, plan_whole
 
 
 @dataclass(frozen=True)

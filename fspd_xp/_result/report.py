@@ -20,9 +20,8 @@ from fspd_xp._repair.nearest.repair import nearest_estimate
 from fspd_xp._repair.options import RepairOptions
 from fspd_xp._repair.thin_pairs import damp
 from fspd_xp._result.change import Change, labelled_entries
-from fspd_xp._result.damage import Variances
 from fspd_xp._result.result import Result, Steps
-from fspd_xp._result.warnings import Outcome, warn_of_damage, warn_of_far_variances
+from fspd_xp._result.warnings import Outcome, Variances, warn_of_damage, warn_of_far_variances
 
 _TOLERANCE = 1e-10
 

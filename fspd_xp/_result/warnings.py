@@ -1,7 +1,12 @@
-"""Warn, once, when a result no longer says what the data said, and say what would help."""
+"""Judge whether a repair has done damage, warn of it once, and say what would help.
+
+The rules take one matrix, or a stack along a leading axis.
+"""
 
 from __future__ import annotations
 
+import functools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -17,9 +22,98 @@ from fspd_xp._methods.base import Method
 from fspd_xp._methods.first_stage import FirstStage
 from fspd_xp._repair import floor
 from fspd_xp._repair.change import Measured
+from fspd_xp._repair.floor import positive_median
 from fspd_xp._repair.linear import Repaired
 from fspd_xp._repair.options import RepairOptions
-from fspd_xp._result import Result, damage
+from fspd_xp._result.result import Result
+
+#: Less of the correlations than this is too little.
+LEAST_KEPT = 2 / 3
+#: A correlation beyond this is not explained by the rounding of a printed matrix.
+IMPOSSIBLE = 1.001
+#: Too much growth: of the median variance, and of any one beside that.
+_TYPICAL_GROWTH = 1.5
+_SWAMPED_GROWTH = 3.0
+#: A diagonal this close to 1 is that of a correlation matrix.
+_UNIT = 1e-6
+#: The inverse is mostly noise if this share of the eigenvalues is near the floor, which is to say
+#: below this share of a variance. Zeros protect it, so only a nearly dense matrix is at risk.
+NOISY_SHARE = 1 / 3
+_NEAR_FLOOR = 0.1
+_NEARLY_DENSE = 0.6
+
+
+@dataclass(frozen=True)
+class Variances:
+    """Diagonals before and after a repair, on the host, with the variables on the last axis."""
+
+    before: np.ndarray
+    after: np.ndarray
+
+    @functools.cached_property
+    def growth(self) -> np.ndarray:
+        """The factor on each variance; NaN where that was not positive."""
+        return self.after / np.where(self.before > 0, self.before, np.nan)
+
+    @functools.cached_property
+    def typical_growth(self) -> np.ndarray:
+        """The median factor by which the positive variances grew."""
+        return np.nan_to_num(positive_median(self.growth), nan=1.0)
+
+    @property
+    def were_positive(self) -> np.ndarray:
+        """Whether there is a correlation scale to work on."""
+        return np.asarray(np.all(self.before > 0, axis=-1))
+
+    @property
+    def were_unit(self) -> np.ndarray:
+        """Whether the input was a correlation matrix."""
+        return np.asarray(np.all(np.abs(self.before - 1) <= _UNIT, axis=-1))
+
+    @property
+    def unit_is_lost(self) -> np.ndarray:
+        """Whether a correlation matrix came back as something else."""
+        return np.asarray(self.were_unit & np.any(np.abs(self.after - 1) > _UNIT, axis=-1))
+
+    @property
+    def are_inflated(self) -> np.ndarray:
+        """Whether the typical variance grew too much."""
+        return self.typical_growth > _TYPICAL_GROWTH
+
+    @property
+    def swamped(self) -> np.ndarray:
+        """Whether each variance grew far more than the rest."""
+        usual = np.maximum(self.typical_growth, 1.0)
+        return np.asarray(self.growth > _SWAMPED_GROWTH * usual[..., None])
+
+
+def is_nearly_dense(off_diagonal_nonzeros: np.ndarray | int, p: int) -> np.ndarray:
+    """Whether there are too few zeros to keep the inverse in order."""
+    return np.asarray(off_diagonal_nonzeros > _NEARLY_DENSE * p * (p - 1))
+
+
+def near_floor_level(variances: np.ndarray) -> np.ndarray:
+    """Eigenvalues below this count as near the floor."""
+    return np.asarray(_NEAR_FLOOR * np.median(variances, axis=-1))
+
+
+#: A result is far from the sample if its typical variance is beyond this factor of the sample's,
+#: which is a factor of 1.5 in the standard deviations; or if any one is beyond the next.
+FAR_TYPICAL = 2.25
+FAR_SINGLE = 5.0
+
+
+def far_variances(ratios: np.ndarray) -> np.ndarray:
+    """List the variables whose variance is far from the sample's, the farthest first.
+
+    `ratios` are the result's variances over the sample's.
+    """
+    distances = np.abs(np.log(np.maximum(ratios, 1e-300)))
+    typical = abs(math.log(max(float(np.median(ratios)), 1e-300)))
+    limit = FAR_TYPICAL if typical > math.log(FAR_TYPICAL) else FAR_SINGLE
+    far = np.flatnonzero(distances > math.log(limit))
+    return far[np.argsort(-distances[far], kind="stable")]
+
 
 _MOST_REMEDIES = 2
 #: On the correlation scale, a floor from this up makes collinear columns harmless.
@@ -34,7 +128,7 @@ class Outcome:
     done: Repaired
     measured: Measured
     options: RepairOptions
-    variances: damage.Variances
+    variances: Variances
     links: int  # the non-zeros off the diagonal
 
     @property
@@ -64,7 +158,7 @@ class _Finding(NamedTuple):
 
 def warn_of_far_variances(stage: FirstStage, ratios: np.ndarray, was_repaired: bool) -> None:
     """Make the last check of a result, whatever made it, on its variances over the sample's."""
-    if not (far := damage.far_variances(ratios)).size:
+    if not (far := far_variances(ratios)).size:
         return
     ways = ["standardize=True"] if stage.scale is None else []
     if was_repaired:
@@ -178,7 +272,7 @@ def _saving_variances(outcome: Outcome) -> list[str]:
     if outcome.options.nearest is not None or not outcome.could_keep_diagonal:
         return remedies
     # On a correlation matrix it would give α = (1 − ε)/(1 − γ₁). If that is small, it is no help.
-    shrinks_much = 1 - outcome.done.eps <= damage.LEAST_KEPT * (1 - outcome.done.plan.smallest)
+    shrinks_much = 1 - outcome.done.eps <= LEAST_KEPT * (1 - outcome.done.plan.smallest)
     if shrinks_much and not outcome.from_data and outcome.variances.were_unit:
         return remedies
     return [_keeping_diagonal(outcome.options), *remedies]
@@ -187,17 +281,17 @@ def _saving_variances(outcome: Outcome) -> list[str]:
 def _correlations(outcome: Outcome) -> Iterator[_Finding]:
     before = outcome.variances.before
     strongest = outcome.measured.strongest
-    if not outcome.from_data and strongest.size and abs(strongest[0, 2]) > damage.IMPOSSIBLE:
+    if not outcome.from_data and strongest.size and abs(strongest[0, 2]) > IMPOSSIBLE:
         i, j, value, _ = strongest[0]
         pair = f"{name_of(int(i), outcome.labels)} and {name_of(int(j), outcome.labels)}"
         way = "correcting the input"
         looks_halved = np.ptp(before) == 0 and before[0] != 1
-        if looks_halved and abs(value) <= 2 * damage.IMPOSSIBLE:
+        if looks_halved and abs(value) <= 2 * IMPOSSIBLE:
             way += ": a triangle with half its diagonal is meant to be added to its transpose"
         text = f"the input has impossible correlations, such as {value:.3g} between {pair}"
         yield _Finding(text, [way], overrules=True)
 
-    if (kept := outcome.measured.correlations_kept) < damage.LEAST_KEPT:
+    if (kept := outcome.measured.correlations_kept) < LEAST_KEPT:
         remedies = _gentler(outcome, keep_variances=bool(outcome.variances.were_unit))
         yield _Finding(f"it kept only {kept:.0%} of the correlations", remedies)
 
@@ -206,7 +300,7 @@ def _noisy_inverse(outcome: Outcome) -> Iterator[_Finding]:
     stage = outcome.stage
     part = outcome.done.estimate.part
     p = part.size
-    if not damage.is_nearly_dense(outcome.links, p) or stage.estimate.known_floor > 0:
+    if not is_nearly_dense(outcome.links, p) or stage.estimate.known_floor > 0:
         return
     has_few_rows = stage.n_rows is not None and stage.n_rows <= p
     if not (has_few_rows or (not outcome.from_data and outcome.measured.distance)):
@@ -215,10 +309,10 @@ def _noisy_inverse(outcome: Outcome) -> Iterator[_Finding]:
     if outcome.options.keep_diagonal:
         diagonal = as_float64(outcome.done.estimate.diagonal)
         part = part.rescaled(diagonal**-0.5, part.diagonal / diagonal)
-    level = float(damage.near_floor_level(part.backend.to_host(as_float64(part.diagonal))))
+    level = float(near_floor_level(part.backend.to_host(as_float64(part.diagonal))))
     if outcome.done.eps >= level:
         return
-    if (share := Spectrum(part).share_below(level)) <= damage.NOISY_SHARE:
+    if (share := Spectrum(part).share_below(level)) <= NOISY_SHARE:
         return
 
     remedies = [f"eps={2 * level:.2g}"]

@@ -16,10 +16,9 @@ from typing import NamedTuple, TypeGuard
 import numpy as np
 
 from fspd_xp._backend import Array, as_float64, median
-from fspd_xp._sample.rows import Powers, Rows, Step, ratio
+from fspd_xp._sample.rows import LEAST_FREEDOM, Powers, Rows, Step, ratio
 from fspd_xp._sample.sample import Sample
 from fspd_xp._sample.tiles import Tile
-from fspd_xp._sample.weights import LEAST_FREEDOM
 
 #: The pairs of so many evenly spread columns show what a typical pair shares.
 _TYPICAL_OF = 128

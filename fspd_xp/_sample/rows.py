@@ -1,4 +1,4 @@
-"""Some rows of centred data, and the sums of powers from which all their moments follow."""
+"""Some rows of centred data, their weights, and the sums of powers that give their moments."""
 
 from __future__ import annotations
 
@@ -6,6 +6,8 @@ import itertools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
+
+import numpy as np
 
 from fspd_xp._backend import Array, Backend, Namespace, as_float64, zeros
 
@@ -146,3 +148,13 @@ class PowerSums:
         """Give Σ wᵏ · yᵢ^exponent for each of the `p` variables, from whole sums."""
         sums = self[min(exponent, 1), exponent // 2, k]
         return xp.linalg.diagonal(xp.broadcast_to(sums, (p, p)))
+
+
+#: With an effective number of rows less than this above one, rounding swamps the covariance.
+LEAST_FREEDOM = 1e-6
+
+
+def effective_rows(weights: np.ndarray) -> float:
+    """Kish's (Σw)² / Σw²: as many rows of equal weight would tell as much."""
+    scaled = weights / weights.max()
+    return float(scaled.sum() ** 2 / (scaled @ scaled))

@@ -10,8 +10,7 @@ import numpy as np
 from fspd_xp._backend import Array, Backend, DType, itemsize
 from fspd_xp._errors import name_columns
 from fspd_xp._sample.data import Data
-from fspd_xp._sample.rows import ratio
-from fspd_xp._sample.weights import LEAST_FREEDOM
+from fspd_xp._sample.rows import LEAST_FREEDOM, ratio
 
 #: By the bytes of a float: the ratio of variances beyond which fourth powers underflow.
 _WIDEST_RANGE = {4: 1e10, 8: 1e120}

@@ -10,7 +10,7 @@ from fspd_xp._api.settings import with_keywords
 from fspd_xp._api.tensors import returns_tensors
 from fspd_xp._backend import Array, float_type
 from fspd_xp._checks import check_number
-from fspd_xp._inputs.complete import CompleteData, complete_data
+from fspd_xp._inputs.given import CompleteData, complete_data
 from fspd_xp._inputs.tables import Table, as_table
 from fspd_xp._matrix import DenseMatrix, Structured
 from fspd_xp._methods import CrossValidation, Named

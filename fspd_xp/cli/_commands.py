@@ -18,7 +18,7 @@ import numpy as np
 import fspd_xp
 from fspd_xp import _limits
 from fspd_xp._errors import needs_extra
-from fspd_xp._inputs.positions import as_positions
+from fspd_xp._inputs.design import as_positions
 from fspd_xp._inputs.tables import Table
 from fspd_xp._methods import NAMED, Method
 from fspd_xp._result import Result

@@ -9,7 +9,7 @@ import numpy as np
 from fspd_xp._backend import is_sparse
 from fspd_xp._errors import Labels
 from fspd_xp._inputs.data import GapPolicy, as_data
-from fspd_xp._inputs.square import is_precomputed
+from fspd_xp._inputs.matrix import is_precomputed
 from fspd_xp._inputs.tables import Table
 from fspd_xp.cli._files.layout import some
 from fspd_xp.cli._messages import say

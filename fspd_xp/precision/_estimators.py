@@ -12,7 +12,7 @@ from fspd_xp._api.tensors import returns_tensors
 from fspd_xp._backend import float_type
 from fspd_xp._checks import check_count, check_flag, check_number
 from fspd_xp._errors import warn, warn_unconverged
-from fspd_xp._inputs.complete import complete_data
+from fspd_xp._inputs.given import complete_data
 from fspd_xp._inputs.options import repair_options
 from fspd_xp._inputs.tables import as_table
 from fspd_xp._linalg import admm

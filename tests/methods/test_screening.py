@@ -10,7 +10,7 @@ import fspd_xp
 from bench import data as public
 from fspd_xp import POET, Threshold, _limits, simulate
 from fspd_xp._backend.kernels.cuda import CudaKernels
-from fspd_xp._methods.threshold import bounds, screening, sieve
+from fspd_xp._methods.threshold import screening, sieve
 from fspd_xp._methods.threshold.entries import Thresholded
 from tests import reference
 from tests.support import assert_close, data_file, host
@@ -115,7 +115,7 @@ def test_a_list_too_long_to_keep_costs_only_a_pass(both, monkeypatch):
 
 
 def test_coarse_float32_products_are_noticed(both, monkeypatch):
-    monkeypatch.setattr(bounds, "_ROUNDING", 2.0**-40)
+    monkeypatch.setattr(sieve, "_ROUNDING", 2.0**-40)
     assert not both(X)[0].cv.estimated.any()
 
 

@@ -17,7 +17,7 @@ import fspd_xp
 from fspd_xp import POET, Band, Threshold, simulate
 from fspd_xp._methods.blend import scorer
 from fspd_xp._parallel import cluster, worker
-from fspd_xp._repair.nearest import tasks
+from fspd_xp._repair.nearest import components
 from fspd_xp.cli import main
 from tests import cupy_double
 from tests.support import EMULATED, assert_close, assert_promises, host, real_cupy
@@ -102,7 +102,7 @@ class TestComponents:
         a = genome((1100, 40, 40, 7, 350))
         alone = fspd_xp.nearest(a, eps=0.05, **options)
         for name in ("solve_large", "solve_blocks"):  # the workers keep theirs
-            monkeypatch.setattr(tasks, name, None)
+            monkeypatch.setattr(components, name, None)
         spread = fspd_xp.nearest(a, eps=0.05, client=client, **options)
         assert_as_near(spread, alone, a, scale=np.sqrt(a.diagonal()) if options else None)
         if options:
@@ -121,7 +121,7 @@ class TestComponents:
         positions = np.arange(700) + 1000 * (np.arange(700) >= 350)
         options = {"method": Band(4), "positions": positions, "sparse": True}
         alone = fspd_xp.fspd(X[:, :700], repair="nearest", **options)
-        monkeypatch.setattr(tasks, "solve_large", None)
+        monkeypatch.setattr(components, "solve_large", None)
         spread = fspd_xp.fspd(X[:, :700], repair="nearest", client=client, **options)
         assert_as_near(spread, alone, fspd_xp.regularize(X[:, :700], **options).matrix)
 

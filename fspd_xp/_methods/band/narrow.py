@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from fspd_xp import _limits
 from fspd_xp._backend import Array, Backend, arange, as_float64, zeros
-from fspd_xp._sample.partition import Partition
+from fspd_xp._sample.folds import Partition
 from fspd_xp._sample.sample import Sample
 
 _LEAST_BLOCK = 16

@@ -16,8 +16,7 @@ from fspd_xp._backend import Array, zeros
 from fspd_xp._methods.band.narrow import Runs, band_sums, is_narrow
 from fspd_xp._methods.band.shapes import Shape
 from fspd_xp._parallel.runner import Runner
-from fspd_xp._sample.folds import Folds
-from fspd_xp._sample.partition import Partition
+from fspd_xp._sample.folds import Folds, Partition
 from fspd_xp._sample.places import TIE, Places
 from fspd_xp._sample.problem import Problem
 from fspd_xp._sample.tiles import Strip, Tile, Triangle, add_up

@@ -14,14 +14,13 @@ from fspd_xp._methods.base import Method, Tuned
 from fspd_xp._methods.blend import parts
 from fspd_xp._methods.blend.entries import blended
 from fspd_xp._methods.blend.folds import fills_gaps
-from fspd_xp._methods.blend.gaps import refilled_scores
-from fspd_xp._methods.blend.order import learned_order
-from fspd_xp._methods.blend.parts import Part, Weights
+from fspd_xp._methods.blend.missing import refilled_scores
+from fspd_xp._methods.blend.parts import Part, Weights, learned_order
 from fspd_xp._methods.blend.selection import Selection
 from fspd_xp._parallel import threads
 from fspd_xp._sample.columns import Columns
 from fspd_xp._sample.complete import CompleteSample as CompleteSample
-from fspd_xp._sample.fill import without_missing
+from fspd_xp._sample.missing.fill import without_missing
 from fspd_xp._sample.places import Places
 from fspd_xp._sample.problem import Problem
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from fspd_xp import _limits
 from fspd_xp._backend import Array, as_float64
-from fspd_xp._sample.fill import without_missing
+from fspd_xp._sample.missing.fill import without_missing
 from fspd_xp._sample.problem import Problem
 from fspd_xp._sample.sample import Sample
 from fspd_xp._sample.splits import Splits

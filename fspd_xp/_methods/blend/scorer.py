@@ -15,8 +15,7 @@ from fspd_xp._backend import Array
 from fspd_xp._methods.blend.folds import Fold
 from fspd_xp._methods.blend.layout import Layout
 from fspd_xp._methods.blend.likelihood import Likelihood, Precision
-from fspd_xp._methods.blend.order import learned_order
-from fspd_xp._methods.blend.parts import Part
+from fspd_xp._methods.blend.parts import Part, learned_order
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.places import Places
 

@@ -11,7 +11,7 @@ import numpy as np
 from fspd_xp import _limits
 from fspd_xp._methods.blend import parts, scorer
 from fspd_xp._methods.blend.folds import Fold, fills_gaps, folds_of
-from fspd_xp._methods.blend.gaps import refilled_fold
+from fspd_xp._methods.blend.missing import refilled_fold
 from fspd_xp._methods.blend.newton import LEAST_IDENTITY, Fit, Fitter
 from fspd_xp._methods.blend.parts import IDENTITY, Kind, Part, Weights
 from fspd_xp._methods.blend.scorer import Scorer

@@ -19,8 +19,7 @@ from fspd_xp._backend import Array, Backend
 from fspd_xp._backend.kernels.base import HELD_OUT, Bins
 from fspd_xp._methods.threshold.rules import PIECES
 from fspd_xp._parallel.runner import Runner
-from fspd_xp._sample.folds import Folds
-from fspd_xp._sample.partition import Partition
+from fspd_xp._sample.folds import Folds, Partition
 from fspd_xp._sample.tiles import Strip, Triangle, add_up
 
 _MOST_CELLS = 8192

@@ -13,8 +13,8 @@ import numpy as np
 from fspd_xp._backend import Array, slices
 from fspd_xp._methods.threshold import rules
 from fspd_xp._methods.threshold.sieve import CandidatePairs, pairs_reaching
-from fspd_xp._parallel.chunks import map_chunks
 from fspd_xp._parallel.runner import Runner
+from fspd_xp._parallel.threads import map_chunks
 from fspd_xp._sample.assemble import Entries, Pieces
 from fspd_xp._sample.complete import CompleteSample
 from fspd_xp._sample.sample import Sample

@@ -19,7 +19,7 @@ from fspd_xp._backend.kernels.base import HELD_OUT, Bins
 from fspd_xp._methods.threshold.binning import Candidates
 from fspd_xp._methods.threshold.sieve import CandidatePairs, bin_large_entries, most_listed
 from fspd_xp._parallel.runner import Runner
-from fspd_xp._sample.partition import Partition
+from fspd_xp._sample.folds import Partition
 from fspd_xp._sample.sample import Sample
 
 #: The pilot's independent groups, whose spread gives the standard errors, and its blocks' side.

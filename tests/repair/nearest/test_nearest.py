@@ -12,7 +12,7 @@ import scipy.sparse
 import fspd_xp
 from fspd_xp import POET, Band, FSPDWarning, Taper, simulate
 from fspd_xp._backend import backend_of
-from fspd_xp._matrix.convert import wrap
+from fspd_xp._matrix.structured import wrap
 from fspd_xp._repair.nearest import large
 from fspd_xp._repair.nearest.filters import lagging_variables
 from tests import reference

@@ -16,9 +16,8 @@ from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.moments import Moments
 from fspd_xp._sample.rows import Powers, PowerSums, Rows, Step, ratio
 from fspd_xp._sample.sample import HeldOut, Sample, TestMoments, TestSquares, thinning
-from fspd_xp._sample.source import Source
 from fspd_xp._sample.splits import Splits
-from fspd_xp._sample.store import Part, Store
+from fspd_xp._sample.tall.store import Part, Source, Store
 from fspd_xp._sample.tiles import Tile, add_up
 
 #: The parts that a fold trains on, and those that it tests on.

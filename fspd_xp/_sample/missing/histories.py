@@ -18,7 +18,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fspd_xp._backend import Array, as_float64, cast, with_rows
-from fspd_xp._sample.fill import AT_ONCE, score_sums, scoring_of
+from fspd_xp._sample.missing.fill import AT_ONCE, score_sums, scoring_of
 from fspd_xp._sample.moments import Moments
 from fspd_xp._sample.rows import Powers, Rows
 from fspd_xp._sample.sample import Sample

@@ -1,4 +1,4 @@
-"""An estimate as a symmetric part plus, for POET, a low-rank part."""
+"""An estimate in any of its forms: dense or CSR, with or without loadings."""
 
 from __future__ import annotations
 
@@ -9,13 +9,66 @@ from typing import Any
 
 import numpy as np
 
-from fspd_xp._backend import Array, DType, as_float64, backend_of, cast, is_sparse
+from fspd_xp import _limits
+from fspd_xp._backend import (
+    HOST,
+    Array,
+    Backend,
+    DType,
+    as_float64,
+    backend_of,
+    cast,
+    choose_backend,
+    is_sparse,
+)
 from fspd_xp._backend.choose import to_host
 from fspd_xp._backend.operands import dispatch_ufunc, from_the_left, operand
-from fspd_xp._matrix.convert import wrap
+from fspd_xp._matrix.csr import CsrMatrix
 from fspd_xp._matrix.dense import DenseMatrix
 from fspd_xp._matrix.symmetric import Symmetric
 from fspd_xp._pickles import Restorable
+
+#: Peak bytes for each non-zero on the way to CSR.
+_CONVERSION_BYTES = 80
+
+
+def wrap(array: Any) -> Symmetric:
+    """View a dense or CSR array that is known to be symmetric as a `Symmetric`."""
+    backend = backend_of(array)
+    return (
+        CsrMatrix.from_sparse(backend, array) if is_sparse(array) else DenseMatrix(backend, array)
+    )
+
+
+def for_products(matrix: Symmetric) -> Symmetric:
+    """The matrix in float64, in the form that multiplies vectors fastest."""
+    backend = matrix.backend
+    p = matrix.size
+    if isinstance(matrix, CsrMatrix):
+        matrix = matrix.astype(backend.xp.float64)
+        fill = matrix.density > _limits.DENSE_ABOVE and backend.memory.fits(16 * p * p)
+        return DenseMatrix(backend, matrix.dense()) if fill else matrix
+    if (
+        backend.has_sparse
+        and (backend is HOST or p >= _limits.GPU_SPARSE_FROM)
+        and matrix.density < _limits.SPARSE_BELOW
+        and backend.memory.fits(matrix.nonzeros * _CONVERSION_BYTES)
+    ):
+        matrix = CsrMatrix.from_sparse(backend, matrix.csr())
+    elif (rows := backend.by_rows(matrix.dense())) is not matrix.dense():
+        matrix = DenseMatrix(backend, rows)
+    return matrix.astype(backend.xp.float64)
+
+
+def moved(matrix: Symmetric, backend: Backend) -> Symmetric:
+    """The matrix on the host or on a GPU, without anything that it has cached."""
+
+    def there(array: Any) -> Any:
+        return array if matrix.backend is backend else choose_backend(backend.name, array)[1]
+
+    if isinstance(matrix, CsrMatrix):
+        return CsrMatrix(backend, there(matrix.off), there(matrix.diagonal))
+    return DenseMatrix(backend, there(matrix.dense()))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""Check the weights of the rows."""
+"""Check the rows' weights and the variables' positions, and put them in the data's order."""
 
 from __future__ import annotations
 
@@ -7,13 +7,16 @@ from typing import Any
 import numpy as np
 
 from fspd_xp._backend import to_host
-from fspd_xp._backend.operands import dense_values
-from fspd_xp._errors import name_of
-from fspd_xp._inputs.coordinates import index_of
+from fspd_xp._backend.operands import dense_values, stacked
+from fspd_xp._errors import name_columns, name_of
+from fspd_xp._inputs.frames import index_of
 from fspd_xp._inputs.labels import order_by_labels
-from fspd_xp._inputs.tables import Table
+from fspd_xp._inputs.tables import Table, as_table_or_column
+from fspd_xp._methods import Method
+from fspd_xp._sample.columns import Columns
+from fspd_xp._sample.places import Places
+from fspd_xp._sample.rows import LEAST_FREEDOM, effective_rows
 from fspd_xp._sample.splits import Splits
-from fspd_xp._sample.weights import LEAST_FREEDOM, effective_rows
 
 #: Beside the largest weight, less than this counts as zero, since its square would underflow.
 _NEGLIGIBLE = 1e-140
@@ -77,3 +80,41 @@ def check_folds(splits: Splits, weights: np.ndarray) -> None:
                 f"One row has nearly all the weight of one side of fold {fold}, so that has no "
                 "covariance. Even out the weights, use fewer folds, or give the tuning value."
             )
+
+
+#: Beyond this, squared distances overflow.
+_FARTHEST = 1e150
+
+
+def as_positions(positions: Any, columns: Columns, method: Method | None) -> Places | None:
+    """Each variable's place. `method` is None for "auto"."""
+    if positions is None:
+        return None
+    if method is not None and not method._goes_by_distance:
+        raise ValueError(
+            f'positions has no effect on {method}. Use method="taper" or "band" or "auto", or '
+            "drop it."
+        )
+    if isinstance(positions, Places):  # from the command's map of a genome
+        return positions
+    positions = stacked(positions, "positions")
+    if getattr(getattr(positions, "dtype", None), "kind", "") in ("m", "M"):
+        raise TypeError("positions must be numbers. Give dates as days since the first.")
+
+    table = as_table_or_column(positions, "positions")
+    coordinates = np.array(to_host(dense_values(table.values, "positions")), dtype=np.float64)
+    p = columns.count
+    if len(coordinates) != p:
+        raise ValueError(
+            f"positions must have a row for each of the {p:,} variables, as shape (p,) or (p, d). "
+            f"It has {len(coordinates):,}."
+        )
+    if (order := order_by_labels(table.row_labels, columns.labels, "positions")) is not None:
+        coordinates = coordinates[order]
+    usable = np.all(np.abs(coordinates) < _FARTHEST, axis=1)
+    if not usable.all():
+        names = name_columns(np.flatnonzero(~usable), columns.labels)
+        raise ValueError(
+            f"positions is missing or infinite for {names}. Give a place, or drop those."
+        )
+    return Places(p, coordinates)

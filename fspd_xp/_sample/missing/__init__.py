@@ -1,0 +1,1 @@
+"""Missing values: covariances by pairs, filling in, short histories, and what each costs."""
