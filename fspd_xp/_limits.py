@@ -50,7 +50,8 @@ PILOT_ABOVE = 1024
 LARGE_TILES_FROM_ROWS = 1000
 #: Up to this many multiplications, OpenBLAS has a kernel that skips packing.
 SMALL_PRODUCT_UP_TO = 1e6
-#: With gaps, POET's factors need a dense matrix, which ``sparse=True`` refuses above this p.
+#: With missing values, POET's factors need a dense matrix, which ``sparse=True`` refuses above this
+#: p.
 DENSE_GAPS_UP_TO = 2000
 
 # Tall data

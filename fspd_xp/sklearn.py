@@ -70,8 +70,8 @@ class FSPDCovariance(BaseEstimator):
     cv, seed
         As in `fspd`. If there are too few rows for `cv` folds, fewer are used, with a warning.
     assume_centered : bool
-        Take the mean to be zero: the sample covariance is then XᵀX / n. Rows with gaps must be
-        dropped.
+        Take the mean to be zero: the sample covariance is then XᵀX / n. Rows with missing values
+        must be dropped.
     store_precision : bool
         If False, `precision_` is None, and `get_precision` computes the inverse each time.
 
@@ -231,7 +231,7 @@ class FSPDCovariance(BaseEstimator):
         was_small = earlier is None or not earlier.sums_are_smaller
         if batches.highest_power is None and was_small and batches.sums_are_smaller:
             warn(
-                "POET needs the rows for an adaptive residual, and for pairwise gaps, so "
+                "POET needs the rows for an adaptive residual, and for pairwise missing values, so "
                 'partial_fit keeps them all. To keep only sums, pass POET(residual="soft") and '
                 'missing="drop".'
             )

@@ -93,7 +93,7 @@ def test_backtest_refuses_what_it_cannot_do():
     ):
         with pytest.raises(ValueError, match=message):
             backtest(returns, **options)
-    with pytest.warns(fspd_xp.FSPDWarning, match="gaps while column 'c' is held"):
+    with pytest.warns(fspd_xp.FSPDWarning, match="missing values while column 'c' is held"):
         backtest(gap, sample, window=40)
     with pytest.warns(fspd_xp.FSPDWarning, match="prices"):
         backtest((1 + RETURNS).cumprod(), sample, window=40)

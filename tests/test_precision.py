@@ -58,3 +58,10 @@ def test_trouble_is_reported(fit):
         assert not fit(x, 0.05, max_iter=2).converged
     with pytest.raises(ValueError, match="column 10"):
         fit(np.c_[x, np.ones(20)], 0.1)
+
+
+@pytest.mark.filterwarnings("ignore:The repair deserves")
+def test_concord_on_the_scale_of_the_inverse():
+    x = simulate.sample("m2", 3000, 20) * 5
+    found = precision.concord(x, 1e-6, rescale=True, repair=False).matrix
+    assert_close(found, np.linalg.inv(np.cov(x.T)), 0.02)

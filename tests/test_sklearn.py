@@ -15,8 +15,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
 import fspd_xp
-from fspd_xp import simulate
+from fspd_xp import Band, simulate
 from fspd_xp.applications._classifier import MinimaxClassifier
+from fspd_xp.simulate import sample
 from fspd_xp.sklearn import FSPDCovariance
 from tests.support import assert_close
 
@@ -126,3 +127,36 @@ def test_groups_reach_the_folds():
         assert_close(make_pipeline(last).fit(x, groups=groups)[-1].result_.cv.loss, wanted)
     with pytest.raises(ValueError, match="needs groups"):
         FSPDCovariance(cv=GroupKFold(3)).fit(x)
+
+
+NARROW = simulate.sample("m1", 50, 6)
+
+
+@pytest.mark.filterwarnings("ignore:The repair deserves")
+def test_rows_with_gaps_are_scored_on_the_values_that_they_have():
+    from scipy.stats import multivariate_normal
+
+    fitted, rows = FSPDCovariance(missing="pairwise").fit(NARROW), NARROW[:5].copy()
+    rows[0, 1] = rows[3, :4] = np.nan
+    wanted = [
+        multivariate_normal(fitted.location_[s], fitted.covariance_[np.ix_(s, s)]).logpdf(row[s])
+        for row, s in zip(rows, ~np.isnan(rows), strict=True)
+    ]
+    assert fitted.score(rows) == pytest.approx(np.mean(wanted))
+
+
+@pytest.mark.filterwarnings("ignore:The repair deserves")
+def test_a_notebook_shows_an_estimator_without_inverting_it():
+    fitted = FSPDCovariance().fit(NARROW)
+    assert "FSPDCovariance" in fitted._repr_mimebundle_()["text/html"] and not fitted._cache
+
+
+ROWS = sample("m1", 60, 10)
+
+
+def test_the_estimator_goes_by_labels_that_are_numbers():
+    frame = pd.DataFrame(ROWS, columns=np.arange(400, 500, 10))
+    positions = pd.Series(frame.columns, frame.columns)[::-1]
+    fitted = FSPDCovariance(Band(20), positions=positions).fit(frame)
+    assert_close(fitted.covariance_, fspd_xp.fspd(ROWS, Band(2)).matrix)
+    assert fitted.score(frame.iloc[:, ::-1]) == fitted.score(frame)

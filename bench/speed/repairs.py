@@ -1,4 +1,4 @@
-"""Repairs of ready matrices, beside SciPy on the CPU."""
+"""Repairs of precomputed matrices, beside SciPy on the CPU."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Rows with wild cells, and rows that come in batches."""
+"""Rows with outliers, and rows that come in batches."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ def _inputs(n: int, p: int) -> dict[str, np.ndarray]:
     wild = rng.uniform(10, 50, x.shape) * rng.choice([-1, 1], x.shape)
     return {
         "clean": x,
-        "1% wild cells": np.where(rng.random(x.shape) < 0.01, wild, x),
+        "1% outliers": np.where(rng.random(x.shape) < 0.01, wild, x),
         "Student's t, 3 df": x / np.sqrt(rng.chisquare(3, (n, 1))),
     }
 

@@ -60,7 +60,7 @@ def fspd(
     x : array, sparse array, data frame or nested list of shape (n, p)
         Observations in rows. It is never modified, and if it is tall, never copied. A tensor is
         detached, so no gradient flows through the result. Constant and empty columns are left
-        out of the fit, and come back without links.
+        out of the fit, and come back uncorrelated.
     method : str, Threshold, Band, Taper, POET, EigenShrinkage or Blend
         "soft", "hard", "scad", "adaptive", "band", "taper", "poet", "eigen", "blend" and "sample"
         stand for the defaults. "auto" chooses among a blend, a threshold and the diagonal by
@@ -99,7 +99,8 @@ def fspd(
     sparse : bool
         Return a CSR array (with factors, a `FactorMatrix`), in memory that follows its size.
     precomputed : bool or "auto"
-        Whether `x` is a ready estimate that only needs repair. "auto" says so if it is symmetric.
+        Whether `x` is a precomputed estimate that only needs repair. "auto" says so if it is
+        symmetric.
     verify : bool or "auto"
         Prove the floor by a Cholesky factorisation. "auto" does where that is cheap.
     backend : {None, "numpy", "cupy", "auto"}
@@ -211,6 +212,6 @@ def _by_held_out_likelihood(data: Data, request: Request, runner: Runner) -> tup
 def _warn_of_idle_method(method: Method | None) -> None:
     if method != NAMED["soft"]:
         warn(
-            "x is a ready matrix, so it is only repaired and method is not applied. To apply a "
-            "method with a fixed value first, call repair(regularize(x, method))."
+            "x is a precomputed matrix, so it is only repaired and method is not applied. To "
+            "apply a method with a fixed value first, call repair(regularize(x, method))."
         )

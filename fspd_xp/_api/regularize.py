@@ -44,8 +44,8 @@ def regularize(
     Parameters
     ----------
     x : array, data frame or nested list of shape (n, p)
-        Observations in rows; or a ready matrix, if `method` has a fixed universal threshold or
-        a fixed width.
+        Observations in rows; or a precomputed matrix, if `method` has a fixed universal threshold
+        or a fixed width.
     method, standardize, positions, weights, cv, seed, missing, sparse, precomputed, backend
         As in `fspd`, except that there is no method "auto".
     robust, progress, n_jobs, client

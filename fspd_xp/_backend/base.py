@@ -101,7 +101,7 @@ class Backend:
         return values, vectors
 
     def eigvalsh(self, matrices: Array) -> Array:
-        """The eigenvalues alone."""
+        """Find the eigenvalues of a symmetric matrix or a stack, in rising order."""
         return self.xp.linalg.eigvalsh(matrices)
 
     def can_factor(self, size: int) -> bool:

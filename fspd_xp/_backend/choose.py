@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import array_api_compat
 import numpy as np
 
+from fspd_xp._backend import SparseArray
 from fspd_xp._backend.base import Backend
 from fspd_xp._backend.chunked import Chunked
 from fspd_xp._backend.host import HOST
 from fspd_xp._backend.tensors import from_tensor
+
+if TYPE_CHECKING:
+    from typing_extensions import TypeIs
 
 BACKENDS = (None, "numpy", "cupy", "auto")
 
@@ -21,7 +25,7 @@ def _is_sparse_of(module_name: str, array: Any) -> bool:
     return module is not None and hasattr(module, "issparse") and bool(module.issparse(array))
 
 
-def is_sparse(array: Any) -> bool:
+def is_sparse(array: object) -> TypeIs[SparseArray]:
     """Whether this is a SciPy or CuPy sparse array or matrix."""
     return _is_sparse_of("scipy.sparse", array) or _is_sparse_of("cupyx.scipy.sparse", array)
 

@@ -108,7 +108,7 @@ class Batches:
         return is_tall(n, p) and n > self.n_folds * p
 
     def plus(self, table: Table, weights: np.ndarray, policy: GapPolicy) -> Batches:
-        """With a batch."""
+        """Return a copy that also holds the rows of `table`. A refused batch changes nothing."""
         n, p = table.values.shape
         if np.any((weights > 1e140) | ((weights > 0) & (weights < 1e-140))):
             raise ValueError("The squares of sample_weight leave the range of float64. Rescale it.")
@@ -152,7 +152,7 @@ class Batches:
     def _with_policy(
         self, table: Table, weights: np.ndarray, survey: Survey, policy: GapPolicy
     ) -> tuple[Survey, np.ndarray]:
-        """For a batch with gaps. A row that is dropped gets a weight of zero."""
+        """For a batch with missing values. A row that is dropped gets a weight of zero."""
         xp = table.backend.xp
         is_gap = table.backend.to_host(xp.isnan(table.values)) & (weights > 0)[:, None]
         if self.missing == "raise" or (self.missing == "pairwise" and not policy.allows_pairwise):
@@ -165,18 +165,19 @@ class Batches:
         return survey, weights
 
     def _check_dropped(self, survey: Survey) -> None:
-        """Gaps in a column without spread cost no row, and the sums cannot take that back."""
+        """Missing values in a constant column cost no row, and the sums cannot take that back."""
         if self.missing != "drop" or self.sums is None:
             return
         if (late := np.flatnonzero(survey.varies & (survey.gaps > 0))).size:
             raise ValueError(
-                f"X starts to vary in {name_columns(late, self.labels)}, which had gaps before. "
+                f"X starts to vary in {name_columns(late, self.labels)}, which had missing values "
+                "before. "
                 'The rows with those are summed already, so missing="drop" cannot drop them. Start '
                 'again with missing="pairwise".'
             )
 
     def rows(self) -> tuple[Table, np.ndarray]:
-        """Those that are waiting, with their weights."""
+        """Join the rows that are not summed yet into one table, and give their weights."""
         blocks = []
         weights = []
         link = self.waiting
@@ -200,7 +201,7 @@ class Batches:
         if self.missing != "drop" or not self.survey.gaps.any():
             return started._with_first_sums()
 
-        # Until now the rows with gaps were kept. Enough must be left without them.
+        # Until now the rows with missing values were kept. Enough must be left without them.
         table, weights = self.rows()
         is_gap = self.backend.to_host(self.backend.xp.isnan(table.values))
         weights = np.where(is_gap[:, self.survey.varies].any(axis=1), 0.0, weights)
@@ -273,7 +274,7 @@ class Batches:
         if sums.sizes[:, 0].min() < 2:
             raise ValueError(
                 f"Row i goes to fold i mod {self.n_folds}, and the rows of one fold have been "
-                "dropped, for their gaps or their weights. Start again with another cv."
+                "dropped, for their missing values or their weights. Start again with another cv."
             )
         return SummedData(
             self.template,
@@ -311,7 +312,7 @@ class Batches:
         return np.where(self.survey.varies, means, np.nan_to_num(self.survey.low, posinf=0.0))
 
     def as_state(self) -> dict[str, Any]:
-        """For a pickle, which must name no private class."""
+        """Give the fields in plain types, since a pickle must name no private class."""
         state = {each.name: getattr(self, each.name) for each in fields(self)}
         if self.waiting is not None:
             table, weights = self.rows()
@@ -321,7 +322,7 @@ class Batches:
 
     @classmethod
     def of_state(cls, state: dict[str, Any]) -> Batches:
-        """The reverse."""
+        """Rebuild the batches from what `as_state` gave, in this release or an earlier one."""
         sums = state["sums"] and FoldSums.of_state(state["sums"])
         survey = dict(state["survey"])
         if "weight_range" in survey:  # where format version 3 has it

@@ -45,12 +45,10 @@ def with_unknowns(table: Table, symmetrize: str | None) -> tuple[Table, float | 
         assert mirrored is not None  # NaN differs from itself
         rows, cols, own, mirror = mirrored
         entries = marked(own, xp.where(mirror == 0, own, mirror), rows == cols)
-        values = backend.csr_of_entries(entries, rows, cols, p)
-    else:
-        index = arange(backend, 0, p)
-        values = cast(table.values, dtype)
-        values = marked(values, values.T, index[:, None] == index)
-    return replace(table, values=values), mark
+        return replace(table, values=backend.csr_of_entries(entries, rows, cols, p)), mark
+    index = arange(backend, 0, p)
+    values = cast(table.values, dtype)
+    return replace(table, values=marked(values, values.T, index[:, None] == index)), mark
 
 
 def as_constraints(

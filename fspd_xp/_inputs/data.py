@@ -148,7 +148,7 @@ class GapPolicy:
 
     @property
     def keeping_rows(self) -> str:
-        """The argument that keeps the rows with gaps."""
+        """The argument that keeps the rows with missing values."""
         return 'missing="pairwise"' if self.allows_pairwise else 'missing="fill"'
 
 
@@ -210,7 +210,7 @@ def _gap_message(data: Data, survey: Survey, policy: GapPolicy, name: str) -> st
     cell = first_cell(data, backend_of(data.values).xp.isnan)
     finding = f"{name} has a missing value (NaN) at {cell}."
     if policy.missing is None or not survey.varies.any():
-        return f"{finding} Drop or fill in the gaps."
+        return f"{finding} Drop or fill in the missing values."
     ways = ['missing="pairwise"'] if policy.allows_pairwise else []
     if np.count_nonzero(_whole_rows(data, survey)) >= policy.least_rows:
         ways.append('missing="drop"')
@@ -221,11 +221,12 @@ def _gap_message(data: Data, survey: Survey, policy: GapPolicy, name: str) -> st
 def _without_gappy_rows(data: Data, survey: Survey, policy: GapPolicy) -> Data:
     left = replace(data, kept_rows=_whole_rows(data, survey))
     gaps = np.where(survey.varies, survey.gaps, 0)
-    worst = f"{name_columns([np.argmax(gaps)], data.columns.labels)} has most gaps ({gaps.max():,})"
+    column = name_columns([np.argmax(gaps)], data.columns.labels)
+    worst = f"{column} has most missing values ({gaps.max():,})"
     if left.n < 2:
         raise ValueError(
             f'missing="drop" leaves {left.n} of {data.n:,} rows; {worst}. Use '
-            f"{policy.keeping_rows}, or drop the columns with most gaps."
+            f"{policy.keeping_rows}, or drop the columns with most missing values."
         )
     if left.n < data.n / 2 and not policy.quiet:
         warn(

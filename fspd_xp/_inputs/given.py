@@ -89,13 +89,13 @@ def _precomputed(table: Table, request: Request) -> FirstStage:
     as_positions(request.positions, table.columns, request.method)
     if request.weights is not None:
         raise ValueError(
-            "x is a ready matrix, and weights is for the rows of data. To weigh the entries of a "
-            "matrix, call nearest(x, weights=...); for observations, pass precomputed=False."
+            "x is a precomputed matrix, and weights is for the rows of data. To weigh the entries "
+            "of a matrix, call nearest(x, weights=...); for observations, pass precomputed=False."
         )
     if request.robust:
         raise ValueError(
-            "x is a ready matrix, and robust=True is for the cells of data. Pass the data; or if "
-            "these are observations, precomputed=False."
+            "x is a precomputed matrix, and robust=True is for the cells of data. Pass the data; "
+            "or if these are observations, precomputed=False."
         )
     stage = as_first_stage(table, "x")
     stage = replace(stage, sparse=stage.sparse or request.sparse)
@@ -141,7 +141,7 @@ def _warn_of_set_aside(columns: Columns, request: Request) -> None:
         advice += " Drop empty ones before an optimiser takes them for a hedge."
     warn(
         f"{describe_set_aside(columns)}. The fit leaves such columns out, and puts "
-        f"them back without links. As its variance, {' and '.join(variances)}.{advice}"
+        f"them back uncorrelated. As its variance, {' and '.join(variances)}.{advice}"
     )
 
 
@@ -175,7 +175,7 @@ def _check_output(data: Data, request: Request, runner: Runner) -> None:
 
 
 class CompleteData(NamedTuple):
-    """Data without gaps, centred and in float64. Its covariances are in units of `unit`."""
+    """Complete data, centred and in float64. Its covariances are in units of `unit`."""
 
     sample: Sample
     unit: float

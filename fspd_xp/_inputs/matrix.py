@@ -334,8 +334,8 @@ def is_precomputed(table: Table) -> bool:
     else:
         return False
     raise ValueError(
-        f"x is square and {shape}. Is it a matrix or data? For a ready estimate, call repair, "
-        "which has symmetrize; for observations, pass precomputed=False."
+        f"x is square and {shape}. Is it a matrix or data? For a precomputed estimate, call "
+        "repair, which has symmetrize; for observations, pass precomputed=False."
     )
 
 
@@ -349,6 +349,6 @@ def warn_if_matrix(table: Table, name: str) -> None:
         looks_ready = True
     if looks_ready:
         warn(
-            f"{name} is square and looks like a ready covariance matrix, but its rows were taken "
-            "as observations. Pass the data itself, or call fspd_xp.repair on the matrix."
+            f"{name} is square and looks like a precomputed covariance matrix, but its rows were "
+            "taken as observations. Pass the data itself, or call fspd_xp.repair on the matrix."
         )

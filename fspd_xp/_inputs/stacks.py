@@ -41,7 +41,7 @@ class Stack:
 
     @property
     def backend(self) -> Backend:
-        """Where they live."""
+        """The backend on which the matrices live."""
         return backend_of(self.values)
 
     def for_each_given(self, values: np.ndarray, empty: float = np.nan) -> np.ndarray:

@@ -31,7 +31,7 @@ from fspd_xp._sample.data import Values
 
 @dataclass(frozen=True)
 class Table:
-    """A dense or sparse 2-D array of real numbers, in which NaN marks a gap."""
+    """A dense or sparse 2-D array of real numbers, in which NaN marks a missing value."""
 
     values: Values
     labels: Labels | None = None
@@ -47,7 +47,7 @@ class Table:
 
     @property
     def columns(self) -> Columns:
-        """Its columns, with none set aside."""
+        """The table's columns, with none set aside."""
         return Columns.all_fitted(self.values.shape[1], self.labels, self.library)
 
     def on(self, backend: str | None) -> Table:

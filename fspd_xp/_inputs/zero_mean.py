@@ -20,11 +20,11 @@ from fspd_xp._inputs.folds import is_list_of_pairs, number_of_folds
 from fspd_xp._inputs.tables import Table
 from fspd_xp._sample.data import Data
 
-NEEDS_WHOLE_ROWS = 'assume_centered=True needs rows without gaps. Pass missing="drop".'
+NEEDS_WHOLE_ROWS = 'assume_centered=True needs rows without missing values. Pass missing="drop".'
 
 
 def row_for_mean(means: np.ndarray, n: float) -> np.ndarray:
-    """That row, for the means of n rows."""
+    """Make the row that, added to n rows with these (p,) means, moves their mean to zero."""
     return means * (1 - math.sqrt(n + 1))
 
 

@@ -23,7 +23,7 @@ _LEAST_SIDE = 48
 
 @dataclass(frozen=True)
 class BlockCholesky:
-    """The factor C."""
+    """The factor C of B = CCᵀ, as the inverses of its diagonal blocks and the blocks below them."""
 
     backend: Backend
     inverses: list[Array]
@@ -31,7 +31,7 @@ class BlockCholesky:
 
     @classmethod
     def of(cls, backend: Backend, block_rows: Array) -> BlockCholesky | None:
-        """None if the matrix is not positive definite."""
+        """Factor (blocks, side, 2 · side) block rows. None if they are not positive definite."""
         count, side, _ = block_rows.shape
         inverses = []
         below: list[Array] = []
@@ -46,19 +46,19 @@ class BlockCholesky:
         return cls(backend, inverses, below)
 
     def logdet(self) -> Array:
-        """That of B, on the device."""
+        """Give the log-determinant of B, on the device."""
         xp = self.backend.xp
         return -2 * xp.sum(xp.log(xp.concat([xp.linalg.diagonal(each) for each in self.inverses])))
 
     def forward(self, vectors: Array) -> Array:
-        """C⁻¹ times them."""
+        """Multiply a (blocks, side, columns) stack by C⁻¹."""
         solved = [self.inverses[0] @ vectors[0, ...]]
         for i, link in enumerate(self.below, start=1):
             solved.append(self.inverses[i] @ (vectors[i, ...] - link @ solved[-1]))
         return self.backend.xp.stack(solved)
 
     def backward(self, vectors: Array) -> Array:
-        """C⁻ᵀ times them."""
+        """Multiply a (blocks, side, columns) stack by C⁻ᵀ."""
         solved = [self.inverses[-1].T @ vectors[-1, ...]]
         for i in reversed(range(len(self.below))):
             solved.append(self.inverses[i].T @ (vectors[i, ...] - self.below[i].T @ solved[-1]))

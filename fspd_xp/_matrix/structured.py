@@ -123,7 +123,7 @@ class FactorMatrix(Restorable):
         return np.asarray(dense_on_host(self), dtype)
 
     def diagonal(self) -> Any:
-        """The variances."""
+        """Give the (p,) diagonal of the sum, which holds the variances."""
         with backend_of(self.loadings).scope():
             return Structured.of(self).diagonal
 
@@ -158,7 +158,7 @@ class Structured:
 
     @functools.cached_property
     def host_diagonal(self) -> np.ndarray:
-        """The same on the host, in float64."""
+        """The diagonal of the sum on the host, in float64."""
         if self.loadings is None:
             return self.part.host_diagonal
         return self.part.backend.to_host(as_float64(self.diagonal))

@@ -88,7 +88,7 @@ class Described(Restorable):
         return ""
 
     def _axis(self) -> Axis:
-        """What was tuned."""
+        """Say how to draw the tuned value's cross-validation curve."""
         return Axis("tuning value", vars(self)["value"])
 
     def _as_dict(self) -> dict[str, Any]:
@@ -106,9 +106,10 @@ class Method(Described, ABC):
     _follows_dependence: ClassVar[bool] = False
     #: Whether its folds share one Gram product, for which the rows are put in their order.
     _shares_products: ClassVar[bool] = True
-    #: Whether it cannot work by pairs, so that gaps must be dropped or filled.
+    #: Whether it cannot work by pairs, so that missing values must be dropped or filled.
     _needs_whole_rows: ClassVar[bool] = False
-    #: Whether it has a better way to fill in scattered gaps than that of `_sample/missing/fill.py`.
+    #: Whether it has a better way to fill in scattered missing values than that of
+    #: `_sample/missing/fill.py`.
     _fills_gaps_itself: ClassVar[bool] = False
     #: Fields that the repr leaves out while they have their defaults.
     _quiet_defaults: ClassVar[tuple[str, ...]] = ()
@@ -125,7 +126,7 @@ class Method(Described, ABC):
 
     @property
     def _needs_data(self) -> bool:
-        """Whether a ready covariance matrix is too little to go on."""
+        """Whether a precomputed covariance matrix is too little to go on."""
         return self._needs_folds
 
     @property

@@ -64,7 +64,7 @@ class EigenShrinkage(Method):
         backend = sample.backend
         if sample.has_gaps:
             raise ValueError(
-                'EigenShrinkage needs whole rows, and x has gaps. Pass missing="fill".'
+                'EigenShrinkage needs whole rows, and x has missing values. Pass missing="fill".'
             )
         assert splits is not None
         problem.note_thin_pairs()

@@ -13,7 +13,7 @@ from fspd_xp._methods.base import CrossValidation, Described, Method, Tuned
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.assemble import assemble
 from fspd_xp._sample.columns import Columns
-from fspd_xp._sample.complete import ReadySample
+from fspd_xp._sample.complete import PrecomputedSample
 from fspd_xp._sample.places import Places
 from fspd_xp._sample.problem import Problem
 from fspd_xp._sample.spread import Spread
@@ -76,10 +76,10 @@ def apply_to_precomputed(
     """Apply a method to a covariance matrix whose data is not at hand."""
     if method._needs_data:
         raise ValueError(
-            f"x is a ready matrix, and {method} needs the data. Pass the observations, or a method "
-            "with nothing to estimate, such as Threshold(value=0.1) or Band(10)."
+            f"x is a precomputed matrix, and {method} needs the data. Pass the observations, or a "
+            "method with nothing to estimate, such as Threshold(value=0.1) or Band(10)."
         )
     part = stage.estimate.part
-    sample = ReadySample(runner.backend, 1, part.dense())
+    sample = PrecomputedSample(runner.backend, 1, part.dense())
     problem = Problem(sample, runner, part.dtype, stage.columns, places, sparse=stage.sparse)
     return replace(build(method._tune(problem), problem), scale=stage.scale, n_rows=None)

@@ -13,6 +13,7 @@ from fspd_xp._backend import Array, cast, zeros
 from fspd_xp._checks import check_count
 from fspd_xp._methods.base import Axis, Method, Tuned, as_method
 from fspd_xp._methods.threshold import Threshold
+from fspd_xp._sample.complete import CompleteSample
 from fspd_xp._sample.moments import Moments, is_gappy
 from fspd_xp._sample.principal import Components
 from fspd_xp._sample.problem import Problem
@@ -70,7 +71,7 @@ class POET(Method):
         return bool(self.residual._goes_by_distance)
 
     def _highest_power(self, may_have_gaps: bool) -> int | None:
-        """No sums give the residuals of rows with gaps, nor the residuals' fourth moments."""
+        """No sums give the residuals of incomplete rows, nor the residuals' fourth moments."""
         return None if may_have_gaps or self.residual._highest_power(False) != 1 else 1
 
     def _axis(self) -> Axis:
@@ -140,6 +141,12 @@ def take_out_factors(sample: Sample, k: int | None) -> tuple[Array, Sample]:
     if k == 0:
         return zeros(backend, (sample.p, 0), sample.dtype), sample
 
+    if isinstance(sample, CompleteSample) and sample.root is None and components.factor is not None:
+        # Projecting each variable makes its two parts add up to its variance, to the last digits.
+        # With weights each row is projected instead, which keeps the digits of the lightest.
+        directions = cast(components.leading(k), sample.dtype)
+        scores = sample.z @ directions
+        return scores / math.sqrt(sample.n - 1), replace(sample, z=sample.z - scores @ directions.T)
     loadings = cast(components.scores(k), sample.dtype)
     vectors = cast(components.axes(k, 10 * float(xp.finfo(sample.dtype).eps)), sample.dtype)
     if is_gappy(sample):
@@ -148,7 +155,7 @@ def take_out_factors(sample: Sample, k: int | None) -> tuple[Array, Sample]:
 
 
 def _regress_out(sample: Moments, directions: Array) -> Moments:
-    """With gaps, each row's factor scores come from least squares on the values that it has."""
+    """Take out the (p, k) directions, by least squares on the values that each row has."""
     backend = sample.backend
     xp = backend.xp
     p, k = directions.shape
@@ -167,7 +174,7 @@ def _regress_out(sample: Moments, directions: Array) -> Moments:
 def _with_own_variances(
     sample: Sample, loadings: Array, residuals: Moments
 ) -> tuple[Array, Sample]:
-    """With gaps the two parts do not add up to the variances, so scale each variable to its own."""
+    """Scale each variable to its own variance, which the parts miss if values are missing."""
     xp = sample.backend.xp
     total = xp.sum(loadings * loadings, axis=1) + residuals.variances()
     scale = xp.sqrt(sample.variances() / xp.where(total > 0, total, 1.0))[:, None]

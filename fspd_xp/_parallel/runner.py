@@ -32,7 +32,7 @@ class Region(Protocol):
     def n_rows(self) -> int: ...
 
     def strips(self, side: int) -> Sequence[Any]:
-        """Its batches of tiles."""
+        """Cut the region into batches of tiles of this side."""
 
 
 @dataclass(frozen=True)

@@ -91,7 +91,7 @@ def _backend(name: str) -> Backend:
 
 
 def tile_side(backend_name: str, depth: int, n_rows: int, p: int) -> int:
-    """See `Backend.tile_side`."""
+    """Ask the worker's own backend for the side of a tile."""
     backend = _backend(backend_name)
     return backend.tile_side(depth if backend is HOST else max(depth, _LEAST_GPU_DEPTH), n_rows, p)
 

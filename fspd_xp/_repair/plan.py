@@ -69,7 +69,7 @@ def summarise(
 
 
 def plan_whole(spectrum: Spectrum, eps: float, mu: str | float, margin: float) -> Plan:
-    """The paper's repair."""
+    """Plan the paper's repair: one α and one μ for the whole matrix."""
     end = smallest_eigenvalue(spectrum, eps)
     if not is_below(end.value - end.error, eps):
         return Plan(end.value, end.basis)

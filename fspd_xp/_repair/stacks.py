@@ -51,7 +51,7 @@ class Account(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """Repaired matrices."""
+    """A (k, p, p) stack of repaired matrices, with the account of each."""
 
     matrix: Array
     account: Account
@@ -137,7 +137,7 @@ def _survey(backend: Backend, stack: Array, eps: np.ndarray, options: RepairOpti
 
 
 def shrink_all(backend: Backend, stack: Array, eps: np.ndarray, options: RepairOptions) -> Batch:
-    """The closed form."""
+    """Repair each matrix of a (k, p, p) stack by the closed form, up to its own `eps`."""
     xp = backend.xp
     account, summary, below_floor = _survey(backend, stack, eps, options)
     mu = formulas.choose_mu(1.0 if options.keep_diagonal else options.mu, summary, eps)

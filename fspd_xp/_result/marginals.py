@@ -1,4 +1,4 @@
-"""The Gaussian likelihood's terms for rows with gaps, each on the values that it has."""
+"""The Gaussian likelihood's terms for rows with missing values, each on the values that it has."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ def marginals(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each row's distance, log-determinant less that of all variables, and count of values.
 
-    With P the precision matrix and m a row's gaps, both follow from the small block Pₘₘ.
+    With P the precision matrix and m a row's missing values, both follow from the small block Pₘₘ.
     """
     gaps = np.isnan(x)
     p = x.shape[1]
@@ -23,7 +23,9 @@ def marginals(
     distances = np.sum(deviations * solved, axis=0)
     logdets = np.zeros(len(x))
     if (lacking := np.flatnonzero(gaps.any(axis=0))).size:
-        HOST.memory.require(32 * p * lacking.size, "Scoring rows with gaps", "Pass fewer rows.")
+        HOST.memory.require(
+            32 * p * lacking.size, "Scoring rows with missing values", "Pass fewer rows."
+        )
         block = to_host(result.solve(np.arange(p)[:, None] == lacking * 1.0))[lacking]
         for row in np.flatnonzero(gaps.any(axis=1)):
             own = gaps[row, lacking]

@@ -57,7 +57,7 @@ class Result(Restorable):
     matrix : array, CSR array or FactorMatrix
         The estimate, on the backend's device; for a tensor or a JAX array, in its library.
     method : Threshold, Band, Taper, POET, EigenShrinkage, Blend or None
-        The first stage, with the tuned values filled in. None for a ready matrix. For the
+        The first stage, with the tuned values filled in. None for a precomputed matrix. For the
         baselines and the precision estimators, an object with a `name` and a tuned `value`.
     cv : (grid, loss) or None
         The cross-validation curve, if anything was tuned.
@@ -328,9 +328,9 @@ def _data(result: Result) -> Iterator[_Line]:
     ):
         yield "variances", f"typically {result.variance_ratio:.3g} times the sample's"
     if result._n_set_aside:
-        yield "set aside", f"{result._n_set_aside:,} column(s) without spread, which have no links"
+        yield "set aside", f"{result._n_set_aside:,} constant or empty column(s)"
     if result.rows_dropped and "weights" in settings:
-        also = " or a gap" if settings.get("missing") == "drop" else ""
+        also = " or a missing value" if settings.get("missing") == "drop" else ""
         yield "weights", f"{result.rows_dropped:,} rows dropped, for a weight of zero{also}"
     elif result.rows_dropped:
         yield "missing values", f"{result.rows_dropped:,} rows dropped"
@@ -339,7 +339,7 @@ def _data(result: Result) -> Iterator[_Line]:
     if result.thin_pairs:
         yield "missing values", f"{result.thin_pairs:,} pairs with too little overlap"
     if result.wild_cells is not None:
-        yield "wild cells", _wild_cells(result.wild_cells, result.labels)
+        yield "outliers", _wild_cells(result.wild_cells, result.labels)
     if isinstance(settings.get("cv"), str):
         yield "folds", "contiguous, for rows in time order"
 

@@ -138,7 +138,7 @@ class Outcome:
 
     @property
     def from_data(self) -> bool:
-        """Whether the call had observations, and not a ready matrix."""
+        """Whether the call had observations, and not a precomputed matrix."""
         return self.stage.method is not None
 
     @property

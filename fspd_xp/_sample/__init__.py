@@ -1,1 +1,1 @@
-"""Centred data, its folds and its gaps, and the tiles of its covariance."""
+"""Centred data, its folds and its missing values, and the tiles of its covariance."""

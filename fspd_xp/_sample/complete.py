@@ -45,7 +45,7 @@ class RowsInMemory(Sample):
 
 @dataclass(frozen=True)
 class CompleteSample(RowsInMemory):
-    """Data without gaps, for which S = zzᵀ / (n − 1).
+    """Data without missing values, for which S = zzᵀ / (n − 1).
 
     `z` is (p, rows), so that a tile reads contiguous memory. Beyond the `n` real rows it may
     hold rows of zeros, which pad the folds to one length and add nothing to any sum.
@@ -59,7 +59,7 @@ class CompleteSample(RowsInMemory):
 
     @classmethod
     def of(cls, backend: Backend, rows: Rows) -> CompleteSample:
-        """Centre complete rows."""
+        """Centre rows that have no missing values, and fold their weights into them."""
         xp = backend.xp
         n = rows.values.shape[1]
         if rows.weights is None:
@@ -161,7 +161,7 @@ class CompleteSample(RowsInMemory):
 
 
 @dataclass(frozen=True)
-class ReadySample(Sample):
+class PrecomputedSample(Sample):
     """A covariance matrix whose data is not at hand. It has no folds and no adaptive weights."""
 
     matrix: Array
@@ -185,7 +185,7 @@ class ReadySample(Sample):
     def covariance(self, tile: Tile) -> Array:
         return self.backend.xp.asarray(self.matrix[tile.rows, tile.cols], copy=True)
 
-    def columns(self, index: Array) -> ReadySample:
+    def columns(self, index: Array) -> PrecomputedSample:
         xp = self.backend.xp
         return replace(self, matrix=xp.take(xp.take(self.matrix, index, axis=0), index, axis=1))
 

@@ -29,10 +29,10 @@ from fspd_xp._sample.columns import Columns
 from fspd_xp._sample.places import Places
 from fspd_xp._sample.splits import Splits
 
-#: A dense array, a sparse array or `Chunked`. `is_sparse` cannot narrow a union of untyped classes.
+#: A dense array, a sparse array or `Chunked`.
 Values: TypeAlias = Any
 
-#: Copies of the data that a fit holds at its peak, without gaps and with them.
+#: Copies of the data that a fit holds at its peak, without missing values and with them.
 _COPIES = 3
 _COPIES_WITH_GAPS = 14
 
@@ -52,7 +52,7 @@ class Window:
 
 @dataclass(frozen=True)
 class Data:
-    """Observations that are finite, except for NaN in the gaps.
+    """Observations that are finite, except for NaN in the missing values.
 
     `values` is the user's own array: dense, CSR or chunked, and perhaps still on the host. It may
     have rows and columns that do not count. Every other field describes those that do.
@@ -64,7 +64,8 @@ class Data:
     #: Whether each of the user's rows counts. None if all do.
     kept_rows: np.ndarray | None = None
     n_gaps: int = 0
-    #: Whether to fill the gaps in. Otherwise each pair of columns uses the rows that it has.
+    #: Whether to fill the missing values in. Otherwise each pair of columns uses the rows that it
+    #: has.
     fill: bool = False
     places: Places | None = None
     #: The folds, if anything is to be tuned.
@@ -186,7 +187,7 @@ class Data:
         return _take_columns(block, wanted - wanted[0])
 
     def block(self, backend: Backend, rows: np.ndarray, columns: slice | None = None) -> Array:
-        """As `read`, on a device and cleaned."""
+        """Read a (rows, columns) block onto a device, with any outliers cleaned."""
         block = moved(backend, self.read(rows, columns))
         return (
             block if self.cleaning is None else self.cleaning(block, rows, columns or slice(None))

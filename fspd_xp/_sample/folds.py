@@ -113,7 +113,7 @@ class Partition:
 
     @property
     def sizes(self) -> np.ndarray:
-        """See `FoldData`."""
+        """The folds' sizes, in the table that `FoldData` describes."""
         return np.array(self.size_table)
 
     @property
@@ -157,7 +157,7 @@ class Partition:
         )
 
     def covariances(self, tile: Tile) -> Iterator[FoldTile]:
-        """Those of all folds at once."""
+        """Form a tile's training and test covariances for all folds at once."""
         cross = self.sample.backend.cross
         raw = self.data(tile)
         row_sums, col_sums = raw.sums

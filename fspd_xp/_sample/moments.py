@@ -1,4 +1,4 @@
-"""Covariances from sums of powers, for data with gaps and for data that is read in chunks.
+"""Covariances from sums of powers, for incomplete data and for data that is read in chunks.
 
 Every statistic of a pair (i, j) is a function of the sums Σ wᵏ · yᵢᵃ · yⱼᵇ over the rows that have
 both variables. A subclass only says how it comes by those sums.
@@ -45,19 +45,19 @@ class Moments(Sample):
 
     @abstractmethod
     def own_sum(self, exponent: int, k: int = 1) -> Array:
-        """See `Rows.own_sum`."""
+        """Give Σ wᵏ · yᵢ^exponent for each variable, over the rows that have it."""
 
     @abstractmethod
     def chunks(self) -> Iterator[Rows]:
-        """All the rows."""
+        """Yield all the rows, a chunk at a time."""
 
     @abstractmethod
     def changed(self, step: Step, p: int | None = None) -> Moments:
-        """The data after a step, which leaves `p` variables, and the gaps where they are."""
+        """Apply a step that leaves `p` variables, and the missing values where they are."""
 
     @abstractmethod
     def completed(self, step: Step) -> Sample:
-        """The data after a step that fills its gaps."""
+        """The data after a step that fills its missing values."""
 
     @abstractmethod
     def overlap_root(self) -> Array:
@@ -177,5 +177,5 @@ class Moments(Sample):
 
 
 def is_gappy(sample: Sample) -> TypeGuard[Moments]:
-    """Whether a sample has gaps, and so works by pairs."""
+    """Whether a sample has missing values, and so works by pairs."""
     return sample.has_gaps

@@ -99,7 +99,7 @@ class FarValues(NamedTuple):
 
     @property
     def distances(self) -> np.ndarray:
-        """Those of the worst values, in robust deviations."""
+        """How far out each column's worst value lies, in robust deviations."""
         return np.asarray(np.abs(self.worst - self.medians) / self.deviations)
 
     def look_like_errors(self, squares: np.ndarray, n: int) -> np.ndarray:

@@ -61,7 +61,7 @@ class Places:
         return float(steps.mean()) if even else None
 
     def distances(self, backend: Backend, tile: Tile) -> Array:
-        """Those of a tile's pairs, in float64."""
+        """Find the distances between a tile's pairs of variables, in float64."""
         if self.coordinates is None:
             rows, cols = (as_float64(arange(backend, side.start, side.stop)) for side in tile)
             return backend.xp.abs(cols - rows[:, None])

@@ -32,7 +32,8 @@ class Components:
             return cls.of(backend, factor.T @ factor, factor)
         return cls.of(backend, factor @ factor.T)
 
-    def _leading(self, k: int) -> Array:
+    def leading(self, k: int) -> Array:
+        """Copy the first k of `vectors`."""
         # A product with a reversed view would not go through BLAS.
         return self.backend.xp.asarray(self.vectors[:, :k], copy=True)
 
@@ -40,12 +41,13 @@ class Components:
         """Give the (p, k) leading eigenvectors, each times the root of its eigenvalue."""
         if self.factor is None:
             return self.vectors[:, :k] * self.backend.xp.sqrt(self.values[:k])
-        return self.factor @ self._leading(k)
+        return self.factor @ self.leading(k)
 
     def axes(self, k: int, noise: float) -> Array:
         """Give them at unit length. Below `noise` times the largest eigenvalue, they may be 0."""
         if self.factor is None:
-            return self._leading(k)
+            return self.leading(k)
         xp = self.backend.xp
-        values = self.values[:k]
-        return self.scores(k) / xp.sqrt(xp.where(values > noise * values[0], values, math.inf))
+        scores = self.scores(k)
+        squares = self.backend.row_squares(scores.T)  # the eigenvalues, but to the last digit
+        return scores / xp.sqrt(xp.where(squares > noise * squares[0], squares, math.inf))

@@ -61,7 +61,8 @@ class Problem:
     in_fold_order: bool = False  # whether the rows follow ``splits.layout()``
     sparse: bool = False
     keep_diagonal: bool = False
-    #: The sample before its gaps were filled, while there may be something to say about that.
+    #: The sample before its missing values were filled, while there may be something to say about
+    #: that.
     unfilled: Moments | None = None
     thin_pairs: int = 0
     has_noted_thin_pairs: bool = False

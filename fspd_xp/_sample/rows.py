@@ -48,7 +48,7 @@ class Rows(NamedTuple):
         return Rows(pick(self.values), None if self.seen is None else pick(self.seen), self.weights)
 
     def with_values(self, values: Array) -> Rows:
-        """Other values, with the same gaps."""
+        """Other values, with the same missing values."""
         return self._replace(values=values if self.seen is None else values * self.seen)
 
     def weighted(self, array: Array, k: int = 1) -> Array:
@@ -56,7 +56,7 @@ class Rows(NamedTuple):
         return array if self.weights is None or not k else array * self.weights**k
 
     def power(self, backend: Backend, exponent: int) -> Array:
-        """Without gaps, one row of ones stands for the zeroth power of every variable."""
+        """Without missing values, one row of ones stands for the zeroth power of every variable."""
         if exponent:
             return self.values if exponent == 1 else self.values * self.values
         if self.seen is None:

@@ -1,8 +1,8 @@
 """What an estimator may ask of centred data, however that is held.
 
-There are four kinds: `CompleteSample` in memory, `PairwiseSample` with gaps, `StreamedSample`,
-which is read in chunks, and `ReadySample`, of which only the covariance is known. No code outside
-this folder asks which it has.
+There are four kinds: `CompleteSample` in memory, `PairwiseSample` with missing values,
+`StreamedSample`, which is read in chunks, and `PrecomputedSample`, of which only the covariance is
+known. No code outside this folder asks which it has.
 
 S is the sample covariance, and y a row's deviations from the means.
 """
@@ -63,7 +63,7 @@ class Sample(ABC):
     @property
     @abstractmethod
     def dtype(self) -> DType:
-        """That of the covariances."""
+        """The dtype of the covariances."""
 
     @property
     def values_held(self) -> int:
@@ -104,7 +104,7 @@ class Sample(ABC):
         """A tile of S, as a new array."""
 
     def whole_covariance(self) -> Array:
-        """All of S."""
+        """Form all of S, as a (p, p) array."""
         return self.covariance(Tile(slice(0, self.p), slice(0, self.p)))
 
     def gram_factor(self) -> Array | None:
@@ -150,7 +150,7 @@ class Sample(ABC):
         spread *= rate / mass
         return xp.sqrt(xp.maximum(spread, self.least_weight**2))
 
-    # Gaps. A thin pair shares far fewer rows than most.
+    # Missing values. A thin pair shares far fewer rows than most.
 
     def counts(self) -> Array:
         """The number of values in each column."""
@@ -165,7 +165,7 @@ class Sample(ABC):
         return None
 
     def completed(self, step: Step) -> Sample:
-        """The sample after a step that fills its gaps."""
+        """The sample after a step that fills its missing values."""
         return self
 
     # Other samples from this one
@@ -175,7 +175,7 @@ class Sample(ABC):
         """Some of the variables, in any order."""
 
     def in_order(self, order: np.ndarray) -> Sample:
-        """As `columns`, from an index on the host."""
+        """Take some of the variables, by an index that is on the host."""
         if np.array_equal(order, np.arange(self.p)):
             return self
         return self.columns(self.backend.asarray(order))
@@ -185,7 +185,7 @@ class Sample(ABC):
         raise NotImplementedError
 
     def in_float64(self) -> Sample:
-        """The same data in float64."""
+        """Give the same data in float64."""
         return self.mapped(as_float64)
 
     def scaled(self, factors: Array) -> Sample:
@@ -223,7 +223,7 @@ class Sample(ABC):
     def principal_scores(self) -> Array:
         """F, in float64, with S = FFᵀ and orthogonal columns, the longest first.
 
-        Eigenvalues that are zero, or with gaps negative, are left out.
+        Eigenvalues that are zero, or with missing values negative, are left out.
         """
         xp = self.backend.xp
         components = self.components()

@@ -32,7 +32,7 @@ class Spread(NamedTuple):
 
     @property
     def variance(self) -> Array:
-        """As `numpy.cov` has it."""
+        """Each column's unbiased variance, with weights as `numpy.cov` takes them."""
         return self.squares / (self.mass - self.mass_2 / self.mass)
 
     @property
@@ -41,7 +41,7 @@ class Spread(NamedTuple):
         return self.variation / (self.mass**0.5 * self.squares**0.5)
 
     def on_host(self, backend: Backend) -> Spread:
-        """The same as NumPy arrays, for the checks."""
+        """Copy the spread into NumPy arrays, with one synchronisation."""
         return Spread(*backend.to_host(backend.xp.stack(list(self))))
 
 

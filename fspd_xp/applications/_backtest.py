@@ -65,9 +65,9 @@ def backtest(
     """Estimate on the last `window` rows, hold the portfolio for the next `hold`, and repeat.
 
     The estimator sees only rows before the first one held. The weights stay constant through a
-    holding period, and there are no trading costs. An asset with a gap in the window, such as
-    one that is not listed yet, is not held, unless `min_history` says so. A gap while it is held
-    counts as a return of 0, with a warning.
+    holding period, and there are no trading costs. An asset with a missing value in the window,
+    such as one that is not listed yet, is not held, unless `min_history` says so. One while it is
+    held counts as a return of 0, with a warning.
 
     Parameters
     ----------
@@ -157,7 +157,8 @@ def backtest(
     if unknown.any():
         names = name_columns(np.flatnonzero(unknown), table.labels)
         warn(
-            f"returns has gaps while {names} is held. They count as 0, which flatters a delisting."
+            f"returns has missing values while {names} is held. They count as 0, which flatters a "
+            "delisting."
         )
     daily = np.concatenate(earned)
     mean = year * float(daily.mean())

@@ -121,10 +121,10 @@ def _first_stage(parser: ArgumentParser) -> None:
     add("--cv", type=folds, default=5, help="a number of folds (default: 5), or contiguous[:N]")
     add("--drop-constant", action="store_true", help="leave constant columns out of the output")
     add("--seed", type=count, default=0, help="draws the folds")
-    add("--missing", default="raise", choices=MISSING, help="for gaps")
+    add("--missing", default="raise", choices=MISSING, help="for missing values")
     add("--sparse", action="store_true", help="keep memory in step with the non-zeros")
     add("--loadings", type=Path, metavar="FILE", help="the loadings; OUT is then the residual")
-    add("--precomputed", action=BooleanOptionalAction, help="whether FILE is a ready matrix")
+    add("--precomputed", action=BooleanOptionalAction, help="whether FILE is a precomputed matrix")
     add("--progress", action=BooleanOptionalAction, help="by default, only on a terminal")
     add("--scheduler", metavar="ADDRESS", help="spread the work over this Dask cluster")
 
@@ -186,7 +186,7 @@ def _layout(parser: ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="TEXT",
-        help="another mark of a gap, or a number",
+        help="another mark of a missing value, or a number",
     )
     add("--sheet", help="the sheet of a workbook")
     add("--key", help="which array or table, where the file holds several")

@@ -1,4 +1,4 @@
-"""Columns without spread are left out of the fit, and come back without links."""
+"""Columns without spread are left out of the fit, and come back uncorrelated."""
 
 import pickle
 

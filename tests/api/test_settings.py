@@ -3,10 +3,13 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
+from sklearn.model_selection import KFold, ShuffleSplit
 
 import fspd_xp
-from fspd_xp import simulate
+from fspd_xp import Band, Threshold, baselines, precision, simulate
+from fspd_xp.simulate import sample
 from tests import reference
 from tests.support import assert_close
 
@@ -49,3 +52,50 @@ def test_they_keep_the_shrinkage_for_new_data_and_give_no_warning():
     reused, searched = fspd_xp.fspd(x[30:60], **settings), fspd_xp.fspd(x[30:60], "auto")
     losses = [reference.gaussian_losses(r.matrix, x[60:]).mean() / 90 for r in (reused, searched)]
     assert losses[0] < losses[1] + 0.05
+
+
+COVARIANCE = np.cov(sample("m1", 60, 10).T)
+ROWS = sample("m1", 60, 10)
+INDEFINITE = np.array([[1, 0.9, 0.1], [0.9, 1, 0.9], [0.1, 0.9, 1]])
+WITH_UNKNOWN = np.array([[1, 0.9, np.nan], [0.9, 1, 0.9], [np.nan, 0.9, 1]])
+
+
+@pytest.mark.filterwarnings("ignore::fspd_xp.FSPDWarning")
+@pytest.mark.parametrize(
+    ("function", "x", "options"),
+    [
+        (fspd_xp.fspd, COVARIANCE, {"method": Threshold(value=0.05), "precomputed": False}),
+        (fspd_xp.fspd, ROWS, {"method": "eigen", "cv": KFold(4, shuffle=True)}),
+        (fspd_xp.fspd, ROWS, {"method": "eigen", "cv": ShuffleSplit(3, test_size=0.2)}),
+        (fspd_xp.fspd, ROWS, {"method": "eigen", "cv": KFold(3).split(ROWS)}),
+        (fspd_xp.regularize, COVARIANCE, {"method": Band(2), "standardize": True}),
+        (fspd_xp.regularize, COVARIANCE, {"method": Band(2), "positions": np.arange(10) ** 1.2}),
+        (fspd_xp.repair, np.tril(INDEFINITE), {"eps": 0.2, "mu": "inf", "symmetrize": "lower"}),
+        (
+            fspd_xp.nearest,
+            INDEFINITE,
+            {"keep_diagonal": True, "fixed": INDEFINITE == 0.1, "tol": 1e-4},
+        ),
+        (fspd_xp.nearest, WITH_UNKNOWN, {"missing": "free", "weights": [1, 2, 3], "eps": 0.3}),
+        (baselines.condreg, ROWS, {}),
+        (baselines.eigcon, INDEFINITE, {"threshold": 0.05, "eps": 0.2}),
+        (baselines.logdet, INDEFINITE, {"threshold": 0.05, "tau": 0.1}),
+        (precision.concord, ROWS[:, :4], {"rescale": True}),
+        (precision.symmetric_lasso, ROWS[:, :4], {"eps": 2.0}),
+    ],
+)
+def test_settings_repeat_a_result(function, x, options):
+    result = function(x, **options)
+    assert_close(function(x, **result.settings).matrix, result.matrix, 1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::fspd_xp.FSPDWarning")
+def test_settings_do_not_follow_the_users_later_changes():
+    frame = pd.DataFrame(ROWS).add_prefix("site")
+    weights = np.linspace(1, 2, 60)
+    positions = pd.Series(np.arange(10.0) ** 1.3, frame.columns)
+    result = fspd_xp.fspd(frame, Band(3), weights=weights, positions=positions)
+    weights[:30] = 0.01
+    positions[:] = 0
+    again = fspd_xp.fspd(frame.iloc[:, ::-1], **result.settings)
+    assert_close(again.matrix[::-1, ::-1], result.matrix)

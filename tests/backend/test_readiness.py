@@ -6,7 +6,9 @@ import sys
 
 import pytest
 
-from tests.support import ROOT
+import fspd_xp
+from fspd_xp import simulate
+from tests.support import ROOT, python
 
 pytestmark = pytest.mark.slow
 
@@ -85,3 +87,10 @@ def test_the_sieve_on_a_cpu_without_wide_vectors(tmp_path):
     subprocess.run(
         [sys.executable, "-m", "pytest", "-q", *tests], env=environment, cwd=ROOT, check=True
     )
+
+
+@pytest.mark.filterwarnings("ignore:The repair deserves")
+def test_without_numbas_compiler():
+    code = "import fspd_xp as f; print(f.fspd(f.simulate.sample('m1', 30, 1100)).matrix.sum())"
+    found = python(code, env=os.environ | {"NUMBA_DISABLE_JIT": "1"})
+    assert float(found) == pytest.approx(fspd_xp.fspd(simulate.sample("m1", 30, 1100)).matrix.sum())

@@ -5,8 +5,9 @@ import pytest
 import scipy.sparse
 
 import fspd_xp
-from fspd_xp import POET, Band, FSPDWarning, Threshold, simulate
-from tests.support import assert_promises
+from fspd_xp import POET, Band, FSPDWarning, Threshold, baselines, precision, simulate
+from fspd_xp.simulate import sample
+from tests.support import assert_close, assert_promises, caught, noise
 
 X = simulate.sample("m1", 20, 8)
 
@@ -140,3 +141,36 @@ def test_sparse_output_needs_a_library_with_sparse_arrays():
     with pytest.raises(ValueError, match='backend="numpy"'):
         fspd_xp.fspd(array_api_strict.asarray(X), sparse=True)
     assert fspd_xp.fspd(array_api_strict.asarray(X), sparse=True, backend="numpy").matrix.nnz
+
+
+NARROW = simulate.sample("m1", 50, 6)
+
+
+@pytest.mark.filterwarnings("ignore:The repair deserves")
+def test_splits_as_a_list_and_with_dropped_rows():
+    from sklearn.model_selection import PredefinedSplit
+
+    folds, x = np.arange(50) % 3, NARROW.copy()
+    x[4, 2], kept = np.nan, np.arange(50) != 4
+    wanted = fspd_xp.fspd(NARROW[kept], cv=folds[kept]).cv.loss
+    for cv in (PredefinedSplit(folds), list(PredefinedSplit(folds).split())):
+        assert_close(fspd_xp.fspd(x, cv=cv, missing="drop").cv.loss, wanted)
+
+
+@pytest.mark.filterwarnings("ignore:The repair deserves")
+def test_complex_data_is_not_told_to_drop_its_imaginary_part():
+    with pytest.raises((TypeError, ValueError), match="imag"):
+        fspd_xp.fspd(NARROW * 1j)
+
+
+COVARIANCE = np.cov(sample("m1", 60, 10).T)
+
+
+@pytest.mark.filterwarnings("ignore::fspd_xp.FSPDWarning")
+@pytest.mark.parametrize(
+    "estimate",
+    [baselines.ledoit_wolf, baselines.condreg, lambda x: precision.concord(x, 0.5)],
+)
+def test_a_ready_matrix_in_the_place_of_data(estimate):
+    assert "looks like a precomputed covariance matrix" in caught(estimate, COVARIANCE)[1][0]
+    assert not caught(estimate, noise(10, 10))[1]

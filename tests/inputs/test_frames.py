@@ -96,3 +96,30 @@ def test_masked_cells_and_none_are_gaps():
 def test_sparse_data(on_sparse):
     x = np.where(X > 0, X, 0)
     assert_close(fspd_xp.fspd(on_sparse(scipy.sparse.csr_array(x))).matrix, fspd_xp.fspd(x).matrix)
+
+
+NARROW = simulate.sample("m1", 50, 6)
+
+
+@pytest.mark.filterwarnings("ignore:The repair deserves")
+def test_the_index_that_arrow_keeps_for_pandas_is_no_column():
+    import pyarrow as pa
+
+    frame = pd.DataFrame(NARROW, 7 * np.random.default_rng(0).permutation(50), list("uvwxyz"))
+    assert_close(fspd_xp.fspd(pa.table(frame)).matrix, fspd_xp.fspd(NARROW).matrix)
+
+
+@pytest.mark.parametrize(
+    ("rows", "columns"),
+    [
+        (["S&P 500", "10y", "oil"], ["S.P.500", "X10y", "oil"]),
+        ([7, 11, 12], ["7", "11", "12"]),
+        (["a", "a", "b"], ["a", "a.1", "b"]),
+    ],
+)
+def test_labels_that_were_mangled_on_one_side(rows, columns):
+    a = np.cov(NARROW[:, :3].T)
+    with pytest.warns(FSPDWarning, match="matched by position"):
+        assert np.array_equal(fspd_xp.repair(pd.DataFrame(a, rows, columns)).matrix, a)
+    with pytest.raises(ValueError, match="cannot be matched"):
+        fspd_xp.repair(pd.DataFrame(a, ["x", "y", "z"], columns))

@@ -1,14 +1,18 @@
 """The eigenvalues and the repair, on the matrices that break iterative solvers."""
 
+import contextlib
+
 import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
 
 import fspd_xp
-from fspd_xp import ConvergenceError, FSPDWarning, _limits
-from fspd_xp._linalg import spectrum
+from fspd_xp import ConvergenceError, FSPDWarning, _limits, simulate
+from fspd_xp._backend import HOST
+from fspd_xp._linalg import lanczos, spectrum
 from fspd_xp._matrix import CsrMatrix
+from fspd_xp._matrix.dense import DenseMatrix
 from tests import reference
 from tests.reference import linked_band
 from tests.support import assert_promises
@@ -151,3 +155,25 @@ def test_the_kernels_residual_is_a_true_bound_beside_a_long_row(on_cupy, monkeyp
         assert ends.solver == "lobpcg"
         assert -1e-12 <= ends.smallest - values[0] <= ends.smallest_residual + 1e-12
         assert -1e-12 <= values[-1] - ends.largest <= ends.largest_residual + 1e-12
+
+
+@pytest.mark.filterwarnings("ignore:The repair deserves")
+def test_a_small_eigenvalue_beside_huge_variances():
+    scale = np.where(np.arange(20) % 6 == 1, 1e8, 1)
+    truth = simulate.covariance("m1", 20)
+    wanted = 1 / np.linalg.eigvalsh(np.linalg.inv(truth) / np.outer(scale, scale))[-1]
+    found = fspd_xp.repair(truth * np.outer(scale, scale), eps=1e-3).min_eigenvalue
+    assert found == pytest.approx(wanted, rel=1e-6)
+
+
+@pytest.mark.parametrize("diagonal", [[1.0], [1.0, 4.0], [0.0]])
+def test_lanczos_stops_at_an_invariant_subspace(diagonal):
+    values = np.resize(diagonal, 256)
+    matrix = DenseMatrix(HOST, np.diag(values))
+    for seed in range(40):
+        with contextlib.closing(lanczos.converging_for(matrix, seed=seed)) as run:
+            ends = next(run)
+        assert (ends.smallest, ends.largest) == pytest.approx((values.min(), values.max()))
+    nodes, weights = lanczos.quadrature(HOST, lambda v: values[:, None] * v, np.ones((256, 2)), 9)
+    assert np.sum(weights * nodes**3, axis=1) == pytest.approx(np.mean(values**3))
+    assert nodes.min() == pytest.approx(values.min())

@@ -8,8 +8,9 @@ from sklearn.isotonic import IsotonicRegression
 
 import fspd_xp
 from fspd_xp import EigenShrinkage, FactorMatrix, simulate
+from fspd_xp.simulate import sample
 from tests import reference
-from tests.support import assert_close, assert_promises
+from tests.support import assert_close, assert_promises, host
 
 
 def by_dense_matrices(x, folds):
@@ -74,3 +75,14 @@ def test_gaps_must_be_filled():
     with pytest.raises(ValueError, match='missing="fill"'):
         fspd_xp.fspd(x, "eigen", missing="pairwise")
     assert fspd_xp.fspd(x, "eigen", missing="fill").gaps_filled == 1
+
+
+ROWS = sample("m1", 60, 10)
+
+
+@pytest.mark.filterwarnings("ignore::fspd_xp.FSPDWarning")
+@pytest.mark.parametrize("options", [{}, {"standardize": True}, {"repair": "nearest"}], ids=str)
+def test_eigen_can_keep_the_variances(on, options):
+    x = ROWS * np.linspace(1, 4, 10)
+    result = fspd_xp.fspd(on(x), "eigen", keep_diagonal=True, **options)
+    assert_close(np.diag(host(result.matrix)), x.var(axis=0, ddof=1))

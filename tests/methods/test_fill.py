@@ -6,7 +6,7 @@ import pytest
 
 import fspd_xp
 from tests import reference
-from tests.support import assert_close
+from tests.support import assert_close, caught, host, noise
 
 pytestmark = pytest.mark.filterwarnings("ignore:The repair deserves")
 
@@ -53,3 +53,24 @@ def test_tuning_sees_one_complete_table(on, method):
     whole = frame.fillna(frame.mean())
     wanted = fspd_xp.fspd(whole * frame.std() / whole.std(), method).matrix
     assert_close(np.asarray(fspd_xp.fspd(on(x), method, missing="fill")), wanted)
+
+
+@pytest.mark.filterwarnings("ignore::fspd_xp.FSPDWarning")
+@pytest.mark.parametrize("method", ["soft", "taper", "poet", "eigen", "auto"])
+def test_filling_names_a_pair_that_was_never_seen_together(method):
+    x = noise(100, 1, seed=1) + noise(100, 5)
+    x[:50, 0] = x[50:, 1] = np.nan
+    result, said = caught(fspd_xp.fspd, x, method, missing="fill")
+    assert sum("such as (0, 1)" in text for text in said) == 1
+    assert result.thin_pairs == 1
+
+
+@pytest.mark.filterwarnings("ignore::fspd_xp.FSPDWarning")
+def test_filling_says_how_much_it_weakens_the_correlations(on):
+    x = noise(1000, 1, seed=1) + noise(1000, 6)  # correlations of a half
+    x[noise(1000, 6, seed=2) > 0] = np.nan
+    result, said = caught(fspd_xp.fspd, on(x), "sample", missing="fill")
+    kept = np.mean(host(result.matrix)[np.triu_indices(6, 1)]) / np.nanvar(x) / 0.5
+    assert float(said[0].split("about ")[1].split("%")[0]) == pytest.approx(100 * kept, abs=5)
+    few = np.where(noise(1000, 6, seed=3) > 1.5, np.nan, noise(1000, 1) + noise(1000, 6, seed=4))
+    assert not caught(fspd_xp.fspd, few, "sample", missing="fill")[1]

@@ -135,3 +135,13 @@ def test_the_seed_draws_the_same_folds_on_every_backend(on):
     x = unequal(30, 20)
     assert_close(fspd_xp.regularize(on(x), seed=3).cv.loss, fspd_xp.regularize(x, seed=3).cv.loss)
     assert not np.allclose(fspd_xp.regularize(on(x)).cv.loss, fspd_xp.regularize(x, seed=3).cv.loss)
+
+
+@pytest.mark.filterwarnings("ignore:The repair deserves")
+def test_thresholds_one_rounding_apart(on_each_path):
+    x, grid = simulate.sample("m1", 30, 40), [0.2, 0.1 + 0.2, 0.3, 0.4]
+    folds = np.arange(30) % 3
+    wanted = reference.first_stage(x, "soft", reference.splits_of(folds), grid)[1]
+    assert_close(
+        fspd_xp.regularize(on_each_path(x), Threshold(grid=grid), cv=folds).cv.loss, wanted
+    )

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import fspd_xp
-from fspd_xp import FSPDWarning, simulate
+from fspd_xp import POET, FSPDWarning, simulate
 from tests import reference
 from tests.support import assert_close, assert_promises
 
@@ -72,3 +72,10 @@ def test_too_many_gaps(on):
     x[1:, 2] = np.nan
     with pytest.warns(fspd_xp.FSPDWarning, match="fewer than two values in column 2"):
         fspd_xp.fspd(on(x), missing="pairwise")
+
+
+def test_poet_with_gaps_has_the_columns_own_variances(on):
+    x = reference.returns(80, 10)
+    x[np.random.default_rng(0).random(x.shape) < 0.4] = np.nan
+    first = fspd_xp.regularize(on(x), POET(2), missing="pairwise")
+    assert np.diag(first) == pytest.approx(np.nanvar(x, axis=0, ddof=1))

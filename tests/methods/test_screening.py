@@ -13,7 +13,7 @@ from fspd_xp._backend.kernels.cuda import CudaKernels
 from fspd_xp._methods.threshold import screening, sieve
 from fspd_xp._methods.threshold.entries import Thresholded
 from tests import reference
-from tests.support import assert_close, data_file, host
+from tests.support import assert_close, data_file, host, noise
 
 pytestmark = pytest.mark.filterwarnings("ignore::fspd_xp.FSPDWarning")
 RNG = np.random.default_rng(0)
@@ -22,7 +22,7 @@ KINDS = {
     "the model": X,
     "shuffled": X[:, RNG.permutation(700)],
     "heavy tails": X / np.sqrt(RNG.chisquare(3, (62, 1)) / 3),
-    "wild cells": X * np.where(RNG.random(X.shape) < 1e-3, 30, 1),
+    "outliers": X * np.where(RNG.random(X.shape) < 1e-3, 30, 1),
     "unlike scales": X * RNG.lognormal(0, 1.5, 700),
     "one giant": X * np.where(np.arange(700) == 5, 1e20, 1),
     "a large mean": X + 1e8,
@@ -174,3 +174,14 @@ def test_the_sieve_finds_the_largest_entry_where_the_variances_are_alike(on, mon
     monkeypatch.setattr(_limits, "SCREEN_FROM", 0)
     result = fspd_xp.regularize(on(x), standardize=True)
     assert result.cv.grid[-1] == pytest.approx(np.abs(np.triu(np.corrcoef(x.T), 1)).max())
+
+
+@pytest.mark.parametrize("method", ["soft", "hard", "adaptive"])
+@pytest.mark.parametrize("seed", range(3))
+def test_screening_is_not_misled_by_a_few_large_variances(monkeypatch, method, seed):
+    x = noise(50, 900, seed)
+    large = np.random.default_rng(seed).choice(900, 2 + seed, replace=False)
+    x[:, large] = 300 * (x[:, large] + 0.8 * noise(50, 1, seed + 9))
+    exact = fspd_xp.regularize(x, method)
+    monkeypatch.setattr(_limits, "SCREEN_FROM", 0)
+    assert fspd_xp.regularize(x, method).method.value == pytest.approx(exact.method.value)

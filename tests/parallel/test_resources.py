@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import fspd_xp
 from fspd_xp import POET, Band, simulate
+from fspd_xp._backend import memory
 from fspd_xp._methods.threshold import binning
 from tests.support import assert_close, python
 
@@ -129,3 +130,20 @@ def test_a_small_problem_loads_nothing_heavy():
     )
     heavy = {"numba", "cupy", "pandas", "sklearn", "matplotlib", "dask", "pyarrow"}
     assert "fspd_xp" in loaded.split() and not heavy & set(loaded.split())
+
+
+@pytest.mark.filterwarnings("ignore:The repair deserves")
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_memory_limit_of_a_jobs_own_cgroup(tmp_path, monkeypatch, version):
+    job = tmp_path / ("memory" if version == 1 else "") / "slurm" / "job_7"
+    (job / "step_0").mkdir(parents=True)
+    files = ("limit_in_bytes", "usage_in_bytes") if version == 1 else ("max", "current")
+    texts = ("9000", "5000", "total_inactive_file 30\ninactive_file 30")
+    for name, text in zip((*files, "stat"), texts, strict=True):
+        (job / f"memory.{name}").write_text(text)
+    (tmp_path / "own").write_text(
+        ("4:memory:" if version == 1 else "0::") + "/slurm/job_7/step_0\n"
+    )
+    monkeypatch.setattr(memory, "_CGROUP", tmp_path)
+    monkeypatch.setattr(memory, "_MEMBERSHIP", tmp_path / "own")
+    assert memory.available() == 4030

@@ -8,9 +8,10 @@ import pytest
 
 import fspd_xp
 from fspd_xp import FSPDWarning, _limits
+from fspd_xp.simulate import sample
 from tests import reference
 from tests.repair.nearest import optimum
-from tests.support import assert_close, host
+from tests.support import assert_close, caught, host
 
 pytestmark = pytest.mark.filterwarnings("ignore:The repair deserves")
 
@@ -115,3 +116,65 @@ def test_one_warning_for_all_and_a_pointer_from_repair():
         assert not fspd_xp.nearest_stack(stack(), max_iter=2).converged.all()
     with pytest.raises(ValueError, match="repair_stack"):
         fspd_xp.repair(given)
+
+
+INDEFINITE = np.array([[1, 0.9, 0.1], [0.9, 1, 0.9], [0.1, 0.9, 1]])
+STACK_REPAIRS = [fspd_xp.repair_stack, fspd_xp.nearest_stack]
+
+
+@pytest.mark.filterwarnings("ignore::fspd_xp.FSPDWarning")
+@pytest.mark.parametrize("mend", STACK_REPAIRS)
+def test_a_stack_reports_the_change_to_a_matrix_that_it_deferred(on, mend):
+    stack = np.stack([np.eye(3), np.diag([1.0, 0.0, 2.0]), 1e-150 * INDEFINITE])
+    result = mend(on(stack))
+    moved = np.linalg.norm(host(result.matrix) - stack, axis=(1, 2))
+    assert result.distance == pytest.approx(moved, rel=1e-9, abs=0)
+    assert moved[1] > 0
+
+
+@pytest.mark.filterwarnings("ignore::fspd_xp.FSPDWarning")
+@pytest.mark.parametrize("mend", STACK_REPAIRS)
+def test_a_matrix_of_zeros_takes_the_scale_of_the_others(mend):
+    result, said = caught(mend, np.stack([1e-8 * np.eye(3), np.zeros((3, 3)), 3e-8 * np.eye(3)]))
+    assert_close(result.matrix[1], 2e-10 * np.eye(3), 1e-6)
+    assert "all zero, so their scale is made up in 1 (first in matrix 1)" in said[0]
+
+
+@pytest.mark.filterwarnings("ignore::fspd_xp.FSPDWarning")
+@pytest.mark.parametrize("keep_diagonal", [False, True])
+@pytest.mark.parametrize(
+    "pair", list(zip(STACK_REPAIRS, [fspd_xp.repair, fspd_xp.nearest], strict=True))
+)
+def test_a_stack_warns_where_its_matrix_alone_would(pair, keep_diagonal):
+    rng = np.random.default_rng(0)
+    for _ in range(25):
+        x = rng.standard_normal((rng.choice([3, 5, 30]), 8)) * rng.lognormal(0, rng.random() * 2, 8)
+        matrix = np.corrcoef(x.T) if rng.random() < 0.3 else np.cov(x.T)
+        matrix *= np.abs(np.subtract.outer(range(8), range(8))) < rng.choice([2, 8])
+        in_stack = caught(pair[0], [matrix], keep_diagonal=keep_diagonal)[1]
+        alone = caught(pair[1], matrix, keep_diagonal=keep_diagonal)[1]
+        assert bool(in_stack) == bool(alone), (in_stack, alone)
+
+
+ROWS = sample("m1", 60, 10)
+
+
+@pytest.mark.filterwarnings("ignore::fspd_xp.FSPDWarning")
+@pytest.mark.parametrize("mend", STACK_REPAIRS)
+@pytest.mark.parametrize("window", ["rolling", "ewm"])
+def test_moving_covariances_come_back_as_the_frame_that_they_were(mend, window):
+    returns = pd.DataFrame(ROWS[:20, :4], pd.bdate_range("2021-01-04", periods=20), list("abcd"))
+    moving = getattr(returns, window)(3).cov()
+    result = pickle.loads(pickle.dumps(mend(moving)))
+    frame = result.to_frame()
+    pd.testing.assert_frame_equal(frame.isna(), moving.isna())
+    pd.testing.assert_frame_equal(frame.dropna(), mend(moving.dropna()).to_frame())
+    assert np.isnan(result.distance[0])
+    assert "nan" not in repr(result)
+
+
+@pytest.mark.filterwarnings("ignore::fspd_xp.FSPDWarning")
+def test_the_frame_of_an_array_has_a_level_for_the_matrix():
+    frame = fspd_xp.repair_stack([np.eye(3), 2 * np.eye(3)]).to_frame()
+    assert frame.index.names == ["matrix", None]
+    assert_close(frame.loc[1].to_numpy(), 2 * np.eye(3))

@@ -4,10 +4,12 @@ import dataclasses
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
+import scipy.sparse
 
 import fspd_xp
-from fspd_xp import POET, simulate
+from fspd_xp import POET, FSPDWarning, simulate
 from fspd_xp._matrix import CsrMatrix
 from tests.support import assert_close
 
@@ -74,3 +76,34 @@ def test_the_tuned_method_gives_the_same_estimate_without_tuning():
     for name in ("soft", "hard", "adaptive", "taper", "poet"):
         tuned = fspd_xp.fspd(X[:, :80], name)
         assert_close(fspd_xp.fspd(X[:, :80], tuned.method).matrix, tuned.matrix)
+
+
+NARROW = simulate.sample("m1", 50, 6)
+
+
+def test_an_operand_in_another_order_is_aligned_aloud():
+    result = fspd_xp.fspd(pd.DataFrame(NARROW, columns=list("uvwxyz")))
+    v = pd.Series(np.arange(6.0), list("uvwxyz"))
+    with pytest.warns(FSPDWarning, match="another order"):
+        assert_close(result.solve(v[::-1]), np.linalg.solve(result.matrix, v))
+
+
+@pytest.mark.filterwarnings("ignore:The repair deserves")
+def test_a_singular_residual_beside_factors(on_sparse):
+    first = fspd_xp.regularize(on_sparse(NARROW), POET(2, "sample"), sparse=True)
+    assert_close(first.solve(np.ones(6)), np.linalg.solve(np.cov(NARROW.T), np.ones(6)))
+    assert first.logdet() == pytest.approx(np.linalg.slogdet(np.cov(NARROW.T))[1])
+
+
+@pytest.mark.filterwarnings("ignore:The repair deserves")
+def test_the_determinant_of_a_tree_needs_no_wide_factor(free_memory):
+    child = np.arange(1, 20_000)
+    links = scipy.sparse.coo_array(
+        (np.full(child.size, 0.2), (child, (child - 1) // 2)), (20_000,) * 2
+    )
+    result = fspd_xp.repair(links + links.T + scipy.sparse.eye_array(20_000))
+    pivots = np.ones(20_000)
+    for node in child[::-1]:
+        pivots[(node - 1) // 2] -= 0.04 / pivots[node]
+    free_memory(3e7)
+    assert result.logdet() == pytest.approx(np.log(pivots).sum())

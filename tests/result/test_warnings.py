@@ -105,3 +105,13 @@ def test_the_command_line_gives_the_advice_as_flags(tmp_path, capsys):
     (line,) = capsys.readouterr().err.splitlines()
     command, *flags = line.rpartition("Try ")[2].removesuffix(".").split()
     assert main([command, str(path), *flags]) == 0 and not capsys.readouterr().err
+
+
+NARROW = simulate.sample("m1", 50, 6)
+
+
+@pytest.mark.filterwarnings("ignore:The repair deserves")
+def test_variables_without_any_correlation_are_named():
+    frame = pd.DataFrame(NARROW * [1, 0, 1, 1, 0, 1], columns=list("uvwxyz"))
+    with pytest.raises(ValueError, match=r"'v'.*'y'"):
+        fspd_xp.repair(frame.corr())

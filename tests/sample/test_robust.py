@@ -117,7 +117,7 @@ def test_rare_values_of_counts_and_genotypes_survive(on_sparse):
     x = np.c_[counts, rng.binomial(2, np.linspace(0.02, 0.98, 40), (150, 40))].astype(float)
     result = fspd_xp.regularize(on_sparse(scipy.sparse.csr_array(x)), "sample", robust=True)
     assert_close(result, np.cov(x.T))
-    assert not result.wild_cells.any() and "wild cells            none" in repr(result)
+    assert not result.wild_cells.any() and "outliers              none" in repr(result)
 
 
 @pytest.mark.slow

@@ -9,6 +9,7 @@ from sklearn.model_selection import TimeSeriesSplit
 
 import fspd_xp
 from fspd_xp import POET, Band, simulate
+from fspd_xp.simulate import sample
 from fspd_xp.sklearn import FSPDCovariance
 from tests import reference
 from tests.support import assert_close
@@ -168,3 +169,12 @@ def test_bad_weights(weights, message):
 def test_a_ready_matrix_has_no_rows():
     with pytest.raises(ValueError, match=r"nearest\(x, weights"):
         fspd_xp.fspd(np.eye(4), weights=np.ones(4))
+
+
+ROWS = sample("m1", 60, 10)
+
+
+def test_rows_of_weight_zero_are_not_called_missing():
+    report = repr(fspd_xp.fspd(ROWS, weights=np.arange(60) >= 10))
+    assert "10 rows dropped, for a weight of zero" in report
+    assert "missing" not in report

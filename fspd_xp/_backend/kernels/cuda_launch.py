@@ -92,7 +92,7 @@ def _binned(
 
 
 def bin_sums(index: DeviceArray, columns: Sequence[DeviceArray], count: int) -> DeviceArray:
-    """See `Kernels.bin_sums`."""
+    """Launch the kernel that adds up columns in bins, as `Kernels.bin_sums` does."""
     tables, copies, shared = _tables(max(index.size, 1), count, len(columns))
     arguments = (
         cupy.ascontiguousarray(cupy.stack(columns), np.float64),
@@ -121,7 +121,7 @@ def bin_folds(tile: FoldData, bins: Bins, n_moments: int) -> DeviceArray:
 
 
 def bin_entries(tile: FoldTile, on_diagonal: bool, bins: Bins, n_moments: int) -> DeviceArray:
-    """See `Kernels.bin_entries`."""
+    """Launch the kernel that bins a tile's moments, as `Kernels.bin_entries` does."""
     train = cupy.ascontiguousarray(tile.train)
     arguments = (
         train,
@@ -170,7 +170,7 @@ def sift(
 
 
 def pair_products(stack: DeviceArray, rows: DeviceArray, cols: DeviceArray) -> DeviceArray:
-    """See `Kernels.pair_products`."""
+    """Launch the kernel for the products of listed pairs, as `Kernels.pair_products` does."""
     products = cupy.empty((stack.shape[1], rows.size), stack.dtype)
     lanes = _lanes(stack.shape[2], each=4)
     if rows.size:

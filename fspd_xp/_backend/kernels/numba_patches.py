@@ -112,7 +112,7 @@ def larger(context: Any, left: Any, right: Any) -> Any:
 
 @intrinsic
 def magnitudes(context: Any, patch: Any) -> Any:
-    """The absolute values."""
+    """Take the absolute value of each entry of a patch."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         fabs = cgutils.get_or_insert_function(
@@ -169,7 +169,7 @@ def store(context: Any, stack: Any, k: Any, patch: Any) -> Any:
 
 @intrinsic
 def load(context: Any, stack: Any, k: Any) -> Any:
-    """The reverse of `store`."""
+    """Read patch `k` of a stack into registers."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         place = _address(context, builder, args[0], stack, args[1])

@@ -161,14 +161,14 @@ def _sift(
 def _weight(
     fourth: float, s: float, mass: float, divisor: float, rate: float, least: float
 ) -> float:
-    """As in `Sample.weight_from`."""
+    """Form one entry's adaptive weight, by the formula of `Sample.weight_from`."""
     spread = (s * s * (mass - 2 * divisor) + fourth) * (rate / mass)
     return math.sqrt(max(spread, least * least))
 
 
 @inlined
 def _add_moments(table: Block, bins: _Layout, s: float, t: float, w: float) -> None:
-    """As in `Kernels.bin_entries`."""
+    """Add to `table` the moments of a training entry s, its test entry t and its weight w."""
     edges, lookup, per_step = bins
     key = abs(s) / w
     if lookup.size:
@@ -228,7 +228,7 @@ def _bin_pairs(
 def screen_tile(
     bounds: ScreeningBounds, pairs: PairData, bins: Bins, rows: slice, cols: slice
 ) -> BinnedPairs:
-    """See `Kernels.screen_tile`."""
+    """Bin a tile's large entries and list their pairs, as `Kernels.screen_tile` does."""
     n_folds = bounds.data.shape[0]
     squares = bounds.squares or (bounds.data[:0], bounds.data[:0])
     stacks = (bounds.data, bounds.means[:, None, :], bounds.bars[None, None, :], *squares)

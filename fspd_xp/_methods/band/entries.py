@@ -71,7 +71,7 @@ class Banded(Entries):
         return xp.where(u <= shape.end, shape.weight(xp, xp.minimum(u, 1.0)), 0.0)
 
     def dense(self, tile: Tile) -> Array:
-        """A whole tile."""
+        """Form a tile of the banded or tapered covariance, with its zeros."""
         backend = self.sample.backend
         entries = self.sample.covariance(tile)
         if self.is_empty:

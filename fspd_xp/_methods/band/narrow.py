@@ -26,7 +26,7 @@ class Runs(NamedTuple):
     reach: int
 
     def strips(self, side: int) -> list[slice]:
-        """Cover the variables."""
+        """Cut the variables into runs, each of which is one piece of work."""
         block = max(self.reach, _LEAST_BLOCK)
         length = block * max(1, 4 * side * side // (block * max(self.n_rows // 4, block)))
         return [slice(top, min(top + length, self.p)) for top in range(0, self.p, length)]

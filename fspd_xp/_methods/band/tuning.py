@@ -127,8 +127,8 @@ def _binned_sums(
 def cross_validate(shape: Shape, widest: float, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     """The widths, and Σ over folds of ‖T(S_train) − S_test‖²_F for each.
 
-    With gaps in the data, entries beyond `widest` are left out. They would add the same amount
-    to every width, and only a full pass could find it.
+    With missing values in the data, entries beyond `widest` are left out. They would add the same
+    amount to every width, and only a full pass could find it.
     """
     places = problem.places
     folds = problem.folds()

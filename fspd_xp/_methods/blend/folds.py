@@ -26,7 +26,7 @@ _FEWEST_ROWS = 24
 _MOST_ROWS = 4000
 #: With fewer training values, a column's scale is too uncertain for it to be scored.
 _FEWEST_VALUES = 10.0
-#: A held-out value beyond this many standard deviations is wild; see `_capped`.
+#: A held-out value beyond this many standard deviations is an outlier; see `_capped`.
 _WILD = 8
 #: Where only sums are known, the bound on each variable's held-out root mean square.
 _WIDEST = 2.0
@@ -83,7 +83,7 @@ class Fold:
 
     @classmethod
     def of_rows(cls, sample: Sample, splits: Splits, fold: int) -> Fold:
-        """Gaps in the training rows are filled in for the scores."""
+        """Missing values in the training rows are filled in for the scores."""
         backend = sample.backend
         xp = backend.xp
         most = min(max(_FEWEST_ROWS, _MOST_VALUES // sample.p), max(_MOST_ROWS, sample.p))
@@ -179,7 +179,7 @@ class Losses:
 
     @classmethod
     def of(cls, folds: list[Fold], totals: np.ndarray, n_fitted: int, p: int) -> Losses:
-        """From each row's loss over `p` variables."""
+        """Collect the held-out rows' losses, each a total over `p` variables, from all folds."""
         weights = np.concatenate([fold.weights for fold in folds])
         effective = sum(fold.effective for fold in folds)
         return cls(
@@ -194,7 +194,7 @@ class Losses:
 
     @property
     def mean(self) -> float:
-        """Over the rows."""
+        """The weighted mean of the held-out rows' losses."""
         return float(self.values @ self.shares)
 
     def mean_on(self, first: Fold) -> float:
@@ -207,7 +207,7 @@ class Losses:
         return self.mean + 2 * self.n_fitted / (self.effective * self.p)
 
     def standard_error(self, other: Losses) -> float:
-        """That of the difference between two estimates."""
+        """Estimate the standard error of the difference between this mean loss and another."""
         difference = self.mean - other.mean
         if not self.has_rows:  # then it is taken as for normal rows
             return 2 * math.sqrt(abs(difference) / (self.effective * self.p))

@@ -116,7 +116,7 @@ class Layout:
         return table
 
     def band(self, weights: np.ndarray) -> Array:
-        """B."""
+        """Form the band part B of the blend for these weights, as (blocks, side, 2 · side)."""
         backend = self.backend
         xp = backend.xp
         diagonal = (

@@ -38,7 +38,7 @@ class Precision(NamedTuple):
 
     @classmethod
     def of(cls, layout: Layout, weights: np.ndarray) -> Precision | None:
-        """None if B is not positive definite."""
+        """Factor the blend with these weights. None if its band part is not positive definite."""
         backend = layout.backend
         xp = backend.xp
         factor = factor_band(backend, layout.band(weights))

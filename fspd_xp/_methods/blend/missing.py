@@ -1,8 +1,8 @@
-"""Fill gaps by what a blend expects there, given the rest of the row.
+"""Fill missing values by what a blend expects there, given the rest of the row.
 
-With P the precision matrix, m a row's gaps and o its other places, that is xₘ = −Pₘₘ⁻¹Pₘₒxₒ. Test
-rows also get noise of the variance that is left, or they would seem easier to foretell than
-they are.
+With P the precision matrix, m a row's missing values and o its other places, that is xₘ =
+−Pₘₘ⁻¹Pₘₒxₒ. Test rows also get noise of the variance that is left, or they would seem easier to
+foretell than they are.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ from fspd_xp._sample.places import Places
 from fspd_xp._sample.rows import Rows
 from fspd_xp._sample.sample import Sample
 
-#: Scattered gaps hardly depend on each other, so a few steps will do.
+#: Scattered missing values hardly depend on each other, so a few steps will do.
 _STEPS = 6
 #: A fit on roughly filled rows can be too sure of itself for the finer work.
 _LEAST_IDENTITY = 1e-3
@@ -66,7 +66,7 @@ class _Filler:
         return filled.scaled(1 / spread_of(filled)).principal_scores()
 
     def filled(self, rows: Rows, with_noise: bool = False) -> Rows:
-        """The rows without gaps. Conjugate gradients solve for all of them at once."""
+        """The rows without missing values. Conjugate gradients solve for all of them at once."""
         if rows.seen is None:
             return rows
         layout = self._precision.layout

@@ -55,7 +55,7 @@ class Part(NamedTuple):
 
     @property
     def components(self) -> slice:
-        """Its columns among the principal scores."""
+        """The part's columns among the principal scores."""
         return slice(self.start, self.stop)
 
     @property
@@ -65,7 +65,7 @@ class Part(NamedTuple):
 
     @property
     def name(self) -> str:
-        """As in the table above."""
+        """The part's name in `Blend.weights`."""
         if self.kind is Kind.IDENTITY:
             return "identity"
         if self.kind is Kind.COMPONENTS:

@@ -88,14 +88,14 @@ def losses(scorer: Scorer, point: Point) -> np.ndarray | None:
 
 
 def gradient(scorer: Scorer, point: Point) -> np.ndarray:
-    """At a point that has losses."""
+    """Differentiate a fold's loss by each weight, at a point whose blend is definite."""
     likelihood = _likelihood(scorer, point)
     assert likelihood is not None
     return likelihood.gradient()
 
 
 def information(scorer: Scorer, request: tuple[Point, np.ndarray]) -> np.ndarray:
-    """At such a point, among some chosen parts."""
+    """Form a fold's Fisher information among some of the parts, at such a point."""
     point, chosen = request
     likelihood = _likelihood(scorer, point)
     assert likelihood is not None

@@ -118,7 +118,7 @@ class Selection:
         return self.tried[-1]
 
     def _first_parts(self, is_learned: bool) -> Weights:
-        """With the weights to start from."""
+        """Choose the parts that the search starts from, with their first weights."""
         most_components = max(256, math.isqrt(_limits.BLEND_LOADINGS // self._places.p))
         start = dict.fromkeys(parts.diagonals(self._rank), 0.01)
         start |= dict.fromkeys(parts.runs_of_components(self._rank, most_components), 0.3)
@@ -127,7 +127,7 @@ class Selection:
         return start | {IDENTITY: 0.3}
 
     def run(self) -> Fit:
-        """The best blend."""
+        """Search the orders and the widths, and return the blend with the least held-out loss."""
         with self._runner.bar(itertools.count(), None, "fitting a blend") as steps:
             self._tick = iter(steps).__next__
             return self._best()
@@ -148,7 +148,7 @@ class Selection:
         return self._with_margin(fitter, best)
 
     def _refilled(self, fitter: Fitter, last: Fit) -> tuple[Fitter, Fit]:
-        """Fill the gaps by the first fit, and go on from there."""
+        """Fill the missing values by the first fit, and go on from there."""
         is_learned = parts.is_learned(last.weights)
         orders = fitter.variables if is_learned else [None] * len(self.folds)
         places = [self._places if order is None else Places.in_sequence(order) for order in orders]

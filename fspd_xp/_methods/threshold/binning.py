@@ -105,7 +105,7 @@ class Candidates:
 
     @functools.cached_property
     def edges(self) -> np.ndarray:
-        """Those of the bins."""
+        """The sorted, distinct cutoffs, between which the entries are binned."""
         return np.unique(self.cutoffs)
 
     def loss(self, table: np.ndarray) -> np.ndarray:

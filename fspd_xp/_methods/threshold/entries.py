@@ -63,7 +63,7 @@ class Thresholded(Entries):
         return rules.shrink_survivors(self.sample.backend.xp, self.rule, survivors, threshold)
 
     def dense(self, tile: Tile) -> Array:
-        """A whole tile."""
+        """Form a tile of the thresholded covariance, with its zeros."""
         xp = self.sample.backend.xp
         entries, keys, weight = self.keyed(tile)
         survives = xp.abs(keys) >= float(self.cutoff(self.value))

@@ -52,7 +52,7 @@ def densities(entries: Thresholded, grid: np.ndarray, runner: Runner) -> np.ndar
 
 
 def default_grid(sample: Sample, adaptive: bool, runner: Runner) -> np.ndarray:
-    """The paper's candidates."""
+    """Make the paper's 101 even steps, from 0 to the largest entry or, if adaptive, to 4."""
     return _STEPS * (_LARGEST_DELTA if adaptive else largest_off_diagonal(sample, runner))
 
 

@@ -50,7 +50,7 @@ class Component(NamedTuple):
     labels: Labels
 
     def on(self, backend: Backend) -> Component:
-        """From the host, on a worker's device."""
+        """Move a component from the host to a worker's device."""
         problem = replace(
             self.problem,
             target=moved(self.problem.target, backend),

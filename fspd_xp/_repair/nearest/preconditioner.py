@@ -44,11 +44,11 @@ class Preconditioner:
         return block + self._axes @ ((self._damping**power - 1) * (self._axes.T @ block))
 
     def factors(self, point: Array) -> Array:
-        """V from W."""
+        """Turn a point W of the search into the multiplier's factors V."""
         return self._evened(point, 1) * self._scale
 
     def point(self, factors: Array) -> Array:
-        """W from V."""
+        """Turn the multiplier's factors V into a point W of the search."""
         return self._evened(factors / self._scale, -1)
 
     def gradient(self, half: Array) -> Array:

@@ -77,7 +77,7 @@ class NearestProblem:
 
     @property
     def has_fixed_variance(self) -> Array:
-        """For each variable, whether its diagonal entry must stay."""
+        """Say for each variable whether its diagonal entry must stay."""
         return self.inverse_weights.diagonal == 0
 
     def floor_of(self, members: np.ndarray) -> Array:
@@ -134,11 +134,11 @@ class Convergence(NamedTuple):
 
     @classmethod
     def of_all(cls, parts: Iterable[Convergence]) -> Convergence:
-        """That of several sets of components together."""
+        """Combine the reports on several disjoint sets of components."""
         return functools.reduce(cls.joined, parts, cls())
 
     def joined(self, other: Convergence) -> Convergence:
-        """That of both sets of components together."""
+        """Combine this report with that on another set of components."""
         return Convergence(
             distance=math.hypot(self.distance, other.distance),
             lower_bound=math.hypot(self.lower_bound, other.lower_bound),

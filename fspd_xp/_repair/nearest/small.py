@@ -120,7 +120,7 @@ class Solved(NamedTuple):
 
     @property
     def together(self) -> Convergence:
-        """That of a matrix with all these blocks."""
+        """Report on the matrix that has all these blocks on its diagonal."""
         return Convergence(
             distance=float(np.linalg.norm(self.distances)),
             lower_bound=float(np.linalg.norm(self.lower_bounds)),

@@ -1,4 +1,4 @@
-"""Complete data that stands in for data with gaps, so that its covariance is semidefinite.
+"""Fill in missing values, so that the covariance is semidefinite.
 
 Each gap gets its column's mean. That would weaken the correlations of a short history, so those
 columns get the prediction of a ridge regression on the long ones (after Stambaugh 1997). What
@@ -102,7 +102,7 @@ def score_sums(sample: Moments, scoring: Array, short: Array) -> ScoreSums:
 
 
 def _slopes(backend: Backend, normal: Array, cross: Array, squares: Array, count: Array) -> Array:
-    """Each column's, with the ridge that generalised cross-validation prefers."""
+    """Fit each short column's (k,) slopes, with the ridge that generalised CV prefers."""
     xp = backend.xp
     # On the eigenvectors of the normal matrix, each ridge costs only a division.
     values, axes = backend.eigh(normal)
@@ -152,7 +152,7 @@ def without_missing(sample: Sample) -> Sample:
 
 
 def filled(sample: Moments) -> Sample:
-    """The same variances, and about the same correlations, without gaps. It must be centred."""
+    """Complete a centred sample, with the same variances and about the same correlations."""
     backend = sample.backend
     xp = backend.xp
     wanted = as_float64(sample.variances()) * (sample.mass - sample.mass / sample.effective)

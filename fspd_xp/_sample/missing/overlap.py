@@ -1,4 +1,4 @@
-"""What gaps cost: pairs that share too few rows, and correlations that filling weakens."""
+"""What missing values cost: pairs that share few rows, and correlations that filling weakens."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from fspd_xp._sample.sample import Sample
 from fspd_xp._sample.tiles import Strip, Tile
 
 _NAMED = 3
-#: With fewer gaps than this share, filling cannot take a third off the correlations.
+#: With fewer missing values than this share, filling cannot take a third off the correlations.
 _MANY_GAPS = 0.2
 _LEAST_KEPT = 2 / 3
 _COMPARED_COLUMNS = 128
@@ -63,7 +63,7 @@ def thin_pairs(
         warn(
             f"Too little overlap: {count:,} pair(s) of columns share fewer than two rows, such as "
             f"{names}. Their covariance cannot be estimated and is {fate}. "
-            "Drop the columns with most gaps if that matters."
+            "Drop the columns with most missing values if that matters."
         )
     return int(count)
 
@@ -107,6 +107,6 @@ def warn_if_weakened(gappy: Moments, filled: Sample, allows_pairwise: bool) -> N
     if left < _LEAST_KEPT * whole:
         way_out = 'missing="pairwise"' + ("" if allows_pairwise else ' with method="auto"')
         warn(
-            f"Filling this many gaps keeps only about {left / whole:.0%} of the correlations. "
-            f"Pass {way_out}."
+            f"Filling this many missing values keeps only about {left / whole:.0%} of the "
+            f"correlations. Pass {way_out}."
         )

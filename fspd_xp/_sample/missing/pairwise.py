@@ -1,4 +1,4 @@
-"""Data with gaps, in memory."""
+"""Data with missing values, in memory."""
 
 from __future__ import annotations
 

@@ -113,7 +113,7 @@ class Part:
     masses: tuple[float, float] | None = None
 
     def within(self, window: Window) -> np.ndarray:
-        """Its places in a window."""
+        """Find the positions of the part's rows within a window."""
         if self.marks is None:
             return np.arange(window.rows.size)
         if self.label is not None:
@@ -151,7 +151,7 @@ class Store:
     def _bytes(self, tile: Tile, highest: int) -> int:
         """Estimate the memory that a tile's sums take, up to some power."""
         height, width = (side.stop - side.start for side in tile)
-        # Without gaps, a sum with a zeroth power is only a vector.
+        # Without missing values, a sum with a zeroth power is only a vector.
         if self.source.has_gaps:
             count = len(powers_up_to(highest, self.is_weighted))
         else:

@@ -130,7 +130,7 @@ class StreamedSample(Moments):
         return xp.take(xp.take(self.scatter(0), chosen, axis=0), chosen, axis=1)
 
     def scatter(self, exponent: int = 1) -> Array:
-        """Σ w · yyᵀ, with 0 in the gaps; for the exponent 0, the weight that each pair shares."""
+        """Give Σ w · yyᵀ, with 0 for a missing y; for the exponent 0, each pair's shared weight."""
         return self.power_sum(self.store.everything, Powers(exponent, exponent))
 
     def overlap_root(self) -> Array:
@@ -169,7 +169,7 @@ class StreamedSample(Moments):
         return self._from(step, has_gaps=False)
 
     def mapped(self, linear: Callable[[Array], Array]) -> Sample:
-        """Without gaps, the second moments follow from those that are kept, with no pass."""
+        """For complete rows, the second moments follow from those that are kept, with no pass."""
         new = self.changed(lambda rows: rows.with_values(linear(as_float64(rows.values))))
 
         def change(own: PowerSums) -> PowerSums:
@@ -218,7 +218,7 @@ class StreamedSample(Moments):
         return HeldOut(train, rows.with_values(rows.values - train.means()[:, None]))
 
     def test_moments(self, splits: Splits, fold: int) -> TestMoments:
-        """From the sums that are kept, with no pass."""
+        """Form a fold's test moments from the sums that are kept, with no pass over the rows."""
         train, test = map(self._of, self.folds[fold])
         means = train.means()
 
@@ -232,7 +232,7 @@ class StreamedSample(Moments):
         return TestMoments(train, moments, test.effective)
 
     def test_squares(self, splits: Splits) -> Iterator[TestSquares]:
-        """From the sums that are kept, with no pass."""
+        """Spread each fold's test rows along the training axes, from the sums that are kept."""
         xp = self.backend.xp
         for train, test in self.sides():
             own = test.means()

@@ -32,7 +32,7 @@ class FoldSums:
 
     @classmethod
     def empty(cls, n_folds: int, p: int, highest_power: int) -> FoldSums:
-        """Of no rows."""
+        """Make the sums of no rows, to which batches are then added."""
         return cls(
             [PowerSums({})] * n_folds, np.zeros((n_folds, 3)), np.full(p, np.nan), highest_power
         )
@@ -94,7 +94,7 @@ class FoldSums:
 
     @classmethod
     def of_state(cls, state: dict[str, Any]) -> FoldSums:
-        """Undo `as_state`."""
+        """Rebuild the sums from the plain types of `as_state`."""
         return replace(cls(**state), sums=list(map(PowerSums, state["sums"])))
 
 

@@ -43,9 +43,9 @@ def cases(p: int) -> Iterator[tuple[str, Callable[..., Result]]]:
     yield "soft, weighted", functools.partial(fit, x, weights=np.linspace(1, 2, 100))
     tall = fspd_xp.simulate.sample("m1", _limits.STREAM_FROM // _SMALL + 1, _SMALL)
     yield "soft, tall", functools.partial(fit, tall)
-    yield "soft, with gaps", functools.partial(fit, gaps, missing="pairwise")
+    yield "soft, with missing values", functools.partial(fit, gaps, missing="pairwise")
     yield (
-        "gaps filled",
+        "missing values filled",
         functools.partial(fit, np.where(np.tri(100, p, -70), np.nan, x), missing="fill"),
     )
     smooth = fspd_xp.Taper(max_width=9, shape="gaspari-cohn")
@@ -55,7 +55,7 @@ def cases(p: int) -> Iterator[tuple[str, Callable[..., Result]]]:
         functools.partial(fit, x, smooth, positions=places * p**0.5, sparse=True),
     )
     yield (
-        "auto, with gaps",
+        "auto, with missing values",
         functools.partial(fit, gaps[:, : _SMALL // 3], "auto", missing="pairwise"),
     )
     yield "auto", functools.partial(fit, x[:, :_SMALL], "auto")

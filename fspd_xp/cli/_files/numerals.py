@@ -56,13 +56,13 @@ def is_number(cell: str) -> bool:
 
 
 def as_code(token: str, mark: str) -> float | None:
-    """The number that a mark of gaps stands for, by the file's decimal mark or else the other."""
+    """Parse a code for missing values, by the file's decimal mark or else the other."""
     values = (parse(token, each) for each in (mark, ".", ",") if re.search(r"\d", token))
     return next((value for value in values if value is not None), None)
 
 
 class Spelling:
-    """How one file writes its numbers and its gaps."""
+    """How one file writes its numbers and its missing values."""
 
     def __init__(self, mark: str, layout: Layout) -> None:
         self.mark = mark
@@ -80,7 +80,7 @@ class Spelling:
         return math.nan
 
     def row(self, row: Row) -> tuple[np.ndarray, np.ndarray]:
-        """A row's values, with NaN for gaps and for text, and which of its cells are text."""
+        """Parse a row, with NaN for all but numbers. Also say which of its cells are text."""
         cells = row.cells
         values = np.full(len(cells), math.nan)
         is_text = np.zeros(len(cells), bool)

@@ -34,7 +34,7 @@ class Row(NamedTuple):
         return cells[index] if index < len(cells) else ""
 
     def holding(self, cells: Iterable[str]) -> Row:
-        """The same line with other cells."""
+        """Copy the row with other cells, and the same line number."""
         return Row(self.line, JOINT.join(cells))
 
 

@@ -56,7 +56,7 @@ def has_digit(label: str) -> bool:
 
 
 def is_whole(values: np.ndarray) -> np.ndarray:
-    """Whether each vector along the last axis holds only whole numbers and gaps."""
+    """Whether each vector along the last axis holds only whole numbers and missing values."""
     return np.asarray(~np.any(np.abs(values - np.round(values)) > 0, axis=-1))
 
 
@@ -67,7 +67,7 @@ def is_ordered(values: np.ndarray) -> np.ndarray:
 
 
 def is_sorted(values: np.ndarray) -> np.ndarray:
-    """As `is_ordered`, but values may repeat."""
+    """Say whether values never fall, or never rise."""
     steps = np.diff(values)
     return np.asarray(np.all(steps >= 0, axis=-1) | np.all(steps <= 0, axis=-1))
 

@@ -66,7 +66,7 @@ def _table(path: Path, entries: np.ndarray, counts: np.ndarray | None, layout: L
 
 
 def read_binary(path: Path, stream: IO[bytes], layout: Layout) -> Table:
-    """A .grm.bin."""
+    """Read a .grm.bin: the lower triangle in float32, row by row."""
     data = all_bytes(stream, 6)
     if len(data) % 4:
         raise FileError("Its size is not that of float32 values. It is cut short or damaged.")

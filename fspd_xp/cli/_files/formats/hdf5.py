@@ -37,7 +37,9 @@ def _values(dataset: h5py.Dataset) -> np.ndarray:
 
 
 def _strings(nodes: Nodes, path: str) -> Labels | None:
-    dataset = nodes.get(f"{path}/values", nodes.get(path))  # AnnData's strings that may have gaps
+    dataset = nodes.get(
+        f"{path}/values", nodes.get(path)
+    )  # AnnData's strings that may have missing values
     if not hasattr(dataset, "dtype"):
         return None
     limits.require_memory(100 * dataset.size)  # type: ignore[union-attr]

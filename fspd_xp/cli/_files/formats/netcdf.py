@@ -37,7 +37,7 @@ class Variable(NamedTuple):
         return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).split()
 
     def unpacked(self) -> np.ndarray:
-        """The values in their units, with NaN for gaps."""
+        """The values in their units, with NaN for missing values."""
         stored = self.read()
         notes = self.attributes
         codes = [

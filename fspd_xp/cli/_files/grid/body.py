@@ -93,7 +93,7 @@ def _body(lines: list[Line], start: int, header: Header | None, usual: Usual) ->
     below = -1 if header is None else header.indices[-1]
 
     def belongs(i: int, line: Line) -> bool:
-        """Whether a row is data. One that is mostly gaps may stand above the first full one."""
+        """Whether a row is data. One that is mostly empty may stand above the first full one."""
         if line.is_comment or i <= below:
             return False
         if i >= start or (header is not None and line.numbers):

@@ -29,7 +29,7 @@ _EDGE_LINES = 150
 _FEWEST_LINES = 6
 _EDGE_BYTES = 1 << 18
 _CHUNK = 1 << 20
-#: A list of pairs is no wider. A wider matrix with gaps may be a printout.
+#: A list of pairs is no wider. A wider matrix with missing values may be a printout.
 _NARROW = 16
 _PREAMBLE = re.compile(rb"(?:[#!^].*+\n|\n)*+")
 

@@ -13,7 +13,7 @@ from fspd_xp.cli._files.sheet import JOINT, Row
 
 
 class Line(NamedTuple):
-    """A parsed row."""
+    """A row of a file, with its cells parsed as numbers."""
 
     row: Row
     values: np.ndarray

@@ -30,7 +30,7 @@ def holds(test: Any) -> np.ndarray:
 
 
 def parse_cells(cells: Any, spelling: Spelling) -> tuple[np.ndarray, np.ndarray]:
-    """The values of trimmed strings, with NaN for gaps and for text, and which of them are text."""
+    """Parse trimmed strings, with NaN for all but numbers. Also say which of them are text."""
     pointed = cells
     is_text = np.zeros(len(cells), bool)
     if spelling.mark == ",":

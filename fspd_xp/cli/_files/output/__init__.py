@@ -108,7 +108,7 @@ class Outputs:
         labels = result.labels
         if self.loadings:
             if result.method is None:
-                raise FileError("The input is a ready matrix, so there are no --loadings.")
+                raise FileError("The input is a precomputed matrix, so there are no --loadings.")
             if not isinstance(matrix, FactorMatrix):
                 warn(f"The estimate needs no loadings, so {self.loadings} holds a column of zeros.")
                 matrix = FactorMatrix(np.zeros((matrix.shape[0], 1), matrix.dtype), matrix)

@@ -23,7 +23,11 @@ def refuse_text(sheet: Sheet, columns: list[int], layout: Layout) -> None:
     (cell,) = sheet.text(column, row, row + 1)
     shown = f"{cell!r:.40}"
     other = "," if sheet.mark == "." else "."
-    way_out = f"Mend it, or pass --na={shown} if it marks a gap" if len(cell) < 30 else "Mend it"
+    way_out = (
+        f"Mend it, or pass --na={shown} if it marks a missing value"
+        if len(cell) < 30
+        else "Mend it"
+    )
     if layout.decimal and parse(cell, other) is not None:
         way_out = f"Pass --decimal {other} if that is the decimal mark"
     elif sheet.mostly_text(column):
@@ -64,7 +68,7 @@ def _in_matrix(sheet: Sheet, columns: list[int], gaps: np.ndarray, layout: Layou
             way_out = "Pass " + " ".join(f"--drop {columns[i] + 1}" for i in empty)
         return f"The variable of {named} is empty, as for a constant. {way_out}"
     if np.diagonal(gaps).any():
-        return "Fill it in, and each gap on the diagonal"
+        return "Fill it in, and each empty cell on the diagonal"
     return "Fill it in; or if it is unknown, run repair --nearest --missing free"
 
 

@@ -81,7 +81,7 @@ def _summarises(
     known = row[np.isfinite(row)]
     decimals = next((k for k in range(9) if np.array_equal(known, known.round(k))), 9)
     rounding = 0.51 * 10.0**-decimals
-    with warnings.catch_warnings(action="ignore"):  # about columns that are all gaps
+    with warnings.catch_warnings(action="ignore"):  # about columns that are all missing values
         spread = np.nanstd(rows[:1000], axis=0)
         total, count = totals or _Totals.of(rows)
         statistics = [total, total / count]

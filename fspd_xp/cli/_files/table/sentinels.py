@@ -1,4 +1,4 @@
-"""Numbers that stand for gaps: those that the user names, and those that look the part."""
+"""Numbers that stand for missing values: those that the user names, and suspects."""
 
 from __future__ import annotations
 
@@ -66,7 +66,7 @@ def _repeats(sample: np.ndarray, lowest: np.ndarray) -> Iterator[float]:
 
 
 def sentinels(values: np.ndarray) -> list[float]:
-    """The codes for gaps that these values seem to hold."""
+    """The codes for missing values that these values seem to hold."""
     if values.shape[1] < 64 <= len(values):  # NumPy reduces a narrow array slowly along its rows
         ends = np.array([[f.reduce(column) for column in values.T] for f in (np.fmin, np.fmax)])
     else:
@@ -109,6 +109,6 @@ def with_gaps(values: Any, mark: str, layout: Layout) -> Any:
         then = f" {then}" if layout.missing in (None, "raise") else ""
         warn(
             f"{' and '.join(texts)} was used as data, though it is unlike the rest. If it "
-            f"marks a gap, pass {flags}{then}."
+            f"marks a missing value, pass {flags}{then}."
         )
     return values
