@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from fspd_xp._backend import Array, Backend, as_float64
 
@@ -14,23 +14,24 @@ class Components:
 
     backend: Backend
     values: Array  # never negative
-    #: The eigenvectors of S; or, if there is a `factor` F with S = FFᵀ, those of FᵀF.
+    #: The eigenvectors of S; or, if there is a `factor` F with S = FFᵀ / divisor, of FᵀF.
     vectors: Array
     factor: Array | None = None
+    divisor: float = 1.0
 
     @classmethod
-    def of(cls, backend: Backend, matrix: Array, factor: Array | None = None) -> Components:
-        """Decompose S itself, or FᵀF if `factor` is given."""
+    def of(cls, backend: Backend, matrix: Array) -> Components:
+        """Decompose S itself."""
         xp = backend.xp
         values, vectors = backend.eigh(as_float64(matrix))
-        return cls(backend, xp.maximum(xp.flip(values), 0.0), xp.flip(vectors, axis=1), factor)
+        return cls(backend, xp.maximum(xp.flip(values), 0.0), xp.flip(vectors, axis=1))
 
     @classmethod
-    def of_factor(cls, backend: Backend, factor: Array) -> Components:
-        """Decompose FFᵀ for a (p, n) factor. FᵀF has the same non-zero eigenvalues."""
-        if factor.shape[1] < factor.shape[0]:
-            return cls.of(backend, factor.T @ factor, factor)
-        return cls.of(backend, factor @ factor.T)
+    def of_factor(cls, backend: Backend, factor: Array, divisor: float = 1.0) -> Components:
+        """Decompose FFᵀ / divisor for a (p, n) factor. FᵀF has the same non-zero eigenvalues."""
+        if factor.shape[1] >= factor.shape[0]:
+            return cls.of(backend, factor @ factor.T / divisor)
+        return replace(cls.of(backend, factor.T @ factor / divisor), factor=factor, divisor=divisor)
 
     def leading(self, k: int) -> Array:
         """Copy the first k of `vectors`."""
@@ -41,7 +42,7 @@ class Components:
         """Give the (p, k) leading eigenvectors, each times the root of its eigenvalue."""
         if self.factor is None:
             return self.vectors[:, :k] * self.backend.xp.sqrt(self.values[:k])
-        return self.factor @ self.leading(k)
+        return self.factor @ (self.vectors[:, :k] / math.sqrt(self.divisor))
 
     def axes(self, k: int, noise: float) -> Array:
         """Give them at unit length. Below `noise` times the largest eigenvalue, they may be 0."""

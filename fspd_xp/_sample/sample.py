@@ -218,7 +218,7 @@ class Sample(ABC):
         """Find the principal components of S, through the rows if those are fewer."""
         if (factor := self.gram_factor()) is None:
             return Components.of(self.backend, self.whole_covariance())
-        return Components.of_factor(self.backend, as_float64(factor) / math.sqrt(self.n - 1))
+        return Components.of_factor(self.backend, as_float64(factor), self.n - 1)
 
     def principal_scores(self) -> Array:
         """F, in float64, with S = FFᵀ and orthogonal columns, the longest first.

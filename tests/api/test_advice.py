@@ -103,7 +103,7 @@ BY_KEYWORDS = {
     "triangle": (partial(repair, np.tril(S)), "not symmetric"),
     "wrong triangle": (partial(repair, np.tril(S), symmetrize="upper"), "all zero"),
     "square data": (partial(fspd, LOPSIDED), "nearly symmetric"),
-    "weighted matrix": (partial(fspd, S, weights=np.ones(12)), "ready matrix"),
+    "weighted matrix": (partial(fspd, S, weights=np.ones(12)), "precomputed matrix"),
     "idle positions": (partial(fspd, X, positions=np.arange(12)), "no effect"),
     "triangle on a map": (
         partial(fspd, X, Taper(2, shape="triangle"), positions=noise(12, 2)),
@@ -159,7 +159,7 @@ BY_WORDS = [
     ),
     (
         partial(fspd, APART, missing="fill"),
-        "Drop the columns with most gaps",
+        "Drop the columns with most missing values",
         partial(fspd, APART[:, 1:], missing="fill"),
     ),
     (

@@ -42,7 +42,7 @@ def test_a_constant_column_gets_the_floor(on, method):
     alone = fspd_xp.fspd(X, method)
     assert_put_back(result, alone, [alone.eps] * 3)
     assert sum("constant in columns 0, 6, 14" in text for text in said) == 1
-    assert "3 column(s) without spread" in repr(result)
+    assert "3 constant or empty column(s)" in repr(result)
 
 
 @pytest.mark.parametrize(
