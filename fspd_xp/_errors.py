@@ -37,6 +37,16 @@ class ConvergenceError(RuntimeError):
     """
 
 
+class NotDefiniteError(ValueError):
+    """A matrix has no Cholesky factor."""
+
+    def __init__(
+        self,
+        message: str = "The matrix is not positive definite. Pass it through fspd_xp.repair first.",
+    ) -> None:
+        super().__init__(message)
+
+
 class TooLargeError(MemoryError, ValueError):
     """Work refused because it cannot fit; catchable as either of its bases."""
 

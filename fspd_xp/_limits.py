@@ -109,6 +109,9 @@ FALLBACK_OPERATIONS = 1e13
 SEMIDEFINITE_ROUGHLY_ABOVE = 3000
 #: `solve` always factors within this many operations, which take about a tenth of a second.
 ALWAYS_FACTOR_OPERATIONS = 3e9
+#: Up to this p, `Gaussian` may keep a factor that fills in entirely. Above, it works by products
+#: then, and its log-determinant is an estimate.
+KEPT_DENSE_FACTOR_UP_TO = 2000
 #: ``verify="auto"`` proves the floor where that costs no more than a dense factor of this size.
 CHEAP_PROOF_UP_TO = 2000
 

@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from fspd_xp._api import fspd
+from fspd_xp._api.gaussian import Gaussian
 from fspd_xp._backend import HOST, backend_of, itemsize
 from fspd_xp._backend.choose import check_backend_name, named_backend, to_host
 from fspd_xp._checks import check_choice, check_flag
@@ -26,7 +27,6 @@ from fspd_xp._inputs.zero_mean import with_row_for_mean, with_row_in_folds
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._pickles import with_defaults
 from fspd_xp._result import Result
-from fspd_xp._result.marginals import marginals
 from fspd_xp._sample.data import Data
 from fspd_xp._sample.robust import cleaned
 from fspd_xp._sample.splits import DEFAULT_FOLDS, contiguous_cv
@@ -383,7 +383,7 @@ class FSPDCovariance(BaseEstimator):
         lazy = () if vars(self).get("_cache") else ("precision_",)
         return [name for name in object.__dir__(self) if name not in lazy and hasattr(self, name)]
 
-    def _marginals(self, X: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _rows(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
         finite = True if self.missing == "raise" else "allow-nan"
         x = validate_data(
@@ -394,14 +394,20 @@ class FSPDCovariance(BaseEstimator):
             dtype=np.float64,
             ensure_all_finite=finite,
         )
-        return marginals(self.result_, self.location_, np.asarray(densified(Table(x), "X").values))
+        return np.asarray(densified(Table(x), "X").values)
+
+    def _gaussian(self) -> Gaussian:
+        """Make the fitted distribution. It is not kept, since scoring must change no attribute."""
+        gaussian = Gaussian(self.result_, self.location_)
+        gaussian._normal.exact = True  # scores are compared, so they must not be estimates
+        return gaussian
 
     def mahalanobis(self, X: Any) -> np.ndarray:
         """The squared Mahalanobis distance of each row from `location_`, on the values it has."""
-        return self._marginals(X)[0]
+        rows = self._rows(X)
+        return np.asarray(to_host(self._gaussian().mahalanobis(rows)))
 
     def score(self, X: Any, y: Any = None) -> float:
         """The mean Gaussian log-likelihood of the rows of `X`, each on the values that it has."""
-        distances, logdets, counts = self._marginals(X)
-        by_row = distances + logdets + counts * math.log(2 * math.pi)
-        return -(float(by_row.mean()) + self.result_.logdet()) / 2
+        rows = self._rows(X)
+        return float(to_host(self._gaussian().logpdf(rows)).mean())

@@ -56,7 +56,7 @@ def host(array):
         array = array.toarray()
     if type(array).__module__.startswith("array_api_strict"):
         return np.from_dlpack(array.to_device(type(array.device)("CPU_DEVICE")))
-    array = array.get() if hasattr(array, "get") else array
+    array = array.get() if hasattr(array, "get") and not hasattr(array, "loc") else array
     return array.toarray() if scipy.sparse.issparse(array) else np.asarray(array)
 
 

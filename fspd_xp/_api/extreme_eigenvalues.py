@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
+from fspd_xp import _limits
 from fspd_xp._checks import check_choice, check_count, check_number
-from fspd_xp._inputs.matrix import as_symmetric
-from fspd_xp._inputs.tables import as_table
+from fspd_xp._inputs.given import as_estimate
+from fspd_xp._linalg.low_rank_spectrum import LowRankSpectrum
 from fspd_xp._linalg.spectrum import SOLVERS, Spectrum
+from fspd_xp._matrix import DenseMatrix
 from fspd_xp._result import Extremes
 from fspd_xp._result.extremes import extremes_of
 
@@ -28,7 +30,7 @@ def extreme_eigenvalues(
 
     Parameters
     ----------
-    matrix : array, sparse array, data frame, nested list or Result, of shape (p, p)
+    matrix : array, sparse array, data frame, nested list, FactorMatrix or Result, of shape (p, p)
     tol : float
         The residual to reach, relative to the matrix's norm.
     max_iter : int, optional
@@ -60,7 +62,11 @@ def extreme_eigenvalues(
     seed = check_count("seed", seed)
     max_iter = None if max_iter is None else check_count("max_iter", max_iter, 1)
     check_choice("solver", solver, SOLVERS)
-    table = as_table(matrix, "matrix").on(backend)
+    estimate, table = as_estimate(matrix, "matrix", backend)
     with table.backend.scope():
-        symmetric, _ = as_symmetric(table, "matrix")
-        return extremes_of(Spectrum(symmetric, max_iter, seed, solver=solver), tol)
+        part = estimate.part
+        if estimate.loadings is not None and estimate.loadings.shape[1]:
+            if solver != "auto" or part.size > _limits.EIGVALSH_UP_TO:
+                return extremes_of(LowRankSpectrum(estimate, max_iter, seed, solver), tol)
+            part = DenseMatrix(table.backend, estimate.export(sparse=False))
+        return extremes_of(Spectrum(part, max_iter, seed, solver=solver), tol)

@@ -15,6 +15,7 @@ from fspd_xp._inputs.matrix import as_symmetric
 from fspd_xp._inputs.options import check_n_jobs, repair_options
 from fspd_xp._inputs.tables import as_table
 from fspd_xp._matrix import Structured
+from fspd_xp._matrix.structured import advice_on_loadings
 from fspd_xp._methods.first_stage import FirstStage
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._repair.options import Stopping
@@ -122,7 +123,8 @@ def nearest(
     options = repair_options(eps, "sf", keep_diagonal, blockwise=True, verify="auto")
     options = replace(options, nearest=stopping, caller="nearest")
     check_choice("missing", missing, ("raise", "free"))
-    table = as_table(matrix, "matrix")
+    with advice_on_loadings(getattr(matrix, "matrix", matrix)):
+        table = as_table(matrix, "matrix")
     cluster, own_backend = cluster_of(client, backend, table)
     table = table.on(own_backend)
     progress = check_flag("progress", progress, auto=True)

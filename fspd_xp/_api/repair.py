@@ -10,6 +10,7 @@ from fspd_xp._api.tensors import returns_tensors
 from fspd_xp._inputs.given import as_first_stage
 from fspd_xp._inputs.options import check_n_jobs, repair_options
 from fspd_xp._inputs.tables import as_table
+from fspd_xp._matrix.structured import advice_on_loadings
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._result import Result
 from fspd_xp._result.report import repair_and_report
@@ -54,8 +55,9 @@ def repair(
            [0. , 0.7, 1. ]])
     """
     options = replace(repair_options(eps, mu, keep_diagonal, blockwise, verify), caller="repair")
-    table = as_table(matrix, "matrix").on(backend)
-    runner = Runner(table.backend, check_n_jobs(n_jobs))
-    with runner.scope():
-        result = repair_and_report(as_first_stage(table, "matrix", symmetrize), options)
+    with advice_on_loadings(getattr(matrix, "matrix", matrix)):
+        table = as_table(matrix, "matrix").on(backend)
+        runner = Runner(table.backend, check_n_jobs(n_jobs))
+        with runner.scope():
+            result = repair_and_report(as_first_stage(table, "matrix", symmetrize), options)
     return with_keywords(result, repair, symmetrize=symmetrize, **repair_keywords(options))

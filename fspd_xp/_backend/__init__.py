@@ -12,7 +12,16 @@ from fspd_xp._backend.array import (
     median,
     take_each,
 )
-from fspd_xp._backend.base import Backend, arange, eye, slices, where_true, with_rows, zeros
+from fspd_xp._backend.base import (
+    Backend,
+    arange,
+    eye,
+    slices,
+    spread_rows,
+    where_true,
+    with_rows,
+    zeros,
+)
 from fspd_xp._backend.choose import backend_of, choose_backend, is_sparse, to_host
 from fspd_xp._backend.host import HOST
 
@@ -34,6 +43,7 @@ __all__ = [
     "itemsize",
     "median",
     "slices",
+    "spread_rows",
     "take_each",
     "to_host",
     "where_true",

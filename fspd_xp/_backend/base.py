@@ -135,11 +135,17 @@ class Backend:
 
     def lower_solve(self, lower: Array, rhs: Array) -> Array:
         """Solve ``lower @ x = rhs`` for a Cholesky factor and a 2-D right-hand side."""
-        return self.xp.linalg.solve(lower, rhs)
+        return self._solve_triangular(lower, rhs, upper=False)
 
     def cholesky_solve(self, lower: Array, rhs: Array) -> Array:
         """Solve ``lower @ lower.T @ x = rhs`` for a 2-D right-hand side."""
-        return self.xp.linalg.solve(lower.T, self.xp.linalg.solve(lower, rhs))
+        return self._solve_triangular(lower.T, self.lower_solve(lower, rhs), upper=True)
+
+    def _solve_triangular(self, triangle: Array, rhs: Array, upper: bool) -> Array:
+        # PyTorch has this routine. The standard has not, and its `solve` factors the matrix again.
+        if native := getattr(self.xp.linalg, "solve_triangular", None):
+            return native(triangle, rhs, upper=upper)
+        return self.xp.linalg.solve(triangle, rhs)
 
     @property
     def sparse(self) -> Any:
@@ -239,3 +245,11 @@ def with_rows(backend: Backend, array: Array, index: np.ndarray, rows: Array) ->
     source = np.arange(array.shape[0])
     source[index] = array.shape[0] + np.arange(index.size)
     return backend.xp.take(backend.xp.concat([array, rows]), backend.asarray(source), axis=0)
+
+
+def spread_rows(backend: Backend, rows: Array, index: np.ndarray, size: int) -> Array:
+    """Make a 2-D array of `size` rows, with `rows` in the places `index` and zeros elsewhere."""
+    source = np.full(size, index.size)
+    source[index] = np.arange(index.size)
+    padded = backend.xp.concat([rows, zeros(backend, (1, rows.shape[1]), rows.dtype)])
+    return backend.xp.take(padded, backend.asarray(source), axis=0)

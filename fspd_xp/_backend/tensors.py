@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import sys
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -110,3 +111,25 @@ def to_tensor_like(array: Any, like: Any) -> Any:
     jax = sys.modules["jax"]
     array = array if isinstance(array, np.ndarray) else jax.numpy.from_dlpack(array)
     return jax.device_put(array, min(like.devices(), key=lambda device: device.id))
+
+
+def with_gradient(answer: Any, operand: Any, adjoint: Callable[[Any], Any]) -> Any:
+    """Link an answer to the tensor that it was made from, if PyTorch is to differentiate that.
+
+    `adjoint` takes the gradient of the answer, and gives that of the operand. If it is built from
+    linked operations, higher derivatives follow too.
+    """
+    if not (_is("torch", "Tensor", operand) and operand.requires_grad):
+        return answer
+    torch = sys.modules["torch"]
+
+    class ThroughFixedMatrix(torch.autograd.Function):  # type: ignore[name-defined]
+        @staticmethod
+        def forward(context: object, _: object) -> Any:
+            return to_tensor_like(answer, operand).clone()  # a view could not be changed in place
+
+        @staticmethod
+        def backward(context: object, gradient: Any) -> Any:
+            return to_tensor_like(adjoint(gradient), operand).to(operand)
+
+    return ThroughFixedMatrix.apply(operand)

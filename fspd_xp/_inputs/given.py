@@ -10,8 +10,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from fspd_xp._backend import is_sparse, itemsize
+from fspd_xp._backend import cast, is_sparse, itemsize
 from fspd_xp._backend.choose import check_backend_name, is_on_host, named_backend
+from fspd_xp._backend.operands import dense_values, moved
 from fspd_xp._checks import check_count
 from fspd_xp._errors import warn
 from fspd_xp._inputs.batches import Batches
@@ -21,12 +22,13 @@ from fspd_xp._inputs.folds import make_splits
 from fspd_xp._inputs.matrix import as_symmetric, is_precomputed, warn_if_matrix
 from fspd_xp._inputs.options import Request
 from fspd_xp._inputs.tables import Table, as_table
-from fspd_xp._matrix import Structured
+from fspd_xp._matrix import FactorMatrix, Structured
 from fspd_xp._methods.blend import Blend
 from fspd_xp._methods.first_stage import FirstStage
 from fspd_xp._parallel.cluster import Cluster
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._repair.linear import standard_deviations
+from fspd_xp._result import Result
 from fspd_xp._sample.columns import Columns
 from fspd_xp._sample.data import Data
 from fspd_xp._sample.dependence import following_dependence, warn_of_leaking_folds
@@ -201,3 +203,31 @@ def complete_data(table: Table, copies: int, divider: str = "") -> CompleteData:
         data = with_constant_columns(data, divider)
     problem = centre(data, Runner(backend))
     return CompleteData(problem.sample.in_float64(), problem.unit, data, problem.spread)
+
+
+def as_estimate(matrix: Any, name: str, backend: str | None = None) -> tuple[Structured, Table]:
+    """Check a precomputed matrix or a `Result`, and keep any loadings apart.
+
+    The table has the labels, and the part without the loadings.
+    """
+    own = matrix.matrix if isinstance(matrix, Result) else matrix
+    if not isinstance(own, FactorMatrix):
+        table = as_table(matrix, name).on(backend)
+        with table.backend.scope():
+            part, table = as_symmetric(table, name)
+        return Structured(part), table
+
+    estimate, table = as_estimate(own.residual, f"The residual of {name}", backend)
+    if isinstance(matrix, Result):
+        table = replace(table, labels=matrix.labels, library=matrix._library)
+    loadings = dense_values(own.loadings, "loadings")
+    p = estimate.part.size
+    if loadings.ndim != 2 or loadings.shape[0] != p:
+        raise ValueError(
+            f"The loadings of {name} must have shape ({p}, k), not {tuple(loadings.shape)}."
+        )
+    with table.backend.scope():
+        loadings = cast(moved(table.backend, loadings), estimate.part.dtype)
+        if not table.backend.xp.all(table.backend.xp.isfinite(loadings)):
+            raise ValueError(f"The loadings of {name} have NaN or infinite values. Mend them.")
+    return Structured(estimate.part, loadings), table

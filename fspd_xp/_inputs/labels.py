@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+import collections
+import numbers
 import re
 from collections.abc import Hashable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from fspd_xp._backend import to_host
+from fspd_xp._backend.operands import is_device_array
 from fspd_xp._errors import Labels, warn
+from fspd_xp._inputs.frames import index_of
 from fspd_xp._inputs.tables import Table, is_counter
 
 
@@ -107,3 +113,41 @@ def order_by_labels(
         f"The labels of {name} and of the {of} cannot be matched: {finding}. Give both the "
         f"same labels, or pass {name} without labels."
     )
+
+
+def positions_of(variables: Any, p: int, labels: Labels | None) -> np.ndarray:
+    """Find some of `p` variables, given by a slice, a mask, their labels or their positions."""
+    if isinstance(variables, slice):
+        chosen = list(range(p)[variables])
+    else:
+        on_host = to_host(variables) if is_device_array(variables) else variables
+        is_one = isinstance(on_host, str) or not hasattr(on_host, "__iter__")
+        items = [on_host] if is_one else list(on_host)
+        if items and all(isinstance(item, bool | np.bool_) for item in items):
+            if len(items) != p:
+                raise ValueError(
+                    f"A mask of the variables must have {p} entries, not {len(items)}."
+                )
+            order = order_by_labels(index_of(variables), labels, "variables")
+            chosen = np.flatnonzero(items if order is None else np.array(items)[order]).tolist()
+        else:
+            chosen = _places(items, p, labels)
+    if not chosen or len(set(chosen)) < len(chosen):
+        raise ValueError("variables must name at least one variable, and none twice.")
+    return np.array(chosen)
+
+
+def _places(items: list[Any], p: int, labels: Labels | None) -> list[int]:
+    """Look up labels. Integers are positions, unless the labels are integers too."""
+    are_numbered = labels is not None and any(isinstance(one, numbers.Integral) for one in labels)
+    if not are_numbered and all(isinstance(item, numbers.Integral) for item in items):
+        if beyond := [item for item in items if not -p <= item < p]:
+            raise ValueError(f"There is no variable {beyond[0]}: the positions end at {p - 1}.")
+        return [int(item) % p for item in items]
+    places = collections.defaultdict(list)
+    for place, label in enumerate(labels or ()):
+        places[label].append(place)
+    if unknown := [item for item in items if item not in places]:
+        known = f"They begin {labels[:3]}" if labels else "It has none, so give positions"
+        raise ValueError(f"{unknown[0]!r} is not among the covariance's labels. {known}.")
+    return [place for item in items for place in places[item]]

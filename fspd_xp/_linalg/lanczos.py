@@ -105,6 +105,12 @@ def _converging(run: LanczosRun, size: int, precision: float) -> Iterator[RitzVa
         yield RitzValues(smallest, largest, residual, len(table), size, top_residual)
 
 
+def converging(backend: Backend, apply: Operator, start: Array) -> Iterator[RitzValues]:
+    """Yield ever better estimates for any symmetric operator, from a random `start`."""
+    precision = float(backend.xp.finfo(start.dtype).eps)
+    return _converging(_generic_run(backend, apply, start), start.shape[0], precision)
+
+
 def converging_for(
     matrix: Symmetric,
     factor: float = 1.0,
@@ -139,8 +145,7 @@ def converging_for(
             image = image if scale is None else image * scale
             return image if factor == 1 else image * factor
 
-        run = _generic_run(backend, apply, backend.asarray(start, matrix.dtype))
-        yield from _converging(run, matrix.size, precision)
+        yield from converging(backend, apply, backend.asarray(start, matrix.dtype))
 
 
 def quadrature(

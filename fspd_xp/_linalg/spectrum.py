@@ -96,6 +96,11 @@ class Spectrum:
         self._lanczos_run: list[RitzValues] = []
         self._lobpcg_run: BothEnds | None = None
 
+    @property
+    def norm(self) -> float:
+        """An upper bound on the spectral norm, to which the tolerances refer."""
+        return self.matrix.norm
+
     def of(self, matrix: Symmetric) -> Spectrum:
         """The spectrum of another matrix, found with the same settings."""
         return Spectrum(matrix, self._max_iter, self._seed, self._semidefinite, self._solver)

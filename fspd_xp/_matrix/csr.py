@@ -146,10 +146,15 @@ class CsrMatrix(Symmetric):
 
     @functools.cached_property
     def _factoring(self) -> csr_factor.Plan:
-        return csr_factor.plan_for(self)
+        return csr_factor.plan_for(self, self.off)
 
     def factor(self) -> Factor | None:
-        return self._factoring.factor(self)
+        return self._factoring.factor(self, self.off)
+
+    def for_kept_factor(self) -> CsrMatrix:
+        same = self.with_values(self.values, self.diagonal)
+        same._factoring = csr_factor.plan_for(self, self.off, reorder=True)
+        return same
 
     @property
     def factor_work(self) -> Work:
@@ -271,7 +276,7 @@ class CsrMatrix(Symmetric):
         return CsrMatrix(backend, wider, diagonal)
 
     def submatrix(self, members: np.ndarray) -> Symmetric:
-        if members.size == self.size:
+        if np.array_equal(members, np.arange(self.size)):
             return self
         index = self.backend.asarray(members, self.backend.xp.int64)
         rows, columns, values = self._rows_of(index)

@@ -14,6 +14,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from fspd_xp import _limits
 from fspd_xp._backend import Array, Backend, as_float64, eye, zeros
 
@@ -141,6 +143,15 @@ class CyclicCholesky:
             return None
         inverse = backend.lower_solve(lower, eye(backend, lower.shape[0], lower.dtype))
         return cls(backend, shape, levels, inverse, [*pivots, xp.linalg.diagonal(lower)])
+
+    def order_of_blocks(self) -> np.ndarray:
+        """List the blocks in the order of the elimination, which whitened vectors have."""
+        left = np.arange(self.shape[0])
+        eliminated = []
+        for _ in self.levels:
+            eliminated.append(left[::2])
+            left = left[1::2]
+        return np.concatenate([*eliminated, left])
 
     def logdet(self) -> Array:
         """Give the log-determinant of B, on the device."""

@@ -149,7 +149,12 @@ class DenseMatrix(Symmetric):
         def logdet() -> float:
             return 2 * float(np.log(backend.to_host(xp.linalg.diagonal(lower)), dtype=float).sum())
 
-        return Factor(functools.partial(backend.cholesky_solve, lower), logdet)
+        return Factor(
+            solve=functools.partial(backend.cholesky_solve, lower),
+            whiten=functools.partial(backend.lower_solve, lower),
+            colorize=lower.__matmul__,
+            logdet=logdet,
+        )
 
     def components(self) -> np.ndarray:
         from scipy.sparse import csr_array, vstack
@@ -241,7 +246,7 @@ class DenseMatrix(Symmetric):
         return DenseMatrix(backend, backend.set_diagonal(array, diagonal))
 
     def submatrix(self, members: np.ndarray) -> Symmetric:
-        if members.size == self.size:
+        if np.array_equal(members, np.arange(self.size)):
             return self
         xp = self.backend.xp
         index = self.backend.asarray(members, self.backend.xp.int64)

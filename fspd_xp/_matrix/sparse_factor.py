@@ -90,11 +90,25 @@ class Ordering:
         except np.linalg.LinAlgError:
             return None
 
+        triangular_solve = scipy.linalg.get_lapack_funcs("tbtrs", (lower,))
+
         def solve(rhs: Array) -> np.ndarray:
             solution = scipy.linalg.cho_solve_banded((lower, True), rhs[order], check_finite=False)
             return np.asarray(solution[back])
 
-        return Factor(solve, lambda: 2 * float(np.log(lower[0], dtype=np.float64).sum()))
+        def whiten(rhs: Array) -> np.ndarray:
+            return np.asarray(triangular_solve(lower, rhs[order], uplo="L")[0])
+
+        def colorize(white: Array) -> Array:
+            # C = AC⁻ᵀ. No library multiplies a band by many vectors, and A is the sparser anyway.
+            solved = triangular_solve(lower, white, uplo="L", trans="T")[0][back]
+            solved = np.ascontiguousarray(solved)
+            return off @ solved + diagonal[:, None] * solved
+
+        def logdet() -> float:
+            return 2 * float(np.log(lower[0], dtype=np.float64).sum())
+
+        return Factor(solve, whiten, colorize, logdet)
 
 
 def _superlu(off: SparseArray, diagonal: np.ndarray) -> Factor | None:
@@ -106,7 +120,16 @@ def _superlu(off: SparseArray, diagonal: np.ndarray) -> Factor | None:
         if "singular" not in str(error):
             raise
         return None
-    pivots = lu.U.diagonal()
+    upper = lu.U
+    pivots = upper.diagonal()
     if not (np.array_equal(lu.perm_r, lu.perm_c) and np.all(pivots > 0)):
         return None
-    return Factor(lu.solve, lambda: float(np.log(pivots, dtype=np.float64).sum()))
+    # In SuperLU's order the matrix is UᵀD⁻¹U, with the pivots in D. So C = UᵀD^-½, and C⁻¹ = CᵀA⁻¹.
+    roots = np.sqrt(pivots)[:, None]
+    order = np.argsort(lu.perm_c)
+    return Factor(
+        solve=lu.solve,
+        whiten=lambda rhs: upper @ lu.solve(rhs)[order] / roots,
+        colorize=lambda white: (upper.T @ (white / roots))[lu.perm_c],
+        logdet=lambda: float(np.log(pivots, dtype=np.float64).sum()),
+    )

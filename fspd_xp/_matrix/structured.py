@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +25,8 @@ from fspd_xp._backend import (
 )
 from fspd_xp._backend.choose import to_host
 from fspd_xp._backend.operands import dispatch_ufunc, from_the_left, operand
+from fspd_xp._backend.tensors import with_gradient
+from fspd_xp._errors import TooLargeError
 from fspd_xp._matrix.csr import CsrMatrix
 from fspd_xp._matrix.dense import DenseMatrix
 from fspd_xp._matrix.symmetric import Symmetric
@@ -102,14 +106,27 @@ class FactorMatrix(Restorable):
         """The dtype of the entries."""
         return self.loadings.dtype
 
+    @property
+    def ndim(self) -> int:
+        """The number of axes, 2."""
+        return 2
+
     __array_priority__ = 1000  # so that a CuPy array leaves ``v @ matrix`` to this class
 
     def __matmul__(self, other: Any) -> Any:
-        backend = backend_of(self.loadings)
+        loadings, residual = self.loadings, self.residual
+        backend = backend_of(loadings)
         with backend.scope():
-            other = operand(backend, other, self.shape[0], self.dtype, "the operand")
-            backend.check_operand(other)
-            return self.residual @ other + self.loadings @ (self.loadings.T @ other)
+            values = operand(backend, other, self.shape[0], loadings.dtype, "the operand")
+            backend.check_operand(values)
+            product = residual @ values + loadings @ (loadings.T @ values)
+        return with_gradient(product, other, self.__matmul__)
+
+    def matvec(self, vector: Any) -> Any:
+        """Multiply by a (p,) or (p, 1) vector, as SciPy's iterative solvers ask."""
+        return self @ vector
+
+    rmatvec = matvec
 
     def __rmatmul__(self, other: Any) -> Any:
         return from_the_left(self, other)
@@ -187,6 +204,14 @@ class Structured:
             diagonal = self.part.diagonal * scale * scale
         return Structured(self.part.rescaled(scale, diagonal), self.scaled_loadings(scale))
 
+    def among(self, members: np.ndarray) -> Structured:
+        """Take the estimate of some distinct variables, in the order of `members`."""
+        backend = self.part.backend
+        if self.loadings is None:
+            return Structured(self.part.submatrix(members))
+        loadings = backend.xp.take(self.loadings, backend.asarray(members), axis=0)
+        return Structured(self.part.submatrix(members), loadings)
+
     def scaled_loadings(self, scale: float | Array) -> Array | None:
         """The loadings times a number, or with each row times its own."""
         if self.loadings is None:
@@ -214,3 +239,18 @@ def dense_on_host(matrix: Any) -> np.ndarray:
     elif not is_sparse(matrix := to_host(matrix)):
         return np.asarray(matrix)
     return np.asarray(Structured.of(matrix).export(sparse=False))
+
+
+@contextlib.contextmanager
+def advice_on_loadings(matrix: object) -> Iterator[None]:
+    """Where a matrix with loadings is too large to make dense, advise a way that stays sparse."""
+    try:
+        yield
+    except TooLargeError as error:
+        if getattr(matrix, "loadings", None) is None:
+            raise
+        raise TooLargeError(
+            "This needs the sum of the loadings and the residual as a dense matrix, which does "
+            "not fit in memory. For a FactorMatrix m, repair the residual alone: "
+            "FactorMatrix(m.loadings, repair(m.residual).matrix) is positive definite."
+        ) from error

@@ -20,10 +20,15 @@ from fspd_xp._backend.kernels.base import Pattern
 
 @dataclass(frozen=True)
 class Factor:
-    """A factorisation of a positive-definite matrix."""
+    """A factorisation A = CCᵀ of a positive-definite matrix. C need not be triangular."""
 
-    solve: Callable[[Array], Array]  # takes and returns (p, k) arrays
-    logdet: Callable[[], float]  # on request, since it makes a device wait
+    #: These multiply a (p, k) array by A⁻¹, C⁻¹ and C.
+    solve: Callable[[Array], Array]
+    whiten: Callable[[Array], Array]
+    colorize: Callable[[Array], Array]
+    logdet: Callable[[], float]  # on request, since it synchronises with a device
+    #: The standard error of `logdet`, where that is estimated.
+    logdet_error: Callable[[], float] = lambda: 0.0
 
 
 @dataclass(frozen=True)
@@ -147,7 +152,7 @@ class Symmetric(ABC):
 
     @abstractmethod
     def submatrix(self, members: np.ndarray) -> Symmetric:
-        """Take the matrix of some variables, given in increasing order."""
+        """Take the matrix of some distinct variables, in the order of `members`."""
 
     @abstractmethod
     def mapped(self, change: Callable[[StoredEntries], Array], diagonal: Array) -> Symmetric:
@@ -231,6 +236,10 @@ class Symmetric(ABC):
         return Work(
             self.size**3 / 3 if self.backend.can_factor(self.size) else math.inf, self.bytes
         )
+
+    def for_kept_factor(self) -> Symmetric:
+        """Give the same matrix, with more trouble taken to keep its factor sparse."""
+        return self
 
     def factor_cost(self, spare: float = 0) -> float:
         """Count the operations of `factor`: infinite if it cannot leave `spare` bytes free."""

@@ -36,6 +36,13 @@ class FirstStage:
     #: With missing values, F such that FFᵀ is each pair's overlap as a share of what is enough.
     overlaps: Array | None = None
 
+    @property
+    def location(self) -> np.ndarray | None:
+        """The means of all the user's columns, on the host. None if there was no data."""
+        if self.spread is None:
+            return None
+        return self.columns.widen(self.spread.mean, self.columns.levels)
+
     def variance_ratios(self, variances: np.ndarray) -> np.ndarray | None:
         """Divide variances on the working scale by the sample's. None if there was no data."""
         if self.spread is None or not np.all(self.spread.variance > 0):

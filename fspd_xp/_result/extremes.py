@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from fspd_xp._errors import ConvergenceError, warn
+from fspd_xp._linalg.low_rank_spectrum import LowRankSpectrum
 from fspd_xp._linalg.spectrum import Spectrum
 from fspd_xp._pickles import Restorable
 
@@ -39,18 +40,18 @@ class Extremes(Restorable):
     solver: str
 
 
-def extremes_of(spectrum: Spectrum, tol: float) -> Extremes:
+def extremes_of(spectrum: Spectrum | LowRankSpectrum, tol: float) -> Extremes:
     """Both ends of a spectrum, or an error."""
     low = spectrum.smallest(tol)
     high = spectrum.largest(tol)
     for name, end in (("smallest", low), ("largest", high)):
-        if not end.converged or end.error > max(1e3 * tol, 1e-3) * spectrum.matrix.norm:
+        if not end.converged or end.error > max(1e3 * tol, 1e-3) * spectrum.norm:
             raise ConvergenceError(
                 f"{end.solver_name} did not converge on the {name} eigenvalue (about "
                 f"{end.value:.6g}) in {end.iterations:,} iterations, and the matrix is too large "
                 "for a direct solver. Raise max_iter or tol."
             )
-    if (error := max(low.error, high.error)) > 1e3 * tol * spectrum.matrix.norm:
+    if (error := max(low.error, high.error)) > 1e3 * tol * spectrum.norm:
         warn(f"The eigenvalues cluster at an end, so it was found only to within {error:.2g}.")
     return Extremes(
         low.value, high.value, low.error, high.error, low.iterations + high.iterations, low.solver

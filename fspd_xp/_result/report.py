@@ -173,6 +173,7 @@ def _result(
         density=int(nonzeros) / columns.count**2,
         thin_pairs=stage.thin_pairs,
         _library=columns.library,
+        _location=stage.location,
         _steps=steps._replace(loadings=estimate.loadings),
         _empty=tuple(np.flatnonzero(columns.empty).tolist()),
         _n_set_aside=columns.count - first.size,

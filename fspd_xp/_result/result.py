@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fspd_xp._backend import Array, Backend, DType, as_float64, backend_of, cast, is_sparse
+from fspd_xp._backend import Array, Backend, DType, as_float64, backend_of, cast, is_sparse, to_host
 from fspd_xp._backend.operands import dispatch_ufunc, from_the_left, operand
-from fspd_xp._backend.tensors import from_tensor, to_tensor_like
-from fspd_xp._errors import Labels, name_of, warn
+from fspd_xp._backend.tensors import from_tensor, to_tensor_like, with_gradient
+from fspd_xp._errors import Labels, name_columns, name_of, warn
 from fspd_xp._linalg import solve as linear
 from fspd_xp._matrix import FactorMatrix, Structured
 from fspd_xp._matrix.structured import dense_on_host
@@ -77,6 +77,11 @@ class Result(Restorable):
         eigensolver.
     labels : tuple or None
         The names of the variables.
+    location : array of shape (p,) or None
+        The means about which the data was centred, on the matrix's device. None for a precomputed
+        matrix.
+    shape, ndim, dtype
+        Those of the matrix. With `matvec`, they are enough for SciPy's iterative solvers.
     density : float
         The share of non-zeros; for POET, in the residual part.
     variance_growth : float
@@ -132,8 +137,33 @@ class Result(Restorable):
     settings: dict[str, Any] = field(default_factory=dict)
     _library: str = field(default="pandas")
     _steps: Steps = field(default_factory=Steps)
+    _location: np.ndarray | None = None  # on the host, in float64
     _n_set_aside: int = 0
     _empty: tuple[int, ...] = ()  # the columns with fewer than two values
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The matrix's shape, (p, p)."""
+        return (int(self.matrix.shape[0]),) * 2
+
+    @property
+    def ndim(self) -> int:
+        """The matrix's number of axes, 2."""
+        return 2
+
+    @property
+    def dtype(self) -> DType:
+        """The dtype of the matrix's entries."""
+        return self.matrix.dtype
+
+    @property
+    def location(self) -> Any:
+        """The (p,) means about which the data was centred. None if there was no data."""
+        if self._location is None:
+            return None
+        with self._backend.scope():
+            means = self._backend.asarray(self._location.copy(), self._backend_matrix.dtype)
+            return to_tensor_like(means, self.matrix)
 
     @property
     def _correlation_scale(self) -> bool:
@@ -171,6 +201,63 @@ class Result(Restorable):
         """
         return labelled_frame(np.array(self), self.labels, self.labels, self._library)
 
+    def correlation(self) -> Result:
+        """Scale the estimate to a unit diagonal, in the same storage.
+
+        Returns
+        -------
+        Result
+            Its `eps` is the floor that still holds after the scaling. It has no `location` and no
+            `settings`, and its other fields still tell how the covariance was made.
+
+        Examples
+        --------
+        >>> import fspd_xp
+        >>> fspd_xp.repair([[4.0, 1.0], [1.0, 1.0]]).correlation().matrix
+        array([[1. , 0.5],
+               [0.5, 1. ]])
+        """
+        backend = self._backend
+        matrix = self._backend_matrix
+        with backend.scope():
+            estimate = Structured.of(matrix)
+            variances = estimate.host_diagonal
+            if (bad := np.flatnonzero(variances <= 0)).size:
+                raise ValueError(
+                    f"The variance of {name_columns(bad, self.labels)} is not positive, so there "
+                    "are no correlations. Drop such columns, or repair the matrix first."
+                )
+            scale = backend.asarray(variances**-0.5)
+            unit = estimate.rescaled(scale, backend.xp.ones_like(scale))
+            scaled = unit.export(is_sparse(matrix) or isinstance(matrix, FactorMatrix))
+            # The floor held for the matrix in these units.
+            units = 1.0 if self._steps.scale is None else to_host(self._steps.scale) ** 2
+            loadings = replace(estimate, loadings=self._steps.loadings).scaled_loadings(scale)
+        if not isinstance(scaled, FactorMatrix):
+            scaled = to_tensor_like(scaled, self.matrix)
+        return replace(
+            self,
+            matrix=scaled,
+            eps=self.eps and self.eps * float(np.min(units / variances)),
+            settings={},
+            _location=None,
+            _steps=Steps(loadings=loadings, correlations=self._steps.correlations),
+        )
+
+    def matvec(self, vector: Any) -> Any:
+        """Multiply by a (p,) or (p, 1) vector, as SciPy's iterative solvers ask.
+
+        Examples
+        --------
+        >>> import fspd_xp
+        >>> from scipy.sparse.linalg import cg
+        >>> cg(fspd_xp.repair([[4.0, 0.0], [0.0, 1.0]]), [2.0, 3.0])[0]
+        array([0.5, 3. ])
+        """
+        return self @ vector
+
+    rmatvec = matvec
+
     def _operand(self, values: Any, name: str) -> Array:
         """A vector or matrix on the result's device. A pandas object is aligned by its labels."""
         if hasattr(values, "to_pandas") and hasattr(values, "loc"):  # cuDF and xarray
@@ -198,13 +285,14 @@ class Result(Restorable):
 
     def __matmul__(self, other: Any) -> Any:
         with self._backend.scope():
-            other = self._operand(other, "the right operand")
+            values = self._operand(other, "the right operand")
             matrix = self._backend_matrix
             if is_sparse(matrix):
-                self._backend.check_operand(other)
+                self._backend.check_operand(values)
             elif not isinstance(matrix, FactorMatrix):
-                matrix = cast(matrix, other.dtype)
-            return to_tensor_like(matrix @ other, self.matrix)
+                matrix = cast(matrix, values.dtype)
+            product = to_tensor_like(matrix @ values, self.matrix)
+        return with_gradient(product, other, self.__matmul__)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         return dispatch_ufunc(self, ufunc, method, inputs, options)
@@ -215,7 +303,7 @@ class Result(Restorable):
     def solve(self, b: Any) -> Any:
         """Solve ``matrix @ x = b``, without densifying a large sparse or POET result.
 
-        Each call factors the matrix, so pass many right-hand sides as the columns of one `b`.
+        Each call factors the matrix. `Gaussian` keeps the factor, for many calls.
 
         Parameters
         ----------
@@ -240,7 +328,8 @@ class Result(Restorable):
                 raise ValueError("b has NaN or infinite values.")
             columns = as_float64(xp.reshape(rhs, (rhs.shape[0], -1)))
             solution = linear.solve(Structured.of(self._backend_matrix), columns)
-            return to_tensor_like(cast(xp.reshape(solution, rhs.shape), rhs.dtype), self.matrix)
+            solution = to_tensor_like(cast(xp.reshape(solution, rhs.shape), rhs.dtype), self.matrix)
+        return with_gradient(solution, b, self.solve)
 
     def logdet(self) -> float:
         """The logarithm of the determinant, from a Cholesky factorisation.

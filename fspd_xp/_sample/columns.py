@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fspd_xp._backend import Array, to_host
+from fspd_xp._backend import Array, spread_rows, to_host
 from fspd_xp._errors import Labels
 from fspd_xp._matrix import Structured
 
@@ -80,9 +80,4 @@ class Columns:
         part = part.embedded(self.fitted, backend.asarray(diagonal, part.dtype))
         if estimate.loadings is None:
             return Structured(part)
-        xp = backend.xp
-        zero_row = xp.zeros_like(estimate.loadings[:1, :])
-        source = np.full(self.count, self.fitted.size)
-        source[self.fitted] = np.arange(self.fitted.size)
-        padded = xp.concat([estimate.loadings, zero_row])
-        return Structured(part, xp.take(padded, backend.asarray(source), axis=0))
+        return Structured(part, spread_rows(backend, estimate.loadings, self.fitted, self.count))

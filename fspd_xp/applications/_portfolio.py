@@ -9,10 +9,10 @@ import numpy as np
 from fspd_xp._backend import Array, as_float64, cast, with_rows, zeros
 from fspd_xp._checks import check_flag
 from fspd_xp._errors import ConvergenceError
-from fspd_xp._inputs.matrix import as_symmetric
-from fspd_xp._inputs.tables import Table, as_table
+from fspd_xp._inputs.given import as_estimate
+from fspd_xp._inputs.tables import Table
 from fspd_xp._linalg import solve as linear
-from fspd_xp._matrix import DenseMatrix, FactorMatrix, Structured
+from fspd_xp._matrix import DenseMatrix, Structured
 from fspd_xp._result.frames import labelled_vector
 
 _PATIENCE = 3
@@ -51,24 +51,15 @@ def min_variance_portfolio(covariance: Any, *, short_sales: bool = True) -> Any:
 
 def optimal_weights(covariance: Any, short_sales: bool) -> tuple[Array, Table]:
     """The weights on the matrix's device, and a table with that device and the labels."""
-    factored = getattr(covariance, "matrix", covariance)
-    if isinstance(factored, FactorMatrix):
-        library = getattr(covariance, "_library", "pandas")
-        table = Table(factored.residual, getattr(covariance, "labels", None), library=library)
-    else:
-        table = as_table(covariance, "covariance")
+    estimate, table = as_estimate(covariance, "covariance")
+    matrix = estimate.part
     backend = table.backend
     with backend.scope():
-        matrix, table = as_symmetric(table, "covariance")
-        estimate = Structured(
-            matrix, factored.loadings if isinstance(factored, FactorMatrix) else None
-        )
         if short_sales:
             weights = linear.solve(estimate, zeros(backend, (matrix.size, 1)) + 1)[:, 0]
         else:
             weights = _long_only(DenseMatrix(backend, as_float64(estimate.export(sparse=False))))
-        # A column without data is uncorrelated with the rest, so their proportions stand without
-        # it.
+        # A column without data is uncorrelated with the rest, whose proportions stand.
         if empty := list(getattr(covariance, "_empty", ())):
             weights = with_rows(backend, weights, np.array(empty), zeros(backend, len(empty)))
         return cast(weights / backend.xp.sum(weights), matrix.dtype), table

@@ -128,3 +128,48 @@ def test_by_way_of_cupy(torch, jax, on_cupy):
         result = fspd_xp.fspd(x, backend="cupy")
         assert type(result.matrix).__name__ == "ndarray" and hasattr(result.matrix, "get")
         assert_close(result.matrix, np.asarray(fspd_xp.fspd(x)), 1e-4)
+
+
+@pytest.mark.parametrize("name", ["solve", "whiten", "colorize", "mahalanobis", "logpdf"])
+@pytest.mark.parametrize("form", ["tensor", "array", "loadings"])
+def test_a_gaussians_gradients_match_finite_differences(torch, name, form):
+    x = X[:, :6] + 1
+    result = fspd_xp.fspd(
+        torch.tensor(x) if form == "tensor" else x, fspd_xp.POET(1), sparse=form == "loadings"
+    )
+    operation = getattr(fspd_xp.Gaussian(result), name)
+    v = torch.tensor(x[:6], requires_grad=True)
+    assert_close(operation(v).detach(), np.asarray(operation(x[:6])))
+    assert torch.autograd.gradcheck(operation, v) and torch.autograd.gradgradcheck(operation, v)
+    assert torch.autograd.gradcheck(operation, v[0].detach().requires_grad_())
+    if name in ("mahalanobis", "logpdf"):
+        holes = torch.tensor(np.where(np.eye(6), np.nan, 0.0))
+        assert torch.autograd.gradcheck(lambda v: operation(v + holes), v)
+        assert torch.autograd.gradgradcheck(lambda v: operation(v + holes), v)
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.parametrize("method", ["soft", "poet"])
+def test_a_results_products_and_solves_give_the_whole_gradient(torch, method, sparse):
+    result = fspd_xp.fspd(torch.tensor(X), method, sparse=sparse)
+    dense = np.asarray(result)
+    for form, wanted in (
+        (lambda v: v @ result.solve(v), np.linalg.solve(dense, X[0])),
+        (lambda v: v @ (result @ v), dense @ X[0]),
+        (lambda v: (v @ result) @ v, dense @ X[0]),
+    ):
+        v = torch.tensor(X[0], requires_grad=True)
+        form(v).backward()
+        assert_close(v.grad, 2 * wanted)
+
+
+def test_a_gaussian_answers_in_the_library_of_its_covariance(torch):
+    import jax.numpy as jnp
+
+    for convert in (torch.tensor, jnp.asarray):
+        given = convert(X.astype(np.float32))
+        result = fspd_xp.fspd(given)
+        gaussian = pickle.loads(pickle.dumps(fspd_xp.Gaussian(result)))
+        answers = (gaussian.sample(2), gaussian.logpdf(given), gaussian.predict(given))
+        for answer in (*answers, gaussian.mean, result.location, result.correlation().matrix):
+            assert type(answer) is type(given) and answer.dtype == given.dtype
