@@ -7,6 +7,7 @@ from typing import Any
 
 from fspd_xp import _startup, simulate  # noqa: F401 (the first must come before NumPy)
 from fspd_xp._api import extreme_eigenvalues, fspd, nearest, regularize, repair
+from fspd_xp._api.fspd_stack import fspd_stack
 from fspd_xp._api.gaussian import Gaussian
 from fspd_xp._api.stacks import nearest_stack, repair_stack
 from fspd_xp._errors import ConvergenceError, FSPDWarning
@@ -46,6 +47,7 @@ __all__ = [
     "Trial",
     "extreme_eigenvalues",
     "fspd",
+    "fspd_stack",
     "nearest",
     "nearest_stack",
     "regularize",

@@ -7,6 +7,7 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
+from contextvars import ContextVar
 from types import FrameType
 from typing import Any, TypeAlias
 
@@ -51,8 +52,25 @@ class TooLargeError(MemoryError, ValueError):
     """Work refused because it cannot fit; catchable as either of its bases."""
 
 
+_held: ContextVar[list[str] | None] = ContextVar("held warnings", default=None)
+
+
+@contextlib.contextmanager
+def holding_warnings() -> Iterator[list[str]]:
+    """Collect this thread's warnings in a list, and do not issue them."""
+    held: list[str] = []
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue an `FSPDWarning` that points at the first caller outside the package."""
+    if (held := _held.get()) is not None:
+        held.append(message)
+        return
     package = os.path.dirname(__file__) + os.sep
     frame: FrameType | None = sys._getframe()
     level = 1

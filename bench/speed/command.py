@@ -9,7 +9,19 @@ import fspd_xp
 from bench.data import MissingDataError
 from bench.gpu import command as gpu
 from bench.report import machine, markdown
-from bench.speed import files, fits, gaussian, nearest, repairs, rows, scaling, tall, usage, workers
+from bench.speed import (
+    files,
+    fits,
+    gaussian,
+    nearest,
+    repairs,
+    rows,
+    scaling,
+    stacks,
+    tall,
+    usage,
+    workers,
+)
 from bench.speed.measure import Bench
 
 CASES = {
@@ -21,7 +33,7 @@ CASES = {
         *(nearest.long_band, nearest.statsmodels),
         *(tall.dense_rows, tall.counts, tall.gaps),
         *(rows.wild_cells, rows.batches),
-        gaussian.gaussian,
+        *(gaussian.gaussian, stacks.data_sets, stacks.pooled),
         workers.workers,
         *(usage.first_call, usage.startup, usage.interrupt),
         *(files.csv, files.growth, files.limits),

@@ -7,18 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from fspd_xp import _limits
 from fspd_xp._api.tensors import returns_tensors
-from fspd_xp._backend import Array, as_float64
+from fspd_xp._backend import as_float64, backend_of
 from fspd_xp._checks import check_count, check_number
-from fspd_xp._errors import warn
 from fspd_xp._inputs.options import check_n_jobs, repair_options
-from fspd_xp._inputs.stacks import Stack, as_stack
-from fspd_xp._matrix import DenseMatrix
+from fspd_xp._inputs.stacks import Group, as_stack
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._repair import stacks
 from fspd_xp._repair.options import RepairOptions, Stopping
-from fspd_xp._result.stacks import Changes, StackResult, measure_each, warn_of_stack
+from fspd_xp._result.stack_report import Report, repair_batch, warn_of_stack
+from fspd_xp._result.stacks import Collector, Outline, StackResult
 
 
 @returns_tensors
@@ -37,7 +35,9 @@ def repair_stack(
     ----------
     matrices : array or list of shape (k, p, p)
         Such as the covariances of rolling windows or of EEG epochs; or the frame that pandas'
-        ``rolling().cov()`` or ``ewm().cov()`` gives. Its empty windows stay NaN.
+        ``rolling().cov()`` or ``ewm().cov()`` gives. There may be several leading axes. A variable
+        whose row and column are all NaN, as before a late listing, stays NaN, and the matrix is
+        repaired on the others.
     eps, mu, keep_diagonal, backend, n_jobs
         As in `fspd`. The default `eps` follows each matrix's own variances.
 
@@ -54,7 +54,7 @@ def repair_stack(
     (500, 8, 8)
     """
     options = repair_options(eps, mu, keep_diagonal, blockwise=False, verify="auto")
-    return _repair_all(as_stack(matrices, backend), options, n_jobs)
+    return _repair_all(*as_stack(matrices, backend), options, n_jobs)
 
 
 @returns_tensors
@@ -92,56 +92,40 @@ def nearest_stack(
     stopping = Stopping(check_number("gap", gap, positive=True), None, most)
     options = repair_options(eps, "sf", keep_diagonal, blockwise=True, verify="auto")
     options = replace(options, nearest=stopping, caller="nearest")
-    return _repair_all(as_stack(matrices, backend), options, n_jobs)
+    return _repair_all(*as_stack(matrices, backend), options, n_jobs)
 
 
-def _repair_all(stack: Stack, options: RepairOptions, n_jobs: int | None) -> StackResult:
-    backend = stack.backend
-    xp = backend.xp
-    count, p, _ = stack.values.shape
+def _repair_all(
+    groups: list[Group], outline: Outline, options: RepairOptions, n_jobs: int | None
+) -> StackResult:
+    backend = backend_of(groups[0].values)
     runner = Runner(backend, check_n_jobs(n_jobs), "auto")
-    entries = _limits.STACK_ENTRIES if backend.threaded else _limits.STACK_ENTRIES_ON_DEVICE
-    solve = stacks.shrink_all
+    entries = stacks.batch_entries(backend)
     if options.nearest is not None:
-        solve = stacks.nearest_of_all if p <= _limits.NEAREST_DENSE_UP_TO else stacks.defer_all
         entries //= 4  # its search holds more copies
-    step = max(1, entries // (p * p))
-    chunks = [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
-    def repair_chunk(chunk: slice) -> tuple[Array, stacks.Account, Changes]:
-        given = stack.values[chunk, ...]
-        batch = solve(backend, given, floors[chunk], options)
-        for k in np.flatnonzero(batch.account.deferred).tolist():
-            one = DenseMatrix(backend, given[k, ...])
-            try:
-                batch = stacks.with_one_repaired(batch, k, one, options, stack.labels)
-            except ValueError as error:
-                raise ValueError(f"In matrices[{stack.numbers[chunk][k]}]: {error}") from None
-        return batch.matrix, batch.account, measure_each(backend, given, batch.matrix)
+    def repair_some(task: tuple[Group, np.ndarray, slice]) -> tuple[Group, Report]:
+        group, floors, some = task
+        given, numbers = group.values[some, ...], group.numbers[some]
+        return group, repair_batch(given, numbers, floors[some], options, outline, group.members)
 
     with runner.scope():
-        variances = backend.to_host(as_float64(xp.linalg.diagonal(stack.values)))
-        floors = stacks.floors_of(variances, options)
-        with runner.bar(runner.map(repair_chunk, chunks), len(chunks), "matrices") as parts:
-            matrices, accounts, measured = zip(*parts, strict=True)
-        matrix = stack.with_empty_windows(xp.concat(matrices))
-    account = stacks.Account(*map(np.concatenate, zip(*accounts, strict=True)))
-    changes = Changes(*map(np.concatenate, zip(*measured, strict=True)))
-
-    # A deferred matrix has had its own warning.
-    if not account.converged[~account.deferred].all():
-        warn("The search did not converge for every matrix: see converged. Raise max_iter.")
-    warn_of_stack(account, changes, options, stack.numbers)
-    return StackResult(
-        matrix=matrix,
-        labels=stack.labels,
-        eps=stack.for_each_given(account.eps),
-        min_eigenvalue=stack.for_each_given(account.min_eigenvalue),
-        alpha=stack.for_each_given(account.alpha),
-        mu=stack.for_each_given(account.mu),
-        converged=stack.for_each_given(account.converged, True),
-        distance=stack.for_each_given(changes.distance),
-        correlations_kept=stack.for_each_given(changes.correlations_kept),
-        least_distance=stack.for_each_given(account.least_distance),
-        _index=stack.index,
-    )
+        collector = Collector(backend, outline, groups[0].values.dtype)
+        tasks = []
+        for group in groups:
+            count, p, _ = group.values.shape
+            variances = backend.to_host(as_float64(backend.xp.linalg.diagonal(group.values)))
+            floors = stacks.floors_of(variances, options)
+            step = max(1, entries // (p * p))
+            tasks += [
+                (group, floors, slice(at, min(at + step, count))) for at in range(0, count, step)
+            ]
+        findings = []
+        with runner.bar(runner.map(repair_some, tasks), len(tasks), "matrices") as reports:
+            for group, report in reports:
+                collector.add(
+                    report.findings.numbers, report.matrices, report.fields, group.members
+                )
+                findings.append(report.findings)
+        warn_of_stack(findings, options, outline)
+        return collector.result()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -113,3 +114,12 @@ def median(values: Array) -> float:
     ordered = array_namespace(values).sort(values)
     size = values.shape[0]
     return float(ordered[(size - 1) // 2] / 2 + ordered[size // 2] / 2)
+
+
+def alike_rows(mask: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Group the equal rows of a 2-D boolean array. Yield each group's numbers, and its row."""
+    groups: dict[bytes, list[int]] = {}
+    for number, packed in enumerate(np.packbits(mask, axis=1)):
+        groups.setdefault(packed.tobytes(), []).append(number)
+    for numbers in groups.values():
+        yield np.array(numbers), mask[numbers[0]]

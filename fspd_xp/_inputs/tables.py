@@ -87,8 +87,10 @@ def as_table(x: Any, name: str, lazy: bool = False) -> Table:
         hint = ""
         if len(shape) == 1:
             hint = " For one variable, use x.reshape(-1, 1)."
-        elif len(shape) == 3 and shape[1] == shape[2]:
-            hint = " For a stack of matrices, call repair_stack or nearest_stack."
+        elif len(shape) > 2:
+            hint = " For a stack of data sets, call fspd_stack"
+            is_square = shape[-2] == shape[-1]
+            hint += "; for one of matrices, repair_stack or nearest_stack." if is_square else "."
         raise ValueError(
             f"{name} must be 2-D, with a column for each variable, but it is {len(shape)}-D with "
             f"shape {shape}.{hint}"

@@ -22,6 +22,7 @@ import numpy as np
 
 from fspd_xp import _limits
 from fspd_xp._backend import Array, as_float64, eye, spread_rows, zeros
+from fspd_xp._backend.array import alike_rows
 from fspd_xp._errors import NotDefiniteError
 from fspd_xp._linalg import solve
 from fspd_xp._linalg.by_products import factor_by_products
@@ -124,7 +125,8 @@ class Normal:
             return (own if missing is None else xp.where(xp.isnan(own), 0.0, own)).T
 
         few = []
-        for numbers, lacks in _alike(missing, rows.shape):
+        whole = [(np.arange(rows.shape[0]), np.zeros(self.size, bool))]
+        for numbers, lacks in whole if missing is None else alike_rows(missing):
             if 0 < np.count_nonzero(lacks) <= self._most_by_precision:
                 few.append(numbers)
                 continue
@@ -177,20 +179,6 @@ def _checked(matrix: Symmetric) -> Factor:
     if Spectrum(matrix).smallest(1e-7, enough=0.0).value <= 0:
         raise NotDefiniteError
     return factor_by_products(matrix)
-
-
-def _alike(
-    missing: np.ndarray | None, shape: tuple[int, ...]
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Group rows by their missing values. Yield each group's numbers, and its (p,) mask."""
-    if missing is None:
-        yield np.arange(shape[0]), np.zeros(shape[1], bool)
-        return
-    groups: dict[bytes, list[int]] = {}
-    for number, packed in enumerate(np.packbits(missing, axis=1)):
-        groups.setdefault(packed.tobytes(), []).append(number)
-    for numbers in groups.values():
-        yield np.array(numbers), missing[numbers[0]]
 
 
 class _ByMarginal:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fspd_xp import _limits
 from fspd_xp._backend import Array, Backend, as_float64, cast, eye, with_rows
 from fspd_xp._errors import Labels
 from fspd_xp._matrix import DenseMatrix, Structured
@@ -61,6 +62,13 @@ class _Survey(NamedTuple):
     account: Account  # as if nothing were repaired
     summary: formulas.Summary
     below_floor: np.ndarray
+
+
+def batch_entries(backend: Backend) -> int:
+    """Choose the number of entries in one batch of a stack."""
+    if backend.threaded:
+        return _limits.STACK_ENTRIES
+    return min(_limits.STACK_ENTRIES_ON_DEVICE, backend.chunk_of(_limits.STACK_ENTRIES_ON_DEVICE))
 
 
 def floors_of(variances: np.ndarray, options: RepairOptions) -> np.ndarray:

@@ -1,45 +1,40 @@
-"""What the functions on stacks return, and their one warning."""
+"""What the functions on stacks return, and how it is gathered from batches."""
 
 from __future__ import annotations
 
+import itertools
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fspd_xp._backend import Array, Backend, DType, as_float64, eye, to_host
-from fspd_xp._errors import Labels, warn
+from fspd_xp._backend import Array, Backend, DType, cast, itemsize, to_host
+from fspd_xp._errors import Labels
 from fspd_xp._pickles import Restorable
-from fspd_xp._repair.nearest.blocks import outer_products
-from fspd_xp._repair.options import RepairOptions
-from fspd_xp._repair.stacks import Account
 from fspd_xp._result.frames import stacked_frame
-from fspd_xp._result.warnings import (
-    IMPOSSIBLE,
-    LEAST_KEPT,
-    NOISY_SHARE,
-    Variances,
-    is_nearly_dense,
-    near_floor_level,
-)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class StackResult(Restorable):
-    """Repaired matrices. Besides `matrix` and `labels`, each field is a NumPy array of shape (k,).
+    """A stack of matrices. The fields after `labels` are NumPy arrays with an entry for each.
 
-    A window that pandas left empty stays NaN, in `matrix` and in the numeric fields.
+    A matrix that was all NaN, as an empty window of pandas is, stays so, and has NaN in those.
 
     Attributes
     ----------
     matrix : array of shape (k, p, p)
-        On the backend's device.
+        On the backend's device. Several leading axes of the input take the place of k.
     labels : tuple or None
         The names of the variables.
     eps, min_eigenvalue, alpha, mu, converged
         As in `Result`, except that `mu` is NaN where nothing needed repair.
     distance, correlations_kept, least_distance
         As in `Change`. `least_distance` is NaN after the closed form.
+    method, value
+        From `fspd_stack`: each matrix's tuned method, as in `Result`, and its threshold or width.
+        For "pooled", `value` is the weight of the other data sets. It is NaN for a method without
+        one such number.
 
     Examples
     --------
@@ -58,6 +53,8 @@ class StackResult(Restorable):
     distance: np.ndarray
     correlations_kept: np.ndarray
     least_distance: np.ndarray
+    method: np.ndarray | None = None
+    value: np.ndarray | None = None
     #: The index of the frame that was given, or else the labels of the matrices.
     _index: Any = None
 
@@ -76,114 +73,110 @@ class StackResult(Restorable):
         a  1.0 -0.5
         b -0.5  7.0
         """
-        return stacked_frame(np.array(self), self.labels, self._index)
+        p = self.matrix.shape[-1]
+        return stacked_frame(np.array(self).reshape(-1, p, p), self.labels, self._index)
 
     def __array__(self, dtype: DType = None, copy: bool | None = None) -> np.ndarray:
         return np.array(to_host(self.matrix), dtype=dtype, copy=copy)
 
     def __repr__(self) -> str:
-        count, p, _ = self.matrix.shape
-        lines = {
+        p = self.matrix.shape[-1]
+        lines = {}
+        if self.value is not None and not np.isnan(self.value).all():
+            lines["tuned value"] = (
+                f"from {np.nanmin(self.value):.4g} to {np.nanmax(self.value):.4g}"
+            )
+        lowest = _place(int(np.nanargmin(self.min_eigenvalue)), self.eps.shape)
+        lines |= {
             "repaired": f"{np.count_nonzero(self.distance > 0):,}",
-            "smallest eigenvalue": f"{np.nanmin(self.min_eigenvalue):.4g}, in matrix "
-            f"{np.nanargmin(self.min_eigenvalue)}",
+            "smallest eigenvalue": f"{np.nanmin(self.min_eigenvalue):.4g}, in matrix {lowest}",
             "moved by": f"up to {np.nanmax(self.distance):.4g}; at least "
             f"{np.nanmin(self.correlations_kept):.1%} of the correlations kept",
         }
-        head = f"StackResult: {count:,} matrices of {p:,} x {p:,}"
+        head = f"StackResult: {self.eps.size:,} matrices of {p:,} x {p:,}"
         return "\n".join([head, *(f"  {key:<21} {text}" for key, text in lines.items())])
 
 
-class Changes(NamedTuple):
-    """What the repair did to each matrix, on the host."""
-
-    distance: np.ndarray
-    correlations_kept: np.ndarray
-    #: Of the input: its largest correlation, and its non-zeros off the diagonal.
-    strongest: np.ndarray
-    nonzeros: np.ndarray
-    variances_before: np.ndarray
-    variances_after: np.ndarray
+def _place(number: int, shape: tuple[int, ...]) -> str:
+    """Spell the index of an item of a flattened stack, as in "2, 0"."""
+    return ", ".join(map(str, np.unravel_index(number, shape)))
 
 
-def measure_each(backend: Backend, before: Array, after: Array) -> Changes:
-    """Compare two stacks. Variables that had no positive variance have no correlations."""
-    xp = backend.xp
-    before = as_float64(before)
-    after = as_float64(after)
-    off_diagonal = 1 - eye(backend, before.shape[1])
-    has_variance = xp.linalg.diagonal(before) > 0
+class Outline(NamedTuple):
+    """What a result needs to take after the user's stack."""
 
-    def squared_correlations(stack: Array) -> Array:
-        scale = xp.where(has_variance, xp.linalg.diagonal(stack), np.inf) ** -0.5
-        return (stack * outer_products(scale)) ** 2 * off_diagonal
+    name: str  # of the argument
+    labels: Labels | None = None
+    #: The pandas index of a frame, or the labels of the items.
+    item_labels: Any = None
+    shape: tuple[int, ...] = ()  # of the leading axes
+    p: int = 0
 
-    squares = squared_correlations(before)
-    totals = [
-        xp.sum((after - before) ** 2, axis=(1, 2)),
-        xp.sum(squares, axis=(1, 2)),
-        xp.sum(squared_correlations(after), axis=(1, 2)),
-        xp.max(squares, axis=(1, 2)),
-        as_float64(xp.count_nonzero(squares, axis=(1, 2))),
-    ]
-    moved, whole, left, strongest, nonzeros = backend.to_host(xp.stack(totals))
-    kept = np.divide(left, whole, out=np.ones_like(whole), where=whole > 0)
-    diagonals = backend.to_host(xp.stack([xp.linalg.diagonal(s) for s in (before, after)]))
-    return Changes(np.sqrt(moved), np.sqrt(kept), np.sqrt(strongest), nonzeros, *diagonals)
+    def place_of(self, number: int) -> str:
+        """Spell an item's index."""
+        return _place(number, self.shape)
 
+    def name_of(self, number: int) -> str:
+        """Refer to an item, as in "x[3]"."""
+        return f"{self.name}[{self.place_of(number)}]"
 
-def _noisy_levels(account: Account, changes: Changes, options: RepairOptions) -> np.ndarray:
-    """For a matrix whose inverse is mostly noise, the level of its small eigenvalues; else 0."""
-    variances = changes.variances_after
-    level = near_floor_level(np.ones_like(variances) if options.keep_diagonal else variances)
-    share = np.mean(account.eigenvalues_after < level[:, None], axis=1)
-    is_noisy = (share > NOISY_SHARE) & (account.eps < level) & (changes.distance > 0)
-    is_noisy &= is_nearly_dense(changes.nonzeros, variances.shape[1])
-    return np.where(is_noisy, level, 0.0)
+    def labels_of(self, members: np.ndarray | None) -> Labels | None:
+        """Name some of the variables, by their labels or their places in the input."""
+        if members is None:
+            return self.labels
+        labels = self.labels or range(int(members[-1]) + 1)
+        return tuple(labels[i] for i in members.tolist())
 
 
-def warn_of_stack(
-    account: Account, changes: Changes, options: RepairOptions, numbers: np.ndarray
-) -> None:
-    """Count the matrices with each finding. `numbers` are their places in the user's stack."""
-    variances = Variances(changes.variances_before, changes.variances_after)
-    is_zero = np.all(variances.before == 0, axis=1)
-    faults = {
-        "the variances were all zero, so their scale is made up": is_zero,
-        "a variance was not positive": ~variances.were_positive & ~is_zero,
-        "the input has correlations beyond ±1": changes.strongest > IMPOSSIBLE,
-    }
-    harms = {
-        "under two thirds of the correlations were kept": (changes.correlations_kept < LEAST_KEPT),
-        "variances grew by more than half": variances.are_inflated | variances.swamped.any(axis=1),
-        "the unit diagonal is lost": variances.unit_is_lost,
-    }
-    is_faulty = np.any(list(faults.values()), axis=0)
-    is_harmed = np.any(list(harms.values()), axis=0)
-    was_valid = is_harmed & account.was_positive_definite
-    levels = np.where(is_faulty | is_harmed, 0.0, _noisy_levels(account, changes, options))
-    findings = faults | harms
-    findings["the input was already positive definite, though not up to eps,"] = was_valid
-    findings["many eigenvalues are near the floor, so the inverse is mostly noise,"] = levels > 0
-    texts = [
-        f"{text} in {np.count_nonzero(found):,} (first in matrix {numbers[found.argmax()]})"
-        for text, found in findings.items()
-        if found.any()
-    ]
-    if not texts:
-        return
+class Collector:
+    """Gathers a `StackResult` from batches that come in any order."""
 
-    ways = []
-    if is_faulty.any():
-        ways.append("correcting or dropping those matrices")
-    if np.any(is_harmed & ~is_faulty):
-        if options.could_keep_diagonal and variances.were_positive.all():
-            ways.append("keep_diagonal=True" + ("" if options.mu == "sf" else " without mu"))
-        if was_valid.any():
-            ways.append("a smaller eps")
-        elif options.nearest is None:
-            ways.append("nearest_stack")
-    if levels.any():
-        ways.append(f"eps={2 * levels.max():.2g}")
-    advice = " or ".join(ways) or "checking those matrices"
-    warn(f"The repair deserves a look: {'; '.join(texts)}. Try {advice}.")
+    def __init__(self, backend: Backend, outline: Outline, dtype: DType) -> None:
+        self._backend = backend
+        self._outline = outline
+        count, p = math.prod(outline.shape), outline.p
+        size = count * p * p * itemsize(backend.xp, dtype)
+        backend.memory.require(size, f"A stack of {count:,} results", "Pass a part of it.")
+        self._matrix = backend.xp.full((count, p, p), np.nan, dtype=dtype, device=backend.device)
+        numeric = "eps min_eigenvalue alpha mu distance correlations_kept least_distance"
+        self._fields: dict[str, Any] = {name: np.full(count, np.nan) for name in numeric.split()}
+        self._fields["converged"] = np.ones(count, bool)
+
+    def add(
+        self,
+        numbers: np.ndarray,
+        matrices: Array,
+        fields: dict[str, Any],
+        members: np.ndarray | None = None,
+    ) -> None:
+        """Put in some matrices, which may have only the variables `members`, and their fields."""
+        backend = self._backend
+        xp = backend.xp
+        if members is not None:
+            source = np.full(self._outline.p, members.size)
+            source[members] = np.arange(members.size)
+            for axis, edge in ((1, np.s_[:, :1, :]), (2, np.s_[:, :, :1])):
+                padded = xp.concat([matrices, xp.full_like(matrices[edge], np.nan)], axis=axis)
+                matrices = xp.take(padded, backend.asarray(source), axis=axis)
+        matrices = cast(matrices, self._matrix.dtype)
+        # The Array API can assign to slices only, so each run of neighbours goes by itself.
+        breaks = np.flatnonzero(np.diff(numbers) != 1) + 1
+        for start, stop in itertools.pairwise([0, *breaks.tolist(), numbers.size]):
+            place = slice(int(numbers[start]), int(numbers[stop - 1]) + 1)
+            self._matrix = backend.assign(self._matrix, (place, ...), matrices[start:stop, ...])
+        for name, values in fields.items():
+            if name not in self._fields:
+                self._fields[name] = np.empty(
+                    self._matrix.shape[0], object if name == "method" else float
+                )
+            self._fields[name][numbers] = values
+
+    def result(self) -> StackResult:
+        """Give everything the shape of the user's stack."""
+        outline = self._outline
+        return StackResult(
+            matrix=self._backend.xp.reshape(self._matrix, (*outline.shape, outline.p, outline.p)),
+            labels=outline.labels,
+            _index=outline.item_labels,
+            **{name: values.reshape(outline.shape) for name, values in self._fields.items()},
+        )

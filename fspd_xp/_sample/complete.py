@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 
 from fspd_xp._backend import Array, Backend, DType, cast
 from fspd_xp._sample.rows import Rows, ratio
-from fspd_xp._sample.sample import HeldOut, Sample, thinning
+from fspd_xp._sample.sample import HeldOut, Sample, adaptive_weights, thinning
 from fspd_xp._sample.splits import Splits
 from fspd_xp._sample.tiles import Tile
 
@@ -125,7 +125,7 @@ class CompleteSample(RowsInMemory):
     def weight(self, tile: Tile, covariance: Array, rate: Array | float | None = None) -> Array:
         fourth = self.squares(tile.rows) @ self.squares(tile.cols).T
         rate = self.rate if rate is None else rate
-        return self.weight_from(fourth, covariance, self.mass, self.n - 1, rate)
+        return adaptive_weights(self.backend, fourth, covariance, self.mass, self.n - 1, rate)
 
     @functools.cached_property
     def all_squares(self) -> Array:
@@ -140,7 +140,7 @@ class CompleteSample(RowsInMemory):
     def weights_at(self, rows: Array, cols: Array, covariances: Array) -> Array:
         """Form the adaptive weights of listed pairs, given their covariances."""
         fourth = self.backend.kernels.pair_products(self.all_squares, rows, cols)[0, :]
-        return self.weight_from(fourth, covariances, self.mass, self.n - 1, self.rate)
+        return adaptive_weights(self.backend, fourth, covariances, self.mass, self.n - 1, self.rate)
 
     def columns(self, index: Array) -> CompleteSample:
         return replace(self, z=self.backend.xp.take(self.z, index, axis=0))

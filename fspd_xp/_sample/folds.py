@@ -20,7 +20,7 @@ from fspd_xp._parallel.runner import Runner
 from fspd_xp._parallel.threads import map_chunks
 from fspd_xp._sample.complete import CompleteSample
 from fspd_xp._sample.moments import is_gappy
-from fspd_xp._sample.sample import Sample
+from fspd_xp._sample.sample import Sample, adaptive_weights
 from fspd_xp._sample.splits import Splits
 from fspd_xp._sample.tiles import Strip, Tile, Triangle, add_up
 
@@ -175,7 +175,9 @@ class Partition:
             return FoldTile(train, test, None)
         training_sizes = backend.asarray(self.sizes.T[:2, :, None, None], grams.dtype)
         mass, divisor = backend.xp.unstack(training_sizes)
-        return FoldTile(train, test, sample.weight_from(fourth, train, mass, divisor, sample.rate))
+        return FoldTile(
+            train, test, adaptive_weights(sample.backend, fourth, train, mass, divisor, sample.rate)
+        )
 
     @functools.cached_property
     def _diagonal_sums(self) -> np.ndarray:

@@ -17,7 +17,7 @@ import numpy as np
 
 from fspd_xp._backend import Array, as_float64, median
 from fspd_xp._sample.rows import LEAST_FREEDOM, Powers, Rows, Step, ratio
-from fspd_xp._sample.sample import Sample
+from fspd_xp._sample.sample import Sample, adaptive_weights
 from fspd_xp._sample.tiles import Tile
 
 #: The pairs of so many evenly spread columns show what a typical pair shares.
@@ -157,7 +157,7 @@ class Moments(Sample):
             + a * b * (4 * total(1, 1) - 3 * mass * a * b)
         )
         rate = self.rate_on(tile) if rate is None else rate
-        return self.weight_from(fourth, covariance, mass, divisor, rate)
+        return adaptive_weights(self.backend, fourth, covariance, mass, divisor, rate)
 
     def rate_on(self, tile: Tile) -> Array:
         _, mass, divisor = self._pair_sizes(tile)

@@ -14,7 +14,7 @@ from fspd_xp._sample.spread import Spread
 
 #: The mean absolute deviation is 0.8 standard deviations for normal data, and under this many if a
 #: few values carry half of the variance. Only such columns are read again.
-_SUSPECT_BELOW = 0.66
+SUSPECT_BELOW = 0.66
 _MOST_VALUES = 1_000_000
 _FEWEST_COLUMNS = 4
 #: A stock's worst day can be 25 robust deviations out. A split, or a code for a gap, is further.
@@ -115,7 +115,7 @@ def _suspects(data: Data, spread: Spread) -> np.ndarray:
     """Choose the columns that are worth reading again."""
     with np.errstate(all="ignore"):  # a constant column has no evenness
         evenness = np.asarray(spread.evenness)
-    is_suspect = evenness < _SUSPECT_BELOW
+    is_suspect = evenness < SUSPECT_BELOW
     if data.cleaning is not None and is_suspect.any():
         is_suspect &= to_host(data.cleaning.spread.is_exempt)
     suspects = np.flatnonzero(is_suspect)

@@ -134,22 +134,6 @@ class Sample(ABC):
         """The adaptive weights √(θᵢⱼ · rate), given the tile's covariances."""
         raise NotImplementedError
 
-    def weight_from(
-        self,
-        fourth: Array,
-        covariance: Array,
-        mass: Array | float,
-        divisor: Array | float,
-        rate: Array | float,
-    ) -> Array:
-        """θ is the mean of (yᵢyⱼ − s)², which follows from Σ yᵢ²yⱼ², as Σ yᵢyⱼ = divisor · s."""
-        xp = self.backend.xp
-        spread = covariance * covariance
-        spread *= mass - 2 * divisor
-        spread += fourth
-        spread *= rate / mass
-        return xp.sqrt(xp.maximum(spread, self.least_weight**2))
-
     # Missing values. A thin pair shares far fewer rows than most.
 
     def counts(self) -> Array:
@@ -258,3 +242,23 @@ class Sample(ABC):
 def thinning(count: int, most: float) -> int:
     """The step that takes at most `most` of `count` rows."""
     return max(1, math.ceil(count / most))
+
+
+def adaptive_weights(
+    backend: Backend,
+    fourth: Array,
+    covariance: Array,
+    mass: Array | float,
+    divisor: Array | float,
+    rate: Array | float,
+) -> Array:
+    """Form the weights √(θ · rate) of adaptive thresholds, for entries in an array of any shape.
+
+    θ is the mean of (yᵢyⱼ − s)². It follows from `fourth`, Σ yᵢ²yⱼ², since Σ yᵢyⱼ = divisor · s.
+    """
+    xp = backend.xp
+    spread = covariance * covariance
+    spread *= mass - 2 * divisor
+    spread += fourth
+    spread *= rate / mass
+    return xp.sqrt(xp.maximum(spread, float(xp.finfo(covariance.dtype).smallest_normal)))

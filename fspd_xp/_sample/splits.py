@@ -10,6 +10,8 @@ import numpy as np
 
 #: Folds are padded to one length only if that adds at most this share of rows.
 _MOST_PADDING = 0.5
+#: A fold does not train on so many rows beside its run of test rows, which would give those away.
+_MARGIN_ROWS = 3
 
 
 DEFAULT_FOLDS = 5
@@ -89,11 +91,11 @@ class Splits:
             labels = np.searchsorted(starts, np.arange(n), "right") - 1
         return cls(n, n_folds, labels.astype(np.min_scalar_type(n_folds)), is_contiguous=True)
 
-    def with_margins(self, width: int) -> Splits:
-        """Take up to `width` rows on each side of a contiguous fold out of its training rows."""
+    def with_margins(self) -> Splits:
+        """Take a few rows on each side of a contiguous fold out of its training rows."""
         pairs = []
         for train, test in zip(self.train, self.test, strict=True):
-            margin = min(width, train.size // 8)
+            margin = min(_MARGIN_ROWS, train.size // 8)
             is_apart = (train < test[0] - margin) | (train > test[-1] + margin)
             pairs.append(Split(train[is_apart], test))
         return Splits(self.n, self.count, pairs=tuple(pairs))

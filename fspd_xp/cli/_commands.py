@@ -23,6 +23,7 @@ from fspd_xp._inputs.tables import Table
 from fspd_xp._methods import NAMED, Method
 from fspd_xp._result import Result
 from fspd_xp._result.stacks import StackResult
+from fspd_xp._sample.splits import DEFAULT_FOLDS
 from fspd_xp.cli._constant import without_constant_columns
 from fspd_xp.cli._files import Outputs
 from fspd_xp.cli._files.beside import read_beside, read_row_weights
@@ -46,7 +47,7 @@ def _method(args: Namespace) -> Method | str:
     flags = _given(args, *_TUNING_FLAGS, "n_factors", "residual")
     factors = method is not None and method._has_factors
     name = (args.residual or "adaptive") if hasattr(method, "residual") else args.method
-    unused = [*_given(args, *_TUNING_FLAGS)] if name in ("auto", "sample") else []
+    unused = [*_given(args, *_TUNING_FLAGS)] if name in ("auto", "pooled", "sample") else []
     if not factors:
         unused += _given(args, "n_factors", "residual")
     if not factors and method is not None:  # "auto" may choose loadings
@@ -54,7 +55,7 @@ def _method(args: Namespace) -> Method | str:
     try:
         if unused:
             raise KeyError(unused[0])
-        return "auto" if method is None else method._with_flags(flags)
+        return args.method if method is None else method._with_flags(flags)
     except KeyError as error:
         raise ValueError(
             f"{flag(error.args[0])} does not apply to the method {name}. Drop it."
@@ -83,7 +84,11 @@ def fit(args: Namespace) -> int:
     method = _method(args)
     sources = [args.file, *_given(args, "positions", "weights").values()]
     outputs = Outputs(sources, args.output, args.loadings, args.plot)
-    table = load(args, matrix=bool(args.precomputed))
+    table = load(args, matrix=bool(args.precomputed), stack=True)
+    if table.values.ndim == 3:
+        return _fit_stack(args, method, table, outputs)
+    if args.method == "pooled":
+        raise ValueError("--method pooled needs a stack of data sets, as a 3-D .npy or .npz.")
     positions, loci = load_positions(args, table, method)
     weights = args.weights and load_beside(read_row_weights, args.weights, table)
     if args.drop_constant:
@@ -102,7 +107,7 @@ def fit(args: Namespace) -> int:
             robust=args.robust,
             positions=positions,
             weights=weights,
-            cv=args.cv,
+            cv=DEFAULT_FOLDS if args.cv is None else args.cv,
             seed=args.seed,
             missing=args.missing,
             sparse=args.sparse or args.loadings is not None,
@@ -111,7 +116,7 @@ def fit(args: Namespace) -> int:
             client=client,
             **_repair_options(args),
         )
-        return _deliver(work, outputs, table, loci, args.json)
+        return _deliver(work, outputs, table, loci, args)
 
 
 def repair(args: Namespace) -> int:
@@ -139,27 +144,48 @@ def repair(args: Namespace) -> int:
         if client is not None:
             solver["client"] = client
         work = functools.partial(function, table, **options, **solver)
-        return _deliver(work, outputs, table, getattr(table, "loci", None), args.json)
+        return _deliver(work, outputs, table, getattr(table, "loci", None), args)
+
+
+def _refuse_for_stack(args: Namespace, outputs: Outputs, *names: str) -> None:
+    if unused := _given(args, *names, "verify", "plot", "scheduler", "correlation"):
+        raise ValueError(f"{flag(next(iter(unused)))} does not apply to a stack. Drop it.")
+    outputs.check_stack()
+
+
+def _fit_stack(args: Namespace, method: Method | str, table: Table, outputs: Outputs) -> int:
+    _refuse_for_stack(args, outputs, "sparse", "loadings", "precomputed", "drop_constant")
+    first = replace(table, values=table.values[0])  # to which the files beside the input refer
+    options = _given(args, "repair", "eps", "mu", "keep_diagonal", "blockwise", "standardize")
+    options |= _given(args, "robust", "cv", "seed", "missing", "backend", "n_jobs")
+    work = functools.partial(
+        fspd_xp.fspd_stack,
+        table.values,
+        method,
+        positions=args.positions and load_positions(args, first, method)[0],
+        weights=args.weights and load_beside(read_row_weights, args.weights, first),
+        progress=_or_auto(args.progress),
+        **options,
+    )
+    return _deliver_stack(work, outputs, table, args.json)
 
 
 def _repair_stack(args: Namespace, table: Table, outputs: Outputs) -> int:
-    unused = _given(
-        args, "blockwise", "verify", "symmetrize", "tol", "fixed", "weights", "plot", "scheduler"
-    )
-    if unused or args.missing == "free":
-        raise ValueError(
-            f"{flag(next(iter(unused), 'missing'))} does not apply to a stack. Drop it."
-        )
-    outputs.check_stack()
+    _refuse_for_stack(args, outputs, "blockwise", "symmetrize", "tol", "fixed", "weights")
+    if args.missing == "free":
+        raise ValueError("--missing does not apply to a stack. Drop it.")
     options = _given(args, "eps", "keep_diagonal", "backend", "n_jobs")
+    options |= _given(args, "gap", "max_iter") if args.nearest else {"mu": args.mu}
+    function: Any = fspd_xp.nearest_stack if args.nearest else fspd_xp.repair_stack
+    return _deliver_stack(lambda: function(table.values, **options), outputs, table, args.json)
+
+
+def _deliver_stack(
+    work: Callable[[], StackResult], outputs: Outputs, source: Table, as_json: bool
+) -> int:
     start = time.perf_counter()
-    if args.nearest:
-        result = fspd_xp.nearest_stack(table.values, **options, **_given(args, "gap", "max_iter"))
-    else:
-        result = fspd_xp.repair_stack(table.values, mu=args.mu, **options)
-    seconds = time.perf_counter() - start
-    result = replace(result, labels=table.labels)
-    return _announce(result, seconds, outputs.write_stack(result), args.json)
+    result = replace(work(), labels=source.labels)
+    return _announce(result, time.perf_counter() - start, outputs.write_stack(result), as_json)
 
 
 def timed(work: Callable[[], Result]) -> tuple[Result, float]:
@@ -171,10 +197,11 @@ def timed(work: Callable[[], Result]) -> tuple[Result, float]:
 
 
 def _deliver(
-    work: Callable[[], Result], outputs: Outputs, source: Table, loci: Loci | None, as_json: bool
+    work: Callable[[], Result], outputs: Outputs, source: Table, loci: Loci | None, args: Namespace
 ) -> int:
     result, seconds = timed(work)
-    return _announce(result, seconds, outputs.write(result, source, loci), as_json)
+    result = result.correlation() if args.correlation else result
+    return _announce(result, seconds, outputs.write(result, source, loci), args.json)
 
 
 def _announce(
@@ -192,7 +219,8 @@ def _report(result: Result | StackResult) -> dict[str, Any]:
     public = {f.name: getattr(result, f.name) for f in fields(result) if f.name[0] != "_"}
     report = {"shape": public.pop("matrix").shape, **public}
     if isinstance(result, StackResult):
-        return report
+        methods = [] if result.method is None else result.method.tolist()
+        return report | {"method": [each and each._as_dict() for each in methods] or None}
     if math.isnan(result.alpha):  # the nearest matrix has none, and JSON has no NaN
         report |= {"alpha": 1.0, "mu": None}
     return report | {

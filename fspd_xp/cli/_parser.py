@@ -90,6 +90,7 @@ def _json(parser: ArgumentParser) -> None:
 def _results(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("-o", "--output", type=Path, metavar="OUT", help=", ".join(WRITERS))
+    add("--correlation", action="store_true", help="scale the result to a unit diagonal")
     add(
         "--plot",
         type=Path,
@@ -100,7 +101,12 @@ def _results(parser: ArgumentParser) -> None:
 
 def _first_stage(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("first stage").add_argument
-    add("--method", default="soft", choices=[*NAMED, "auto"], help="default: soft")
+    add(
+        "--method",
+        default="soft",
+        choices=[*NAMED, "auto", "pooled"],
+        help="default: soft; pooled is for a stack",
+    )
     add("--adaptive", action="store_true", help="adaptive thresholds, with hard or scad too")
     add("--value", type=float, help="a fixed threshold")
     add("--grid", type=numbers, metavar="A,B,...", help="the thresholds to tune among")
@@ -118,7 +124,7 @@ def _first_stage(parser: ArgumentParser) -> None:
     add("--repair", default="linear", choices=REPAIRS, help="nearest moves least, and takes longer")
     add("--standardize", action="store_true", help="work on the correlation scale")
     add("--robust", action="store_true", help="treat cells that lie far out as errors")
-    add("--cv", type=folds, default=5, help="a number of folds (default: 5), or contiguous[:N]")
+    add("--cv", type=folds, help="a number of folds (default: 5), or contiguous[:N]")
     add("--drop-constant", action="store_true", help="leave constant columns out of the output")
     add("--seed", type=count, default=0, help="draws the folds")
     add("--missing", default="raise", choices=MISSING, help="for missing values")

@@ -180,11 +180,6 @@ BY_WORDS = [
     ),
     (partial(repair_stack, WITH_ZEROS), "dropping those", partial(repair_stack, WITH_ZEROS[:1])),
     (
-        partial(repair_stack, FRAME.where(FRAME < 2).rolling(20).cov()),
-        "dropna",
-        partial(repair_stack, FRAME.where(FRAME < 2).dropna().rolling(20).cov()),
-    ),
-    (
         partial(repair_stack, FRAME.rolling(70).cov()),
         "shorter window",
         partial(repair_stack, FRAME.rolling(50).cov()),

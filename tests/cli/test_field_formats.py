@@ -117,7 +117,20 @@ def test_a_stack_is_repaired(cli, nearest):
     assert cli("repair out.npz --json").report["labels"] == NAMES
     cli("repair x.npy -o out.csv").assert_refused(".npy or .npz")
     cli("repair x.npy --blockwise").assert_refused("--blockwise", "stack")
-    cli("fit x.npy").assert_refused("run repair")
+    cli("check x.npy").assert_refused("run repair")
+
+
+@pytest.mark.parametrize("method", ["hard", "taper", "pooled"])
+def test_a_stack_of_data_sets_is_fitted(cli, method):
+    x = fspd_xp.simulate.sample("m1", 120, 4).reshape(3, 40, 4)
+    np.savez("x.npz", x, labels=NAMES)
+    wanted = fspd_xp.fspd_stack(x, method, standardize=True)
+    report = cli(f"fit x.npz --method {method} --standardize -o out.npy --json").report
+    assert_close(np.load("out.npy"), wanted.matrix)
+    assert report["value"] == wanted.value.tolist() and report["labels"] == NAMES
+    cli("fit x.npz --sparse").assert_refused("--sparse", "stack")
+    np.save("flat.npy", x[0])
+    cli("fit flat.npy --method pooled").assert_refused("3-D")
 
 
 def test_the_report_of_nearest_is_plain_json(cli):

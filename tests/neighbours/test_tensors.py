@@ -39,7 +39,7 @@ def test_a_tensor_that_requires_grad(torch, method):
     assert isinstance(result.matrix, torch.Tensor) and not result.matrix.requires_grad
     wanted = fspd_xp.fspd(X, method, weights=weights.detach().numpy())
     assert_close(result.matrix, wanted.matrix, 1e-7)
-    assert_close(result @ result.solve(x[0]), X[0])
+    assert_close((result @ result.solve(x[0])).detach(), X[0])
     assert x.requires_grad and np.array_equal(x.detach(), X)
 
 

@@ -79,8 +79,8 @@ def test_the_bound_lies_just_below_the_optimum(monkeypatch):
 def test_rolling_windows_of_pandas():
     returns = pd.DataFrame(reference.returns(30, 8)).add_prefix("s")
     windows = returns.rolling(5).cov()
-    with pytest.raises(ValueError, match=r"matrices\[0\] is NaN.*leave it out"):
-        fspd_xp.repair_stack(windows.to_numpy().reshape(-1, 8, 8))
+    as_array = fspd_xp.repair_stack(windows.to_numpy().reshape(-1, 8, 8)).matrix
+    assert np.array_equal(as_array, fspd_xp.repair_stack(windows).matrix, equal_nan=True)
     result = pickle.loads(pickle.dumps(fspd_xp.repair_stack(windows.dropna())))
     assert result.labels == tuple(returns) and "26 matrices of 8 x 8" in repr(result)
     assert_close(result.matrix[-1], fspd_xp.repair(returns[-5:].cov()).matrix)
@@ -178,3 +178,25 @@ def test_the_frame_of_an_array_has_a_level_for_the_matrix():
     frame = fspd_xp.repair_stack([np.eye(3), 2 * np.eye(3)]).to_frame()
     assert frame.index.names == ["matrix", None]
     assert_close(frame.loc[1].to_numpy(), 2 * np.eye(3))
+
+
+@pytest.mark.filterwarnings("ignore::fspd_xp.FSPDWarning")
+@pytest.mark.parametrize(
+    "pair", list(zip(STACK_REPAIRS, [fspd_xp.repair, fspd_xp.nearest], strict=True))
+)
+def test_variables_that_come_and_go_on_several_leading_axes(on, pair):
+    mend_all, mend = pair
+    returns = pd.DataFrame(reference.returns(18, 6))
+    returns.iloc[:6, 1] = returns.iloc[14:, 4] = np.nan
+    windows = returns.rolling(4).cov().to_numpy().reshape(3, 6, 6, 6)
+    result = mend_all(on(windows))
+    assert result.eps.shape == (3, 6) and "18 matrices" in repr(result)
+    assert np.array_equal(np.isnan(np.asarray(result)), np.isnan(windows))
+    for place in [(0, 4), (1, 4), (2, 5)]:
+        has = np.ix_(*[~np.isnan(np.diag(windows[place]))] * 2)
+        alone = mend(windows[place][has])
+        assert_close(np.asarray(result)[place][has], alone.matrix, 1e-6)
+        assert result.eps[place] == pytest.approx(alone.eps)
+    windows[2, 1, 0, 2] = windows[2, 1, 2, 0] = np.nan
+    with pytest.raises(ValueError, match=r"matrices\[2, 1\] has NaN"):
+        mend_all(on(windows))

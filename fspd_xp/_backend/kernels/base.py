@@ -222,26 +222,36 @@ class Kernels:
 
         s = above(tile.train)
         t = above(tile.test)
+        index, columns = self.moments(
+            s, t, None if tile.weight is None else above(tile.weight), bins, n_moments
+        )
+        sums = self.bin_sums(index, columns, bins.count)
+        held_out = xp.broadcast_to(t @ t / bins.count, (bins.count, 1))
+        return xp.concat([sums[:, :HELD_OUT], held_out, sums[:, HELD_OUT:]], axis=1)
+
+    def moments(
+        self, s: Array, t: Array, w: Array | None, bins: Bins, n_moments: int
+    ) -> tuple[Array, list[Array]]:
+        """Find the bins of some entries, and their moments but for t². All are float64 vectors."""
+        xp = self.xp
         size = xp.abs(s)
         error = s - t
-        if tile.weight is None:
-            # Zeros count as well, but their bin is reached only at λ = 0, where the count drops
-            # out.
+        if w is None:
+            # Zeros count as well, but only λ = 0 reaches their bin, and there the count drops out.
             w = xp.broadcast_to(xp.ones_like(s[:1]), s.shape)
             index = bins.index(xp, size)
             columns = [w, xp.copysign(w, s) * error]
         else:
-            w = above(tile.weight)
-            index = bins.index(xp, size / flat(tile.weight))
+            index = bins.index(
+                xp, size / xp.where(w > 0, w, 1.0)
+            )  # 0 for entries that do not count
             columns = [w * w, xp.copysign(w, s) * error]
         error -= t  # in place, it becomes s(s − 2t)
         error *= s
         columns.append(error)
         if n_moments > HELD_OUT + 1:
             columns += [w * size, s * s]
-        sums = self.bin_sums(index, columns, bins.count)
-        held_out = xp.broadcast_to(t @ t / bins.count, (bins.count, 1))
-        return xp.concat([sums[:, :HELD_OUT], held_out, sums[:, HELD_OUT:]], axis=1)
+        return index, columns
 
     def fused_binning(
         self, n_sums: int, dtype: DType

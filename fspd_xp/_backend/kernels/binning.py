@@ -84,7 +84,7 @@ def _bin_block(
                 linear[j] = t - s if s < 0 else s - t
                 constant[j] = s * (s - t - t)
                 held_out[j] += t * t
-            if fourth.size:  # as in `Sample.weight_from`
+            if fourth.size:  # as in `adaptive_weights`
                 excess, per_row = mass - 2 * divisor, rate / mass
                 for j in range(start, stop):
                     spread = (size[j] * size[j] * excess + fourth[fold, i, j]) * per_row

@@ -161,7 +161,7 @@ def _sift(
 def _weight(
     fourth: float, s: float, mass: float, divisor: float, rate: float, least: float
 ) -> float:
-    """Form one entry's adaptive weight, by the formula of `Sample.weight_from`."""
+    """Form one entry's adaptive weight, by the formula of `adaptive_weights`."""
     spread = (s * s * (mass - 2 * divisor) + fourth) * (rate / mass)
     return math.sqrt(max(spread, least * least))
 

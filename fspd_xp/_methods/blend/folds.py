@@ -30,8 +30,6 @@ _FEWEST_VALUES = 10.0
 _WILD = 8
 #: Where only sums are known, the bound on each variable's held-out root mean square.
 _WIDEST = 2.0
-#: A fold does not train on so many rows beside its run of test rows, which would give those away.
-_MARGIN_ROWS = 3
 _CONSTANT_BELOW = 1e-10
 
 
@@ -127,7 +125,7 @@ def folds_of(sample: Sample, splits: Splits, needs_rows: bool) -> list[Fold]:
     """As many of the folds of standardised data as it takes to tell estimates apart."""
     make = Fold.of_sums if is_tall(sample.n, sample.p) and not needs_rows else Fold.of_rows
     if splits.is_contiguous and not is_tall(sample.n, sample.p):
-        splits = splits.with_margins(_MARGIN_ROWS)
+        splits = splits.with_margins()
     one = functools.cache(functools.partial(make, sample, splits))
 
     def holding(values: int) -> list[Fold]:

@@ -109,13 +109,18 @@ class Candidates:
         return np.unique(self.cutoffs)
 
     def loss(self, table: np.ndarray) -> np.ndarray:
-        """Σ (T(s) − t)² for each candidate."""
-        grid = self.grid
+        """Give Σ (T(s) − t)² for each candidate, from a (bins, moments) table.
+
+        A third axis of the table may hold several data sets, and is then the second of the loss.
+        """
+        grid = self.grid if table.ndim == 2 else self.grid[:, None]
         # The keys on a piece are those above its start, less those above the next one's.
         tails = tail_sums(table, self.edges, self.cutoffs)
         on_pieces = tails - np.concatenate([tails[1:], np.zeros_like(tails[:1])])
-        loss = np.full(grid.size, table[:, HELD_OUT].sum())  # as if every entry were set to zero
-        for (_, slope, shrink), sums in zip(PIECES[self.rule], on_pieces.mT, strict=True):
+        loss = np.zeros_like(grid) + table[:, HELD_OUT].sum(axis=0)  # as if every entry were zero
+        for (_, slope, shrink), sums in zip(
+            PIECES[self.rule], on_pieces.swapaxes(1, 2), strict=True
+        ):
             quadratic, linear, constant = sums[:3]
             if slope != 1:
                 linear = linear + (slope - 1) * sums[4]

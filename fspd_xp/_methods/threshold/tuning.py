@@ -21,8 +21,8 @@ from fspd_xp._sample.sample import Sample
 from fspd_xp._sample.tiles import Strip, Triangle, add_up
 
 #: The paper's grid, as shares of its largest value.
-_STEPS = np.arange(101) / 100
-_LARGEST_DELTA = 4.0
+GRID_STEPS = np.arange(101) / 100
+LARGEST_DELTA = 4.0
 
 
 def _count_keys(entries: Thresholded, bins: Bins, strip: Strip) -> Array:
@@ -53,7 +53,7 @@ def densities(entries: Thresholded, grid: np.ndarray, runner: Runner) -> np.ndar
 
 def default_grid(sample: Sample, adaptive: bool, runner: Runner) -> np.ndarray:
     """Make the paper's 101 even steps, from 0 to the largest entry or, if adaptive, to 4."""
-    return _STEPS * (_LARGEST_DELTA if adaptive else largest_off_diagonal(sample, runner))
+    return GRID_STEPS * (LARGEST_DELTA if adaptive else largest_off_diagonal(sample, runner))
 
 
 def sparse_enough(

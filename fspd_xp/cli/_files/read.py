@@ -58,7 +58,7 @@ def _stack(contents: Table, layout: Layout) -> Table:
     if not layout.stack:
         raise FileError(
             f"It is 3-D, with shape {contents.values.shape}. For a stack of matrices, run repair; "
-            "for data, save it with a column for each variable."
+            "for one of data sets, run fit."
         )
     if layout.na or layout.transpose:
         raise FileError("--na and --transpose do not apply to a stack. Drop them.")

@@ -4,6 +4,7 @@ import sys
 
 import pytest
 
+import fspd_xp
 from bench.gpu import jobs
 from bench.gpu.choices import CHOICES
 from tests.support import run
@@ -66,3 +67,25 @@ def test_the_report_for_a_user_without_the_data(emulator, tmp_path, monkeypatch)
     assert "simulated" in text and "emulated" in text
     ratios = [row.count("×") for row in text.splitlines() if row.endswith(("× |", "- | - |"))]
     assert ratios == [2, 2, 1] + [1] * len(CHOICES)
+
+
+def counted(emulator, work):
+    """The operations and the synchronisations of a second call."""
+    work()
+    with emulator.measure() as seen:
+        work()
+    return seen["launches"] + seen["library_calls"], seen["syncs"]
+
+
+def test_a_kept_factor_whitens_in_few_steps(emulator, on_cupy):
+    x = on_cupy(fspd_xp.simulate.sample("m1", 100, 5000))
+    result = fspd_xp.fspd(x, fspd_xp.POET(10, fspd_xp.Taper(20)), sparse=True)
+    gaussian = fspd_xp.Gaussian(result)
+    operations, waits = counted(emulator, lambda: gaussian.whiten(x))
+    assert operations <= 300 and waits <= 3
+
+
+def test_a_batch_of_data_sets_takes_few_steps(emulator, on_cupy):
+    x = on_cupy(fspd_xp.simulate.sample("m1", 400 * 80, 40).reshape(400, 80, 40))
+    operations, waits = counted(emulator, lambda: fspd_xp.fspd_stack(x))
+    assert operations <= 600 and waits <= 40
