@@ -4,15 +4,23 @@ from __future__ import annotations
 
 import re
 import sys
+from collections.abc import Callable
 
 from fspd_xp.cli._files import FileError
 
 #: The library's advice names keywords. These are the same things as flags.
-_FLAGS = (
+_FLAGS: tuple[tuple[str, str | Callable[[re.Match[str]], str]], ...] = (
     (r"Threshold\(max_density=\.\.\.\)", "--max-density"),
     (r"Band\(max_width=\.\.\.\)", "--max-width"),
     (r"Threshold\(value=\.\.\.\)", "--value"),
-    (r"POET\(\)", "--method poet"),
+    (r"Threshold\(value=([\d.]+)\)", r"--value \1"),
+    (r"Band\((\d+)\)", r"--method band --width \1"),
+    (r"\b(POET|Band)\(\)", lambda family: f"--method {family[1].lower()}"),
+    (r"Threshold\(\)", "--method soft"),
+    (r"\bcall nearest\(x, weights=\.\.\.\)", "run repair --nearest --weights"),
+    (r"\bnearest_stack\b", "--nearest"),
+    (r"\b(call )?fspd_stack\b", "run fit"),
+    (r"\bPass sparse=False\b", "Omit --sparse"),
     (r"fspd_xp\.nearest\(matrix(?:,( [^)]*))?\)", r"repair --nearest\1"),
     (r"\bwithout mu and blockwise\b", "without --mu and --blockwise"),
     (r"\bwithout mu\b", "without --mu"),
@@ -21,14 +29,14 @@ _FLAGS = (
     (r"\ba smaller eps\b", "a smaller --eps"),
     (r"\b(precomputed|verify)=False\b", r"--no-\1"),
     (r"\bleave (\w+)=False\b", r"omit --\1"),
-    (r"\b(sparse|standardize|keep_diagonal|blockwise|precomputed)=True\b", r"--\1"),
+    (r"\b(sparse|standardize|keep_diagonal|blockwise|precomputed|robust|verify)=True\b", r"--\1"),
     (r'\b(method|repair|missing|backend|symmetrize|mu|shape|cv)="([\w:-]+)"', r"--\1 \2"),
     (r'(--\w+ \w+ or )"(\w+)"', r"\1\2"),
-    (r"\b(cv|max_density)=(?=\d)", r"--\1 "),
+    (r"\b(cv|mu|width|max_width|max_density|n_factors)=(?=\d)", r"--\1 "),
     (r"\bRaise max_iter of nearest\b", "Raise --max-iter of repair --nearest"),
     (r"\b(Raise|Drop) (max_iter|gap|tol)\b", r"\1 --\2"),
     (r"\bweights=1 / variances\b", "--weights with 1 / variances"),
-    (r"--(keep|max)_", r"--\1-"),
+    (r"--(keep|max|n)_", r"--\1-"),
     (r"\bcall fspd\b", "run fit"),
     (r"\bcall repair\b(?!\()", "run repair"),
     (r"(^|(?<=[ ,]))x (?=has|is)", "the input "),

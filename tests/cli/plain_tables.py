@@ -59,11 +59,23 @@ def _values(rng, n, p):
     return x
 
 
+def _with_constant_rows(rng, x, labels):
+    """Add a reference sample of ones, and a silent gene whose name starts like a summary."""
+    x = np.abs(x)
+    x[0] = 1
+    x[silent := rng.integers(3, len(x))] = x[1] = 0
+    labels = [str(rng.choice(["WT", "Baseline", "ref"])), *labels[1:]]
+    labels[silent] = str(rng.choice(["MINAR1", "Minnesota", "Medina", "Stockholm", "SUMO1"]))
+    return x, labels
+
+
 def plain_table(seed):
     rng = np.random.default_rng(seed)
     n, p = rng.integers(8, 30), rng.integers(3, 9)
     x = _values(rng, n, p)
     labels = _row_labels(rng, n)
+    if labels and seed % 4 == 0:
+        x, labels = _with_constant_rows(np.random.default_rng([seed, 1]), x, labels)
     delimiter = str(rng.choice([",", ";", "\t"]))
     mark = "," if delimiter == ";" else "."
     rows = [[f"{value:.10g}".replace(".", mark) for value in row] for row in x]

@@ -25,7 +25,7 @@ INDEXES = {
 
 
 def frame(index="iso", x=X, names=NAMES):
-    return pd.DataFrame(x, INDEXES[index], list(names))
+    return pd.DataFrame(np.array(x), INDEXES[index], list(names))
 
 
 def same(found, x=X, names=NAMES):
@@ -265,7 +265,7 @@ def test_a_sentinel_is_named_with_a_flag_that_works(cli, code, count):
     data.iloc[3 : 3 + count, 2] = code
     data.to_csv("x.csv"), data.astype("float32").to_parquet("x.parquet"), np.save("x.npy", data)
     for name in ("x.csv", "x.parquet", "x.npy"):
-        flags = cli(f"fit {name} --method sample").err.split("gap, pass ")[1].split(".\n")[0]
+        flags = cli(f"fit {name} --method sample").err.split("value, pass ")[1].split(".\n")[0]
         outcome = cli(f"fit {name} --method band --width 0 -o out.npy {flags.replace('with ', '')}")
         assert "warning" not in outcome.err
         assert np.allclose(np.diag(np.load("out.npy")), data.mask(data == code).var())
@@ -363,3 +363,33 @@ def test_words_that_head_labels_or_give_units_or_codes(read):
 def test_a_code_that_shows_itself_by_repeating(code, clean):
     assert sentinels(clean) == []
     assert sentinels(np.where(np.arange(24)[:, None] % 6 == [0, 1, 9, 9], code, clean)) == [code]
+
+
+@pytest.mark.parametrize("corner", ["", "Date", None])
+def test_joined_files_repeat_a_header_of_numbers(read, corner):
+    yields = (frame() + 20).round(3).set_axis([0.25, 1, 5, 10], axis=1)
+    options = {"index": corner is not None, "index_label": corner}
+    content = yields[:12].to_csv(**options) + yields[12:].to_csv(**options)
+    table, notes = read(content, header=None if corner is not None else True)
+    assert np.array_equal(table.values, yields) and "repeated headers: line 14" in " ".join(notes)
+
+
+def test_genotypes_that_equal_their_header_stay(read):
+    x = np.random.default_rng(0).integers(0, 3, (60, 3))
+    assert np.all(x == [0, 1, 2], axis=1).any()
+    assert np.array_equal(read(pd.DataFrame(x).to_csv(index=False), header=True)[0].values, x)
+
+
+def test_a_heart_rate_is_no_hour(read):
+    months = np.arange(24)
+    table = pd.DataFrame(
+        {"YEAR": 2019 + months // 12, "MO": 1 + months % 12, "HR": 60 + months * 7 % 31}
+    )
+    assert read(table.assign(BP=X[:, 0]).to_csv(index=False))[0].labels == ("HR", "BP")
+
+
+def test_two_labels_beside_a_coverage_are_no_pairs(read):
+    ids = [f"E{i}" for i in range(24)]
+    table = pd.DataFrame({"gene": ids, "symbol": [f"S{i}" if i % 3 else ids[i] for i in range(24)]})
+    table[["tpm", "cov"]] = X[:, :2]
+    assert np.array_equal(read(table.to_csv(index=False))[0].values, X[:, :2])

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from fspd_xp._errors import warn
+
 
 class FileError(ValueError):
     """A file cannot be read or written. The message is for the user as it stands."""
@@ -57,3 +59,12 @@ def chosen(names: Sequence[str], kind: str, layout: Layout) -> str:
     if layout.key is None and len(names) == 1:
         return names[0]
     raise FileError(f"It holds the {kind}s {', '.join(names):.300}. Choose one with --key.")
+
+
+def warn_of_genes_in_rows(source: str, layout: Layout) -> None:
+    """Warn that a single-cell format, read as it is stored, gives a matrix of cells by cells."""
+    if not (layout.transpose or layout.matrix):
+        warn(
+            f"The input is {source}, with a gene in each row, so the result is cells by cells. "
+            "For genes by genes, pass --transpose."
+        )

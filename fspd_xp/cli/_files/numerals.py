@@ -55,6 +55,11 @@ def is_number(cell: str) -> bool:
     return parse(cell, ".") is not None or parse(cell, ",") is not None
 
 
+def undecorated(cell: str) -> str:
+    """Strip the stars and the square brackets that a printed table puts around a number."""
+    return cell.strip("*†[] ")
+
+
 def as_code(token: str, mark: str) -> float | None:
     """Parse a code for missing values, by the file's decimal mark or else the other."""
     values = (parse(token, each) for each in (mark, ".", ",") if re.search(r"\d", token))
@@ -112,7 +117,7 @@ def decimal_mark(rows: Iterable[Row], delimiter: str | None) -> tuple[str, bool]
         for cell in row.cells[::-1] if "." in row.joined or "," in row.joined else ():
             if "." not in cell and "," not in cell:
                 continue
-            marks = [mark for mark in votes if parse(cell, mark) is not None]
+            marks = [mark for mark in votes if parse(undecorated(cell), mark) is not None]
             if len(marks) == 1:
                 votes[marks[0]] += 1
                 break

@@ -116,7 +116,8 @@ def _contents(stream: IO[bytes], path: Path, layout: Layout) -> Sheet | Table:
         stream, name = from_zip(stream, layout)
         if layout.key and layout.key.endswith(name):
             layout = replace(layout, key=None)
-        kind = format_of(stream, path.with_name(name))
+        member = path.with_name(name)
+        kind = bare_format_of(member) or format_of(stream, member)
     if kind is None:
         raise FileError("It is a zip archive within another. Unpack it once.")
     stream.seek(0)

@@ -25,7 +25,12 @@ def failures(capsys):
 def test_the_report_has_the_machine_and_every_check(on_cupy, capsys):
     found = report(capsys, 0)
     names = {check["name"] for check in found["checks"]}
-    assert names > {"soft, sparse", "soft, float32", "soft, with gaps", *cuda_routines.ROUTINES}
+    assert names > {
+        "soft, sparse",
+        "soft, float32",
+        "soft, with missing values",
+        *cuda_routines.ROUTINES,
+    }
     assert names > {f"kernel {name}" for name in TRIALS}
     assert found["ok"] and found["gpu"]["total_bytes"] > 0 and found["versions"]["numpy"]
     assert set(found["checks"][0]["seconds"]) == {"numpy", "cupy"}

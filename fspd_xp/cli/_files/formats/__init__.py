@@ -64,7 +64,6 @@ _BY_SIGNATURE = {
 }
 _NPZ = Format("an array", arrays.read_npz, _ARRAYS)
 _WORKBOOK = Format("a workbook", workbook.read_workbook, ("sheet",))
-_MARKET = Format("a Matrix Market file", text.read_market, ("encoding",))
 _TEXT = Format("a text file", text.read_text, (*_TABLES, "delimiter", "encoding"))
 
 
@@ -96,4 +95,8 @@ def format_of(stream: IO[bytes], path: Path) -> Format | None:
     if ".grm" in path.suffixes and gcta.TEXT.match(head):
         return Format("a GCTA matrix", functools.partial(gcta.read_text, path))
     start = head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe% \t\r\n").lower()
-    return _MARKET if start.startswith(b"matrixmarket") else _TEXT
+    if start.startswith(b"matrixmarket"):
+        return Format(
+            "a Matrix Market file", functools.partial(text.read_market, path), ("encoding",)
+        )
+    return _TEXT

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 import struct
 from typing import IO, TYPE_CHECKING, Any
@@ -13,8 +14,9 @@ from fspd_xp._inputs.tables import Table
 from fspd_xp.cli._files import limits
 from fspd_xp.cli._files.formats import netcdf
 from fspd_xp.cli._files.formats.arrays import compressed, from_last_axis
-from fspd_xp.cli._files.formats.matlab import NUMERIC_CLASSES
-from fspd_xp.cli._files.layout import FileError, Layout, chosen
+from fspd_xp.cli._files.formats.matlab import NUMERIC_CLASSES, chosen_array
+from fspd_xp.cli._files.formats.netcdf import text_of
+from fspd_xp.cli._files.layout import FileError, Layout, chosen, warn_of_genes_in_rows
 
 if TYPE_CHECKING:
     import h5py
@@ -24,29 +26,36 @@ Nodes = dict[str, Any]
 _HEAP = b"GCOL\x01\0\0\0"
 
 
-def _text(value: object) -> str:
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-
-
 def _values(dataset: h5py.Dataset) -> np.ndarray:
     """All of a dataset, once its declared size is known to fit."""
     if dataset.external or dataset.is_virtual:
         raise FileError(f"Its {dataset.name} lies in other files. Save it in one, by h5repack.")
+    from h5py.h5z import filter_avail
+
+    pipeline = dataset.id.get_create_plist()
+    for number, *_ in map(pipeline.get_filter, range(pipeline.get_nfilters())):
+        if not filter_avail(number):
+            raise FileError(
+                f"Its {dataset.name} has a compression (filter {number}), such as zstd or Blosc, "
+                "that HDF5 lacks here. Rewrite it with gzip, as nccopy -d 4 or h5repack does."
+            )
     limits.require_cells(dataset.size, dataset.size * (dataset.dtype.itemsize + 16))
     return np.asarray(dataset[()])
 
 
 def _strings(nodes: Nodes, path: str) -> Labels | None:
-    dataset = nodes.get(
-        f"{path}/values", nodes.get(path)
-    )  # AnnData's strings that may have missing values
+    """Read labels, in any of AnnData's encodings. None if there are none."""
+    if f"{path}/codes" in nodes and (categories := _strings(nodes, f"{path}/categories")):
+        codes = _values(nodes[f"{path}/codes"]).tolist()
+        return tuple(categories[code] if code >= 0 else "" for code in codes)
+    dataset = nodes.get(f"{path}/values", nodes.get(path))  # the first may have missing ones
     if not hasattr(dataset, "dtype"):
         return None
     limits.require_memory(100 * dataset.size)  # type: ignore[union-attr]
     values = _values(dataset)
     if values.dtype.names:  # before version 0.7, AnnData kept whole tables, with the index first
         values = values[values.dtype.names[0]]
-    return tuple(map(_text, values.tolist()))
+    return tuple(map(text_of, values.tolist()))
 
 
 def _is_matrix(nodes: Nodes, path: str) -> bool:
@@ -67,7 +76,7 @@ def _matrix(nodes: Nodes, path: str) -> Any:
     if f"{path}/indptr" not in nodes:
         return _values(nodes[path])
     notes = nodes[path].attrs
-    form = _text(notes.get("encoding-type", notes.get("h5sparse_format")))[:3]
+    form = text_of(notes.get("encoding-type", notes.get("h5sparse_format")))[:3]
     return _sparse(nodes, path, form, notes.get("shape", notes.get("h5sparse_shape")))
 
 
@@ -75,17 +84,28 @@ def _anndata(nodes: Nodes, layout: Layout) -> Table:
     """X, or the layer that --key names. The cells are in rows."""
 
     def index(axis: str) -> Labels | None:
-        name = _text(nodes[axis].attrs.get("_index", "")) if axis in nodes else ""
+        name = text_of(nodes[axis].attrs.get("_index", "")) if axis in nodes else ""
         return _strings(nodes, f"{axis}/{name}" if name else axis)
 
     paths = [path for path in nodes if _is_matrix(nodes, path)]
     path = "X" if layout.key is None and "X" in paths else chosen(paths, "array", layout)
-    genes = "raw/var" if path == "raw/X" else "var"
-    of_genes = path in ("X", "raw/X") or path.startswith("layers/")
-    of_cells = of_genes or path.startswith("obs")
-    return Table(
-        _matrix(nodes, path), index(genes) if of_genes else None, index("obs") if of_cells else None
-    )
+    genes = "raw/var" if path.startswith("raw/") else "var"
+    # What the rows and the columns stand for, in each of AnnData's slots.
+    slots = {"X": ("obs", genes), "layers": ("obs", genes), "obsp": ("obs", "obs")}
+    slots |= {"varp": (genes, genes), "obsm": ("obs", ""), "varm": (genes, "")}
+    rows, columns = slots.get(path.removeprefix("raw/").partition("/")[0], ("", ""))
+    return Table(_matrix(nodes, path), index(columns), index(rows))
+
+
+def _loom(nodes: Nodes, layout: Layout) -> Table:
+    """Read the matrix or a layer as it is stored, with the genes in rows."""
+    paths = [path for path in nodes if _is_matrix(nodes, path)]
+    path = "matrix" if layout.key is None else chosen(paths, "array", layout)
+    if path != "matrix" and not path.startswith("layers/"):
+        return Table(_matrix(nodes, path))
+    warn_of_genes_in_rows("a loom file", layout)
+    genes = _strings(nodes, "row_attrs/Gene")
+    return Table(_matrix(nodes, path), _strings(nodes, "col_attrs/CellID"), genes)
 
 
 def _ten_x(nodes: Nodes, groups: list[str], layout: Layout) -> Table:
@@ -112,12 +132,12 @@ def _matlab(nodes: Nodes, layout: Layout) -> Table:
     names = [
         path
         for path, node in nodes.items()
-        if _text(node.attrs.get("MATLAB_class")) in NUMERIC_CLASSES
+        if text_of(node.attrs.get("MATLAB_class")) in NUMERIC_CLASSES
         and not path.startswith("#")
         and _is_matrix(nodes, path)
     ]
-    tables = [name for name in names if min(getattr(nodes[name], "shape", [2])) > 1]
-    name = chosen(names if layout.key else tables or names, "array", layout)
+    shapes = {name: getattr(nodes[name], "shape", (2, 2)) for name in names}
+    name = chosen_array(shapes, sum("/" not in path for path in nodes), layout)
     if f"{name}/jc" not in nodes:
         return Table(from_last_axis(_values(nodes[name]).T))
     data, indices, pointers = (_values(nodes[f"{name}/{part}"]) for part in ("data", "ir", "jc"))
@@ -131,15 +151,17 @@ def _netcdf(nodes: Nodes, layout: Layout) -> Table:
         # Dataset.dims would follow a damaged list out of bounds.
         scales = dataset.attrs.get("DIMENSION_LIST", [()] * dataset.ndim)
         axes = [dataset.file[each[0]].name[1:] if len(each) else path for each in scales]
-        return netcdf.Variable(tuple(axes), dataset.shape, dataset.attrs, lambda: _values(dataset))
+        is_text = dataset.dtype.kind in "SO"
+        read = functools.partial(_values, dataset)
+        return netcdf.Variable(tuple(axes), dataset.shape, dataset.attrs, read, is_text)
 
     # A dimension without coordinates is stored as a dataset too, with this in its name.
     paths = [
         path
         for path, node in nodes.items()
         if hasattr(node, "dtype")
-        and node.dtype.kind in "iuf"
-        and "not a netCDF variable" not in _text(node.attrs.get("NAME"))
+        and node.dtype.kind in "iufSO"
+        and "not a netCDF variable" not in text_of(node.attrs.get("NAME"))
     ]
     return netcdf.field_of({path: variable(path) for path in paths}, layout)
 
@@ -149,6 +171,8 @@ def _table(nodes: Nodes, is_matlab: bool, layout: Layout) -> Table:
         return _matlab(nodes, layout)
     if "obs" in nodes and "var" in nodes:
         return _anndata(nodes, layout)
+    if {"matrix", "row_attrs", "col_attrs"} <= set(nodes):
+        return _loom(nodes, layout)
     if groups := [path for path in nodes if f"{path}/barcodes" in nodes]:
         return _ten_x(nodes, groups, layout)
     if any("DIMENSION_LIST" in node.attrs for node in nodes.values()):

@@ -10,7 +10,9 @@ import io
 import struct
 import zlib
 from collections.abc import Iterator
-from typing import IO
+from typing import IO, Any
+
+import numpy as np
 
 from fspd_xp._backend import is_sparse
 from fspd_xp._inputs.tables import Table
@@ -24,8 +26,9 @@ NUMERIC_CLASSES = {"double", "single", "logical", "sparse"} | {
 }
 _HEADER = 128
 _COMPRESSED = 15
-_CHUNK = 1 << 16
-_NUMBER_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16}
+_ARRAY = 14
+#: Those of numbers and of letters.
+_PLAIN_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _DAMAGED = "It is cut short or damaged."
 
 
@@ -55,29 +58,65 @@ def _unpacked(kind: int, element: memoryview, order: str) -> bytes:
     return tag + rest
 
 
+def _check_types(variable: memoryview, order: str) -> None:
+    """Refuse a part of unknown type, also within structs and cells."""
+    for kind, element in _elements(variable[8:], order, padded=True):
+        if kind == _ARRAY:
+            _check_types(element, order)
+        elif kind not in _PLAIN_TYPES:
+            raise FileError(_DAMAGED)
+
+
+def _arrays_in(value: Any, name: str) -> Iterator[tuple[str, Any]]:
+    """Yield the real arrays in a value, as data/X for a struct's field and data/2 for a cell."""
+    if is_sparse(value) or (isinstance(value, np.ndarray) and value.dtype.kind in "biufc"):
+        yield name, value
+    elif isinstance(value, np.ndarray) and value.dtype.hasobject:
+        for number, item in enumerate(value.ravel(order="F"), 1):
+            own = name if value.size == 1 and value.dtype.names else f"{name}/{number}"
+            for field in value.dtype.names or ():
+                yield from _arrays_in(item[field], f"{own}/{field}")
+            yield from () if value.dtype.names else _arrays_in(item, own)
+
+
+def chosen_array(shapes: dict[str, tuple[int, ...]], n_variables: int, layout: Layout) -> str:
+    """Choose the one matrix, or else the one vector. A scalar counts only in a file of its own."""
+    tables = [name for name, shape in shapes.items() if min(shape) > 1]
+    others = [name for name, shape in shapes.items() if max(shape) > 1 or n_variables == 1]
+    return chosen(list(shapes) if layout.key else tables or others, "array", layout)
+
+
 def read_mat(stream: IO[bytes], layout: Layout) -> Table:
-    """The one numeric matrix, or the one that --key names."""
+    """Read the one numeric matrix, or the one that --key names."""
     import scipy.io
 
     data = memoryview(all_bytes(stream, 3))
     header = bytes(data[:_HEADER])
     order = "<" if header.endswith(b"IM") else ">"
-    elements = list(_elements(data[_HEADER:], order, padded=False))
     stream.seek(0)
-    numeric = {}
-    tables = []
-    for element, (name, shape, kind) in zip(elements, scipy.io.whosmat(stream), strict=True):
-        if kind in NUMERIC_CLASSES and not name.startswith("__"):
-            numeric[name] = element
-            tables += [name] if min(shape) > 1 else []
-    name = chosen(list(numeric) if layout.key else tables or list(numeric), "array", layout)
+    listing = scipy.io.whosmat(stream)
+    names = [name for name, _, _ in listing]
+    elements = dict(zip(names, _elements(data[_HEADER:], order, padded=False), strict=True))
 
-    variable = _unpacked(*numeric[name], order)
-    if any(
-        kind not in _NUMBER_TYPES for kind, _ in _elements(memoryview(variable)[8:], order, True)
-    ):
-        raise FileError(_DAMAGED)
-    values = scipy.io.loadmat(io.BytesIO(header + variable))[name]
+    def load(name: str) -> Any:
+        variable = _unpacked(*elements[name], order)
+        _check_types(memoryview(variable), order)
+        return scipy.io.loadmat(io.BytesIO(header + variable))[name]
+
+    shapes = {
+        name: shape
+        for name, shape, kind in listing
+        if kind in NUMERIC_CLASSES and not name.startswith("__")
+    }
+    nested: dict[str, Any] = {}
+    has_matrix = any(min(shape) > 1 for shape in shapes.values())
+    if layout.key not in shapes and (layout.key or not has_matrix):
+        for name in (name for name, _, kind in listing if kind in ("struct", "cell")):
+            nested |= _arrays_in(load(name), name)
+    name = chosen_array(
+        shapes | {key: each.shape for key, each in nested.items()}, len(listing), layout
+    )
+    values = nested[name] if name in nested else load(name)
     if is_sparse(values):
         return Table(compressed("csc", values.data, values.indices, values.indptr, values.shape))
     return Table(from_last_axis(values))

@@ -24,6 +24,14 @@ from fspd_xp.cli._files.loci import Loci, Variants
 _NO_CALL = -127
 
 
+def _rows_beside(path: Path, layout: Layout) -> list[list[str]]:
+    """Read a .bim or a .fam."""
+    rows = lines_beside(path, layout) or []
+    if short := [number for number, row in enumerate(rows, 1) if len(row) < 5]:
+        raise FileError(f"Line {short[0]} of {path.name} lacks some of its six columns. Mend it.")
+    return rows
+
+
 def read_bed(stream: IO[bytes], layout: Layout) -> Table:
     """The count of each variant's first allele, with a person in each row."""
     if not isinstance(name := getattr(stream, "name", None), str):
@@ -34,19 +42,22 @@ def read_bed(stream: IO[bytes], layout: Layout) -> Table:
             raise FileError(f"It is a PLINK .bed file. Put {path.stem}{suffix} beside it.")
     with needs_extra("plink", "A PLINK .bed file"):
         from bed_reader import open_bed
-    with open_bed(path) as bed:
-        n, p = bed.shape
-        packed, runs = (n, p) if stream.read(3)[2:] == b"\x01" else (p, n)
-        if path.stat().st_size != 3 + -(-packed // 4) * runs:
-            raise FileError(
-                f"Its size is not that of the {n:,} people and {p:,} variants in its .fam and "
-                ".bim. Use the three files of one run."
-            )
-        limits.require_cells(n * p, 2 * n * p)
+    # PLINK parts the cells by any blanks, where bed-reader takes only tabs.
+    variants, family = (_rows_beside(path.with_suffix(end), layout) for end in (".bim", ".fam"))
+    n, p = len(family), len(variants)
+    packed, runs = (n, p) if stream.read(3)[2:] == b"\x01" else (p, n)
+    if path.stat().st_size != 3 + -(-packed // 4) * runs:
+        raise FileError(
+            f"Its size is not that of the {n:,} people and {p:,} variants in its .fam and .bim. "
+            "Use the three files of one run."
+        )
+    limits.require_cells(n * p, 2 * n * p)
+    with open_bed(path, iid_count=n, sid_count=p) as bed:
         values = bed.read(dtype="int8", order="C")
-        names = bed.sid.tolist()
-        people = bed.iid
-        loci = Loci(bed.chromosome, bed.bp_position.astype(float))
+    names = [row[1] for row in variants]
+    # The position stands before the two alleles, since the column of centimorgans is optional.
+    positions = np.array([row[-3] for row in variants], float)
+    loci = Loci(np.array([row[0] for row in variants]), positions)
     names = [
         f"{loci.chromosomes[i]}:{loci.positions[i]:.0f}" if name == "." else name
         for i, name in enumerate(names)
@@ -61,7 +72,7 @@ def read_bed(stream: IO[bytes], layout: Layout) -> Table:
     if not loci.positions.any():
         layout.notes.append("Its .bim has no positions, so widths count variants.")
         loci = loci._replace(positions=np.arange(p, dtype=float))
-    return Variants(values, tuple(names), tuple(people.tolist()), loci=loci)
+    return Variants(values, tuple(names), tuple(row[1] for row in family), loci=loci)
 
 
 def _readings(data: bytes) -> Iterator[np.ndarray]:

@@ -28,7 +28,11 @@ if TYPE_CHECKING:
 SIGNATURE = rb"RD[XAB][23]\r?\n|X\n\0\0\0[\x02\x03]|B\n[\x02\x03]\0\0\0"
 _NUMBERS = ("REAL", "INT", "LGL")
 _LATIN1 = 1 << 2  # among the flags of a string
-_MATRIX_CLASSES = ("dgCMatrix", "dsCMatrix", "dgeMatrix", "dsyMatrix", "dpoMatrix", "corMatrix")
+#: The Matrix package's general and symmetric classes: by columns, rows or triplets, and dense.
+_MATRIX_CLASSES = (
+    *(f"d{shape}{storage}Matrix" for shape in "gs" for storage in "CRT"),
+    *("dgeMatrix", "dsyMatrix", "dpoMatrix", "corMatrix"),
+)
 
 
 def _string(node: RObject) -> str:
@@ -66,26 +70,41 @@ def _tables(node: RObject, name: str) -> dict[str, RObject]:
     """The object if it is a table, or else the tables in its list, as name$element."""
     attributes = _tagged(node.attributes)
     is_matrix = node.info.type.name in _NUMBERS and "dim" in attributes
-    if is_matrix or {"data.frame", *_MATRIX_CLASSES} & set(_classes(node)):
+    is_of_matrix_package = node.info.type.name == "S4" and "Dim" in attributes
+    if is_matrix or is_of_matrix_package or "data.frame" in _classes(node):
         return {name: node}
     found: dict[str, RObject] = {}
     if node.info.type.name == "VEC":
-        names = _labels(attributes.get("names")) or range(1, len(node.value) + 1)
-        for own, element in zip(names, node.value, strict=True):
-            found |= _tables(element, f"{name}${own}".lstrip("$"))
+        names = _labels(attributes.get("names")) or ("",) * len(node.value)
+        seen = {""}
+        for number, (own, element) in enumerate(zip(names, node.value, strict=True), 1):
+            # As in R, a name stands for the first element that has it. The others go by number.
+            key = number if own in seen else own
+            seen.add(own)
+            for path, table in _tables(element, f"{name}${key}".lstrip("$")).items():
+                found.setdefault(path, table)
     return found
 
 
 def _matrix(node: RObject) -> Table:
     slots = {name.lower(): value for name, value in _tagged(node.attributes).items()}
     shape = slots["dim"].value.tolist()
-    numbers = _numbers(slots["x"] if node.info.type.name == "S4" else node)
+    is_s4 = node.info.type.name == "S4"
+    if is_s4 and (kind := _classes(node)[0]) not in _MATRIX_CLASSES:
+        raise FileError(
+            f'It holds a {kind:.40}. Save as(as(x, "dMatrix"), "generalMatrix") instead.'
+        )
+    numbers = _numbers(slots["x"] if is_s4 else node)
     if "p" in slots:
-        values = compressed("csc", numbers, slots["i"].value, slots["p"].value, shape)
+        form, indices = ("csc", slots["i"]) if "i" in slots else ("csr", slots["j"])
+        values = compressed(form, numbers, indices.value, slots["p"].value, shape)
+    elif is_s4 and "i" in slots:
+        limits.require_memory(limits.PER_SPARSE_ROW * max(shape))
+        values = HOST.sparse.csr_array((numbers, (slots["i"].value, slots["j"].value)), shape)
     else:
         values = numbers.reshape(shape, order="F")
     if "uplo" in slots:  # only this triangle counts
-        triangles = HOST.sparse if "p" in slots else np
+        triangles = np if isinstance(values, np.ndarray) else HOST.sparse
         upper = values if _labels(slots["uplo"]) == ("U",) else values.T
         values = triangles.triu(upper) + triangles.triu(upper, 1).T
     sides = slots["dimnames"].value if "dimnames" in slots else [None, None]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+from pathlib import Path
 from typing import IO
 
 from fspd_xp._inputs.tables import Table
@@ -13,7 +14,7 @@ from fspd_xp.cli._files.formats.own import own_output
 from fspd_xp.cli._files.grid.body import find_sheet
 from fspd_xp.cli._files.grid.delimiter import HINT, find_delimiter
 from fspd_xp.cli._files.grid.split import text_rows
-from fspd_xp.cli._files.layout import Layout
+from fspd_xp.cli._files.layout import Layout, warn_of_genes_in_rows
 from fspd_xp.cli._files.numerals import decimal_mark
 from fspd_xp.cli._files.sheet import Sheet
 
@@ -31,9 +32,14 @@ def _contents(stream: IO[bytes]) -> bytes:
     return stream.read()
 
 
-def read_market(stream: IO[bytes], layout: Layout) -> Table:
-    """A Matrix Market file."""
-    return parse_market(decoded(_contents(stream), layout), layout)
+def read_market(path: Path, stream: IO[bytes], layout: Layout) -> Table:
+    """Read a Matrix Market file. Cell Ranger's shows by its comment, or by the file beside it."""
+    data = decoded(_contents(stream), layout)
+    barcodes = path.name.partition("matrix.mtx")[0] + "barcodes.tsv"
+    has_barcodes = any((path.parent / (barcodes + end)).is_file() for end in ("", ".gz"))
+    if b"metadata_json" in data[:500] or ("matrix.mtx" in path.name and has_barcodes):
+        warn_of_genes_in_rows("Cell Ranger's matrix", layout)
+    return parse_market(data, layout)
 
 
 def read_text(stream: IO[bytes], layout: Layout) -> Sheet | Table:

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from fspd_xp.cli._files.layout import FileError, Layout
-from fspd_xp.cli._files.numerals import GAPS, is_number
+from fspd_xp.cli._files.numerals import GAPS, is_number, undecorated
 
 #: In order of precedence, where two split a file equally well.
 _DELIMITERS = "\t;|, "
@@ -49,7 +49,7 @@ def _misfit(lines: list[str], delimiter: str) -> float:
     for line in lines[-_JUDGED:]:
         cells = [cell.strip() for cell in next(split([line], delimiter), [])]
         cells = cells[:-1] if len(line) == _WIDTH else cells
-        numbers = sum(is_number(cell.rstrip("*")) for cell in cells)
+        numbers = sum(is_number(undecorated(cell)) for cell in cells)
         gaps = sum(cell.lower() in GAPS for cell in cells)
         if numbers or gaps < len(cells):
             parts = len(cells) > 1 and (numbers or gaps)

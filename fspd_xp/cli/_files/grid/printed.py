@@ -7,7 +7,7 @@ import re
 from typing import NamedTuple
 
 from fspd_xp.cli._files.layout import FileError, Layout, some
-from fspd_xp.cli._files.numerals import is_number
+from fspd_xp.cli._files.numerals import is_number, undecorated
 from fspd_xp.cli._files.sheet import JOINT, Row
 
 #: No printed matrix has more rows, and no habit takes more to show itself.
@@ -23,7 +23,7 @@ _LOSSY = {
     r"\S+( \S+){1,30} \.\.\.( [-\d.e]+)+$": ("a console that left columns out", "to_csv"),
     r"\d+ x \d+ sparse Matrix of class": ("R's sparse print, with dots for zeros", "writeMM"),
 }
-_STARRED = re.compile(r"(?<=\d) ?[*†]{1,3}(?=\x1f|$)")
+_STARRED = re.compile(r"(?<=[\d)\]]) ?[*†]{1,3}(?=\x1f|$)")
 _RELIABILITY = re.compile(r"[(\[]0?[.,]\d+[)\]]")
 _WANTED = re.compile(
     r"(Pearson|Partial) Correlation|Correlation( Coefficient)?|Korrelation.*|Pearson-Korrelation"
@@ -87,7 +87,7 @@ def stars(rows: list[Row], layout: Layout) -> Tidied | None:
         return None
 
     def plain(cell: str) -> str:
-        return bare if is_number(bare := _STARRED.sub("", cell)) else cell
+        return _STARRED.sub("", cell) if is_number(undecorated(cell)) else cell
 
     kept = [row.holding(map(plain, row.cells)) for row in rows]
     return Tidied(kept, "Left out the stars of significance.")

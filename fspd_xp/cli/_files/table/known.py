@@ -56,6 +56,8 @@ _FRACTIONAL = {
     "effective_length",
     "label",
 }
+#: The largest value of each part of a date. A day may be that of the year.
+_LARGEST = {"day": 366, "dy": 366, "hour": 2400, "hr": 24, "minute": 60}
 
 
 def _refuse_pedigree(sheet: Sheet) -> None:
@@ -91,6 +93,8 @@ def label_columns(sheet: Sheet, columns: list[int], layout: Layout) -> list[int]
     for name, values in zip(sheet.names[:20], sheet.values[:JUDGED].T, strict=False):
         name = name.lower().lstrip("#")
         if " " in name or not (name in _FRACTIONAL or is_whole(values)):
+            break
+        if np.any(values > _LARGEST.get(name, np.inf)):  # HR may be a heart rate
             break
         names.append(name)
     unnamed = int(names[:1] == [""])

@@ -64,6 +64,10 @@ def _plain_sides(sheet: Sheet, columns: list[int], layout: Layout) -> list[_Side
         return None
     if all(words) and sheet.column(columns[0], JUDGED) == sheet.column(columns[1], JUDGED):
         return None  # PLINK's family and person, or the like
+    rows = zip(*(sheet.column(i, JUDGED) for i in columns[:2]), strict=True)
+    mentions = [name for row in rows for name in set(row)]
+    if not layout.matrix and len(set(mentions)) == len(mentions):
+        return None  # no name is in two rows, so these are two labels of each row
     pairs = len(columns) == 3 or layout.matrix or _has_coefficients(sheet, columns[2:])
     return [_Side(i) for i in columns[:2]] if pairs else None
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from fspd_xp._errors import warn
 from fspd_xp.cli._files import signs
-from fspd_xp.cli._files.layout import Layout
+from fspd_xp.cli._files.layout import Layout, some
 from fspd_xp.cli._files.sheet import Sheet
 from fspd_xp.cli._files.signs import JUDGED, Suspicion, has_digit, is_counter
 
@@ -46,6 +46,27 @@ def _is_faintly_odd(values: np.ndarray) -> bool:
     steps = np.abs(np.diff(values, axis=0))
     jumps = np.mean(steps[0] > 3 * np.fmax.reduce(steps[1:])) > 0.6
     return bool(jumps or (quarters[0] and not quarters[1:].any()))
+
+
+def _repeats(sheet: Sheet) -> np.ndarray:
+    """Find the later rows that repeat the first, unless data would do so by chance."""
+    first = sheet.values[0]
+    numeric = np.flatnonzero(~np.isnan(first))
+    if numeric.size < 2:
+        return numeric[:0]
+    rows = np.flatnonzero(sheet.values[:, numeric[-1]] == first[numeric[-1]])[1:]
+    rows = rows[np.all(sheet.values[np.ix_(rows, numeric)] == first[numeric], axis=1)]
+    if not rows.size:
+        return rows
+    if np.isnan(first[0]):  # a label, which must come again too
+        labels = sheet.column(0)
+        rows = rows[[labels[i] == labels[0] for i in rows]]
+    others = np.delete(sheet.values[:JUDGED], [0, *rows[rows < JUDGED]], axis=0)[:, numeric]
+    # The names 0, 1, 2 are also a likely row of genotypes.
+    is_likely = (
+        len(others) and len(sheet) * np.prod(np.mean(others == first[numeric], axis=0)) > 0.001
+    )
+    return rows[:0] if is_likely else rows
 
 
 def _suspicion(sheet: Sheet, columns: list[int], layout: Layout) -> Suspicion | None:
@@ -96,6 +117,10 @@ def _suspicion(sheet: Sheet, columns: list[int], layout: Layout) -> Suspicion | 
         return Suspicion("its first cell names the labels below", True)
     if is_word and unlike_data and all(map(has_digit, below[:100])):
         return Suspicion("it is unlike the data, and its first cell unlike the labels", True)
+    if unlike_data and _repeats(sheet).size:
+        return Suspicion(
+            "it is unlike the data, and comes again as in joined files", bool(labelled)
+        )
     if by_values is None and unlike_data and len(own) > 2 and not layout.matrix:
         warn("The first row is unlike the data. If it names the columns, pass --header.")
     return by_values
@@ -109,5 +134,8 @@ def with_header(sheet: Sheet, columns: list[int], layout: Layout) -> Sheet:
         suspicion = _suspicion(sheet, columns, layout) if len(sheet) > 1 and columns else None
         if not signs.act_on(suspicion, sheet.place(0), "the header", "header", layout):
             return sheet
+    if repeats := _repeats(sheet).tolist():
+        lines = some(sheet.lines[repeats].tolist())
+        layout.notes.append(f"Skipped as repeated headers: line {lines}.")
     width = sheet.values.shape[1]
-    return replace(sheet.without([0]), names=(sheet.top[0].cells + [""] * width)[:width])
+    return replace(sheet.without([0, *repeats]), names=(sheet.top[0].cells + [""] * width)[:width])

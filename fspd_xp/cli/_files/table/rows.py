@@ -22,12 +22,17 @@ _SUMMARY = re.compile(
     r"|durchschnitt|moyenne|somme|écart|promedio|gemiddelde|итого|среднее|合計|合计|平均",
     re.IGNORECASE,
 )
-#: A row of counts may equal these by chance, so each is tried only under its own name.
+#: A row of counts may equal these by chance, so each is tried only under its own, whole name.
 _ORDER: dict[str, Callable[..., np.ndarray]] = {
-    "medi": np.nanmedian,
-    "min": np.nanmin,
-    "max": np.nanmax,
+    r"\bm[eé]dia(n|na|ne|ns|an)\b": np.nanmedian,
+    r"\bmin(im(um|a|o|al))?\b": np.nanmin,
+    r"\bmax(im(um|a|o|al))?\b": np.nanmax,
 }
+#: The labels that FRED-MD and FRED-QD give their rows of codes.
+_CODES = re.compile(r"(?i)(transform(ation)?|t-?codes?|factors):?")
+_DATE = re.compile(r"(?<!\d)(1[89]|2[01])\d\d|\d+[-/.]\d+[-/.]\d+")
+#: A row is skipped without asking only if data would match so closely less often than this.
+_BY_CHANCE = 1e-3
 _NO_DIGITS = str.maketrans("", "", "0123456789")
 
 
@@ -73,20 +78,41 @@ class _Totals(NamedTuple):
             return _Totals(self.total + own.total, self.n_values + own.n_values)
 
 
+def _rounding(row: np.ndarray) -> float:
+    """Find how far the row's values may have been rounded."""
+    known = row[np.isfinite(row)]
+    decimals = next((k for k in range(9) if np.array_equal(known, known.round(k))), 9)
+    return 0.51 * 10.0**-decimals
+
+
+def _could_be_chance(row: np.ndarray, values: np.ndarray) -> bool:
+    """Say whether an ordinary row of this table might have just these values.
+
+    Zeros tell nothing, since a silent gene or a closed shop has them in every column at once.
+    """
+    with warnings.catch_warnings(action="ignore"):  # about columns that are all missing values
+        spread = np.nanstd(values, axis=0)
+        z = (row - np.nanmean(values, axis=0)) / spread
+        # Each value's chance, by a density with long tails or by how often it recurs.
+        by_density = 2 * _rounding(row) / (np.pi * spread * (1 + z * z))
+        recurs = (np.count_nonzero(values == row, axis=0) - 1) / len(values)
+        chances = np.minimum(np.maximum(by_density, recurs), 1)
+    return bool(np.nanprod(chances[row != 0]) > _BY_CHANCE)
+
+
 def _summarises(
     row: np.ndarray, rows: np.ndarray, label: str, totals: _Totals | None = None
 ) -> bool:
     """Whether a row is the sum, the mean or the like of others, but for rounding."""
     named = bool(_SUMMARY.search(label))
-    known = row[np.isfinite(row)]
-    decimals = next((k for k in range(9) if np.array_equal(known, known.round(k))), 9)
-    rounding = 0.51 * 10.0**-decimals
+    words = label.lower().replace("_", " ")
+    rounding = _rounding(row)
     with warnings.catch_warnings(action="ignore"):  # about columns that are all missing values
         spread = np.nanstd(rows[:1000], axis=0)
         total, count = totals or _Totals.of(rows)
         statistics = [total, total / count]
         if named:
-            statistics += [f(rows, axis=0) for word, f in _ORDER.items() if word in label.lower()]
+            statistics += [f(rows, axis=0) for word, f in _ORDER.items() if re.search(word, words)]
             statistics += [f(rows, 0, ddof=k) for f in (np.nanstd, np.nanvar) for k in (0, 1)]
             statistics.append(count)
     usable = np.isfinite(row) & (spread > 0)
@@ -128,16 +154,20 @@ def _codes_and_subtotals(values: np.ndarray, labels: list[str], odd: list[int]) 
     """Those of the odd rows that hold codes, as FRED-MD's Transform does, or sum up a group."""
     skipped: list[int] = []
     fractional = np.mean(is_whole(values[:200].T)) < 0.5
+    is_dated = bool(odd) and np.mean([bool(_DATE.search(label)) for label in labels[:50]]) > 0.5
     for i in odd[:1000]:
         group = values[skipped[-1] + 1 if skipped else 0 : i]
         if not len(group):
-            one_digit = np.isin(values[i], range(10)).all()
-            if one_digit and (labels[i].endswith(":") or (fractional and values[i].any())):
+            # Among dates, a reference row of ones is data. Codes are named so, or they differ.
+            differs = is_dated and fractional and np.ptp(values[i]) > 0
+            is_named = _CODES.fullmatch(labels[i]) and (is_dated or labels[i].endswith(":"))
+            if (is_named or differs) and np.isin(values[i], range(10)).all():
                 skipped.append(i)
             continue
         # The sum of all the rows, near the end, is a summary and no subtotal.
         is_part = i < len(values) - _MOST or len(group) < i - 2
-        if is_part and len(group) > 1 and _summarises(values[i], group, labels[i]):
+        sums_up = is_part and len(group) > 1 and _summarises(values[i], group, labels[i])
+        if sums_up and not _could_be_chance(values[i], values[max(i - 1000, 0) : i + 1000]):
             skipped.append(i)
     return skipped
 
