@@ -11,6 +11,7 @@ PARTS = {
     "against": ("bench.against", "this checkout's times beside another's"),
     "heldout": ("bench.heldout", "held-out losses on real data, beside other estimators"),
     "large": ("bench.large", 'the same for "auto" on whole chromosomes and the like'),
+    "portfolios": ("bench.portfolios", "the realised risk of minimum-variance portfolios"),
     "gpu": ("bench.gpu.command", "a report on your GPU; --backend cupy alone runs it too"),
     "paper": ("bench.paper.command", "the tables and the figure of the paper"),
 }

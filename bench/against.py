@@ -75,6 +75,10 @@ _AUTO = 'fspd(x, "auto", sparse=True, missing="pairwise")'
 JOBS = {
     "warm": Job(_m1(1200), "fspd(x)", 12, 5, caches_kernels=1200),
     "warm-uncached": Job(_m1(1200), "fspd(x)", 12, 5, empty_cache=True),
+    "loop": Job(_m1(1200), "fspd(x)", 200, 1, empty_cache=True),
+    "fixed": Job(
+        _m1(30_000), 'fspd(x, fspd_xp.Threshold("hard", 0.5), standardize=True, sparse=True)', 3
+    ),
     "first": Job(_m1(1200), "fspd(x)", turns=7, empty_cache=True),
     **{method: _large(method) for method in ("soft", "hard", "adaptive", "poet")},
     "huge": Job(_m1(100_000), "fspd(x, sparse=True)", turns=1, loads_kernels=3000),
@@ -85,6 +89,10 @@ JOBS = {
     "auto": Job(_m1(1000), 'fspd(x, "auto")', 2),
     "auto-genes": Job(f"trained_on({_GENES})", _AUTO, 2, 1),
     "auto-genes-all": Job(_GENES, _AUTO, 2, 1),
+    "auto-stocks": Job(
+        'np.load(data.path("sp500_returns.npz"))["x"][:252].astype(float)', _AUTO, 2
+    ),
+    "auto-variants": Job("data.genotypes()[:, :4000].astype(float)", _AUTO, 2, 1),
     "auto-gaps": Job("with_gaps(trained_on(data.genotypes()[:, :2000]))", _AUTO, turns=1),
     "auto-chr22": Job("trained_on(data.genotypes())", _AUTO, turns=1),
     "auto-tall": Job(_m1(200, 200_000), _AUTO, turns=1),

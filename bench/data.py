@@ -35,6 +35,10 @@ def genotypes() -> np.ndarray:
     return np.load(path("chr22_genotypes.npz"))["x"]
 
 
+def sp500_returns() -> np.ndarray:
+    return np.load(path("sp500_returns.npz"))["x"].astype(float)
+
+
 def banded_correlation(p: int | None = None) -> scipy.sparse.csr_array:
     """The correlations of the first p chr22 variants, banded at 50."""
     x = genotypes()[:, :p].astype(float)

@@ -27,10 +27,10 @@ from bench.speed.measure import Bench
 CASES = {
     case.__name__: case
     for case in (
-        *(fits.script, fits.methods, fits.auto, scaling.soft, scaling.banded),
+        *(fits.script, fits.fixed, fits.methods, fits.auto, scaling.soft, scaling.banded),
         *(repairs.genotypes, repairs.invalid, repairs.blockwise, repairs.stacks),
         *(nearest.linkage, nearest.cluster, nearest.high_rank, nearest.dense),
-        *(nearest.long_band, nearest.statsmodels),
+        *(nearest.long_band, nearest.unlike_variances, nearest.statsmodels),
         *(tall.dense_rows, tall.counts, tall.gaps),
         *(rows.wild_cells, rows.batches),
         *(gaussian.gaussian, stacks.data_sets, stacks.pooled),

@@ -9,8 +9,9 @@ from collections.abc import Iterator
 import numpy as np
 
 import fspd_xp
+from bench.report import timed
 from bench.speed.measure import Bench, warm_up
-from bench.speed.plain import plain_fspd
+from bench.speed.plain import plain_fspd, plain_threshold
 from fspd_xp import simulate
 
 
@@ -67,3 +68,27 @@ def auto(bench: Bench) -> Iterator[tuple[str, ...]]:
         measured,
         f"{slow / np.median(fast):.0f}× soft",
     )
+
+
+def fixed(bench: Bench) -> Iterator[tuple[str, ...]]:
+    """A co-expression network: the first stage alone, and with its repair."""
+    from statsmodels.stats.correlation_tools import corr_thresholded
+
+    for n, p in ((100, bench.size(30_000)), (1000, bench.size(20_000))):
+        x = simulate.sample("m1", n, p)
+        x /= x.std(axis=0, ddof=1)
+        options = {"method": fspd_xp.Threshold("hard", 0.5), "standardize": True, "sparse": True}
+        works = [
+            functools.partial(fspd_xp.regularize, x, **options),
+            functools.partial(fspd_xp.fspd, x, **options),
+            functools.partial(plain_threshold, x, 0.5),
+        ]
+        if not abs(works[0]().matrix - works[2]()).max() < 1e-12:
+            raise SystemExit("The plain script's network differs.")
+        alone, repaired, plain = bench.medians(*works, rounds=5)
+        theirs, _ = timed(functools.partial(corr_thresholded, x.T, 0.5))
+        yield (
+            f"hard at 0.5, {n:,} × {p:,}: `regularize`, `fspd`, a float32 script, statsmodels",
+            f"{alone:.2f} s, {repaired:.2f} s, {plain:.2f} s, {theirs:.1f} s",
+            f"{alone / plain:.2f}× and {repaired / plain:.2f}× the script's time",
+        )

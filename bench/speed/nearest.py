@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import multiprocessing
 import warnings
@@ -11,6 +12,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 import fspd_xp
 from bench import data
@@ -123,6 +125,25 @@ def long_band(bench: Bench) -> Iterator[tuple[str, ...]]:
     memory = much / max(little, 1)
     ratios = f"{long / short:.1f}× the time and {memory:.1f}× the added memory of {sizes[0]:,}"
     yield f"nearest, a simulated band of {sizes[1]:,}, `gap=0.02`", text, ratios
+
+
+def unlike_variances(bench: Bench) -> Iterator[tuple[str, ...]]:
+    """A band whose variances are lognormal, at two sizes."""
+    sizes = bench.size(3100), 10 * bench.size(3100)
+    for sigma in (1, 2):
+        works = []
+        for p in sizes:
+            scale = scipy.sparse.diags_array(np.random.default_rng(0).lognormal(0, sigma, p) ** 0.5)
+            matrix = scipy.sparse.csr_array(scale @ linked(p) @ scale)
+            works.append(functools.partial(fspd_xp.nearest, bench.put(matrix), gap=0.02))
+        small, large = bench.medians(*works, rounds=1 if sigma > 1 else 2)
+        yield (
+            f"nearest, a band with log variances of spread {sigma}, p = {sizes[0]:,} and ten times",
+            f"{small:.1f} s and {large:.1f} s",
+            f"{large / small:.0f}× the time",
+        )
+        if bench.quick:
+            return
 
 
 def statsmodels(bench: Bench) -> Iterator[tuple[str, ...]]:

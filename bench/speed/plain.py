@@ -6,6 +6,7 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 
 def plain_stack(xp: ModuleType, stack: Any) -> Any:
@@ -63,3 +64,21 @@ def plain_taper(xp: ModuleType, x: Any, width: int) -> tuple[float, Any]:
     matrix = _repaired(xp, xp.corrcoef(x.T) * weights) * xp.outer(spread, spread)
     logdet = 2 * float(xp.log(xp.diag(xp.linalg.cholesky(matrix))).sum())
     return logdet, xp.linalg.solve(matrix, x[:20].T)
+
+
+def plain_threshold(x: np.ndarray, value: float, side: int = 1024) -> scipy.sparse.csr_array:
+    """Hard-threshold the correlations: tiles in float32, then the entries that pass in float64."""
+    z = np.ascontiguousarray(((x - x.mean(axis=0)) / (x.std(axis=0) * len(x) ** 0.5)).T)
+    single = z.astype(np.float32)
+    found = []
+    for top in range(0, len(z), side):
+        for left in range(top, len(z), side):
+            tile = single[top : top + side] @ single[left : left + side].T
+            places = np.flatnonzero(np.abs(tile, out=tile) >= value - 1e-4)
+            found.append(np.add(np.divmod(places, tile.shape[1]), [[top], [left]]))
+    rows, cols = np.concatenate(found, axis=1)
+    rows, cols = rows[rows < cols], cols[rows < cols]
+    entries = np.einsum("ij,ij->i", z[rows], z[cols])
+    kept = np.abs(entries) >= value
+    half = scipy.sparse.csr_array((entries[kept], (rows[kept], cols[kept])), shape=(len(z),) * 2)
+    return half + half.T + scipy.sparse.eye_array(len(z))

@@ -113,10 +113,13 @@ def workers(bench: Bench) -> Iterator[tuple[str, ...]]:
         x = work.make()
         two = _run(bench, work, x, 2)
         one = two if bench.quick else _run(bench, work, x, 1)
+        alone = partial(work.call, x, backend=bench.backend, progress=False)
+        alone()
+        seconds = timed(alone)[0]
         yield (
-            f"{work.name}: two workers against one",
-            f"{two.seconds:.1f} s and {one.seconds:.1f} s",
-            f"{one.seconds / two.seconds:.2f}× faster",
+            f"{work.name}: two workers, one, and no cluster",
+            f"{two.seconds:.1f} s, {one.seconds:.1f} s and {seconds:.1f} s",
+            f"{one.seconds / two.seconds:.2f}× and {seconds / two.seconds:.2f}× as fast",
         )
         yield "the client's share of the work", "with two workers", f"{two.client_share:.0%}"
         yield (

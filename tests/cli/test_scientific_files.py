@@ -3,6 +3,7 @@
 import zipfile
 from pathlib import Path
 
+import bed_reader
 import h5py
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ import scipy.sparse
 
 import fspd_xp
 from fspd_xp.cli._files import Layout, read_table
+from tests.cli import field_files
 from tests.support import assert_close, noise
 
 X = noise(40, 6)
@@ -121,3 +123,24 @@ def test_reliabilities_beside_decimal_commas_and_stars(read, brackets):
     content = f";A;B;C\nA;{own};,352**;-,121*\nB;,352**;{own};,414**\nC;-,121*;,414**;{own}\n"
     wanted = [[1, 0.352, -0.121], [0.352, 1, 0.414], [-0.121, 0.414, 1]]
     assert_close(read(content, matrix=True)[0].values, wanted)
+
+
+def test_r_matrices_in_each_storage_and_names_that_repeat(cli):
+    for name in ("storage.RData", "matrix.rds"):
+        field_files.from_r(name)
+    x = table("matrix.rds")
+    for key in ("triplets", "by_rows"):
+        assert_close(table("storage.RData", key=key).values, x.values, 0)
+        assert table("storage.RData", key=key).labels == x.labels
+    assert_close(table("storage.RData", key="studies$Smith").values, np.cov(x.values.T))
+    assert_close(table("storage.RData", key="studies$3").values, 3 * np.cov(x.values.T))
+    cli("repair storage.RData --key unit").assert_refused("ddiMatrix")
+
+
+def test_a_bim_that_is_aligned_with_spaces(cli):
+    calls = np.random.default_rng(0).integers(0, 3, (8, 3), np.int8)
+    bed_reader.to_bed("f.bed", calls)
+    Path("f.bim").write_text("".join(f"20   rs{j}  0.5 {900 * j:8} T C\n" for j in range(3)))
+    found = table("f.bed")
+    assert np.array_equal(found.values, calls) and found.labels == ("rs0", "rs1", "rs2")
+    assert found.loci.positions.tolist() == [0, 900, 1800]

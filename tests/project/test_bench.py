@@ -40,6 +40,11 @@ def test_speed(tmp_path):
     assert (tmp_path / "f.png").stat().st_size > 10_000
 
 
+def test_portfolios():
+    data_file("sp500_returns.npz")
+    assert len(table_of("portfolios", "--quick")) == 5
+
+
 def test_against_another_checkout():
     assert len(table_of("against", ROOT, "first")) == 1
 

@@ -51,6 +51,21 @@ class HostKernels(Kernels):
     def sift_depth(self, n_parts: int) -> int:
         return min(n_parts, 3)  # the tiles may outgrow the cache, which spares calls
 
+    def sift(
+        self, bounds: ScreeningBounds, rows: slice, cols: slice, share: float
+    ) -> tuple[Array, Array]:
+        row_bars, col_bars = np.asarray(bounds.bars[rows]), np.asarray(bounds.bars[cols])
+        least = row_bars.min() * col_bars.min()
+        is_plain = not bounds.means.shape[0] and bounds.squares is None
+        if not (is_plain and row_bars.max() * col_bars.max() <= 1.01 * least):
+            return super().sift(bounds, rows, cols, share)
+        # A fixed threshold on like variances: one bar serves the tile, which saves three passes.
+        sizes = np.asarray(self.tile_products(bounds.data, rows, cols))[0]
+        keep = np.abs(sizes, out=sizes) >= least / bounds.gains[-1] - bounds.slack
+        own_rows, own_cols = np.divmod(np.flatnonzero(keep).astype(np.int32), keep.shape[1])
+        above = own_rows + rows.start < own_cols + cols.start
+        return own_rows[above] + rows.start, own_cols[above] + cols.start
+
     def _dots(self, left: Array, right: Array) -> Array:
         return np.einsum("pfk,pfk->pf", left, right)
 

@@ -42,8 +42,9 @@ def _in_float32(backend: Backend, stack: Array, scale: Array) -> Array:
     p, n_parts, n_rows = stack.shape
     result = xp.empty((n_parts, n_rows, p), dtype=xp.float32, device=backend.device)
     for part in range(n_parts):
-        scaled = cast(stack[:, part, :] * scale[:, None], xp.float32)
-        result = backend.assign(result, (part, ...), scaled.T)
+        for some in slices(backend, p, n_rows):  # which transposes within the cache
+            scaled = cast(stack[some, part, :] * scale[some, None], xp.float32)
+            result = backend.assign(result, (part, slice(None), some), scaled.T)
     return result
 
 
