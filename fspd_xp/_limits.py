@@ -15,6 +15,8 @@ SPARSE_BELOW = 0.15
 DENSE_ABOVE = 0.5
 #: Below this p a dense first stage is built and repaired faster than a sparse one.
 SPARSE_FROM = 600
+#: On a GPU it is up to so many times that p, with fewer kernels to compile and to launch.
+SPARSE_LATER_ON_GPU = 3
 #: Below this p, converting a matrix on a GPU to CSR takes more waits than its products save.
 GPU_SPARSE_FROM = 3000
 #: Up to this p, a dense copy to factor is no larger than the tiles that built the matrix.
@@ -131,6 +133,9 @@ COMPLETE_FIXED_UP_TO = 400
 #: Unknown entries that touch up to this many variables are completed before any search. Above,
 #: the search first shows whether the known ones must move, as that is then the cheaper step.
 COMPLETE_FIRST_UP_TO = 1000
+#: Variables times steps, from which a device looks for the few variables that lag. Either way the
+#: answer is within `gap`.
+GPU_LIFTS_LOCALLY_FROM = 3e6
 #: Non-zeros times rank, from which the Numba kernel repays its import. The size alone decides,
 #: as the kernel rounds differently, and the same call must give the same bits.
 MASKED_FUSE_FROM = 1e6

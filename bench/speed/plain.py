@@ -70,10 +70,12 @@ def plain_threshold(x: np.ndarray, value: float, side: int = 1024) -> scipy.spar
     """Hard-threshold the correlations: tiles in float32, then the entries that pass in float64."""
     z = np.ascontiguousarray(((x - x.mean(axis=0)) / (x.std(axis=0) * len(x) ** 0.5)).T)
     single = z.astype(np.float32)
+    buffer = np.empty(side * side, np.float32)  # a new array for each tile would cost page faults
     found = []
     for top in range(0, len(z), side):
         for left in range(top, len(z), side):
-            tile = single[top : top + side] @ single[left : left + side].T
+            a, b = single[top : top + side], single[left : left + side]
+            tile = np.matmul(a, b.T, out=buffer[: len(a) * len(b)].reshape(len(a), len(b)))
             places = np.flatnonzero(np.abs(tile, out=tile) >= value - 1e-4)
             found.append(np.add(np.divmod(places, tile.shape[1]), [[top], [left]]))
     rows, cols = np.concatenate(found, axis=1)

@@ -63,7 +63,7 @@ class Chunked:
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def whole(self) -> np.ndarray:
-        """All of it, in memory."""
+        """Compute the whole Dask array, into memory."""
         size = self._array.nbytes
         HOST.memory.require(size, "The whole Dask array", "Pass fewer rows or columns.")
         whole = np.empty(self.shape, self.dtype)

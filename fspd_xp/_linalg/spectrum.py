@@ -283,7 +283,7 @@ class Spectrum:
     def _after_stalling(
         self, sign: float, ritz: Eigenvalue, tol: float, enough: float
     ) -> Eigenvalue:
-        """The cheapest safe way on."""
+        """Finish a stalled iteration by the cheapest safe way: `eigvalsh`, bisection or Lanczos."""
         if self._zero_will_do(sign):
             return self._above_zero(ritz, enough)
         matrix = self.matrix

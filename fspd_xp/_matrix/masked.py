@@ -91,7 +91,7 @@ class Masked:
         return (self.target.diagonal + change)[:, None] * factors, as_float64(change * lengths)
 
     def _plain_step(self, factors: Array) -> _SparseStep:
-        """The twin of the kernels."""
+        """Take the step in plain Array API, which the fused kernels must agree with."""
         target = self.target
         product, squares = self._diagonal_step(factors)
         multiplier = target.outer(factors)

@@ -27,7 +27,7 @@ def vector_products(backend: Backend, matrix: Any) -> AbstractContextManager[Pro
 
 @contextlib.contextmanager
 def dense_products(array: np.ndarray) -> Iterator[Product]:
-    """Read one triangle only."""
+    """Multiply a dense symmetric matrix by vectors through BLAS, which reads one triangle."""
     from scipy.linalg.blas import dsymv
 
     fortran = np.asfortranarray(array.T if array.flags.c_contiguous else array)

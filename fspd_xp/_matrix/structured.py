@@ -17,6 +17,7 @@ from fspd_xp._backend import (
     Array,
     Backend,
     DType,
+    SparseArray,
     as_float64,
     backend_of,
     cast,
@@ -36,7 +37,7 @@ from fspd_xp._pickles import Restorable
 _CONVERSION_BYTES = 80
 
 
-def wrap(array: Any) -> Symmetric:
+def wrap(array: Array | SparseArray) -> Symmetric:
     """View a dense or CSR array that is known to be symmetric as a `Symmetric`."""
     backend = backend_of(array)
     return (

@@ -62,7 +62,7 @@ class _Packer(pickle.Pickler):
 
 
 class _Unpacker(pickle.Unpickler):
-    """The other half of `_Packer`."""
+    """Unpickles a job on a worker, and puts back the arrays that `_Packer` took out."""
 
     def __init__(self, packed: bytes, backend: Backend, arrays: Sequence[np.ndarray]) -> None:
         super().__init__(io.BytesIO(packed))

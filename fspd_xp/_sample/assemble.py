@@ -133,7 +133,8 @@ def assemble(entries: Entries, unit: float, sparse: bool, runner: Runner) -> Sym
     sample = entries.sample
     backend = sample.backend
     diagonal = entries.diagonal() * unit
-    if not sparse and (not backend.has_sparse or sample.p < _limits.SPARSE_FROM):
+    sparse_from = _limits.SPARSE_FROM * (1 if backend.threaded else _limits.SPARSE_LATER_ON_GPU)
+    if not sparse and (not backend.has_sparse or sample.p < sparse_from):
         return _dense(entries, diagonal, unit, runner)
 
     if (listed := entries.listed(runner)) is not None:

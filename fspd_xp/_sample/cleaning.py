@@ -134,7 +134,7 @@ class Cleaning:
     share_kept: np.ndarray
 
     def __call__(self, block: Array, rows: np.ndarray | slice, columns: slice) -> Array:
-        """A new float64 block."""
+        """Clean the outliers of a (rows, columns) block, into a new float64 array."""
         xp = self.backend.xp
         spread = self.spread.among(columns)
         medians, deviations, is_exempt, is_continuous = spread

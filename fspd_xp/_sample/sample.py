@@ -77,7 +77,7 @@ class Sample(ABC):
 
     @property
     def is_semidefinite(self) -> bool:
-        """Whether S is, by construction."""
+        """Whether S is semidefinite by construction, as it is for complete rows."""
         return not self.has_gaps
 
     @property

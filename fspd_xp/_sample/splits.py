@@ -55,7 +55,7 @@ class Splits:
 
     @classmethod
     def of_pairs(cls, n: int, pairs: list[Split]) -> Splits:
-        """Any training and test rows."""
+        """Make folds from listed training and test rows, which need not be a partition."""
 
         def cover_each_row_once(parts: list[np.ndarray]) -> bool:
             return np.array_equal(np.sort(np.concatenate(parts)), np.arange(n))

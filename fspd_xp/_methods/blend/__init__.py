@@ -107,7 +107,7 @@ class Blend(Method):
 
     @classmethod
     def _of(cls, weights: Weights) -> Blend:
-        """The largest weight comes first."""
+        """Make a blend from its parts' weights, listed with the largest first."""
         ranked = sorted(weights, key=lambda part: -weights[part])
         return cls({part.name: weights[part] for part in ranked})
 

@@ -28,7 +28,7 @@ _PROBED_VALUES = 12_000
 
 
 class Precision(NamedTuple):
-    """P, for some weights."""
+    """The inverse P of the blend for some weights, as a band's factor and a low-rank correction."""
 
     layout: Layout
     factor: BlockCholesky | CyclicCholesky
@@ -78,7 +78,7 @@ class Precision(NamedTuple):
         return columns - self.q @ (self.q.T @ columns) if self.q.shape[1] else columns
 
     def times(self, blocks: Array) -> Array:
-        """P times some vectors."""
+        """Multiply a (blocks, side, columns) stack of vectors by the precision matrix."""
         return self.unwhitened(self.deflated(self.whitened(blocks)))
 
 
@@ -118,7 +118,7 @@ class Likelihood:
         return share * layout.inner_products(block_rows, backend.to_host(along_scores))
 
     def information(self, chosen: np.ndarray) -> np.ndarray:
-        """Among the chosen parts."""
+        """Form the average information among the `chosen` parts, a stand-in for the Hessian."""
         precision = self._precision
         layout = precision.layout
         backend = layout.backend

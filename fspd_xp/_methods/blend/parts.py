@@ -80,7 +80,7 @@ class Part(NamedTuple):
 
     @classmethod
     def named(cls, name: object) -> Part:
-        """The part of a name."""
+        """Parse a part's name, as `Blend.weights` spells it."""
         found = _NAME.fullmatch(name) if isinstance(name, str) else None
         if found and found["identity"]:
             return IDENTITY

@@ -31,7 +31,7 @@ class Scorer:
 
     @classmethod
     def of(cls, fold: Fold, runner: Runner) -> Scorer:
-        """A job for `Runner.each`."""
+        """Make the scorer of one fold, which can be sent to a worker."""
         return cls(runner.for_jobs(), fold.test, fold.scores)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from fspd_xp._backend import Array, Backend, DType, Namespace
 
@@ -38,7 +38,7 @@ def tie_factor(backend: Backend, rule: str, dtype: DType) -> float:
     return 1 - slack if rule == "hard" else 1 + slack
 
 
-def shrink_survivors(xp: Namespace, rule: str, entries: Array, threshold: Any) -> Array:
+def shrink_survivors(xp: Namespace, rule: str, entries: Array, threshold: Array | float) -> Array:
     """Apply a rule to entries that are known to pass the threshold."""
     if rule == "hard":
         return entries
@@ -49,6 +49,6 @@ def shrink_survivors(xp: Namespace, rule: str, entries: Array, threshold: Any) -
     return xp.copysign(result, entries)
 
 
-def soft_threshold(xp: Namespace, entries: Array, threshold: Any) -> Array:
+def soft_threshold(xp: Namespace, entries: Array, threshold: Array | float) -> Array:
     """sign(s)(|s| − λ)₊, for a number or an array of thresholds."""
     return entries - xp.minimum(xp.maximum(entries, -threshold), threshold)

@@ -20,12 +20,12 @@ class Blocks(NamedTuple):
     anchor: Array | None
 
     def only(self, k: int) -> Blocks:
-        """A stack of one."""
+        """Take block `k` as a stack of its own."""
         return Blocks._make(None if part is None else part[k : k + 1, ...] for part in self)
 
 
 def outer_products(vectors: Array) -> Array:
-    """vvᵀ for each row v."""
+    """Form vvᵀ for each row v of a (k, p) array, as a (k, p, p) stack."""
     return vectors[:, :, None] * vectors[:, None, :]
 
 

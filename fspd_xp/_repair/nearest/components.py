@@ -28,14 +28,14 @@ from fspd_xp._repair.nearest.blocks import Blocks
 from fspd_xp._repair.nearest.finish import Finish
 from fspd_xp._repair.nearest.large import solve_large
 from fspd_xp._repair.nearest.problem import Convergence, NearestProblem
-from fspd_xp._repair.nearest.small import Solved, solve_blocks
+from fspd_xp._repair.nearest.small import NearestBlocks, solve_blocks
 from fspd_xp._repair.nearest.unknown import split_by_unknowns, with_completions
 from fspd_xp._repair.options import Stopping
 from fspd_xp._repair.plan import equal_sized, smallest_eigenvalue
 
 
-class Solving(NamedTuple):
-    """What all the pieces share."""
+class NearestRun(NamedTuple):
+    """The settings and resources that all components of one nearest repair share."""
 
     runner: Runner
     stopping: Stopping
@@ -64,8 +64,8 @@ class Component(NamedTuple):
         return Component(problem, anchor, self.labels)
 
 
-def solve_batch(solving: Solving, blocks: Blocks) -> Solved:
-    """Small components of one size."""
+def solve_batch(solving: NearestRun, blocks: Blocks) -> NearestBlocks:
+    """Find the nearest matrices of a stack of small components of one size."""
     runner, stopping, dtype = solving
     if runner.is_on_worker:
         blocks = Blocks._make(
@@ -74,7 +74,7 @@ def solve_batch(solving: Solving, blocks: Blocks) -> Solved:
     return solve_blocks(runner.backend, blocks, stopping, dtype)
 
 
-def solve_component(solving: Solving, component: Component) -> tuple[Symmetric, Convergence]:
+def solve_component(solving: NearestRun, component: Component) -> tuple[Symmetric, Convergence]:
     """The answer is where the component came from."""
     runner, stopping, dtype = solving
     problem, anchor, labels = component.on(runner.backend) if runner.is_on_worker else component
@@ -210,11 +210,11 @@ class Solver:
         )
 
     def _results(
-        self, function: Callable[[Solving, Any], T], tasks: Iterable[Any], count: int
+        self, function: Callable[[NearestRun, Any], T], tasks: Iterable[Any], count: int
     ) -> Iterator[T]:
         """On one machine they come in turn, as each has use for all the threads."""
         runner = self.runner
-        solving = Solving(runner.for_jobs(), self.stopping, self.dtype)
+        solving = NearestRun(runner.for_jobs(), self.stopping, self.dtype)
         results = runner.each(function, [solving] * count, tasks, most=1)
         with contextlib.closing(results), runner.bar(results, count, "components") as shown:
             yield from shown

@@ -175,7 +175,9 @@ class _Search:
         matrix = self._current()
         lack = -self._ritz.smallest
         can_lift = self._finish.can_lift_locally and not self._problem.has_costless
-        if not can_lift or room <= 0 or not 0 < lack < _NEARLY_VALID * dual.aim:
+        # On a device, the filter's launches cost a short search more than the steps that it saves.
+        pays = dual.backend.threaded or matrix.size * self.steps >= _limits.GPU_LIFTS_LOCALLY_FROM
+        if not (can_lift and pays) or room <= 0 or not 0 < lack < _NEARLY_VALID * dual.aim:
             return None
         top = 1.05 * self._ritz.largest
         lags = as_float64(lagging_variables(matrix, dual.floor, dual.metric, top, dual.aim / 2))

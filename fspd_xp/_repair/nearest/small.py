@@ -79,7 +79,7 @@ def alternate(
 
 
 def _lower_bounds(backend: Backend, blocks: Blocks, multiplier: Array) -> np.ndarray:
-    """What each semidefinite multiplier proves."""
+    """Find the lower bound on each block's distance that its semidefinite multiplier proves."""
     xp = backend.xp
     target, inverse_weights, floor, _ = blocks
     kept = costed(xp, multiplier, inverse_weights)
@@ -105,7 +105,7 @@ _UNEVEN = 1e4
 _OPTIMAL = 1e-5
 
 
-class Solved(NamedTuple):
+class NearestBlocks(NamedTuple):
     """A stack of answers, and on the host how near each one is."""
 
     matrices: Array
@@ -129,7 +129,9 @@ class Solved(NamedTuple):
         )
 
 
-def solve_blocks(backend: Backend, blocks: Blocks, stopping: Stopping, dtype: DType) -> Solved:
+def solve_blocks(
+    backend: Backend, blocks: Blocks, stopping: Stopping, dtype: DType
+) -> NearestBlocks:
     """The answers stay above the floor when they are rounded to `dtype`."""
     xp = backend.xp
     count, size, _ = blocks.target.shape
@@ -148,7 +150,7 @@ def solve_blocks(backend: Backend, blocks: Blocks, stopping: Stopping, dtype: DT
         iterates, bounds, run = alternate(backend, blocks, stopping.tol or _DEFAULT_TOL, steps)
         answers = lifted(backend, blocks, iterates, dtype)
         converged = np.zeros(count, bool)
-        solved = Solved(
+        solved = NearestBlocks(
             answers, distances(backend, blocks, answers), bounds, converged, run.iterations
         )
         if run.converged:
@@ -176,8 +178,8 @@ def _has_even_weights(backend: Backend, blocks: Blocks) -> np.ndarray:
 
 
 def _handed_over(
-    backend: Backend, blocks: Blocks, by_admm: Solved, max_iter: int, dtype: DType
-) -> Solved:
+    backend: Backend, blocks: Blocks, by_admm: NearestBlocks, max_iter: int, dtype: DType
+) -> NearestBlocks:
     """Give each block that has not converged to the barrier method."""
     answers, _, bounds, converged, admm_steps = by_admm
     most_steps = 0
@@ -191,7 +193,7 @@ def _handed_over(
             answers, (slice(k, k + 1), ...), lifted(backend, one, answer, dtype)
         )
     moved = distances(backend, blocks, answers)
-    return Solved(answers, moved, bounds, converged, admm_steps + most_steps)
+    return NearestBlocks(answers, moved, bounds, converged, admm_steps + most_steps)
 
 
 def _by_barrier(backend: Backend, one: Blocks, max_iter: int) -> tuple[Array, float, int]:

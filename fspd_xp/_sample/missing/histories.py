@@ -4,9 +4,9 @@ Ten days say little of a stock. So a short column is completed from what the lon
 
 - Its loadings on their principal components are shrunk toward the mean of their own loadings, with
   the spread among those as the prior (Vasicek 1973).
-- Its variance is corrected for how calm its rows were in the long columns, and shrunk toward
-theirs. - Its residual is spread over all the rows as noise. Left on its own few rows, it would
-correlate
+- Its variance is corrected for how calm its rows were in the long columns, and is shrunk toward
+  theirs.
+- Its residual is spread over all the rows as noise. Left on its own few rows, it would correlate
   with those of other short columns, and an optimiser would see hedges that are not there.
 """
 

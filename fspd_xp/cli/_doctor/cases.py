@@ -29,6 +29,16 @@ def _last_of(function: Callable[..., Any], stack: np.ndarray, backend: str) -> R
     )
 
 
+def _through_gaussian(x: np.ndarray, backend: str) -> Result:
+    """Fill in and whiten some rows. Their Gram matrix is the same whichever root is used."""
+    method = fspd_xp.POET(2, fspd_xp.Band(2))
+    result = fspd_xp.fspd(x, method, sparse=True, precomputed=False, backend=backend)
+    gaussian = fspd_xp.Gaussian(result)
+    rows = gaussian.predict(np.where(np.tri(len(x), x.shape[1], -20), np.nan, x)[:30])
+    white = gaussian.whiten(gaussian.colorize(gaussian.whiten(rows)))
+    return Result(matrix=white @ white.T, min_eigenvalue=0.0, density=1.0)
+
+
 def cases(p: int) -> Iterator[tuple[str, Callable[..., Result]]]:
     """Names, and functions that take the keyword `backend`."""
     x = fspd_xp.simulate.sample("m1", 100, p)
@@ -67,6 +77,11 @@ def cases(p: int) -> Iterator[tuple[str, Callable[..., Result]]]:
     windows = np.stack([np.cov(x[k : k + 5, :8].T) for k in range(50)])
     for function in (fspd_xp.repair_stack, fspd_xp.nearest_stack):
         yield function.__name__, functools.partial(_last_of, function, windows)
+    sets = np.reshape(x[:, :8], (4, 25, 8))
+    for name in ("soft", "pooled"):
+        fit_stack = functools.partial(fspd_xp.fspd_stack, method=name)
+        yield f"fspd_stack, {name}", functools.partial(_last_of, fit_stack, sets)
+    yield "Gaussian", functools.partial(_through_gaussian, x[:, :_MEDIUM])
     long = fspd_xp.regularize(x[:, :_MEDIUM], fspd_xp.Band(4), sparse=True, precomputed=False)
     if p > _limits.NEAREST_DENSE_UP_TO:
         yield "nearest, to a gap", functools.partial(fspd_xp.nearest, long.matrix, progress=False)

@@ -17,10 +17,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::fspd_xp.FSPDWarning")
     [
         ("default", 1200, 500, 40),
         ("large", 3000, 900, 70),
+        ("fixed", 2500, 700, 45),
+        ("tall", 200_000, 600, 40),
         ("hard", 3000, 1100, 90),
         ("scad", 3000, 900, 70),
         ("adaptive", 3000, 1300, 70),
-        ("poet", 2000, 1200, 70),
+        ("poet", 700, 1200, 70),
         ("gaps", 1500, 1500, 60),
         ("robust", 1200, 900, 70),
         ("auto", 700, 6000, 300),

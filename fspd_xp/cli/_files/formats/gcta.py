@@ -77,7 +77,7 @@ def read_binary(path: Path, stream: IO[bytes], layout: Layout) -> Table:
 
 
 def read_text(path: Path, stream: IO[bytes], layout: Layout) -> Table:
-    """A .grm or .grm.gz."""
+    """Read a .grm or a .grm.gz, which lists the lower triangle as text."""
     data = all_bytes(stream, 8)
     lines = np.loadtxt(io.TextIOWrapper(io.BytesIO(data), "utf-8-sig"), ndmin=2)
     rows, columns, counts, entries = lines.T

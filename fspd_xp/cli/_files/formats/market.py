@@ -72,7 +72,7 @@ def _sparse(entries: np.ndarray, shape: tuple[int, int], sign: int, layout: Layo
 
 
 def parse_market(data: bytes, layout: Layout) -> Table:
-    """A sparse or dense matrix."""
+    """Parse the bytes of a Matrix Market file into a sparse or a dense table."""
     if (banner := _BANNER.match(data)) is None:
         raise FileError(
             "Its first line is no Matrix Market banner, such as "

@@ -43,7 +43,7 @@ def read_market(path: Path, stream: IO[bytes], layout: Layout) -> Table:
 
 
 def read_text(stream: IO[bytes], layout: Layout) -> Sheet | Table:
-    """A table between delimiters."""
+    """Read a table between delimiters, by pyarrow if it is large and regular."""
     data = _contents(stream)
     if (table := own_output(data, layout)) is not None:
         return table
