@@ -134,6 +134,11 @@ class Method(Described, ABC):
         """Whether the places of the variables matter."""
         return False
 
+    @property
+    def _runs_in_batches(self) -> bool:
+        """Whether threshold/batched.py can fit it to many data sets at once."""
+        return False
+
     def _highest_power(self, may_have_gaps: bool) -> int | None:
         """That of the sums of powers from which it can work. None if it needs the rows."""
         return 1

@@ -23,7 +23,6 @@ from fspd_xp._inputs.tables import Table
 from fspd_xp._methods import NAMED, Method
 from fspd_xp._result import Result
 from fspd_xp._result.stacks import StackResult
-from fspd_xp._sample.splits import DEFAULT_FOLDS
 from fspd_xp.cli._constant import without_constant_columns
 from fspd_xp.cli._files import Outputs
 from fspd_xp.cli._files.beside import read_beside, read_row_weights
@@ -107,7 +106,7 @@ def fit(args: Namespace) -> int:
             robust=args.robust,
             positions=positions,
             weights=weights,
-            cv=DEFAULT_FOLDS if args.cv is None else args.cv,
+            cv=args.cv,
             seed=args.seed,
             missing=args.missing,
             sparse=args.sparse or args.loadings is not None,
@@ -157,11 +156,12 @@ def _fit_stack(args: Namespace, method: Method | str, table: Table, outputs: Out
     _refuse_for_stack(args, outputs, "sparse", "loadings", "precomputed", "drop_constant")
     first = replace(table, values=table.values[0])  # to which the files beside the input refer
     options = _given(args, "repair", "eps", "mu", "keep_diagonal", "blockwise", "standardize")
-    options |= _given(args, "robust", "cv", "seed", "missing", "backend", "n_jobs")
+    options |= _given(args, "robust", "seed", "missing", "backend", "n_jobs")
     work = functools.partial(
         fspd_xp.fspd_stack,
         table.values,
         method,
+        cv=args.given_cv,
         positions=args.positions and load_positions(args, first, method)[0],
         weights=args.weights and load_beside(read_row_weights, args.weights, first),
         progress=_or_auto(args.progress),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from argparse import ArgumentParser, BooleanOptionalAction
+from argparse import Action, ArgumentParser, BooleanOptionalAction, Namespace
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -99,6 +99,15 @@ def _results(parser: ArgumentParser) -> None:
     )
 
 
+class _Folds(Action):
+    """Stores --cv a second time as `given_cv`, since "pooled" has a default of its own."""
+
+    def __call__(
+        self, _: ArgumentParser, args: Namespace, value: object, __: object = None
+    ) -> None:
+        args.cv = args.given_cv = value
+
+
 def _first_stage(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("first stage").add_argument
     add(
@@ -124,7 +133,14 @@ def _first_stage(parser: ArgumentParser) -> None:
     add("--repair", default="linear", choices=REPAIRS, help="nearest moves least, and takes longer")
     add("--standardize", action="store_true", help="work on the correlation scale")
     add("--robust", action="store_true", help="treat cells that lie far out as errors")
-    add("--cv", type=folds, help="a number of folds (default: 5), or contiguous[:N]")
+    add(
+        "--cv",
+        type=folds,
+        default=5,
+        action=_Folds,
+        help="a number of folds (default: 5, and for pooled 3), or contiguous[:N]",
+    )
+    parser.set_defaults(given_cv=None)
     add("--drop-constant", action="store_true", help="leave constant columns out of the output")
     add("--seed", type=count, default=0, help="draws the folds")
     add("--missing", default="raise", choices=MISSING, help="for missing values")

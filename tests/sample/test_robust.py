@@ -137,7 +137,7 @@ def test_the_report_the_estimator_and_a_ready_matrix():
     assert "6 changed; most in column 'v4' (6)" in repr(model.result_)
     assert abs(model.location_[4] - 5) < 0.3
     assert caught(fspd_xp.fspd, frame)[0].wild_cells is None
-    with pytest.raises(ValueError, match="ready matrix, and robust"):
+    with pytest.raises(ValueError, match="precomputed matrix, and robust"):
         fspd_xp.fspd(np.eye(3), robust=True)
     with pytest.raises(ValueError, match="assume_centered=False"):
         FSPDCovariance(robust=True, assume_centered=True).fit(frame)

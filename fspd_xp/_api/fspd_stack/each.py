@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -37,13 +37,15 @@ def fit_each(job: StackJob) -> None:
     left = np.ones(count, bool)
     tally = Tally(sets.outline)
     if (
-        isinstance(method, Threshold)
-        and method.max_density is None
+        method is not None
+        and method._runs_in_batches
         and not job.special_options
         and 1 < sets.outline.p <= _limits.EIGVALSH_UP_TO
     ):
         findings = []
-        for found in job.each(functools.partial(_thresholded, job, method), "data sets"):
+        for found in job.each(
+            functools.partial(_thresholded, job, cast(Threshold, method)), "data sets"
+        ):
             if found is None:
                 continue
             report, outliers = found

@@ -79,6 +79,10 @@ class Threshold(Method):
     def _needs_data(self) -> bool:
         return self._needs_folds or self.adaptive
 
+    @property
+    def _runs_in_batches(self) -> bool:
+        return self.max_density is None
+
     def _highest_power(self, may_have_gaps: bool) -> int:
         return 2 if self.adaptive else 1
 
