@@ -30,8 +30,8 @@ test-oldest: $(VENV)/.dev
 test-emulated: export CUDA_ON_CPU_CACHE ?= $(HOME)/.cache/fspd-xp/cuda_on_cpu
 test-emulated: export CUDA_ON_CPU_CUB = 1
 test-emulated: gpu-tools
-	$(BIN)/python $(CUDA_ON_CPU) -m fspd_xp doctor -p 310
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python $(CUDA_ON_CPU) -m pytest -q $(WORKERS) -m cupy $(ARGS)
+	$(BIN)/python $(CUDA_ON_CPU) -m fspd_xp doctor -p 310
 
 # Build the image, and run the manual's commands as two users. ENGINE is docker, podman or
 # buildah, BASE the base image, and CUDA 12, 13 or none. BUILD_ARGS go to the engine as they are.

@@ -91,13 +91,26 @@ class _Notable:
             self._candidates.append(_records(backend, chunk, moved))
             return
         leaders = np.r_[moved, _places_of_largest(backend, xp.abs(chunk.first), 1)]
-        size = math.prod(chunk.first.shape)
+        records = _records(backend, chunk, np.r_[leaders, self._drawn(chunk.first)])
+        self._candidates.append(records[: leaders.size])
+        self._sample.append(records[leaders.size :])
+
+    def _drawn(self, entries: Array) -> np.ndarray:
+        """Choose evenly spread flat positions, for about one in `_stride` of the non-zeros."""
+        backend = self._backend
+        xp = backend.xp
+        size = math.prod(entries.shape)
+        nonzero = None
+        if not backend.threaded and size > 4 * _SAMPLED * self._stride:
+            # Mostly zeros, which are not worth the transfers to and from a device.
+            nonzero = xp.nonzero(xp.reshape(entries, (-1,)) != 0)[0]
+            size = nonzero.shape[0]
         drawn = np.arange(math.ceil(size / self._stride))
         if self._stride > 1:
             drawn = (drawn * _GOLDEN_RATIO % 1 * size).astype(np.int64)
-        records = _records(backend, chunk, np.r_[leaders, drawn])
-        self._candidates.append(records[: leaders.size])
-        self._sample.append(records[leaders.size :])
+        if nonzero is None or not size:
+            return drawn
+        return backend.to_host(xp.take(nonzero, backend.asarray(drawn)))
 
     def summary(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The last three fields of `Measured`."""

@@ -154,9 +154,9 @@ def test_the_added_memory_hardly_grows_with_the_rows(tmp_path, monkeypatch, meth
     x = np.load(tmp_path / "x.npy", mmap_mode="r")
     _, few, many = (
         peak_of(lambda n=n: fspd_xp.fspd(x[:n], method, missing=missing, n_jobs=1))
-        for n in (3000, 50_000, 400_000)
+        for n in (3000, 60_000, 400_000)  # at both sizes, a fold of "auto" scores 4,000 rows
     )
-    assert many - few < 8 * 350_000  # less than one number for each row
+    assert many - few < 8 * 340_000  # less than one number for each row
 
 
 def test_data_larger_than_the_free_memory(free_memory):

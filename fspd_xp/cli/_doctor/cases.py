@@ -34,7 +34,7 @@ def _through_gaussian(x: np.ndarray, backend: str) -> Result:
     method = fspd_xp.POET(2, fspd_xp.Band(2))
     result = fspd_xp.fspd(x, method, sparse=True, precomputed=False, backend=backend)
     gaussian = fspd_xp.Gaussian(result)
-    rows = gaussian.predict(np.where(np.tri(len(x), x.shape[1], -20), np.nan, x)[:30])
+    rows = gaussian.predict(np.where(np.tri(len(x), x.shape[1], -3), np.nan, x)[:8])
     white = gaussian.whiten(gaussian.colorize(gaussian.whiten(rows)))
     return Result(matrix=white @ white.T, min_eigenvalue=0.0, density=1.0)
 
