@@ -40,6 +40,8 @@ _JACOBI_WORKSPACE = 1100
 _SIDE_IN_REGISTERS = 1 << 17
 #: Free memory for each byte of a job's tiles: the generic path makes many temporaries.
 _HEADROOM = 8
+#: For each sorted entry: its key and its place, and Thrust's copies of both.
+_SORT_BYTES = 48
 
 
 @dataclass(frozen=True)
@@ -229,9 +231,13 @@ class CudaBackend(Backend):
         # By one sort. The way through CuPy's COO class takes six waits, and four CUB kernels.
         xp = self.xp
         check_countable(values.shape[0] + size, "A sparse matrix, with its diagonal,")
-        places = cast(rows, xp.int64) * size + cols
+        size_of_sort = _SORT_BYTES * values.shape[0]
+        self.memory.require(size_of_sort, "Sorting the sparse entries", 'Use backend="numpy".')
+        # Keys of 32 bits halve the memory and the passes of the sort.
+        key = xp.int32 if (size + 1) * size <= _limits.INT32_UP_TO else xp.int64
+        places = cast(rows, key) * size + cast(cols, key)
         order = xp.argsort(places)
-        row_starts = self.asarray(np.arange(size + 1) * size)
+        row_starts = self.asarray(np.arange(size + 1) * size, key)
         indptr = xp.astype(xp.searchsorted(places[order], row_starts), xp.int32)
         del places
         return self.csr(values[order], cast(cols, xp.int32)[order], indptr, shape=(size, size))

@@ -123,7 +123,8 @@ def take_out_factors(sample: Sample, k: int | None) -> tuple[Array, Sample]:
     backend = sample.backend
     xp = backend.xp
     p = sample.p
-    size = sample.components_bytes(copies=2)
+    # With missing values, S itself is decomposed, however few the rows are.
+    size = sample.components_bytes(copies=2) + (56 * p * p if is_gappy(sample) else 0)
     backend.memory.require(size, "Finding POET's factors", "Use Threshold() instead.")
     if is_gappy(sample):  # a few thin pairs must not make a factor
         damped = sample.whole_covariance() * sample.reliability(Tile(slice(0, p), slice(0, p)))

@@ -31,7 +31,13 @@ def with_gaps(x):
     return np.where(np.random.default_rng(0).random(x.shape) < 0.05, np.nan, x)
 
 
-def test_the_default_fit(emulator):
+@pytest.fixture
+def consumer_card(emulator, monkeypatch):
+    """A card that is slow in float64. On others, screening pays only for larger matrices."""
+    monkeypatch.setitem(vars(cuda_backend().kernels), "float64_slowdown", 32)
+
+
+def test_the_default_fit(emulator, consumer_card):
     n, p = 100, 5000
     seen = spent(emulator, simulate.sample("m1", n, p))
     assert seen["peak_in_use"] <= 1.4 * 8 * p * p
@@ -52,7 +58,7 @@ def float64_operations(emulator, monkeypatch, x):
     return spent(emulator, x, sparse=True)["gemm_flops"] + sum(counts)
 
 
-def test_screening_saves_most_of_the_float64_operations(emulator, monkeypatch):
+def test_screening_saves_most_of_the_float64_operations(emulator, consumer_card, monkeypatch):
     x = simulate.sample("m1", 100, 5000)
     screened = float64_operations(emulator, monkeypatch, x)
     monkeypatch.setattr(_limits, "SCREEN_FROM", np.inf)

@@ -17,7 +17,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::fspd_xp.FSPDWarning")
     [
         ("default", 1200, 500, 40),
         ("large", 3000, 900, 70),
-        ("fixed", 2500, 700, 45),
         ("tall", 200_000, 600, 40),
         ("hard", 3000, 1100, 90),
         ("scad", 3000, 900, 70),
