@@ -97,7 +97,7 @@ def cv_curve(result: Result, *, ax: Axes | None = None) -> Axes:
 
 
 def _eigenvalues(matrix: Symmetric) -> np.ndarray:
-    """All of them, or only the two ends."""
+    """Find all the eigenvalues of a matrix, or of a large one only the two ends."""
     if matrix.size <= _limits.PLOT_EIGENVALUES_UP_TO:
         return matrix.backend.to_host(matrix.backend.eigvalsh(matrix.dense()))
     ends = extremes_of(Spectrum(matrix), 1e-8)

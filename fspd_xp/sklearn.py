@@ -143,7 +143,7 @@ class FSPDCovariance(BaseEstimator):
         return state | {"_batches": self._batches.as_state()} if "_batches" in state else state
 
     def __getattr__(self, name: str) -> Any:
-        """After `partial_fit`, the estimate is made when it is first asked for."""
+        """Make the estimate when it is first asked for after `partial_fit`."""
         if name not in _ESTIMATED or "_batches" not in vars(self):
             return object.__getattribute__(self, name)  # which raises the usual error
         self._fit_batches()

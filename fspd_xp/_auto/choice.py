@@ -110,7 +110,10 @@ def _thresholded(
 def _thresholds(
     folds: list[Fold], blend: Losses, diagonal: Losses, options: RepairOptions, runner: Runner
 ) -> list[Candidate]:
-    """Walk downhill on the ladder of cuts, for as long as the blend's loss is within reach."""
+    """Score soft thresholds, from each cut on to a better neighbour.
+
+    The search stops once the blend's loss is out of reach.
+    """
     standard_error = folds[0].train.effective ** -0.5
 
     def scored_on(some: list[Fold], rung: int) -> Candidate | None:
@@ -142,7 +145,7 @@ def _thresholds(
 
 
 def _winner(blend: Candidate, thresholds: list[Candidate], diagonal: Candidate) -> Candidate:
-    """Of two that cannot be told apart, the one with more zeros."""
+    """Choose among the candidates. Of two that cannot be told apart, take the sparser."""
     best = blend
     if thresholds:
         threshold = min(thresholds, key=lambda each: each.losses.mean)

@@ -45,12 +45,16 @@ class Shrinkage(NamedTuple):
     share: float
 
     def alpha(self, shift: float) -> float:
-        """No α makes the variances smaller on average."""
+        """Give the factor α for a shift. It never makes the variances smaller on average."""
         return float((1 + shift) ** (self.share - 1))
 
 
 class _Rule(NamedTuple):
-    """vᵀf(T)v is Σ weights · f(nodes), with a row for each test row v; and so for tr f(T)."""
+    """A quadrature rule for functions f of a fold's thresholded matrix T.
+
+    vᵀf(T)v is Σ weights · f(nodes), with a row for each test row v. The trace's nodes and weights
+    give tr f(T) in the same way.
+    """
 
     nodes: np.ndarray
     weights: np.ndarray
@@ -62,7 +66,11 @@ class _Rule(NamedTuple):
         return float(min(self.nodes.min(), self.trace_nodes.min()))
 
     def terms(self, shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each shift: the log-determinant, (shifts, 1), and the distances, (shifts, rows)."""
+        """Give the two terms of the Gaussian loss of T + shift · I, for each shift.
+
+        They are the log-determinants, (shifts, 1), and the test rows' squared Mahalanobis
+        distances, (shifts, rows).
+        """
         logdets = np.log(self.trace_nodes + shifts[:, None]) @ self.trace_weights
         distances = [np.sum(self.weights / (self.nodes + shift), axis=1) for shift in shifts]
         return logdets[:, None], np.array(distances)
@@ -76,7 +84,10 @@ def _exact_rule(matrix: Symmetric, fold: Scorer) -> _Rule:
 
 
 def _estimated_rules(matrix: Symmetric, fold: Scorer) -> list[_Rule]:
-    """A coarse one and a fine one. Every matrix gets the same signs, so that errors cancel."""
+    """Estimate a coarse and a fine quadrature rule, by Lanczos from random signs.
+
+    Every matrix gets the same signs, so that the errors cancel when two are compared.
+    """
     backend = matrix.backend
     p, n_rows = fold.test.shape
     n_probes = max(_FEWEST_PROBES, _PROBED_VALUES // p)
@@ -96,7 +107,10 @@ def _estimated_rules(matrix: Symmetric, fold: Scorer) -> list[_Rule]:
 
 
 def _rules(fold: Scorer, cut: float) -> list[_Rule] | None:
-    """The best rule is the last. None if the matrix has too many non-zeros."""
+    """Threshold a fold at `cut`, and give its quadrature rules, the most exact last.
+
+    The answer is None if the matrix has too many non-zeros.
+    """
     runner = fold.runner
     backend = runner.backend
     p = fold.test.shape[0]
@@ -122,7 +136,10 @@ def _rules(fold: Scorer, cut: float) -> list[_Rule] | None:
 def best_shrinkage(
     folds: list[Fold], cut: float, keep_diagonal: bool, runner: Runner
 ) -> tuple[Shrinkage, Losses] | None:
-    """For a soft threshold, which is infinite for the diagonal. None if it cannot be scored."""
+    """Find the repair of a soft threshold that has the least held-out loss.
+
+    An infinite `cut` leaves the diagonal. The answer is None if the threshold cannot be scored.
+    """
     p = folds[0].test.shape[0]
     shares = np.zeros(1) if keep_diagonal else _SHARES
     tables = []

@@ -32,7 +32,7 @@ class Backend:
 
     @functools.cached_property
     def memory(self) -> Memory:
-        """What is free on the device."""
+        """The guard of the device's free memory."""
         return Memory()
 
     @functools.cached_property
@@ -53,7 +53,10 @@ class Backend:
             return np.asarray(array.cpu() if hasattr(array, "cpu") else array)
 
     def assign(self, array: Any, index: Any, values: Any) -> Any:
-        """``array[index] = values``; use the returned array, as some libraries cannot mutate."""
+        """Set ``array[index] = values``, and return the array to use from then on.
+
+        Some libraries cannot change an array in place.
+        """
         import array_api_extra as xpx
 
         return xpx.at(array, index).set(values)
@@ -113,7 +116,10 @@ class Backend:
         return self.memory.fits(24 * size * size)
 
     def whiten(self, stack: Array, rhs: Array) -> tuple[Array, Array] | None:
-        """For each matrix's Cholesky factor L: its diagonal, and L⁻¹ rhs. None if one has no L."""
+        """Factor each matrix of a stack as LLᵀ, and give L's diagonal and L⁻¹ rhs.
+
+        The answer is None if any matrix is not positive definite.
+        """
         try:
             lower = self.xp.linalg.cholesky(stack)
         except np.linalg.LinAlgError:
@@ -196,7 +202,7 @@ class Backend:
         return contextlib.nullcontext()
 
     def first_call_notice(self) -> str | None:
-        """What to tell a user who is about to wait for a compiler."""
+        """Give the notice for a user who is about to wait for a compiler, if one is due."""
         return None
 
     def synchronize(self) -> None:

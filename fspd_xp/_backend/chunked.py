@@ -29,7 +29,7 @@ def _computed(part: Any) -> np.ndarray:
 
 
 class Chunked:
-    """It takes slices of neighbouring rows."""
+    """A Dask array, from which slices of neighbouring rows are computed on request."""
 
     def __init__(self, array: Any) -> None:
         if np.isnan(array.size):

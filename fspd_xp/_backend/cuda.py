@@ -278,7 +278,7 @@ class CudaBackend(Backend):
         return min(max(32, side // 32 * 32), _LARGEST_SIDE)
 
     def facts(self) -> dict[str, Any]:
-        """What a bug report needs to say of the device."""
+        """Collect what a bug report needs to say of the device."""
         cupy = self.cupy
         runtime = cupy.cuda.runtime
         with self.device:
@@ -306,7 +306,10 @@ class CudaBackend(Backend):
 
 @functools.cache
 def _probed(device_id: int) -> CudaBackend:
-    """CuPy imports without a driver, so only real work shows that a device is usable."""
+    """Make a device's backend, after a small product has shown that the device works.
+
+    CuPy imports without a driver, so the import proves nothing.
+    """
     cupy = importlib.import_module("cupy")
     notices = list(filter(None, [cuda_setup.prepare_cache()]))
     device = cupy.cuda.Device(device_id)

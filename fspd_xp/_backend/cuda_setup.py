@@ -25,7 +25,7 @@ _TF32 = 7
 
 
 class OldCupyError(ImportError):
-    """CuPy is there, and lacks what the backend uses."""
+    """The installed CuPy is too old for the backend."""
 
 
 def _check_version(version: str) -> None:
@@ -68,7 +68,10 @@ def _cache_folder() -> Path:
 
 @contextlib.contextmanager
 def _some_cache_folder() -> Iterator[None]:
-    """From 14.2, CuPy's import fails if it cannot make its cache. Any folder will then do."""
+    """Give CuPy a cache folder that it can make, while it is imported.
+
+    From 14.2 on, its import fails without one.
+    """
     given = os.environ.get("CUPY_CACHE_DIR")
     try:
         _cache_folder().mkdir(parents=True, exist_ok=True)

@@ -21,14 +21,14 @@ _STREAMED_SIDE = 896
 
 @dataclass(frozen=True)
 class HostBackend(Backend):
-    """NumPy arrays, SciPy sparse arrays, threads and a Numba kernel."""
+    """The CPU's backend: NumPy arrays, SciPy sparse arrays, threads and Numba kernels."""
 
     name: ClassVar[str] = "numpy"
     has_sparse: ClassVar[bool] = True
     threaded: ClassVar[bool] = True
 
     def __reduce__(self) -> str:
-        """There is only one, so a matrix on the host can travel to a worker."""
+        """Pickle the one instance by name, so that a matrix can travel to a worker."""
         return "HOST"
 
     @functools.cached_property

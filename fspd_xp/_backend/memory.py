@@ -18,7 +18,10 @@ _CGROUP_FILES = {
 
 
 def _cgroup_room() -> Iterator[int]:
-    """What each limit leaves, from the root down to the groups that Slurm or systemd made."""
+    """Yield the bytes that each cgroup's limit leaves free.
+
+    The groups run from the root down to those that Slurm or systemd made.
+    """
     own: dict[str, Path] = {}
     with contextlib.suppress(OSError, ValueError):
         for line in _MEMBERSHIP.read_text().splitlines():
@@ -47,7 +50,7 @@ def available() -> int:
 
 
 def describe(size: float) -> str:
-    """A number of bytes, for people."""
+    """Spell a number of bytes for a message."""
     return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:,.{int(size < 1e7)}f} MB"
 
 

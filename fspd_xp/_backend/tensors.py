@@ -32,7 +32,7 @@ def is_tensor(value: Any) -> bool:
 
 
 def _on_cupy(array: Any) -> Array | None:
-    """The same memory as a CuPy array, if it is on a GPU where CuPy works."""
+    """View a tensor's memory as a CuPy array. None unless it is on a GPU where CuPy works."""
     from fspd_xp._backend.cuda import cuda_backend, gpu_works
 
     kind, number = array.__dlpack_device__()
@@ -78,7 +78,10 @@ def _from_jax(array: Any) -> Any:
 
 
 def from_tensor(value: Any, sparse: bool = False) -> Any:
-    """A tensor as an array of a backend, which has `sparse` arrays if asked; all else as it is."""
+    """Turn a tensor into an array of a backend, and pass anything else through.
+
+    With `sparse`, a sparse tensor stays sparse.
+    """
     if _is("torch", "Tensor", value):
         return _from_torch(value, sparse)
     return _from_jax(value) if _is("jax", "Array", value) else value

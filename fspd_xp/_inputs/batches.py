@@ -47,7 +47,10 @@ def _surveyed(survey: Survey, table: Table, weights: np.ndarray) -> Survey:
 
 @dataclass(frozen=True)
 class Batches:
-    """Adding a batch gives a new value, so that a bad one changes nothing."""
+    """All that `partial_fit` has been given so far, as rows or as sums.
+
+    Adding a batch gives a new value, so that a bad one changes nothing.
+    """
 
     n_folds: int
     missing: str
@@ -81,7 +84,7 @@ class Batches:
         highest_power: int | None,
         follows_dependence: bool,
     ) -> Batches:
-        """None yet, for the columns of a table."""
+        """Start without rows, for the columns of `table`."""
         p = table.values.shape[1]
         template = backend.xp.zeros((0, p), dtype=backend.xp.float32, device=backend.device)
         survey = Survey.of_no_rows(p)
@@ -97,7 +100,7 @@ class Batches:
 
     @property
     def backend(self) -> Backend:
-        """Where the rows and the sums are."""
+        """The backend that holds the rows and the sums."""
         return backend_of(self.template)
 
     @property
@@ -152,7 +155,10 @@ class Batches:
     def _with_policy(
         self, table: Table, weights: np.ndarray, survey: Survey, policy: GapPolicy
     ) -> tuple[Survey, np.ndarray]:
-        """For a batch with missing values. A row that is dropped gets a weight of zero."""
+        """Apply `missing` to a batch with missing values, and give its survey and weights.
+
+        A row that is dropped gets a weight of zero.
+        """
         xp = table.backend.xp
         is_gap = table.backend.to_host(xp.isnan(table.values)) & (weights > 0)[:, None]
         if self.missing == "raise" or (self.missing == "pairwise" and not policy.allows_pairwise):
@@ -165,7 +171,10 @@ class Batches:
         return survey, weights
 
     def _check_dropped(self, survey: Survey) -> None:
-        """Missing values in a constant column cost no row, and the sums cannot take that back."""
+        """Refuse a column that had missing values while it was constant, and now varies.
+
+        Its missing values cost no row then, and rows cannot be taken out of the sums again.
+        """
         if self.missing != "drop" or self.sums is None:
             return
         if (late := np.flatnonzero(survey.varies & (survey.gaps > 0))).size:
@@ -263,7 +272,7 @@ class Batches:
         return FarValues.none_yet(self.backend.to_host(some).astype(float), None)
 
     def as_data(self) -> SummedData:
-        """What `as_data` would make of all the rows."""
+        """Describe all the rows so far as `as_data` would, but from their sums."""
         summed = self.summed()
         sums, tally, survey = summed.sums, summed.far_values, self.survey
         assert sums is not None
@@ -332,7 +341,7 @@ class Batches:
 
 
 class BatchRecipe(NamedTuple):
-    """The fields are those of `Batches`."""
+    """What `partial_fit` must keep for a method. The fields are those of `Batches`."""
 
     n_folds: int
     missing: str

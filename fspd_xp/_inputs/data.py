@@ -26,7 +26,7 @@ _CANCELLED = 1e-10
 
 @dataclass(frozen=True)
 class Survey:
-    """For each column: its number of missing values, and a low and a high value that it has.
+    """Each column's number of missing values, and a low and a high value that it has.
 
     The two differ if any of its values do. They need not be its extremes.
     """

@@ -48,7 +48,7 @@ def checked_weights(weights: Any, x: Table, name: str) -> np.ndarray:
 
 
 def as_weights(weights: Any, x: Table, name: str = "weights") -> np.ndarray:
-    """The same for a whole sample, which needs two rows that count."""
+    """Check the rows' weights as `checked_weights` does, and that two rows or more count."""
     values = checked_weights(weights, x, name)
     counted = values > _NEGLIGIBLE * values.max()
     if np.count_nonzero(counted) < 2:
@@ -87,7 +87,7 @@ _FARTHEST = 1e150
 
 
 def as_positions(positions: Any, columns: Columns, method: Method | None) -> Places | None:
-    """Each variable's place. `method` is None for "auto"."""
+    """Check `positions`, and give each variable's place. `method` is None for "auto"."""
     if positions is None:
         return None
     if method is not None and not method._goes_by_distance:

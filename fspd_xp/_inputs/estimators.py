@@ -108,7 +108,7 @@ def batch_table(estimator: BaseEstimator, x: Any, earlier: Batches | None) -> Ta
 
 
 def batch_weights(weights: Any, table: Table) -> np.ndarray:
-    """Unlike those of a whole sample, they may all be zero."""
+    """Check the weights of a batch. Unlike those of a whole sample, they may all be zero."""
     if weights is None:
         return np.ones(table.values.shape[0])
     return checked_weights(host_vector(weights), Table(table.values), "sample_weight")

@@ -45,7 +45,7 @@ def frame_parts(x: Any, name: str) -> FrameParts | None:
 
 
 def _from_cudf(frame: Any, name: str) -> FrameParts:
-    """The values stay on the device. Only the labels come to the host."""
+    """Take a cuDF frame apart. The values stay on the device, and the labels come to the host."""
 
     def labels_of(index: Any) -> Labels:
         return tuple(index.to_pandas() if hasattr(index, "to_pandas") else index)

@@ -192,7 +192,10 @@ class CompleteData(NamedTuple):
 
 
 def complete_data(table: Table, copies: int, divider: str = "") -> CompleteData:
-    """For a caller that will hold `copies` p × p arrays. See `with_constant_columns`."""
+    """Check and centre complete data, for a caller that will hold `copies` p × p arrays.
+
+    `divider` is that of `with_constant_columns`.
+    """
     backend = table.backend
     p = table.values.shape[1]
     what = f"This estimator works on dense {p:,} × {p:,} matrices, and"

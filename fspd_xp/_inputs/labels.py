@@ -19,14 +19,14 @@ from fspd_xp._inputs.tables import Table, is_counter
 
 
 def _stem(label: Hashable) -> str:
-    """What is left of a label after a cast to float, R's `make.names`, or pandas' renaming."""
+    """Strip from a label what a cast to float, R's `make.names` or pandas' renaming may change."""
     text = re.sub(r"^(-?\d+)\.0$", r"\1", str(label))
     text = re.sub(r"^X(?![A-Za-z])", "", text)
     return re.sub(r"[^0-9a-z]", "", text.lower())
 
 
 def _stems(label: Hashable) -> set[str]:
-    """With and without the number that tells a repeated label from the first."""
+    """Give a label's stem with and without the number that tells a repeat from the first."""
     return {_stem(label), _stem(re.sub(r"(\.+|_)\d+$", "", str(label)))}
 
 
@@ -50,7 +50,7 @@ def _matched_by_position(table: Table, name: str, rows: Labels, columns: Labels)
 
 
 def _permutation(given: Labels, wanted: Labels) -> np.ndarray | None:
-    """Where each wanted label stands among the given ones, if those are the same and distinct."""
+    """Find each wanted label among the given ones. None unless they are the same and distinct."""
     place = {str(label): i for i, label in enumerate(given)}
     keys = [str(label) for label in wanted]
     if len(place) < len(given) or set(place) != set(keys):
@@ -98,7 +98,7 @@ def aligned(table: Table, name: str, strict: bool = True) -> Table:
 def order_by_labels(
     given: Labels | None, wanted: Labels | None, name: str, of: str = "variables"
 ) -> np.ndarray | None:
-    """Where each wanted label stands among those of the argument `name`; None to go by position."""
+    """Find each wanted label among those of the argument `name`. None means to go by position."""
     if given is None or wanted is None or given == wanted:
         return None
     if (order := _permutation(given, wanted)) is not None:

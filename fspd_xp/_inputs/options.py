@@ -23,7 +23,7 @@ MU_NAMES = ("sf", "spectral", "frobenius", "inf")
 def repair_options(
     eps: Any, mu: Any, keep_diagonal: Any, blockwise: Any, verify: Any, repair: Any = "linear"
 ) -> RepairOptions:
-    """Validate what the user passed."""
+    """Validate the arguments of a repair, as the user passed them."""
     eps = None if eps is None else check_number("eps", eps, positive=True)
     if isinstance(mu, str):
         if mu not in MU_NAMES:
@@ -78,7 +78,7 @@ def method_or_auto(method: str | Method) -> Method | None:
 
 @dataclass(kw_only=True)
 class Request:
-    """Making one checks whatever can be checked without `x`."""
+    """The arguments of a fit. Making one checks whatever can be checked without `x`."""
 
     #: None stands for "auto".
     method: Method | None

@@ -135,7 +135,10 @@ def as_stack(matrices: Any, backend_name: str | None) -> tuple[list[Group], Outl
 
 
 def _symmetrised(backend: Backend, group: Group, outline: Outline) -> Group:
-    """Only a matrix that is not plainly symmetric is checked by itself, as `repair` would."""
+    """Make each matrix of a group exactly symmetric, or refuse it.
+
+    Only a matrix that is not plainly symmetric is checked by itself, as `repair` would.
+    """
     xp = backend.xp
     count, p, _ = group.values.shape
     labels = outline.labels_of(group.members)

@@ -42,7 +42,7 @@ class Table:
 
     @property
     def backend(self) -> Backend:
-        """Where the values live."""
+        """The backend that holds the values."""
         return backend_of(self.values)
 
     @property
@@ -63,7 +63,7 @@ class Table:
         return replace(self, values=other.backend.asarray(dense))
 
     def cell(self, row: int, column: int) -> str:
-        """Refer to one cell."""
+        """Name one cell for a message."""
         return f"row {name_of(row, self.row_labels)}, column {name_of(column, self.labels)}"
 
 
@@ -162,7 +162,7 @@ def _from_host_values(x: Any, name: str) -> np.ndarray:
 
 
 def _from_objects(cells: np.ndarray, name: str) -> np.ndarray:
-    """Python objects as floats, with None as a gap. Text is refused, even if it spells a number."""
+    """Convert Python objects to floats, and None to NaN. Text is refused, even if it is "1"."""
     values = np.full(cells.shape, np.nan)
     for (row, column), cell in np.ndenumerate(cells):
         if cell is None or type(cell).__name__ == "NAType":

@@ -31,7 +31,7 @@ def row_for_mean(means: np.ndarray, n: float) -> np.ndarray:
 def with_row_for_mean(
     table: Table, data: Data, means: np.ndarray, weights: np.ndarray | None
 ) -> tuple[Table, np.ndarray | None]:
-    """The table and the weights of its rows, with that row at the end."""
+    """Append the row that stands for the mean to the table, and its weight to the weights."""
     if data.has_gaps:
         raise ValueError(NEEDS_WHOLE_ROWS)
     n = float(data.n)
@@ -59,7 +59,7 @@ def with_row_for_mean(
 
 
 def with_row_in_folds(cv: Any, n: int) -> Any:
-    """`cv` for one more row than `n`. In the user's own folds, the first one tests on it."""
+    """Extend `cv` to one more row than `n`. Of the user's own folds, the first tests on it."""
     if number_of_folds(cv) is not None:
         return cv
     if not is_list_of_pairs(cv):

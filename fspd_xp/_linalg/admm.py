@@ -89,7 +89,7 @@ def _squared_norms(backend: Backend, *arrays: Array) -> Array:
 
 
 def frobenius_norms(backend: Backend, *arrays: Array) -> list[float]:
-    """The root of each one's sum of squares."""
+    """Give the Frobenius norm of each array, on the host."""
     return [math.sqrt(each) for each in backend.to_host(_squared_norms(backend, *arrays))]
 
 

@@ -285,7 +285,10 @@ class _ByPrecision:
         )
 
     def _run(self, own: np.ndarray, pulls: Array) -> tuple[Array, Array, Array]:
-        """For rows that lack the members `own`: their means, their variances and log det Pₘₘ."""
+        """Condition the rows that lack the members `own`.
+
+        It gives their conditional means, their conditional variances, and log det Pₘₘ.
+        """
         backend = self._whole.backend
         xp = backend.xp
         size, count = pulls.shape

@@ -27,7 +27,7 @@ _FIRST_STEPS = 24
 
 
 class RitzValues(NamedTuple):
-    """The extreme ones of a run from a random vector, with the norms of their residuals."""
+    """The extreme Ritz values of a run from a random vector, with their residuals' norms."""
 
     smallest: float
     largest: float
@@ -38,7 +38,10 @@ class RitzValues(NamedTuple):
 
     @property
     def lower_bound(self) -> float:
-        """Below the whole spectrum, however it clusters (Kuczyński and Woźniakowski 1992)."""
+        """Bound the whole spectrum from below, however it clusters.
+
+        The bound is that of Kuczyński and Woźniakowski (1992).
+        """
         share = (math.log(1.648 * math.sqrt(self.size) / _RISK) / (2 * self.steps - 1)) ** 2
         if share > 0.25:
             return -math.inf
@@ -119,7 +122,7 @@ def converging_for(
     shift: Array | None = None,
     seed: int = 0,
 ) -> Generator[RitzValues, None, None]:
-    """Ever better estimates for factor · S(A − diag(shift))S, where S = diag(scale).
+    """Yield ever better Ritz values of factor · S(A − diag(shift))S, where S = diag(scale).
 
     They come a fifth more steps apart. Close the generator after use.
     """

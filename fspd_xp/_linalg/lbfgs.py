@@ -53,7 +53,7 @@ class Lbfgs:
         self._now = self._read(*objective(self.point))[0]
 
     def _read(self, value: Array, gradient: Array, *more: Array) -> tuple[_Evaluation, list[float]]:
-        """All that the host needs of an evaluation, with some `more` numbers, in one wait."""
+        """Bring an evaluation to the host, with some `more` numbers, in one synchronisation."""
         xp = self._backend.xp
         products = xp.concat([self._history @ gradient, xp.stack([gradient @ gradient, *more])])
         host = self._backend.to_host(xp.concat([value[None], as_float64(products)]))
@@ -141,7 +141,10 @@ class Lbfgs:
 
 
 def _minimum_of_parabola(slope: float, rise: float) -> float:
-    """As a share of a step that was too long, kept between a tenth and a half."""
+    """Shorten a step that was too long, to the minimum of a parabola through its ends.
+
+    The answer is a share of that step, kept between a tenth and a half.
+    """
     if not rise < math.inf:
         return 0.1
     return float(np.clip(-slope / (2 * (rise - slope)), 0.1, 0.5))

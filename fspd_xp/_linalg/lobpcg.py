@@ -50,7 +50,10 @@ class BothEnds:
 
 
 def _steps_to_go(end: RitzEnd, tol: float) -> int:
-    """Foresee them from the rate so far, since a look costs a wait, and an idle step a pass."""
+    """Foresee the number of steps to convergence, from the rate so far.
+
+    A look at the residual costs a synchronisation, and a needless step a pass over the matrix.
+    """
     if not end.residual < 1:
         return _FIRST_STEPS
     if end.residual <= tol:

@@ -20,7 +20,7 @@ _LANCZOS_STEPS = 5000
 
 
 class LowRankSpectrum:
-    """Finds either end for an estimate with loadings. The other arguments are `Spectrum`'s."""
+    """The ends of the spectrum of an estimate with loadings. Other arguments are `Spectrum`'s."""
 
     def __init__(self, estimate: Structured, max_iter: int | None, seed: int, solver: str) -> None:
         self._estimate = estimate = estimate.as_float64()

@@ -55,7 +55,7 @@ class Eigenvalue:
 
     @property
     def basis(self) -> str:
-        """What the bound ``value - error`` rests on."""
+        """Name the evidence for the bound ``value - error``."""
         return self.solver if self.converged else "gershgorin"
 
     @property
@@ -70,7 +70,7 @@ def _lowest_of(ritz: RitzValues, sign: float) -> tuple[float, float]:
 
 
 class Spectrum:
-    """Finds either end on request. The work that they share is done once.
+    """The ends of a matrix's spectrum, found on request. Work that they share is done once.
 
     A matrix is `semidefinite` if it is so by construction, but for rounding. A `solver` other than
     "auto" goes first, at any size.
@@ -150,7 +150,10 @@ class Spectrum:
         return Eigenvalue(value, 0.0, "eigvalsh", iterations)
 
     def _graded(self, found: Eigenvalue) -> Eigenvalue:
-        """Where large variances drown it in rounding, ask Cholesky, which is blind to scales."""
+        """Refine a smallest eigenvalue that the rounding of large variances drowns.
+
+        It bisects with Cholesky factorisations, which are blind to the variables' scales.
+        """
         matrix = self.matrix.astype(self.backend.xp.float64)
         least = float(matrix.rows.diagonal.min())
         is_graded = 0 < least < 1e-4 * matrix.rows.diagonal.max()
@@ -299,7 +302,10 @@ class Spectrum:
         return replace(ritz, error=ritz.value - self.gershgorin(sign))
 
     def _above_zero(self, ritz: Eigenvalue, enough: float) -> Eigenvalue:
-        """Between 0, less rounding, and a Ritz value."""
+        """Bound the smallest eigenvalue of a matrix that is semidefinite by construction.
+
+        It lies between 0, less rounding, and the Ritz value.
+        """
         matrix = self.matrix
         least = -16 * float(self.backend.xp.finfo(self._given.dtype).eps) * matrix.norm
         tolerance = self._near_zero(enough)
@@ -313,7 +319,7 @@ class Spectrum:
     def _through_cluster(
         self, sign: float, start: Eigenvalue, tolerance: float, enough: float
     ) -> Eigenvalue:
-        """Lanczos, whose error has a bound even where no eigenvector can be told from the next."""
+        """Find an end by Lanczos, whose error has a bound even in a cluster of eigenvalues."""
         norm = self.matrix.norm
         with contextlib.closing(lanczos.converging_for(self.matrix, sign / norm)) as run:
             for ritz in run:

@@ -39,7 +39,10 @@ FEWER_ENTRIES = (
 
 
 class CsrMatrix(Symmetric):
-    """The diagonal is kept apart, since the repair changes it and only scales the rest."""
+    """A symmetric matrix as its diagonal and a CSR array of all other entries.
+
+    The diagonal is kept apart, since the repair changes it and only scales the rest.
+    """
 
     def __init__(
         self, backend: Backend, off: SparseArray, diagonal: Array, pattern: Pattern | None = None

@@ -29,7 +29,10 @@ from fspd_xp._parallel.threads import from_rows, map_chunks
 
 
 class DenseMatrix(Symmetric):
-    """Works through the rows in chunks, so that no temporary is as large as the matrix."""
+    """A symmetric matrix as a (p, p) array.
+
+    It is worked through in chunks of rows, so that no temporary is as large as the matrix.
+    """
 
     def __init__(self, backend: Backend, array: Array, overwrite: bool = False) -> None:
         self.backend = backend

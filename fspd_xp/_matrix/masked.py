@@ -31,7 +31,10 @@ class _SparseStep(NamedTuple):
 
 @dataclass(frozen=True)
 class Masked:
-    """`target` is A and `inverse_weights` is g, in one storage and one dtype."""
+    """The matrix X = A + g ∘ VVᵀ, as a function of the (p, rank) factor V.
+
+    `target` is A and `inverse_weights` is g, in one storage and one dtype.
+    """
 
     target: Symmetric
     inverse_weights: Symmetric
@@ -49,7 +52,7 @@ class Masked:
             target.backend.kernels.announce_masked(target.off.nnz * rank, target.dtype, say)
 
     def matrix(self, factors: Array, exactly: bool = False) -> Symmetric:
-        """X itself. Without `exactly`, it may be symmetric only up to rounding."""
+        """Form X. Without `exactly`, it may be symmetric only up to rounding."""
         if not exactly and (kernel := self._kernel(factors)):
             values = self._fused_step(kernel, factors).values
         else:

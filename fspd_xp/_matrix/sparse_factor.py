@@ -53,7 +53,9 @@ class Ordering:
         return cls(order, width, False, _SUPERLU_BYTES * float(reach.sum() + size), ragged_work)
 
     def by_minimum_degree(self, off: SparseArray) -> Ordering:
-        """SuperLU's true needs, which for a tree or a hub lie far below any envelope's.
+        """Work out what SuperLU's own ordering needs.
+
+        For a tree or a hub, that is far less than any envelope.
 
         Finding them takes seconds, so it is for a factor that would otherwise be refused.
         """

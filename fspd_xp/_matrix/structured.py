@@ -162,7 +162,7 @@ class Structured:
 
     @classmethod
     def of(cls, matrix: Any) -> Structured:
-        """View what `export` returned."""
+        """View a matrix as users get it, which is what `export` returns, as an estimate."""
         if isinstance(matrix, FactorMatrix):
             return cls(wrap(matrix.residual), matrix.loadings)
         return cls(wrap(matrix))
@@ -234,7 +234,7 @@ class Structured:
 
 
 def dense_on_host(matrix: Any) -> np.ndarray:
-    """What `Structured.export` returned, as a NumPy array. It moves before it is made dense."""
+    """Turn a result's matrix into a NumPy array. It moves before it is made dense."""
     if isinstance(matrix, FactorMatrix):
         matrix = FactorMatrix(to_host(matrix.loadings), to_host(matrix.residual))
     elif not is_sparse(matrix := to_host(matrix)):

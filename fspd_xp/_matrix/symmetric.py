@@ -33,14 +33,14 @@ class Factor:
 
 @dataclass(frozen=True)
 class OffDiagonal:
-    """Row summaries of the off-diagonal entries, in float64."""
+    """Sums over each row's off-diagonal entries, in float64."""
 
     radius: Array  # sums of absolute values, as in Gershgorin's theorem
     squares: Array  # sums of squares
 
 
 class RowSummary(NamedTuple):
-    """The diagonal and `OffDiagonal` on the host, where the bounds that follow take no waits."""
+    """The diagonal and `OffDiagonal` on the host, where bounds need no synchronisation."""
 
     diagonal: np.ndarray
     radius: np.ndarray
@@ -48,7 +48,7 @@ class RowSummary(NamedTuple):
 
 
 class Work(NamedTuple):
-    """What a factorisation will take."""
+    """The cost of a factorisation."""
 
     operations: float
     bytes: float
@@ -148,7 +148,7 @@ class Symmetric(ABC):
 
     @abstractmethod
     def embedded(self, members: np.ndarray, diagonal: Array) -> Symmetric:
-        """A larger matrix with this `diagonal`, in which only `members` have links: these."""
+        """Place the off-diagonal entries at `members` in a larger matrix with this `diagonal`."""
 
     @abstractmethod
     def submatrix(self, members: np.ndarray) -> Symmetric:
@@ -185,7 +185,7 @@ class Symmetric(ABC):
 
     @functools.cached_property
     def rows(self) -> RowSummary:
-        """What each row adds up to."""
+        """The diagonal and the sums over each row's other entries, on the host."""
         sums = self.backend.xp.stack([self.off_diagonal.radius, self.off_diagonal.squares])
         return RowSummary(self.host_diagonal, *self.backend.to_host(sums))
 
@@ -205,7 +205,7 @@ class Symmetric(ABC):
 
     @property
     def reach(self) -> int:
-        """No non-zero lies further than this from the diagonal."""
+        """The half bandwidth: no non-zero lies further than this from the diagonal."""
         return self.size - 1
 
     def shifted(self, shift: float | Array) -> Symmetric:
@@ -232,7 +232,7 @@ class Symmetric(ABC):
 
     @property
     def factor_work(self) -> Work:
-        """What `factor` takes; unless the storage knows better, as much as for a dense matrix."""
+        """Estimate the cost of `factor`. By default it is that of a dense matrix."""
         return Work(
             self.size**3 / 3 if self.backend.can_factor(self.size) else math.inf, self.bytes
         )

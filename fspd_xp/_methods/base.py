@@ -76,7 +76,7 @@ class Axis(NamedTuple):
 
 
 class Described(Restorable):
-    """Whatever `Result.method` may hold."""
+    """The description of an estimator that `Result.method` holds."""
 
     @property
     def _has_factors(self) -> bool:
@@ -84,7 +84,7 @@ class Described(Restorable):
         return False
 
     def _in_words(self, n_loadings: int) -> str:
-        """What the estimate is made of, where the repr does not tell."""
+        """Say what the estimate is made of, where the repr does not tell."""
         return ""
 
     def _axis(self) -> Axis:
@@ -140,7 +140,7 @@ class Method(Described, ABC):
         return False
 
     def _highest_power(self, may_have_gaps: bool) -> int | None:
-        """That of the sums of powers from which it can work. None if it needs the rows."""
+        """Give the highest power of the data whose sums the method needs. None if it needs rows."""
         return 1
 
     @abstractmethod
@@ -154,7 +154,7 @@ class Method(Described, ABC):
         return type(self)(**vars(self) | flags)
 
     def __repr__(self) -> str:
-        """Only the fields that say something."""
+        """Show the class, and only the fields that say something."""
         shown = []
         for name, value in vars(self).items():
             if name in self._quiet_defaults and value == getattr(type(self), name):

@@ -16,7 +16,10 @@ from fspd_xp._sample.splits import Splits
 
 
 def _held_out_variances(sample: Sample, splits: Splits) -> tuple[np.ndarray, float]:
-    """Those along the leading eigenvectors that every training fold has, and the total."""
+    """Give the held-out variances along the leading eigenvectors, and their total.
+
+    Only as many eigenvectors count as every training fold has.
+    """
     along_axes = []
     total = mass = 0.0
     for fold in sample.test_squares(splits):

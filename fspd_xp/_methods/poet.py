@@ -71,7 +71,10 @@ class POET(Method):
         return bool(self.residual._goes_by_distance)
 
     def _highest_power(self, may_have_gaps: bool) -> int | None:
-        """No sums give the residuals of incomplete rows, nor the residuals' fourth moments."""
+        """Give the highest power whose sums are enough, or None if the rows are needed.
+
+        No sums give the residuals of incomplete rows, nor the residuals' fourth moments.
+        """
         return None if may_have_gaps or self.residual._highest_power(False) != 1 else 1
 
     def _axis(self) -> Axis:

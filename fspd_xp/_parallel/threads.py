@@ -30,7 +30,7 @@ def usable_cores() -> int:
 
 
 def allowed() -> int:
-    """How many threads work may start now: the cores, or the lowest limit in force."""
+    """Count the threads that work may start now: the cores, or the lowest limit in force."""
     with _lock:
         return min([usable_cores(), *(limit for limit, word in _requests if not word)])
 
@@ -87,7 +87,7 @@ def favour_scipy() -> contextlib.AbstractContextManager[None]:
 
 
 def favour_numpy() -> contextlib.AbstractContextManager[None]:
-    """The reverse, for work that is mostly matrix products."""
+    """Leave the cores to NumPy's BLAS, for work that is mostly matrix products."""
     import scipy.linalg  # noqa: F401 (its BLAS must be loaded to be limited)
 
     return blas_limit(1, only="scipy.libs")

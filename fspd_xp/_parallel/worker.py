@@ -48,7 +48,7 @@ def _once(array: np.ndarray, key: Hashable, make: Callable[[], T]) -> T:
 
 
 class _Packer(pickle.Pickler):
-    """Leaves out a job's backend and arrays, for the worker to fill in its own."""
+    """Pickles a job without its backend and arrays, for the worker to fill in its own."""
 
     def __init__(self, file: io.BytesIO) -> None:
         super().__init__(file)
@@ -79,14 +79,14 @@ class _Unpacker(pickle.Unpickler):
 
 
 def pack(job: Any) -> tuple[bytes, list[np.ndarray]]:
-    """On the client: a job without its arrays, and those."""
+    """Split a job, on the client, into a pickle without its arrays and a list of those."""
     packer = _Packer(packed := io.BytesIO())
     packer.dump(job)
     return packed.getvalue(), packer.arrays
 
 
 def _backend(name: str) -> Backend:
-    """The GPU is the current one. dask-cuda shows each worker its own as the first."""
+    """Get a worker's backend, on its current GPU. dask-cuda shows each its own as the first."""
     return cuda_backend() if name == "cupy" or (name == "auto" and gpu_works()) else HOST
 
 
@@ -97,7 +97,7 @@ def tile_side(backend_name: str, depth: int, n_rows: int, p: int) -> int:
 
 
 def run(backend_name: str, packed: bytes, arrays: Sequence[np.ndarray], call: bytes) -> Any:
-    """One task. `call` holds its function and its argument."""
+    """Run one task on a worker. `call` is a pickle of its function and its argument."""
     backend = _backend(backend_name)
     function, argument = pickle.loads(call)
     with backend.scope(), threads.blas_limit(1), reusing_memory():
@@ -108,7 +108,7 @@ def run(backend_name: str, packed: bytes, arrays: Sequence[np.ndarray], call: by
 
 
 def each_batch(job: Callable[[Any], T], batches: Sequence[Any]) -> list[T]:
-    """A share of a pass over the matrix."""
+    """Do a worker's share of a pass over the matrix."""
     try:
         return list(map(job, until_cancelled(batches)))
     except TooLargeError as error:  # no refusal, since smaller tiles may still fit
@@ -116,7 +116,10 @@ def each_batch(job: Callable[[Any], T], batches: Sequence[Any]) -> list[T]:
 
 
 def until_cancelled(items: Iterable[T]) -> Iterator[T]:
-    """Dask cannot stop a task that has started, so a long one must look for itself."""
+    """Yield the items until the task is cancelled.
+
+    Dask cannot stop a task that has started, so a long one must look for itself.
+    """
     from distributed import get_worker
 
     worker = get_worker()
@@ -149,7 +152,10 @@ _tasks = 0
 
 @contextlib.contextmanager
 def reusing_memory() -> Iterator[None]:
-    """The last task to end restores the worker's settings, and gives the memory back."""
+    """Let a worker's allocator keep freed memory while tasks run.
+
+    The last task to end restores the worker's settings, and gives the memory back.
+    """
     global _tasks
     trim = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
     is_dasks = trim.isdigit() and "MALLOC_MMAP_THRESHOLD_" not in os.environ

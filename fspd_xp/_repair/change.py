@@ -66,7 +66,7 @@ def _records(backend: Backend, chunk: Pairs, places: np.ndarray) -> np.ndarray:
 
 
 def _best(records: np.ndarray, keys: np.ndarray, count: int) -> np.ndarray:
-    """Those with the largest keys above zero, each pair once."""
+    """Keep the `count` records with the largest keys above zero, each pair once."""
     order = np.lexsort((records[:, 1], records[:, 0], -keys))
     ranked = records[order[: np.count_nonzero(keys)]]
     first_mentions = np.unique(ranked[:, :2], axis=0, return_index=True)[1]
@@ -83,7 +83,7 @@ class _Notable:
         self._sample = [np.zeros((0, 4))]
 
     def add(self, chunk: Pairs, is_stored: bool = True) -> None:
-        """Only entries of the stored part count for the sample."""
+        """Take in a chunk. Only entries of the stored part count for the random sample."""
         backend = self._backend
         xp = backend.xp
         moved = _places_of_largest(backend, xp.abs(chunk.second - chunk.first), LISTED)
@@ -194,7 +194,7 @@ def _products(xp: Namespace, loadings: Array, rows: Array, cols: Array) -> Array
 
 
 def _factor_sums(xp: Namespace, loadings: Sequence[Array], scaled: Sequence[Array]) -> Array:
-    """What the factors alone would add to the three sums, over all pairs."""
+    """Give what the loadings alone would add to the three sums, over all pairs."""
 
     def inner(left: Array, right: Array) -> Array:
         """Σ (LLᵀ)ᵢⱼ (RRᵀ)ᵢⱼ over i < j."""

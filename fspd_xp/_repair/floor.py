@@ -52,12 +52,12 @@ def is_below(smallest: np.ndarray | float, eps: np.ndarray | float) -> np.ndarra
 
 
 def margin_for(precision: float, norm: np.ndarray | float, eps: np.ndarray | float) -> np.ndarray:
-    """How far rounding may move an eigenvalue: in entries of this precision, and in the solver."""
+    """Bound how far rounding may move an eigenvalue, in the entries and in the solver."""
     return np.asarray(4 * (precision + np.finfo(np.float64).eps) * np.maximum(norm, eps))
 
 
 def rounding_margin(estimate: Structured, norm: float, eps: float) -> float:
-    """`margin_for` one estimate, whose symmetric part has this norm."""
+    """Give `margin_for` of one estimate, whose symmetric part has this norm."""
     xp = estimate.part.backend.xp
     if not norm < 1e150:
         raise ValueError("The entries are so large that their squares overflow. Change the units.")
@@ -67,7 +67,7 @@ def rounding_margin(estimate: Structured, norm: float, eps: float) -> float:
 
 
 def unresolvable(matrix: Symmetric, eps: float, margin: float) -> ValueError:
-    """The error for a floor that rounding would drown."""
+    """Make the error for a floor that rounding would drown."""
     bits = matrix.backend.xp.finfo(matrix.dtype).bits
     variances = matrix.host_diagonal
     positive = variances[variances > 0]
@@ -101,7 +101,7 @@ def proof_is_cheap(matrix: Symmetric, sparse: bool) -> bool:
 
 
 def wants_proof(verify: bool | str, matrix: Symmetric, sparse: bool) -> bool:
-    """What the option `verify` comes to."""
+    """Decide from the option `verify` whether to prove the floor by a factorisation."""
     return proof_is_cheap(matrix, sparse) if verify == "auto" else bool(verify)
 
 

@@ -33,7 +33,7 @@ class Plan:
 
 
 def smallest_eigenvalue(spectrum: Spectrum, eps: float) -> Eigenvalue:
-    """γ₁, with an error that is small beside both the norm and the floor."""
+    """Find the smallest eigenvalue γ₁, to an error that is small beside the norm and the floor."""
     end = spectrum.smallest(min(_TOLERANCE, SLACK * eps / max(spectrum.matrix.norm, eps)), eps)
     loose = not end.converged or end.error > 0.1 * max(eps, eps - end.value)
     if loose and end.value - end.error < eps:
@@ -49,7 +49,7 @@ def smallest_eigenvalue(spectrum: Spectrum, eps: float) -> Eigenvalue:
 def summarise(
     spectrum: Spectrum, end: Eigenvalue, mu: str | float, margin: float
 ) -> formulas.Summary:
-    """The numbers that `mu` needs. γₚ is only computed if it can matter."""
+    """Collect the numbers that `mu` needs. γₚ is only computed if it can matter."""
     # The eigenvalues' mean and variance follow from the traces of A and A².
     diagonal, _, squares = spectrum.matrix.rows
     mean = float(diagonal.mean())

@@ -13,7 +13,7 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Summary:
-    """What the formulas need to know about each block A."""
+    """The ends and the moments of each block's spectrum, which is all that the formulas need."""
 
     smallest: np.ndarray  # γ₁
     largest: np.ndarray  # γₚ
@@ -70,6 +70,6 @@ def shrinkage(mu: np.ndarray, smallest: np.ndarray, eps: float | np.ndarray) -> 
 
 
 def squared_distance(step: Shrinkage, summary: Summary) -> np.ndarray:
-    """‖repaired − A‖²_F / p."""
+    """Give ‖repaired − A‖²_F / p, from the moments of A's spectrum."""
     loss = 1 - step.alpha
     return np.asarray((step.shift - loss * summary.mean) ** 2 + loss**2 * summary.variance)

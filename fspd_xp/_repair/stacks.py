@@ -28,7 +28,7 @@ _GRADED = 1e-4
 
 
 class Account(NamedTuple):
-    """Host arrays with an entry for each matrix. Most are fields of `StackResult`."""
+    """What a repair did to each matrix of a stack, as host arrays; see `StackResult`."""
 
     eps: np.ndarray
     min_eigenvalue: np.ndarray
@@ -44,7 +44,10 @@ class Account(NamedTuple):
 
     @property
     def eigenvalues_after(self) -> np.ndarray:
-        """Exact for the closed form. The nearest repair of a dense matrix about clips them."""
+        """The (k, p) eigenvalues of the repaired matrices.
+
+        They are exact for the closed form. The nearest repair of a dense matrix about clips them.
+        """
         eps = self.eps[:, None]
         alpha = self.alpha[:, None]
         shrunk = eps + alpha * (self.eigenvalues - self.eigenvalues[:, :1])
@@ -86,7 +89,10 @@ def floors_of(variances: np.ndarray, options: RepairOptions) -> np.ndarray:
 
 
 def _correlations(backend: Backend, stack: Array) -> Array:
-    """Where a variance is not positive they mean nothing, and the matrix is deferred."""
+    """Scale each matrix of a stack to a unit diagonal.
+
+    Where a variance is not positive the result means nothing, and the matrix is deferred.
+    """
     xp = backend.xp
     diagonal = as_float64(xp.linalg.diagonal(stack))
     roots = xp.sqrt(xp.where(diagonal > 0, diagonal, 1.0))
@@ -193,7 +199,7 @@ def nearest_of_all(
 
 
 def defer_all(backend: Backend, stack: Array, eps: np.ndarray, options: RepairOptions) -> Batch:
-    """For matrices that are too large to gain from a batch."""
+    """Leave every matrix to be repaired by itself, as is best for large ones."""
     account = _survey(backend, stack, eps, options).account
     account.deferred[:] = True
     return Batch(backend.xp.asarray(stack, copy=True), account)

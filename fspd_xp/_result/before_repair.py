@@ -9,7 +9,7 @@ from fspd_xp._result import Result
 
 
 def sparse_part(result: Result) -> Any:
-    """The matrix; for POET, without its factors."""
+    """Give a result's matrix, without its loadings if it has any."""
     matrix = result._backend_matrix
     loadings = result._steps.loadings
     xp = result._backend.xp

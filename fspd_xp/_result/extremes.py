@@ -41,7 +41,7 @@ class Extremes(Restorable):
 
 
 def extremes_of(spectrum: Spectrum | LowRankSpectrum, tol: float) -> Extremes:
-    """Both ends of a spectrum, or an error."""
+    """Find both ends of a spectrum, or raise if they do not converge."""
     low = spectrum.smallest(tol)
     high = spectrum.largest(tol)
     for name, end in (("smallest", low), ("largest", high)):

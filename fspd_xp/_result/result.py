@@ -39,7 +39,7 @@ class Trial(NamedTuple):
 
 
 class Steps(NamedTuple):
-    """What led from the first stage A to ``scale * (factor * A + shift * I) * scale + LLᵀ``."""
+    """How a first stage A became ``scale * (factor * A + shift * I) * scale + LLᵀ``."""
 
     factor: Any = None
     shift: Any = None

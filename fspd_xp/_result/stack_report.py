@@ -67,7 +67,10 @@ def measure_each(backend: Backend, before: Array, after: Array, scale: Array | N
 
 
 def _noisy_levels(account: Account, changes: Changes, options: RepairOptions) -> np.ndarray:
-    """For a matrix whose inverse is mostly noise, the level of its small eigenvalues; else 0."""
+    """Find the matrices whose inverse is mostly noise.
+
+    Each gets the level of its small eigenvalues, and all others get 0.
+    """
     variances = changes.variances_after
     level = near_floor_level(np.ones_like(variances) if options.keep_diagonal else variances)
     share = np.mean(account.eigenvalues_after < level[:, None], axis=1)

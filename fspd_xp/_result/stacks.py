@@ -103,7 +103,7 @@ def _place(number: int, shape: tuple[int, ...]) -> str:
 
 
 class Outline(NamedTuple):
-    """What a result needs to take after the user's stack."""
+    """The shape, the labels and the library of the user's stack, which the result takes over."""
 
     name: str  # of the argument
     labels: Labels | None = None

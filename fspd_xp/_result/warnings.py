@@ -198,7 +198,7 @@ def warn_of_damage(outcome: Outcome) -> bool:
 
 
 def _gentler(outcome: Outcome, keep_variances: bool) -> list[str]:
-    """Ways to move less, which this call accepts."""
+    """List the ways to move the matrix less that this call accepts."""
     options = outcome.options
     keep = keep_variances and outcome.could_keep_diagonal
     has_mu = options.mu != "sf"
@@ -267,7 +267,7 @@ def _variances(outcome: Outcome) -> Iterator[_Finding]:
 
 
 def _saving_variances(outcome: Outcome) -> list[str]:
-    """Remedies for a changed diagonal."""
+    """List the remedies for a changed diagonal, the best first."""
     remedies = _gentler(outcome, keep_variances=True)
     if outcome.options.nearest is not None or not outcome.could_keep_diagonal:
         return remedies
@@ -328,7 +328,10 @@ def _noisy_inverse(outcome: Outcome) -> Iterator[_Finding]:
 
 
 def warn_of_collinearity(result: Result) -> None:
-    """For "auto" on collinear data. It gives little variance where held-out rows have none."""
+    """Warn if a result of "auto" is nearly singular, and name the columns involved.
+
+    "auto" gives little variance to a direction in which the held-out rows have none.
+    """
     if max(result.eps or 0.0, result.min_eigenvalue) >= _HARMLESS_FROM:
         return
     estimate = Structured.of(result.matrix).as_float64()

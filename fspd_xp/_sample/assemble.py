@@ -28,7 +28,7 @@ class Entries(ABC):
 
     @property
     def region(self) -> Region:
-        """Where the non-zeros may lie."""
+        """The part of the matrix in which the non-zeros may lie."""
         return Triangle(self.sample.p, self.sample.n)
 
     @property
@@ -53,7 +53,7 @@ class Entries(ABC):
 
     @property
     def band(self) -> int:
-        """No non-zero lies further than this from the diagonal."""
+        """The half bandwidth: no non-zero lies further than this from the diagonal."""
         return 0 if self.is_empty else self.sample.p - 1
 
     def diagonal(self) -> Array:
@@ -70,7 +70,7 @@ class Entries(ABC):
 
     @abstractmethod
     def dense(self, tile: Tile) -> Array:
-        """A whole tile. Its diagonal entries are ignored."""
+        """Form a whole tile. Its diagonal entries are ignored."""
 
     def sparse(self, tile: Tile) -> tuple[Array, Array]:
         """Flat positions and values of a tile's non-zeros above the diagonal."""
@@ -83,7 +83,7 @@ class Entries(ABC):
 
 @dataclass(frozen=True)
 class OnlyDiagonal(Entries):
-    """A first stage without any other entries."""
+    """The entries of a first stage that is diagonal."""
 
     sample: Sample
     variances: Array
@@ -129,7 +129,7 @@ def _count_non_zeros(entries: Entries, strip: Strip) -> int:
 
 
 def assemble(entries: Entries, unit: float, sparse: bool, runner: Runner) -> Symmetric:
-    """The first stage times `unit`. Without `sparse`, it is dense unless nearly all zeros."""
+    """Build the first stage, times `unit`. Without `sparse`, it is dense unless nearly all 0."""
     sample = entries.sample
     backend = sample.backend
     diagonal = entries.diagonal() * unit

@@ -115,14 +115,14 @@ class RobustSpread(NamedTuple):
 
 
 def tamed(xp: Namespace, u: Array) -> Array:
-    """The first step, on cells in robust deviations. NaN stays."""
+    """Pull outliers in, for values `u` in robust deviations. This is the first step. NaN stays."""
     limit = xp.maximum((ERASED_FROM - xp.abs(u)) * (KEPT_UP_TO / (ERASED_FROM - KEPT_UP_TO)), 0.0)
     return xp.where(xp.abs(u) > KEPT_UP_TO, xp.sign(u) * limit, u)
 
 
 @dataclass(frozen=True)
 class Cleaning:
-    """Both steps, ready to be applied to any block, so that the data is never copied."""
+    """The two steps of `robust=True`, applied to a block at a time so that no copy is made."""
 
     backend: Backend
     spread: RobustSpread

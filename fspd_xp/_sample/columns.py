@@ -14,7 +14,7 @@ from fspd_xp._matrix import Structured
 
 @dataclass(frozen=True)
 class Columns:
-    """What a result needs to take after the user's input.
+    """The user's columns: their labels, and which of them are set aside as constant or empty.
 
     A column that is constant, or empty (with fewer than two values), is set aside. The fit leaves
     it out, and it comes back uncorrelated with the rest. The arrays have an entry for each of the

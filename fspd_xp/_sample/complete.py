@@ -21,11 +21,11 @@ class RowsInMemory(Sample):
 
     @abstractmethod
     def rows(self, index: Array) -> Rows:
-        """Some of the rows, as they are."""
+        """Take the rows at `index`, without centring them again."""
 
     @abstractmethod
     def subset(self, index: Array) -> Sample:
-        """Some of the rows, centred on their own mean."""
+        """Make a sample of the rows at `index`, centred on their own mean."""
 
     def sides(self, splits: Splits) -> Iterator[tuple[Sample, Sample]]:
         for train, test in zip(splits.train, splits.test, strict=True):
@@ -114,11 +114,11 @@ class CompleteSample(RowsInMemory):
         return self.z
 
     def unweighted(self, z: Array, root: Array | None) -> Array:
-        """Rows like those of `z`, without their factor `root`."""
+        """Divide rows like those of `z` by `root`, the root of their weights."""
         return z if root is None else z / self.backend.xp.where(root > 0, root, 1.0)
 
     def squares(self, variables: slice = slice(None)) -> Array:
-        """√w · y², whose products are the fourth moments."""
+        """Form √w · y² for some variables. Its products are the fourth moments."""
         z = self.z[variables, :]
         return z * self.unweighted(z, self.root)
 
@@ -129,7 +129,7 @@ class CompleteSample(RowsInMemory):
 
     @functools.cached_property
     def all_squares(self) -> Array:
-        """Those `squares` of every variable, as a (p, 1, rows) stack."""
+        """The `squares` of every variable, as a (p, 1, rows) stack."""
         return self.squares()[:, None, :]
 
     def covariances_at(self, rows: Array, cols: Array) -> Array:

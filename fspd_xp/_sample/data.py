@@ -46,7 +46,7 @@ class Window:
 
     @property
     def span(self) -> slice:
-        """Their numbers among the rows that count."""
+        """The rows' numbers among all the rows that count."""
         return slice(self.first, self.first + self.rows.size)
 
 
@@ -117,7 +117,7 @@ class Data:
 
     @property
     def has_rows(self) -> bool:
-        """False if only their sums are left."""
+        """Whether the rows can be read. If not, only their sums are left."""
         return True
 
     @property
@@ -132,7 +132,10 @@ class Data:
         return backend.xp.float32 if is_single else backend.xp.float64
 
     def placed(self, runner: Runner) -> Data:
-        """Ready for `runner`: to be streamed, or else on its device with only what counts."""
+        """Get the data ready for `runner`.
+
+        It is either marked to be streamed, or moved to the device without what does not count.
+        """
         backend = runner.backend
         size = self.n * self.p * itemsize(backend.xp, self.dtype(backend))
         if runner.cluster is None and self._suits_streaming(backend, size):

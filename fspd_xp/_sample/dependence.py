@@ -117,7 +117,7 @@ def _copy_groups(z: np.ndarray, least_explained: float) -> np.ndarray | None:
     is_complete = seen.all()
 
     def cosines(rows: np.ndarray) -> np.ndarray:
-        """Those of some rows with all rows, in size, on the columns that both have."""
+        """Give the absolute cosines of some rows with all rows, on the columns that both have."""
         if is_complete:
             lengths = squares.sum(axis=1)
             products = lengths[rows, None] * lengths
@@ -157,7 +157,7 @@ def _copy_groups(z: np.ndarray, least_explained: float) -> np.ndarray | None:
 
 
 class Dependence(NamedTuple):
-    """What a run of the rows shows."""
+    """How the rows depend on each other, in order or as near copies, judged from a run of them."""
 
     is_in_order: bool
     #: A number for each of those rows that near copies share. None if there are no copies.
@@ -192,7 +192,7 @@ class Dependence(NamedTuple):
 
     @property
     def leak(self) -> str | None:
-        """The start of a warning for a method that keeps its folds. None if none is due."""
+        """Start the warning for a method that keeps its folds. None if none is due."""
         harm = "The folds leak between them, so the tuning keeps too much noise."
         if self.is_in_order:
             return f"Neighbouring rows of x depend on each other. {harm}"

@@ -51,7 +51,10 @@ def _covariances(
 
 @dataclass(frozen=True)
 class Partition:
-    """A sample whose rows are in the order of ``splits.layout()``."""
+    """Folds that part the rows, so that one Gram product serves them all.
+
+    The sample's rows are in the order of ``splits.layout()``.
+    """
 
     sample: CompleteSample
     counts: tuple[int, ...]  # of each fold's rows
@@ -118,7 +121,7 @@ class Partition:
 
     @property
     def sizes_with_whole(self) -> np.ndarray:
-        """With a last row for the whole sample, which has no test rows."""
+        """The table of `sizes`, with a last row for the whole sample, which has no test rows."""
         return np.array([*self.size_table, [self.sample.mass, self.sample.n - 1, 0, 0]])
 
     @property
@@ -141,7 +144,7 @@ class Partition:
         return self.sample.backend.xp.permute_dims(stack[variables, ...], (1, 0, 2))
 
     def data(self, tile: Tile) -> FoldData:
-        """What a fused kernel starts from."""
+        """Collect the arrays from which a fused kernel forms a tile's covariances."""
 
         def sides(stack: Array) -> tuple[Array, Array]:
             return self.by_fold(stack, tile.rows), self.by_fold(stack, tile.cols)
@@ -227,7 +230,7 @@ class Partition:
         xp = self.sample.backend.xp
 
         def gathered(stack: Array, index: Array) -> Array:
-            """(blocks, side, folds, rows of data)."""
+            """Take some variables' data, as (blocks, side, folds, rows of data)."""
             flat = xp.take(stack, xp.reshape(index, (-1,)), axis=0)
             return xp.reshape(flat, (*index.shape, *stack.shape[1:]))
 
@@ -240,7 +243,7 @@ class Partition:
         return self.from_products(products(self.stack), products(self.sums.T[:, :, None]), fourth)
 
     def pair_data(self) -> PairData:
-        """What a fused kernel starts from, in the place of `at`."""
+        """Collect the arrays from which a fused kernel forms listed pairs, as `at` does."""
         nothing = self.stack[:0, ...]
         return PairData(
             stack=self.stack,
@@ -289,7 +292,10 @@ class SeparateFolds:
 
     @property
     def depth(self) -> int:
-        """One fold at a time, with about as many temporaries as two folds of a `Partition`."""
+        """How many folds' worth of memory a tile takes.
+
+        One fold is formed at a time, with about as many temporaries as two of a `Partition`.
+        """
         return 2
 
     def covariances(self, tile: Tile) -> Iterator[FoldTile]:
@@ -324,7 +330,7 @@ class SeparateFolds:
         return float(xp.sum(xp.stack(errors) ** 2))
 
     def held_out_norm(self, runner: Runner, with_diagonal: bool = True) -> float:
-        """Σ ‖S_test‖²_F, for complete data."""
+        """Add up ‖S_test‖²_F over the folds, for complete data."""
         xp = self.sample.backend.xp
         diagonal = float(add_up(xp.sum(as_float64(test.variances()) ** 2) for test in self.test))
         if self.sample.gram_factor() is None:
@@ -341,7 +347,7 @@ Folds: TypeAlias = Partition | SeparateFolds
 
 
 def _squared_norm(sample: Sample) -> Array:
-    """‖FFᵀ‖ = ‖FᵀF‖, so the smaller product will do."""
+    """Give ‖FFᵀ‖²_F. It equals ‖FᵀF‖²_F, so the smaller product will do."""
     factor = sample.gram_factor()
     assert factor is not None
     factor = as_float64(factor)

@@ -32,7 +32,10 @@ class _Sizes(NamedTuple):
 
 @dataclass(frozen=True)
 class Moments(Sample):
-    """Each pair uses the rows that have both, and its means over those rows."""
+    """A sample whose statistics come from sums of powers.
+
+    Each pair uses the rows that have both variables, and its means over those rows.
+    """
 
     @property
     @abstractmethod
@@ -41,7 +44,10 @@ class Moments(Sample):
 
     @abstractmethod
     def power_sum(self, tile: Tile, powers: Powers) -> Array:
-        """An array that broadcasts to the tile, and is not the caller's to change."""
+        """Give the sum of `powers` for each pair of a tile.
+
+        The array broadcasts to the tile, and the caller must not change it.
+        """
 
     @abstractmethod
     def own_sum(self, exponent: int, k: int = 1) -> Array:
@@ -64,7 +70,10 @@ class Moments(Sample):
         """F such that FFᵀ is the weight of the rows that each pair shares."""
 
     def _sizes(self, weight_sum: Callable[[int], Array]) -> _Sizes:
-        """From Σ wᵏ. Where fewer than two rows count, harmless values keep the quotients finite."""
+        """Work out the rows, their weight and the divisor, from a function that gives Σ wᵏ.
+
+        Where fewer than two rows count, harmless values keep the quotients finite.
+        """
         xp = self.backend.xp
         mass = weight_sum(1)
         if not self.is_weighted:
@@ -96,7 +105,7 @@ class Moments(Sample):
         return self._column_sizes().n_rows
 
     def means(self) -> Array:
-        """What is left of them after centring."""
+        """Give each variable's mean, which after centring is small."""
         return ratio(self.backend, self.own_sum(1), self.own_sum(0))
 
     @functools.cached_property
@@ -111,13 +120,16 @@ class Moments(Sample):
         return self.columns(self.backend.asarray(index)).power_sum(Tile(side, side), Powers(0, 0))
 
     def reliability(self, tile: Tile) -> Array:
-        """1 for most pairs, and for a thin one what it shares, over `enough`."""
+        """Rate each pair of a tile: 1 for most, and for a thin one what it shares over `enough`."""
         enough = self.enough if self.is_weighted else max(self.enough, 1.0)
         return self.backend.xp.minimum(self.power_sum(tile, Powers(0, 0)) / enough, 1.0)
 
     @functools.cached_property
     def may_have_thin_pairs(self) -> bool:
-        """Two columns share at least the sum of their weights, less that of all the rows."""
+        """Whether the columns' own counts leave room for a thin pair.
+
+        Two columns share at least the sum of their weights, less that of all the rows.
+        """
         if not self.has_gaps:
             return False
         return 2 * float(self.backend.xp.min(self.own_sum(0))) - self.mass < self.enough
@@ -136,7 +148,7 @@ class Moments(Sample):
         return self.backend.xp.maximum(squares, 0.0) / divisor
 
     def covariance(self, tile: Tile) -> Array:
-        """As `pandas.DataFrame.cov`, but 0 where a pair shares fewer than two rows."""
+        """Form a tile as `pandas.DataFrame.cov` does, with 0 where under two rows are shared."""
         count, mass, divisor = self._pair_sizes(tile)
         means = self.power_sum(tile, Powers(1, 0)) * self.power_sum(tile, Powers(0, 1)) / mass
         entries = (self.power_sum(tile, Powers(1, 1)) - means) / divisor

@@ -17,7 +17,7 @@ TIE = 1e-9
 
 @dataclass(frozen=True)
 class Places:
-    """Coordinates (p, d) on the host. Without them, variable i lies at i."""
+    """Where the variables lie, as (p, d) coordinates on the host. Without them, i lies at i."""
 
     p: int
     coordinates: Any = None
@@ -36,7 +36,7 @@ class Places:
 
     @property
     def extent(self) -> float:
-        """No distance within a group is greater."""
+        """An upper bound on the distances within a group."""
         if self.longest is not None:
             return self.longest
         if self.coordinates is None:
@@ -70,7 +70,7 @@ class Places:
         return backend.xp.sqrt(add_up(squares))
 
     def take(self, index: np.ndarray) -> Places:
-        """Some of the places. Without coordinates, they close ranks."""
+        """Take some of the places. Without coordinates, they close ranks."""
         coordinates = None if self.coordinates is None else self.coordinates[index]
         return Places(index.size, coordinates, self.longest)
 

@@ -21,7 +21,7 @@ class Components:
 
     @classmethod
     def of(cls, backend: Backend, matrix: Array) -> Components:
-        """Decompose S itself."""
+        """Decompose a (p, p) covariance matrix."""
         xp = backend.xp
         values, vectors = backend.eigh(as_float64(matrix))
         return cls(backend, xp.maximum(xp.flip(values), 0.0), xp.flip(vectors, axis=1))

@@ -210,7 +210,7 @@ def _streamed(data: Data, runner: Runner, standardize: bool) -> tuple[Sample, Sp
 
 
 def _row_factors(data: Data, order: np.ndarray | None) -> np.ndarray | None:
-    """For complete data: the roots of the weights, and 0 for the rows that pad the folds."""
+    """Give each row of complete data its factor: its weight's root, or 0 if it pads a fold."""
     n = data.n
     roots = None
     if data.weights is not None and not data.has_gaps:

@@ -70,7 +70,7 @@ def _common_factors(backend: Backend, scores: Array, count: int) -> Array:
 
 
 def _chance_variance(backend: Backend, scores: Array, factors: Array) -> float:
-    """That of the logarithm of the rows' squared lengths, were the rows normal.
+    """Give the variance of the logarithm of the rows' squared lengths, were the rows normal.
 
     Those lengths are about χ². Its degrees of freedom are the inverse of the mean squared cosine
     between two rows, which no row's scale affects.
@@ -94,7 +94,11 @@ def _chance_variance(backend: Backend, scores: Array, factors: Array) -> float:
 def _row_factors(
     squares: np.ndarray, lengths: np.ndarray, by_chance: float, weights: np.ndarray | None
 ) -> np.ndarray:
-    """From each row's sum of squares, and its mean square with the common factors scaled down."""
+    """Give the factor by which each row is scaled, so that no long row dominates.
+
+    `squares` is each row's sum of squares, and `lengths` its mean square with the common factors
+    scaled down.
+    """
     # A row at the very centre must not be blown up.
     typical = np.median(lengths[lengths > 0]) if np.any(lengths > 0) else 1.0
     relative = np.maximum(lengths / typical, 0.01)
@@ -106,7 +110,10 @@ def _row_factors(
 
 
 def _spread_and_factors(data: Data, runner: Runner) -> tuple[RobustSpread, Array | None, float]:
-    """With `_chance_variance`. The factors are None if the rows' lengths are not to be used."""
+    """Find the robust spread, the `_common_factors` and the `_chance_variance`.
+
+    The factors are None if the rows' lengths are not to be used.
+    """
     backend = runner.backend
     xp = backend.xp
     sampled, weights = _sampled_rows(data, backend)

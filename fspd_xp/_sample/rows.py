@@ -13,7 +13,7 @@ from fspd_xp._backend import Array, Backend, Namespace, as_float64, zeros
 
 
 class Powers(NamedTuple):
-    """Σ wᵏ · yᵢ^left · yⱼ^right, over the rows that have both variables."""
+    """The exponents of a sum Σ wᵏ · yᵢ^left · yⱼ^right, over the rows that have both variables."""
 
     left: int
     right: int
@@ -21,7 +21,10 @@ class Powers(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """`values` is (variables, rows). Where `seen` is 0, so is it."""
+    """Some rows of data, with their missing values and their weights.
+
+    `values` is (variables, rows), and is 0 wherever `seen` is.
+    """
 
     values: Array
     seen: Array | None = None
@@ -38,7 +41,7 @@ class Rows(NamedTuple):
         )
 
     def variables(self, backend: Backend, which: slice | Array) -> Rows:
-        """Some of the variables."""
+        """Take some of the variables."""
 
         def pick(array: Array) -> Array:
             if isinstance(which, slice):
@@ -56,7 +59,10 @@ class Rows(NamedTuple):
         return array if self.weights is None or not k else array * self.weights**k
 
     def power(self, backend: Backend, exponent: int) -> Array:
-        """Without missing values, one row of ones stands for the zeroth power of every variable."""
+        """Raise the values to a power, with 0 for the missing ones.
+
+        Without missing values, one row of ones stands for the zeroth power of every variable.
+        """
         if exponent:
             return self.values if exponent == 1 else self.values * self.values
         if self.seen is None:
@@ -64,14 +70,14 @@ class Rows(NamedTuple):
         return self.seen
 
     def power_sum(self, backend: Backend, other: Rows, powers: Powers) -> Array:
-        """With the variables of `other`. The result broadcasts to a tile."""
+        """Sum `powers` of each variable with each of `other`'s. The result broadcasts to a tile."""
         left = self.power(backend, powers.left)
         same = other is self and powers.left == powers.right  # then BLAS does half the work
         right = left if same else other.power(backend, powers.right)
         return self.weighted(left, powers.k) @ right.T
 
     def own_sum(self, backend: Backend, exponent: int, k: int = 1) -> Array:
-        """Σ wᵏ · yᵢ^exponent. The result broadcasts to the variables."""
+        """Give Σ wᵏ · yᵢ^exponent. The result broadcasts to the variables."""
         return backend.xp.sum(self.weighted(self.power(backend, exponent), k), axis=1)
 
 
@@ -80,7 +86,7 @@ Step: TypeAlias = Callable[[Rows], Rows]
 
 
 def ratio(backend: Backend, sums: Array, mass: Array) -> Array:
-    """A mean, which is 0 where there are no rows."""
+    """Divide a sum by a count, with 0 where there are no rows."""
     return sums / backend.xp.where(mass > 0, mass, 1.0)
 
 
@@ -155,6 +161,6 @@ LEAST_FREEDOM = 1e-6
 
 
 def effective_rows(weights: np.ndarray) -> float:
-    """Kish's (Σw)² / Σw²: as many rows of equal weight would tell as much."""
+    """Give Kish's effective number of rows, (Σw)² / Σw²."""
     scaled = weights / weights.max()
     return float(scaled.sum() ** 2 / (scaled @ scaled))

@@ -31,7 +31,7 @@ class Split(NamedTuple):
 
 @dataclass(frozen=True)
 class Splits:
-    """Folds of `n` rows.
+    """The folds of cross-validation, for `n` rows.
 
     Where each fold trains on all the other rows, `labels` gives each row's fold, in a byte a row.
     Any other folds are listed in `pairs`.
@@ -149,7 +149,7 @@ class Splits:
         return self.seed is None and not self.is_contiguous
 
     def at_least(self, n_folds: int) -> Splits:
-        """More folds, unless the user listed these, and as far as the rows allow."""
+        """Raise the number of folds, as far as the rows allow, unless the user listed them."""
         n_folds = min(n_folds, self.n // 2)
         if self._are_the_users or n_folds <= self.count:
             return self

@@ -17,7 +17,7 @@ _WIDEST_RANGE = {4: 1e10, 8: 1e120}
 
 
 class Spread(NamedTuple):
-    """For each column: its mean, Σ w(x − mean)², Σ w, Σ w², and about Σ w|x − mean|."""
+    """Each column's mean, Σ w(x − mean)², Σ w, Σ w², and about Σ w|x − mean|."""
 
     mean: Array
     squares: Array

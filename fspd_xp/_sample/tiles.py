@@ -30,7 +30,7 @@ class Tile(NamedTuple):
         return bool(self.rows.start == self.cols.start)
 
     def upper(self, xp: Namespace, entries: Array) -> Array:
-        """Its entries, with zeros on and below the matrix's diagonal."""
+        """Zero those of a tile's entries that lie on or below the matrix's diagonal."""
         return xp.triu(entries, k=1) if self.on_diagonal else entries
 
 
@@ -56,7 +56,7 @@ class Triangle(NamedTuple):
     reach: int | None = None
 
     def strips(self, side: int) -> list[Strip]:
-        """Cover it with tiles of at most this side."""
+        """Cover the region with tiles of at most this side."""
         p, n_rows, reach = self
         if reach is not None:
             side = min(side, max(BAND_SIDE, reach))

@@ -170,7 +170,7 @@ def backtest(
 
 
 def _in_order_of_time(index: Any) -> bool:
-    """False only if a pandas index holds dates, in any spelling, that do not rise."""
+    """Say whether rows are in order: false only for an index of dates that do not rise."""
     import pandas as pd
 
     if index.dtype.kind == "M" or index.inferred_type in ("period", "date", "datetime"):

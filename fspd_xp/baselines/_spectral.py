@@ -127,7 +127,7 @@ def _best_tau(values: np.ndarray, p: int, kappa: float) -> float:
 
 
 def _held_out_loss(sample: Sample, splits: Splits) -> np.ndarray:
-    """Log det Σ + tr(Σ⁻¹S_test), summed over the folds, for each κ."""
+    """Add up log det Σ + tr(Σ⁻¹S_test) over the folds, for each κ."""
     backend = sample.backend
     xp = backend.xp
     p = sample.p

@@ -28,19 +28,19 @@ class _Parser(ArgumentParser):
 
 
 def count(text: str) -> int:
-    """A whole number that is not negative."""
+    """Parse a whole number that is not negative."""
     if int(text) < 0:
         raise ValueError(text)
     return int(text)
 
 
 def numbers(text: str) -> list[float]:
-    """Numbers between commas."""
+    """Parse numbers between commas."""
     return [float(part) for part in text.split(",")]
 
 
 def folds(text: str) -> int | str:
-    """A number of folds, or a word that the library checks."""
+    """Parse a number of folds, or pass on a word for the library to check."""
     return text if text.startswith("contiguous") else int(text)
 
 

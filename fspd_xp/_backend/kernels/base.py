@@ -47,7 +47,7 @@ class Bins:
 
 @dataclass(frozen=True)
 class FoldData:
-    """What it takes to form every fold's covariances on one tile.
+    """The arrays from which every fold's covariances on one tile are formed.
 
     Each pair holds the tile's row variables, then its column variables.
     """
@@ -79,7 +79,7 @@ class FoldTile(NamedTuple):
 
 
 class ScreeningBounds(NamedTuple):
-    """What decides, in float32, whether an entry may reach a cut; see `_methods.threshold.sieve`.
+    """Bounds that tell, in float32, if an entry may reach a cut; see `_methods.threshold.sieve`.
 
     With t the total of the parts' products g, the whole sample's size is (|t| + slack) · gain, and
     a fold's is (|t − g − meanᵢ · meanⱼ| + slack) · gain. An entry is listed if one of them reaches
@@ -97,7 +97,7 @@ class ScreeningBounds(NamedTuple):
 
 
 class PairData(NamedTuple):
-    """What it takes to form every fold's covariances of listed pairs; see `FoldData`."""
+    """The arrays from which every fold's covariances of listed pairs are formed; see `FoldData`."""
 
     stack: Array  # (p, folds, rows in a fold)
     sums: Array  # (folds, p)
@@ -142,7 +142,7 @@ class ScaledMatrix(NamedTuple):
 
 
 class RitzEnd(NamedTuple):
-    """Where LOBPCG stands at one end of a spectrum. The upper end is the lower one of −A."""
+    """LOBPCG's estimate of one end of a spectrum. The upper end is the lower one of −A."""
 
     value: float  # a Rayleigh quotient
     residual: float  # the norm of its unit vector's residual
@@ -164,7 +164,7 @@ MaskedRows: TypeAlias = Callable[..., None]
 
 
 class Need(NamedTuple):
-    """What a kernel is wanted for."""
+    """A task that a kernel could serve, from which a backend judges if compiling it pays."""
 
     name: str
     dtype: DType
@@ -174,7 +174,7 @@ class Need(NamedTuple):
 
 @dataclass(frozen=True)
 class Kernels:
-    """The generic path. Subclasses swap in compiled loops."""
+    """The inner loops, written against the Array API. Subclasses swap in compiled ones."""
 
     xp: Namespace
     device: Device
@@ -217,7 +217,7 @@ class Kernels:
             return as_float64(xp.reshape(array, (-1,)))
 
         def above(array: Array) -> Array:
-            """Entries on and below the diagonal get moments of zero."""
+            """Zero the moments of the entries on and below the diagonal."""
             return flat(xp.triu(array, k=1) if on_diagonal else array)
 
         s = above(tile.train)

@@ -34,7 +34,7 @@ def _launchers() -> ModuleType:
 
 @dataclass(frozen=True)
 class CudaKernels(Kernels):
-    """Compiled by NVRTC for one device."""
+    """The inner loops as CUDA kernels, which NVRTC compiles for one device."""
 
     #: How many times as fast the card is in float32 as in float64.
     float64_slowdown: int = 2
@@ -59,7 +59,7 @@ class CudaKernels(Kernels):
         return None if self.problems[key] else launch
 
     def _binning(self, name: str, dtype: DType, n_sums: int) -> Callable[..., Any] | None:
-        """A binning kernel keeps its table in shared memory."""
+        """Offer a binning kernel, if its table of `n_sums` fits in shared memory."""
         return self.tried(name, dtype) if 8 * n_sums <= _launchers().SHARED_BYTES else None
 
     def bin_sums(self, index: Array, columns: Sequence[Array], count: int) -> Array:

@@ -133,7 +133,7 @@ def bin_entries(tile: FoldTile, on_diagonal: bool, bins: Bins, n_moments: int) -
 
 
 def survivors(keys: DeviceArray, cutoff: float, on_diagonal: bool) -> DeviceArray:
-    """See `Kernels.survivors`. Reading the count is the one wait."""
+    """Launch the kernel of `Kernels.survivors`. Only reading the count synchronises."""
     keys = cupy.ascontiguousarray(keys)
     positions = cupy.empty(keys.size, np.int32)
     count = cupy.zeros(1, np.int32)
@@ -146,7 +146,10 @@ def survivors(keys: DeviceArray, cutoff: float, on_diagonal: bool) -> DeviceArra
 def sift(
     bounds: ScreeningBounds, rows: slice, cols: slice, share: float
 ) -> tuple[DeviceArray, DeviceArray]:
-    """See `Kernels.sift`. Reading the count is the one wait, unless the lists prove too short."""
+    """Launch the kernel of `Kernels.sift`.
+
+    Only reading the count synchronises, unless the lists prove too short.
+    """
     data, squares, means, bars, gains, slack = bounds
     n_parts, length, p = data.shape
     fourth, whole_fourth = squares or (data, data)
@@ -187,7 +190,7 @@ def pair_products(stack: DeviceArray, rows: DeviceArray, cols: DeviceArray) -> D
 
 
 def masked_rows(*arguments: Any) -> None:
-    """See masked.py. A block takes a row at a time."""
+    """Launch the twin of the kernel in masked.py. A block takes a row at a time."""
     indptr, indices, target, inverse_weights, factors, *outputs, start, stop = arguments
     threads = 64
     arguments = (
@@ -204,7 +207,10 @@ def masked_rows(*arguments: Any) -> None:
 
 
 def small_eigh(matrices: DeviceArray, with_vectors: bool) -> tuple[DeviceArray, DeviceArray]:
-    """For a (count, n, n) stack, in float64. Without vectors, the second array means nothing."""
+    """Find the eigenvalues and eigenvectors of a (count, n, n) stack, in float64.
+
+    Without `with_vectors`, the second array holds no values.
+    """
     count, n, _ = matrices.shape
     work = cupy.ascontiguousarray(matrices.astype(np.float64))  # a copy, which it overwrites
     bases = cupy.empty(work.shape if with_vectors else 1, np.float64)

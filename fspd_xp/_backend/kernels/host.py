@@ -23,7 +23,7 @@ from fspd_xp._backend.kernels.base import (
 
 
 class HostKernels(Kernels):
-    """Compiled by Numba, or built on `numpy.add.at`."""
+    """The inner loops on the CPU, compiled by Numba or built on `numpy.add.at`."""
 
     streams_tiles: ClassVar[bool] = True
     gathered: ClassVar[int] = 1 << 15

@@ -23,7 +23,9 @@ def masked_rows(
     start: int,
     stop: int,
 ) -> None:
-    """For some rows: write X's `entries`, add XV to `product`, and Σ g(VVᵀ)² to `squares`.
+    """Take the step of `_matrix.masked` on some rows.
+
+    It writes X's `entries`, adds XV to `product`, and adds Σ g(VVᵀ)² to `squares`.
 
     Four entries go together, so that a row's own factors and sums are read once for them all.
     """

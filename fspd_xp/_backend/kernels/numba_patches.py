@@ -49,14 +49,14 @@ def _repeated(builder: Any, number: Any) -> Any:
 
 
 def _rows(context: Any, builder: Any, value: Any, kind: Any) -> list[Any]:
-    """Those of a patch, or of a number in every place."""
+    """Unpack a patch into its row vectors. A number is repeated in every place."""
     if kind == _PATCH:
         return list(cgutils.unpack_tuple(builder, value, HEIGHT))
     return [_repeated(builder, context.cast(builder, value, kind, numba.float32))] * HEIGHT
 
 
 def _address(context: Any, builder: Any, array: Any, kind: Any, *index: Any) -> Any:
-    """That of an item of a C-ordered array. Further indices are 0."""
+    """Point to an item of a C-ordered array. Indices that are left out are 0."""
     full = [*index, *[_INDEX(0)] * (kind.ndim - len(index))]
     view = context.make_array(kind)(context, builder, array)
     return cgutils.get_item_pointer(context, builder, kind, view, full)

@@ -30,7 +30,10 @@ _forgone: dict[tuple[str, Any], float] = collections.defaultdict(float)
 
 
 def compiles() -> bool:
-    """False under NUMBA_DISABLE_JIT, which coverage tools set. The generic path then runs."""
+    """Say whether Numba compiles at all.
+
+    It does not under NUMBA_DISABLE_JIT, which coverage tools set. The generic path then runs.
+    """
     from numba import config
 
     return not vars(config)["DISABLE_JIT"]

@@ -47,7 +47,10 @@ def _aligned(*shape: int) -> Block:
 
 @inlined
 def _fill_panels(stack: Block, start: int, panels: Block, width: int) -> None:
-    """A last panel that reaches beyond the variables repeats the last one."""
+    """Copy variables from `start` on into (panels, folds, rows of data, width).
+
+    A last panel that reaches beyond the variables repeats the last variable.
+    """
     n_folds, length, p = stack.shape
     for panel in range(len(panels)):
         first = start + panel * width
@@ -63,7 +66,10 @@ def _fill_panels(stack: Block, start: int, panels: Block, width: int) -> None:
 
 @_kernel
 def _fill_both(stack: Block, top: int, left: int, panels: tuple[Block, Block]) -> None:
-    """The widths are constants here, so that a panel's row is one vector copy."""
+    """Fill the panels of a tile's rows and of its columns.
+
+    The widths are constants here, so that a panel's row is one vector copy.
+    """
     _fill_panels(stack, top, panels[0], HEIGHT)
     _fill_panels(stack, left, panels[1], WIDTH)
 
@@ -193,7 +199,10 @@ def _bin_pairs(
     table: Block,
     keys: Block,
 ) -> None:
-    """Where a pair passes: add the fold's moments to `table`, or write the whole sample's key."""
+    """Form the listed pairs exactly, in the folds in which they pass.
+
+    A fold's moments are added to `table`, and the whole sample's key is written to `keys`.
+    """
     stack, sums, squares, whole_squares, sizes, rate, least = pairs
     n_folds = len(grams)
     for pair in range(len(listed)):

@@ -150,7 +150,10 @@ def _compressed(put: _Put, matrix: np.ndarray) -> tuple[Pattern, Any]:
 
 
 def _both_forms(put: _Put, off_diagonal: np.ndarray) -> list[tuple[Pattern | None, Any]]:
-    """The dense form has entries on its diagonal, which a kernel must pass over."""
+    """Put a trial matrix on the device, as CSR and as a dense array.
+
+    The dense form has entries on its diagonal, which a kernel must pass over.
+    """
     dense = off_diagonal + np.eye(len(off_diagonal), dtype=off_diagonal.dtype)
     return [_compressed(put, off_diagonal), (None, put(dense))]
 
@@ -171,7 +174,10 @@ def _masked_rows(launch: _Launch, put: _Put, dtype: np.dtype) -> bool:
 
 
 def _lanczos_step(launch: _Launch, put: _Put, dtype: np.dtype) -> bool:
-    """The coefficients are the entries of QᵀAQ, for the orthonormal basis Q of a Krylov space."""
+    """Try the Lanczos kernel.
+
+    The coefficients are the entries of QᵀAQ, for the orthonormal basis Q of a Krylov space.
+    """
     off_diagonal = _symmetric(70, dtype)
     diagonal, scale, start = np.random.default_rng(0).random((3, 70))
     whole = (off_diagonal * scale * scale[:, None] + np.diag(diagonal)) / 3
@@ -188,7 +194,10 @@ def _lanczos_step(launch: _Launch, put: _Put, dtype: np.dtype) -> bool:
 
 
 def _lobpcg_step(launch: _Launch, put: _Put, dtype: np.dtype) -> bool:
-    """Both ends stand far apart from the rest, and so converge in a few steps."""
+    """Try the LOBPCG kernel on a matrix whose two ends are known.
+
+    Both ends stand far apart from the rest, and so converge in a few steps.
+    """
     off_diagonal = _symmetric(70, dtype)
     diagonal = np.r_[-90, 120, np.zeros(68)]
     ends = np.linalg.eigvalsh(off_diagonal + np.diag(diagonal))[[0, -1]] * [1, -1] / 200

@@ -119,7 +119,7 @@ class Band(_Banding):
 
 @dataclass(frozen=True, repr=False)
 class Taper(_Banding):
-    """Like `Band`, but the weights fall from 1 to 0 at `width`.
+    """The sample covariance times weights that fall with distance, from 1 to 0 at `width`.
 
     Parameters
     ----------

@@ -33,7 +33,9 @@ class Runs(NamedTuple):
 
 
 def band_products(backend: Backend, stack: Array, run: slice, reach: int) -> Array:
-    """From a (p, folds, rows) stack, the (folds, run, reach + 1) products of i with i + d.
+    """Multiply each variable i of a run with i + d, for every d up to `reach`.
+
+    The stack is (p, folds, rows), and the products are (folds, run, reach + 1).
 
     Those beyond the last variable are 0.
     """

@@ -21,12 +21,15 @@ class Shape(NamedTuple):
 
     @property
     def end(self) -> float:
-        """Beyond this u the weight is 0."""
+        """The u beyond which the weight is 0."""
         return self.pieces[-1][0]
 
 
 def _gaspari_cohn(xp: Namespace, u: Array) -> Array:
-    """Gaspari and Cohn (1999), equation 4.10. The outer piece is factored, to stay positive."""
+    """The taper of Gaspari and Cohn (1999), equation 4.10.
+
+    The outer piece is factored, so that it stays positive under rounding.
+    """
     z = 2 * u
     outer = xp.maximum(z, 1.0)
     near = 1 + z * z * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z / 4)))

@@ -81,7 +81,10 @@ def _sums_by_distance(folds: Folds, reach: int, runner: Runner) -> np.ndarray:
 
 
 def _terms(shape: Shape) -> list[dict[tuple[int, int], float]]:
-    """For each piece, the coefficients in the loss by (0 for s² or 1 for s·t, power of u)."""
+    """Expand the loss of each piece of a taper in powers of the scaled distance u.
+
+    A coefficient's key is (0 for s² or 1 for s·t, the power of u).
+    """
     return [
         {(0, k - 2): c for k, c in enumerate(np.convolve(w, w)) if c}
         | {(1, k - 1): -2 * c for k, c in enumerate(w) if c}
@@ -168,7 +171,7 @@ def cross_validate(shape: Shape, widest: float, problem: Problem) -> tuple[np.nd
 def _change(
     shape: Shape, table: dict[tuple[int, int], np.ndarray], edges: np.ndarray, widths: np.ndarray
 ) -> np.ndarray:
-    """What the pairs within each width add to the loss."""
+    """Add up what the pairs within each width add to the held-out loss."""
     total = np.zeros(widths.size)
     stretch = np.where(widths > 0, edges[-1] / np.where(widths > 0, widths, 1), 1.0)
     first = np.zeros(widths.size, int)  # each width's bins of the present piece

@@ -20,7 +20,10 @@ from fspd_xp._sample.tiles import Tile
 
 @dataclass(frozen=True)
 class BlendedBand(Banded):
-    """The Gram factor of `sample` holds the principal scores, in the units of the estimate."""
+    """The entries of a blend but for its loadings.
+
+    The Gram factor of `sample` holds the principal scores, in the units of the estimate.
+    """
 
     tapers: Weights
     variances: Array
@@ -73,7 +76,10 @@ def blended(
     places: Places,
     keep_diagonal: bool,
 ) -> tuple[BlendedBand, Array | None]:
-    """From the scores of the correlations. The (p, 1) `spread` takes it to the data's units."""
+    """Build a blend's band and its loadings from the principal scores of the correlations.
+
+    The (p, 1) `spread` takes both to the data's units.
+    """
     xp = backend.xp
     rank = scores.shape[1]
 

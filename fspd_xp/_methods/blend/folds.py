@@ -56,7 +56,10 @@ def spread_of(sample: Sample) -> Array:
 
 @dataclass(frozen=True)
 class Fold:
-    """The test rows are the columns of `test`, which is 0 where `seen` is."""
+    """One fold in standard units: its training sample, their scores, and its test rows.
+
+    The test rows are the columns of `test`, which is 0 where `seen` is.
+    """
 
     train: Sample
     scores: Array  # F, with FFᵀ the training rows' correlations
@@ -68,7 +71,7 @@ class Fold:
 
     @property
     def effective(self) -> float:
-        """As many test rows of equal weight would tell as much."""
+        """The effective number of test rows: as many of equal weight would tell as much."""
         mass = float(self.weights.sum())
         return mass**2 / float(self.weights @ self.weights) if self.has_rows else mass
 
@@ -81,7 +84,7 @@ class Fold:
 
     @classmethod
     def of_rows(cls, sample: Sample, splits: Splits, fold: int) -> Fold:
-        """Missing values in the training rows are filled in for the scores."""
+        """Make a fold from the rows. Missing values in training rows are filled for the scores."""
         backend = sample.backend
         xp = backend.xp
         most = min(max(_FEWEST_ROWS, _MOST_VALUES // sample.p), max(_MOST_ROWS, sample.p))
@@ -99,7 +102,7 @@ class Fold:
 
     @classmethod
     def of_sums(cls, sample: Sample, splits: Splits, fold: int) -> Fold:
-        """The symmetric root of the test rows' second moments stands in for them."""
+        """Make a fold from sums. A root of the test rows' second moments stands in for them."""
         backend = sample.backend
         xp = backend.xp
         train, moments, effective = sample.test_moments(splits, fold)
@@ -122,7 +125,7 @@ class Fold:
 
 
 def folds_of(sample: Sample, splits: Splits, needs_rows: bool) -> list[Fold]:
-    """As many of the folds of standardised data as it takes to tell estimates apart."""
+    """Make as many folds of the standardised data as it takes to tell estimates apart."""
     make = Fold.of_sums if is_tall(sample.n, sample.p) and not needs_rows else Fold.of_rows
     if splits.is_contiguous and not is_tall(sample.n, sample.p):
         splits = splits.with_margins()
@@ -149,7 +152,7 @@ def _farthest_in_each_row(folds: list[Fold]) -> np.ndarray:
 
 
 def _capped(folds: list[Fold]) -> list[Fold]:
-    """One typing error, or one month of crisis, must not decide the loss.
+    """Cap the test rows' outliers, so that one typing error cannot decide the loss.
 
     What recurs, as stock splits do, will come in new rows too. So values count up to the size that
     two rows, and one in fifty, reach. No value of a sample lies √n from its own mean, and twice

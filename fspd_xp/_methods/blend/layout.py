@@ -26,7 +26,10 @@ _SHAPE_COPIES = 4
 
 
 class Layout:
-    """Variables in an order along which `places` rise. Weights come in the order of `parts`."""
+    """The parts of a blend, laid out in the blocks of a band.
+
+    The variables are in an order along which `places` rise. Weights come in the order of `parts`.
+    """
 
     def __init__(
         self, backend: Backend, scores: Array, places: Places, parts: Sequence[Part]
@@ -82,11 +85,14 @@ class Layout:
         return xp.concat([blocks, following], axis=1)
 
     def outer(self, blocks: Array) -> Array:
-        """The block rows of VVᵀ."""
+        """Form the block rows of VVᵀ, from V in blocks."""
         return blocks @ self.backend.xp.matrix_transpose(self._with_next(blocks))
 
     def _taper_stack(self, places: Places) -> Array:
-        """(widths, blocks, side, columns). Evenly spaced places need only the first block."""
+        """The tapers' weights on the block rows, as (widths, blocks, side, columns).
+
+        Evenly spaced places need only the first block.
+        """
         backend = self.backend
         xp = backend.xp
 
@@ -132,7 +138,7 @@ class Layout:
         return band
 
     def component_weights(self, weights: np.ndarray) -> np.ndarray:
-        """The diagonal of D."""
+        """Give each principal component's weight in the blend, which is the diagonal of D."""
         return np.asarray(weights @ self._runs)
 
     def inner_products(self, block_rows: Array, along_scores: np.ndarray) -> np.ndarray:

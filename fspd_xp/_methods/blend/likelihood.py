@@ -83,12 +83,15 @@ class Precision(NamedTuple):
 
 
 def flat(layout: Layout, blocks: Array) -> Array:
-    """A row for each variable, the padding included."""
+    """Join the blocks into one array with a row for each variable, the padding included."""
     return layout.backend.xp.reshape(blocks, (layout.count * layout.side, blocks.shape[2]))
 
 
 class Likelihood:
-    """At some weights, for test rows in blocks whose `shares` add up to this fold's part of 1."""
+    """A fold's Gaussian loss at some weights of the blend, and its derivatives.
+
+    The test rows are in blocks, and their `shares` add up to this fold's part of 1.
+    """
 
     def __init__(self, precision: Precision, test: Array, shares: np.ndarray) -> None:
         backend = precision.layout.backend
@@ -101,7 +104,10 @@ class Likelihood:
         self.losses = backend.to_host(precision.logdet + xp.sum(whitened * self._deflated, axis=0))
 
     def gradient(self) -> np.ndarray:
-        """For each part. It is ⟨G, A⟩, where G is P less the mean of yyᵀ."""
+        """Differentiate the loss by each part's weight.
+
+        For a part A that is ⟨G, A⟩, where G is the precision P less the mean of yyᵀ.
+        """
         precision = self._precision
         layout = precision.layout
         backend = layout.backend

@@ -35,7 +35,7 @@ def refilled_scores(sample: Sample, scores: Array, weights: Weights, places: Pla
 
 
 def refilled_fold(fold: Fold, weights: Weights, places: Places) -> Fold:
-    """The same for a fold. Its test rows are filled from the training rows' blend too."""
+    """Fill a fold's training and test rows from the blend of its training rows."""
     filler = _Filler(fold.train, fold.scores, weights, places)
     test = filler.filled(Rows(fold.test, fold.seen), with_noise=True).values
     return replace(fold, scores=filler.scores(), test=test, seen=None)
@@ -61,7 +61,7 @@ class _Filler:
         ]
 
     def scores(self) -> Array:
-        """Those of the sample once it is filled, and standardised again."""
+        """Give the principal scores of the sample, once it is filled and standardised again."""
         filled = self._sample.completed(self.filled)
         return filled.scaled(1 / spread_of(filled)).principal_scores()
 

@@ -91,7 +91,10 @@ class Fit(NamedTuple):
 
 
 class Fitter:
-    """For each fold's `variables`, in an order along which `places` rise. None takes them all."""
+    """Fits a blend's weights to the held-out rows, by Newton's method.
+
+    It uses each fold's `variables`, in an order along which `places` rise. None takes them all.
+    """
 
     def __init__(
         self,
@@ -125,7 +128,7 @@ class Fitter:
         return list(self._runner.each(function, self._scorers, arguments))
 
     def _losses(self, models: list[Model], weights: np.ndarray) -> Losses | None:
-        """None if the blend is not positive definite on some fold."""
+        """Score some weights on all folds. None if the blend is not positive definite on one."""
         by_fold = self._on_each_fold(scorer.losses, [Point(model, weights) for model in models])
         found = [losses for losses in by_fold if losses is not None]
         if len(found) < len(models):
@@ -134,7 +137,7 @@ class Fitter:
         return Losses.of(self._folds, np.concatenate(found), n_fitted, self._places.p)
 
     def _quadratic(self, models: list[Model], weights: np.ndarray) -> Quadratic:
-        """Without the parts that are at zero and want to stay there."""
+        """Model the loss around some weights, leaving out the parts that would stay at zero."""
         points = [Point(model, weights) for model in models]
         gradient = np.sum(self._on_each_fold(scorer.gradient, points), axis=0)
         chosen = np.flatnonzero((weights > 0) | (gradient < 0))
@@ -196,7 +199,7 @@ class Fitter:
 
 
 def _step(quadratic: Quadratic, best: np.ndarray, p: int) -> np.ndarray:
-    """Most of the way to the best weights. A part that hardly matters goes all the way to zero."""
+    """Step most of the way to the best weights. A part that hardly matters goes right to zero."""
     weights = quadratic.weights
     is_negligible = weights**2 * np.diag(quadratic.information) < _NEGLIGIBLE * p
     return np.asarray((best - weights) * np.where((best == 0) & is_negligible, 1.0, _DAMPING))

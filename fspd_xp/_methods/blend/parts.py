@@ -45,7 +45,7 @@ class Kind(enum.Enum):
 
 
 class Part(NamedTuple):
-    """It is made of the components from `start` to `stop`, counted as in a slice."""
+    """One term of a blend, made of the principal components from `start` up to `stop`."""
 
     kind: Kind
     start: int = 0
@@ -117,7 +117,7 @@ def runs_of_components(rank: int, most: int) -> list[Part]:
 
 
 def tapers(rank: int, width: float, is_learned: bool) -> list[Part]:
-    """Each Rₖ that has at least half of the components, at one width."""
+    """List the tapers of one width: one of each Rₖ that has at least half of the components."""
     levels = [k for k in _TAPERED_AFTER if 2 * k <= rank]
     return [Part(Kind.TAPER, k, width=width, is_learned=is_learned) for k in levels]
 
@@ -138,7 +138,7 @@ def is_learned(weights: Weights) -> bool:
 
 
 def in_words(weights: Weights, n_loadings: int) -> str:
-    """What a blend is made of, for a report."""
+    """Say what a blend is made of, for a report."""
     pieces = []
     if n_loadings:
         pieces.append(f"{n_loadings:,} principal component{'s' if n_loadings > 1 else ''}")

@@ -22,7 +22,10 @@ from fspd_xp._sample.places import Places
 
 @dataclass
 class Scorer:
-    """The arrays of a `Fold`. A worker keeps the `memo` for as long as it has `test`."""
+    """The arrays of a `Fold`, in a form that can go to a worker.
+
+    A worker keeps the `memo` for as long as it has `test`.
+    """
 
     runner: Runner
     test: Array
@@ -36,7 +39,7 @@ class Scorer:
 
 
 class Model(NamedTuple):
-    """Some parts, on some of a fold's variables. Its arrays are on the host."""
+    """Some parts of a blend, on some of a fold's variables. Its arrays are on the host."""
 
     number: int  # which tells it from the other models of one selection
     parts: list[Part]
@@ -82,7 +85,7 @@ def _likelihood(scorer: Scorer, point: Point) -> Likelihood | None:
 
 
 def losses(scorer: Scorer, point: Point) -> np.ndarray | None:
-    """Each test row's. None if the blend is not positive definite."""
+    """Give each test row's loss. None if the blend is not positive definite."""
     likelihood = _likelihood(scorer, point)
     return None if likelihood is None else likelihood.losses
 
@@ -103,5 +106,5 @@ def information(scorer: Scorer, request: tuple[Point, np.ndarray]) -> np.ndarray
 
 
 def order(scorer: Scorer, _: None) -> np.ndarray:
-    """The one that the training rows suggest."""
+    """Learn an order of the variables from a fold's training rows."""
     return learned_order(scorer.runner.backend, scorer.scores)

@@ -37,7 +37,7 @@ _MANY_VALUES = 1000
 
 
 def widths(places: Places, n_folds: int) -> list[float]:
-    """4, 16, 64, ... times the typical spacing, as far as a band in each fold may reach."""
+    """List the widths to try: 4, 16, 64, ... spacings, as far as each fold's band may reach."""
     longest_reach = max(_limits.BLEND_REACH, _limits.BLEND_BAND // (places.p * n_folds))
     found: list[float] = []
     width = 4 * float(f"{places.spacing():.3g}")  # so that the parts have short names
@@ -70,7 +70,7 @@ def _is_worth_it(richer: Fit, plainer: Fit, least_gain: float = 0) -> bool:
 
 
 class Selection:
-    """The fits that were made on the way are in `tried`."""
+    """The search for the best blend. The fits that it makes on the way are in `tried`."""
 
     def __init__(self, sample: Sample, problem: Problem, order: np.ndarray | None = None) -> None:
         assert problem.splits is not None

@@ -20,7 +20,7 @@ from fspd_xp._sample.tiles import add_up
 
 
 class _Pairs:
-    """Forms the entries above the diagonal from (sets, n, p) rows."""
+    """The entries above the diagonal of a batch's covariances, formed from (sets, n, p) rows."""
 
     def __init__(self, backend: Backend, n: int, p: int, adaptive: bool) -> None:
         self._backend = backend

@@ -87,7 +87,7 @@ def tail_sums(table: np.ndarray, edges: np.ndarray, cutoffs: np.ndarray) -> np.n
 
 @dataclass(frozen=True)
 class Candidates:
-    """A rule's thresholds. `ties` is `rules.tie_factor`."""
+    """The thresholds to choose among, under one rule. `ties` is `rules.tie_factor`."""
 
     rule: str
     grid: np.ndarray
@@ -100,7 +100,7 @@ class Candidates:
 
     @functools.cached_property
     def cutoffs(self) -> np.ndarray:
-        """Where each piece of each candidate starts, (pieces, candidates)."""
+        """Give the key at which each piece of each candidate starts, as (pieces, candidates)."""
         return np.array([piece.start * self.grid for piece in PIECES[self.rule]]) * self.ties
 
     @functools.cached_property

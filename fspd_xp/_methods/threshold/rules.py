@@ -10,7 +10,10 @@ SCAD_A = 3.7
 
 
 class Piece(NamedTuple):
-    """From ``|s| = start * λ`` up to the next piece, ``|T(s)| = slope * |s| - shrink * λ``."""
+    """One linear piece of a thresholding rule T.
+
+    From ``|s| = start * λ`` up to the next piece, ``|T(s)| = slope * |s| - shrink * λ``.
+    """
 
     start: float
     slope: float
@@ -29,7 +32,7 @@ PIECES = {
 
 
 def tie_factor(backend: Backend, rule: str, dtype: DType) -> float:
-    """Moves a threshold just far enough that an entry equal to it is treated as equal.
+    """Give the factor that moves a threshold just far enough for an equal entry to tie with it.
 
     Ties are common: the last candidate is an entry, and counts or genotypes give many more.
     Left to rounding, they would make the zeros depend on the tile size and the backend.
@@ -50,5 +53,5 @@ def shrink_survivors(xp: Namespace, rule: str, entries: Array, threshold: Array 
 
 
 def soft_threshold(xp: Namespace, entries: Array, threshold: Array | float) -> Array:
-    """sign(s)(|s| − λ)₊, for a number or an array of thresholds."""
+    """Give sign(s)(|s| − λ)₊, for a number or an array of thresholds λ."""
     return entries - xp.minimum(xp.maximum(entries, -threshold), threshold)

@@ -38,7 +38,10 @@ _CHEAP_SHARE = 0.003
 
 
 class Losses(NamedTuple):
-    """Each loss is a `change` plus a `constant`, whose rounding could hide which is least."""
+    """The candidates' held-out losses, each as a `change` plus a `constant`.
+
+    The two stay apart, since the constant's rounding could hide which loss is least.
+    """
 
     change: np.ndarray
     constant: float
@@ -47,7 +50,7 @@ class Losses(NamedTuple):
 
 
 def _dominant_variables(sample: Sample) -> np.ndarray:
-    """Those whose variance is far above the median, the largest first."""
+    """List the variables whose variance is far above the median, the largest first."""
     variances = sample.backend.to_host(as_float64(sample.variances()))
     dominant = np.flatnonzero(variances > _DOMINANT * np.median(variances))
     return dominant[np.argsort(-variances[dominant], kind="stable")[:_MOST_DOMINANT]]

@@ -206,7 +206,7 @@ def pairs_reaching(
 
 
 class _Screening(NamedTuple):
-    """What all strips of one pass share."""
+    """The data and the bounds that all strips of one screening pass share."""
 
     folds: Partition
     bounds: ScreeningBounds

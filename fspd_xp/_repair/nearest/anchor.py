@@ -29,7 +29,10 @@ _MOST_PRUNED = 64
 
 
 class Anchor(NamedTuple):
-    """Its diagonal, and the whole matrix in the target's storage if it has other entries."""
+    """A valid matrix with all the fixed entries, toward which an iterate can be moved.
+
+    It holds its diagonal, and the whole matrix in the target's storage if it has other entries.
+    """
 
     diagonal: Array
     matrix: Symmetric | None = None
@@ -46,7 +49,7 @@ class Anchor(NamedTuple):
 def find_anchor(
     problem: NearestProblem, labels: Labels | None, max_iter: int | None
 ) -> Anchor | None:
-    """The anchor. None if every variance may grow, as then none is needed."""
+    """Find the anchor. None if every variance may grow, as then none is needed."""
     target = problem.target
     xp = target.backend.xp
     is_fixed = problem.has_fixed_variance

@@ -56,7 +56,7 @@ def lifted(backend: Backend, blocks: Blocks, iterates: Array, dtype: DType) -> A
     excess = iterates - blocks.floor - rounding
 
     def shortfall(matrices: Array) -> Array:
-        """What each lacks to be semidefinite."""
+        """Give what each matrix's smallest eigenvalue lacks to be zero."""
         return xp.maximum(-backend.eigvalsh(matrices)[:, :1, None], 0.0)
 
     if blocks.anchor is None:

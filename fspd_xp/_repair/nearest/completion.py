@@ -28,7 +28,10 @@ _SINGULAR = 1e13
 
 
 class Completion(NamedTuple):
-    """The matrix, or None if there is none; then `blame` is large for the variables at fault."""
+    """A positive-definite completion, or None if there is none.
+
+    In that case, `blame` is large for the variables at fault.
+    """
 
     matrix: Array | None
     blame: np.ndarray
@@ -44,7 +47,10 @@ class _Point(NamedTuple):
 def _newton_step(
     xp: Namespace, known: Array, covariance: Array, precision: Array, gradient: Array
 ) -> Array:
-    """By conjugate gradients. The preconditioner would be exact if every entry were known."""
+    """Solve for Newton's step by conjugate gradients.
+
+    The preconditioner would be exact if every entry were known.
+    """
 
     def sandwich(outer: Array, inner: Array) -> Array:
         product = outer @ inner @ outer
@@ -130,7 +136,7 @@ def complete(
 
 
 def undecided(steps: int) -> ConvergenceError:
-    """The error of a search that found neither an answer nor a conflict."""
+    """Make the error of a search that found neither an answer nor a conflict."""
     return ConvergenceError(
         f"After {steps:,} steps, no valid matrix with the fixed entries was found, nor a proof "
         "that there is none. Raise max_iter, lower eps, or fix fewer entries."

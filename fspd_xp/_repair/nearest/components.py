@@ -75,7 +75,7 @@ def solve_batch(solving: NearestRun, blocks: Blocks) -> NearestBlocks:
 
 
 def solve_component(solving: NearestRun, component: Component) -> tuple[Symmetric, Convergence]:
-    """The answer is where the component came from."""
+    """Repair one large component. The answer is on the backend that the component came from."""
     runner, stopping, dtype = solving
     problem, anchor, labels = component.on(runner.backend) if runner.is_on_worker else component
     with threads.favour_ours():
@@ -103,7 +103,7 @@ class Survey(NamedTuple):
     solver: str
 
     def without(self, solved: Sequence[np.ndarray]) -> Survey:
-        """The components that are left. Each is known by its first variable."""
+        """Leave out the `solved` components. Each is known by its first variable."""
         firsts = [members[0] for members in solved]
         batches = (batch[~np.isin(batch[:, 0], firsts)] for batch in self.small)
         return self._replace(
@@ -147,7 +147,7 @@ def survey(matrix: Symmetric, component: np.ndarray, eps: float, dense_up_to: in
 
 @dataclass(frozen=True)
 class Solver:
-    """What the components of one matrix share."""
+    """Finds the nearest matrix one connected component at a time, or a batch of small ones."""
 
     problem: NearestProblem
     stopping: Stopping
@@ -212,7 +212,10 @@ class Solver:
     def _results(
         self, function: Callable[[NearestRun, Any], T], tasks: Iterable[Any], count: int
     ) -> Iterator[T]:
-        """On one machine they come in turn, as each has use for all the threads."""
+        """Run the tasks, on a cluster if there is one, and yield their results with progress.
+
+        On one machine they come in turn, as each has use for all the threads.
+        """
         runner = self.runner
         solving = NearestRun(runner.for_jobs(), self.stopping, self.dtype)
         results = runner.each(function, [solving] * count, tasks, most=1)
@@ -242,7 +245,7 @@ class Solver:
     def _solve_large(
         self, matrix: Symmetric, components: Sequence[np.ndarray]
     ) -> tuple[Symmetric, Convergence]:
-        """The same for large ones. The largest start first, so that workers finish together."""
+        """Repair the large components, the largest first, so that workers finish together."""
         groups = sorted(self._groups(components), key=len, reverse=True)
         reached = []
 

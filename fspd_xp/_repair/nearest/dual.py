@@ -42,7 +42,7 @@ _MOST_FILTER_STEPS = 30
 
 
 class Progress(NamedTuple):
-    """How far X lies from the target, and the bound, both only as exact as the iteration."""
+    """X's distance from the target, and the lower bound; both only as exact as the iteration."""
 
     distance: float
     lower_bound: float
@@ -50,7 +50,7 @@ class Progress(NamedTuple):
 
 
 class Dual:
-    """The iteration, in units that make the variances and the largest g about 1.
+    """The low-rank dual iteration, in units that make the variances and the largest g about 1.
 
     Attributes
     ----------
@@ -100,7 +100,7 @@ class Dual:
 
     @property
     def rank(self) -> int:
-        """The columns of V."""
+        """The number of columns of V."""
         return self.factors.shape[1]
 
     def _aimed_floor(self) -> Array:
@@ -108,13 +108,13 @@ class Dual:
         return cast(self.floor + lift, self.dtype)
 
     def matrix(self) -> Symmetric:
-        """X, in the iteration's units."""
+        """Form the present X, in the iteration's units."""
         if not self.rank:
             return self.masked.target
         return self.masked.matrix(self.factors, exactly=self.is_proximal)
 
     def _terms(self, factors: Array, floor: Array) -> tuple[Array, Array, Array]:
-        """⟨VVᵀ, A − floor⟩, Σ g(VVᵀ)², and (X − floor)V. All stay on the device."""
+        """Form ⟨VVᵀ, A − floor⟩, Σ g(VVᵀ)² and (X − floor)V. All stay on the device."""
         xp = self.backend.xp
         product, row_squares = self.masked.step(factors)
         product -= floor[:, None] * factors
@@ -124,7 +124,7 @@ class Dual:
         return both - squares, squares, product
 
     def progress(self) -> Progress:
-        """Where the search stands, in the problem's units."""
+        """Give the present distance and its bound, in the problem's units."""
         xp = self.backend.xp
         terms = self._terms(self.factors, cast(self.floor, self.dtype))[:2]
         weighted = as_float64(self.backend.row_squares(self.factors)) * self.metric
@@ -306,7 +306,7 @@ class Dual:
         return target.with_values(values, diagonal), bound
 
     def _bound_of(self, values: Array, diagonal: Array) -> float:
-        """What the multiplier with these entries proves for the problem as it was given."""
+        """Give the lower bound that a multiplier proves, for the problem as it was given."""
         xp = self.backend.xp
         target = self.problem.target
         g = self.problem.inverse_weights
@@ -325,7 +325,7 @@ class Dual:
 
 
 def _finite_range(inverse_weights: Symmetric) -> tuple[float, float]:
-    """The least and the largest of those that are neither zero nor infinite."""
+    """Give the least and the largest of the values that are neither zero nor infinite."""
     backend = inverse_weights.backend
     xp = backend.xp
     flat = xp.reshape(inverse_weights.values, (-1,))

@@ -28,7 +28,7 @@ def below_floor(
     start: Array,
     steps: int,
 ) -> Array:
-    """`start`, with its shares of negative eigenvalues magnified, and no others."""
+    """Filter `start`, so that only its shares of negative eigenvalues are magnified."""
 
     def mapped(vectors: Array) -> Array:
         """Takes the positive eigenvalues into [−1, 1], and the others beyond 1."""
@@ -45,7 +45,7 @@ def below_floor(
 def lagging_variables(
     matrix: Symmetric, floor: Array, metric: Array, top: float, margin: float
 ) -> Array:
-    """True for those on which the negative eigenvectors lie, and for their neighbours.
+    """Mark the variables on which the negative eigenvectors lie, and their neighbours.
 
     It is a guess. Most eigenvalues must lie above `margin`.
     """

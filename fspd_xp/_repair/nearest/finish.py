@@ -26,7 +26,7 @@ _STEPS_TO_BOUND = 6000
 
 
 class Finish:
-    """For one problem, whose answer will be rounded to `dtype`.
+    """Turns an iterate into a valid matrix, which stays valid when it is rounded to `dtype`.
 
     Attributes
     ----------
@@ -58,7 +58,7 @@ class Finish:
             self._distance_per_lift = problem.distance(anchor.matrix)
 
     def affordable(self, distance: float) -> float:
-        """A lack whose mending adds at most about `distance`."""
+        """Give the shortfall below the floor whose repair adds at most about `distance`."""
         return max(distance, 0.0) / max(self._distance_per_lift, 1e-300) * self.slack
 
     def _lifted(self, matrix: Symmetric, lack: float) -> Symmetric:
@@ -108,7 +108,10 @@ class Finish:
         return low
 
     def valid(self, matrix: Symmetric, affordable: float) -> tuple[Symmetric, str] | None:
-        """The matrix above the floor, and what showed that; None if that takes a valid anchor."""
+        """Lift a matrix above the floor, and say what showed that it is.
+
+        The answer is None if that takes a valid anchor, and there is none.
+        """
         by_cholesky = matrix.factor_cost(matrix.bytes) <= _PROOF_OPERATIONS * matrix.nonzeros
         rounding = self._rounding(matrix)
         lack = max(rounding - self._lowest(matrix, rounding - affordable, by_cholesky), 0.0)

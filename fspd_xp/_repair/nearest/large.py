@@ -51,7 +51,10 @@ def _rounded(rank: float) -> int:
 
 
 def _first_rank(dual: Dual) -> int:
-    """A little more than there are eigenvalues below the floor, or than a row has non-zeros."""
+    """Choose V's first rank.
+
+    It is a little more than there are eigenvalues below the floor, or than a row has non-zeros.
+    """
     target = dual.masked.target
     scale = cast(dual.metric[:, None] ** -0.5, dual.dtype)
     floor = cast(dual.floor[:, None], dual.dtype)
@@ -118,7 +121,7 @@ class _Search:
         return self._matrix
 
     def take_round(self, most_steps: int) -> bool:
-        """Some steps, and then a look at X. True if it seems near enough."""
+        """Take some steps, and then look at X. True if it seems near enough."""
         dual = self._dual
         usual = min(_ROUND, _ROUND_WORK // dual.rank) if self.steps else 0
         steps = min(most_steps, max(usual, _SHORT_ROUND))

@@ -13,7 +13,9 @@ _PASSES = 3
 
 
 class Preconditioner:
-    """V = S(I − UDUᵀ)W, for a diagonal S and the leading eigenvectors U of SXS.
+    """A change of variables from W to V, in which the dual is better conditioned.
+
+    V = S(I − UDUᵀ)W, for a diagonal S and the leading eigenvectors U of SXS.
 
     `curvature` is that of the objective in each row of V.
     """

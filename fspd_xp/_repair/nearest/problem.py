@@ -42,7 +42,10 @@ def _divided(xp: Namespace, inverse_weights: Array, weights: Array) -> Array:
 
 @dataclass(frozen=True)
 class NearestProblem:
-    """`inverse_weights` has the storage and the zeros of `target`."""
+    """A target matrix, a floor, and the cost of moving each entry.
+
+    `inverse_weights` has the storage and the zeros of `target`.
+    """
 
     target: Symmetric
     inverse_weights: Symmetric
@@ -109,7 +112,7 @@ def cost(xp: Namespace, entries: Array, target: Array, inverse_weights: Array) -
 
 
 def costed(xp: Namespace, entries: Array, inverse_weights: Array) -> Array:
-    """The entries, with zeros in the costless places.
+    """Zero the entries that cost nothing to move.
 
     A multiplier proves nothing unless it is zero there. It stays semidefinite if the magnitudes
     that it loses are added to its diagonal.
@@ -118,7 +121,7 @@ def costed(xp: Namespace, entries: Array, inverse_weights: Array) -> Array:
 
 
 def lower_bound(inner: Array | float, squares: Array | float) -> np.ndarray:
-    """The bound above, from ⟨Z, A − floor⟩ and Σ gZ² on the host."""
+    """Give the module's bound on the distance, from ⟨Z, A − floor⟩ and Σ gZ² on the host."""
     divisor = np.sqrt(np.where(np.asarray(squares) > 0, squares, np.inf))
     return np.asarray(np.maximum(-np.asarray(inner), 0) / divisor)
 

@@ -104,7 +104,7 @@ def nearest_estimate(
 
 
 def _with_room(estimate: Structured, eps: float) -> Structured:
-    """Where factors leave a variable less variance of its own than the floor, they give some up."""
+    """Move variance from the loadings to the part, for variables with less than the floor there."""
     if estimate.loadings is None:
         return estimate
     xp = estimate.part.backend.xp
@@ -136,7 +136,10 @@ def _stored_like(given: Symmetric, answer: Symmetric) -> Symmetric:
 def _nearer_of(
     given: Symmetric, result: Structured, reached: Convergence, closed_form: Repaired
 ) -> tuple[Structured, Convergence]:
-    """A search that stops early may not have come as near as the closed form."""
+    """Take the closed form in the place of the search's answer, if it is nearer.
+
+    A search that stops early may not have come as near as the closed form.
+    """
     distance = measure(
         Structured(given), Structured(closed_form.estimate.part), given.nonzeros
     ).distance

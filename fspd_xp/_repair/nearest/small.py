@@ -25,7 +25,9 @@ _MATRIX = (1, 2)  # the axes of one matrix in a stack
 
 
 def _metric(backend: Backend, blocks: Blocks) -> Array:
-    """The floor is simplest on the correlation scale, and the distance on the given one.
+    """Choose the scale of each entry, on which ADMM works.
+
+    The floor is simplest on the correlation scale, and the distance on the given one.
 
     With variances fixed, ADMM is fastest in between. Each block is also brought to one size, so
     that a shared tolerance serves the small ones too.
@@ -51,7 +53,7 @@ def _weights(backend: Backend, inverse_weights: Array, metric: Array) -> Array:
 def alternate(
     backend: Backend, blocks: Blocks, tol: float, max_iter: int
 ) -> tuple[Array, np.ndarray, admm.Solution]:
-    """The last iterates, the lower bounds on their distances, and the run."""
+    """Run ADMM on a stack. Give the last iterates, their distances' lower bounds, and the run."""
     xp = backend.xp
     metric = _metric(backend, blocks)
     weights = _weights(backend, blocks.inverse_weights, metric)
@@ -66,7 +68,7 @@ def alternate(
         return admm.map_eigenvalues(backend, point, lambda values: xp.maximum(values, 0.0))
 
     def best_step(x: Array, multipliers: Array) -> float:
-        """The larger the multipliers of the fixed entries, the shorter it is."""
+        """Choose ADMM's step. The larger the fixed entries' multipliers, the shorter it is."""
         moved, force = admm.frobenius_norms(backend, x - start, multipliers)
         return 0.3 * moved / force if moved and force else 1.0
 
@@ -132,7 +134,10 @@ class NearestBlocks(NamedTuple):
 def solve_blocks(
     backend: Backend, blocks: Blocks, stopping: Stopping, dtype: DType
 ) -> NearestBlocks:
-    """The answers stay above the floor when they are rounded to `dtype`."""
+    """Find the nearest matrix to each block of a stack.
+
+    The answers stay above the floor when they are rounded to `dtype`.
+    """
     xp = backend.xp
     count, size, _ = blocks.target.shape
     affordable = _DEFAULT_OPERATIONS / size**3 / math.sqrt(count)

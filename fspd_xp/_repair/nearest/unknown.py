@@ -43,7 +43,10 @@ def split_by_unknowns(
 
 
 def _explained(excess: Symmetric, members: np.ndarray) -> Array | None:
-    """What the other variables take from these in a Schur complement; None if they are invalid."""
+    """Give what the other variables take from `members` in a Schur complement.
+
+    The answer is None if the others' own block is not valid.
+    """
     backend = excess.backend
     xp = backend.xp
     if members.size == excess.size:

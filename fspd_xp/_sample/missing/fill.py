@@ -32,7 +32,10 @@ AT_ONCE = 1024
 
 
 class _Fits(NamedTuple):
-    """A short column y becomes slopes · s + gain · (y − slopes · s + offset)."""
+    """The regressions of the short columns on the principal scores s.
+
+    A short column y becomes slopes · s + gain · (y − slopes · s + offset).
+    """
 
     slopes: Array  # (columns, k)
     offset: Array
@@ -41,7 +44,7 @@ class _Fits(NamedTuple):
 
 
 class ScoreSums(NamedTuple):
-    """Σ ssᵀ over all rows, and then sums over the rows of each short column."""
+    """Sums of the principal scores s: Σ ssᵀ over all rows, and others over each short column's."""
 
     overall: Array
     scores: Array  # Σ s
@@ -119,7 +122,10 @@ def _slopes(backend: Backend, normal: Array, cross: Array, squares: Array, count
 
 
 def _fit(sample: Moments, scoring: Array, short: Array, wanted: Array) -> _Fits:
-    """`wanted` is the sum of squares that gives each column its own variance."""
+    """Regress the `short` columns on the principal scores.
+
+    `wanted` is the sum of squares that gives each column its own variance.
+    """
     backend = sample.backend
     xp = backend.xp
     k = scoring.shape[0]

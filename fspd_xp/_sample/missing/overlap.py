@@ -69,7 +69,10 @@ def thin_pairs(
 
 
 def _may_lack_overlap(sample: Moments) -> bool:
-    """Two columns that each have over half of the rows must share some."""
+    """Say whether some pair may share fewer than two rows.
+
+    Two columns that each have over half of the rows must share some.
+    """
     fewest = float(sample.backend.xp.min(sample.counts()))
     return 2 * fewest - sample.n < 2 or sample.is_weighted
 

@@ -17,7 +17,7 @@ from fspd_xp._sample.tiles import Tile
 
 @dataclass(frozen=True)
 class PairwiseSample(Moments, RowsInMemory):
-    """All its rows are one chunk."""
+    """Data with missing values that is held in memory, as a single chunk of rows."""
 
     held: Rows
 

@@ -76,7 +76,7 @@ class Source:
     steps: tuple[Step, ...] = ()
 
     def read(self, window: Window, local: np.ndarray, *sides: slice) -> list[Rows]:
-        """Some rows of a window, for each range of variables."""
+        """Read some rows of a window, in a piece for each range of variables."""
         if not self.steps:
             return [self._centred(window, local, side) for side in sides]
         rows = self._centred(window, local, slice(0, self.data.p))
@@ -123,7 +123,7 @@ class Part:
 
 
 class Store:
-    """Computes sums when they are first asked for."""
+    """The sums of powers over each part of a source's rows, computed when first asked for."""
 
     def __init__(self, source: Source, parts: Sequence[Part], runner: Runner) -> None:
         self.source = source

@@ -32,7 +32,7 @@ def _leave_one_out(parts: tuple[int, ...]) -> tuple[_Fold, ...]:
 
 @dataclass(frozen=True)
 class StreamedSample(Moments):
-    """The rows of some `parts` of a store.
+    """A sample that is read in chunks: the rows of some `parts` of a store.
 
     Its `folds` were fixed when the rows were divided into parts, so the `Splits` that its methods
     are given say nothing more.
@@ -44,7 +44,7 @@ class StreamedSample(Moments):
 
     @classmethod
     def over(cls, source: Source, splits: Splits | None, runner: Runner) -> StreamedSample:
-        """All the rows of a source."""
+        """Make the sample of all the rows of a source, with the folds of `splits`."""
         n = source.data.n
         own: tuple[int, ...] = (0,)
         folds: tuple[_Fold, ...] = ()
@@ -63,7 +63,10 @@ class StreamedSample(Moments):
     def of_sums(
         cls, source: Source, masses: np.ndarray, sums: list[PowerSums], runner: Runner
     ) -> StreamedSample:
-        """From each fold's rows, Σ w and Σ w², and its sums of powers. The source has no rows."""
+        """Make a sample whose source has no rows, from each fold's sums of powers.
+
+        `masses` has each fold's number of rows, Σ w and Σ w².
+        """
         parts = [Part(int(size), masses=(mass, squares)) for size, mass, squares in masses.tolist()]
         store = Store(source, parts, runner)
         store.kept = sums
@@ -76,7 +79,7 @@ class StreamedSample(Moments):
 
     @property
     def dtype(self) -> DType:
-        """The sums are kept in float64, whatever the chunks are multiplied in."""
+        """Always float64, in which the sums are kept, whatever the chunks are multiplied in."""
         return self.backend.xp.float64
 
     @property
@@ -150,7 +153,7 @@ class StreamedSample(Moments):
         )
 
     def _from(self, step: Step, **changes: Any) -> StreamedSample:
-        """A store of its own, for only the parts that this sample and its folds use."""
+        """Apply a step, in a new store of only the parts that this sample and its folds use."""
         old = self.store
         used = sorted({*self.parts, *(k for f in self.folds for k in f[0] + f[1])})
         source = replace(old.source, steps=(*old.source.steps, step), **changes)
@@ -169,7 +172,10 @@ class StreamedSample(Moments):
         return self._from(step, has_gaps=False)
 
     def mapped(self, linear: Callable[[Array], Array]) -> Sample:
-        """For complete rows, the second moments follow from those that are kept, with no pass."""
+        """Map each row linearly.
+
+        For complete rows, the second moments follow from those that are kept, with no pass.
+        """
         new = self.changed(lambda rows: rows.with_values(linear(as_float64(rows.values))))
 
         def change(own: PowerSums) -> PowerSums:

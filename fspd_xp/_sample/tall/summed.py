@@ -40,7 +40,7 @@ class FoldSums:
     def plus(
         self, block: Array, folds: np.ndarray, weights: np.ndarray, has_gaps: bool
     ) -> FoldSums:
-        """With some more rows, each in its fold. These sums stay as they are."""
+        """Return new sums that also hold the rows of `block`, each in its fold."""
         backend = backend_of(block)
         xp = backend.xp
         shift = self._shift_for(backend, block, weights)
@@ -65,7 +65,10 @@ class FoldSums:
         return FoldSums(sums, sizes, shift, self.highest_power)
 
     def _shift_for(self, backend: Backend, block: Array, weights: np.ndarray) -> np.ndarray:
-        """A column's sums are zero until it has a value, so its shift can be set then."""
+        """Set the shift of each column that has its first values in `block` to their mean.
+
+        A column's sums are zero until it has a value, so its shift is free until then.
+        """
         if not np.isnan(self.shift).any():
             return self.shift
         rows = backend.to_host(block)[weights > 0].astype(float)
@@ -100,7 +103,10 @@ class FoldSums:
 
 @dataclass(frozen=True, kw_only=True)
 class SummedData(Data):
-    """`values` has no rows, and only gives the dtype, the device and the number of columns."""
+    """Data of which only the sums are left.
+
+    `values` has no rows, and only gives the dtype, the device and the number of columns.
+    """
 
     folds: FoldSums
     has_weights: bool

@@ -38,7 +38,7 @@ def _difference(found: np.ndarray, wanted: np.ndarray) -> str | None:
 
 
 def _fault(result: Result, reference: Result) -> str | None:
-    """What is wrong with a result, judged on the host."""
+    """Say what is wrong with a result, judged on the host. None if nothing is."""
     matrix = np.asarray(result)
     ours = result.change
     theirs = reference.change

@@ -40,7 +40,7 @@ def _through_gaussian(x: np.ndarray, backend: str) -> Result:
 
 
 def cases(p: int) -> Iterator[tuple[str, Callable[..., Result]]]:
-    """Names, and functions that take the keyword `backend`."""
+    """Yield each check's name, and a function that runs it and takes the keyword `backend`."""
     x = fspd_xp.simulate.sample("m1", 100, p)
     x[:, ::2] *= -1  # so that half of the covariances are negative
     gaps = np.where(np.random.default_rng(0).random(x.shape) < 0.05, np.nan, x)

@@ -23,7 +23,7 @@ _HEADINGS = (
 
 
 def _genome_columns(sheet: Sheet, path: Path) -> list[int | None] | None:
-    """Those of the chromosome, the position and the name, if the sheet is a map of a genome."""
+    """Find the columns of the chromosome, the position and the name in a map of a genome."""
     if sheet.names is None:
         plink = {".bim", ".map"} & set(path.suffixes) and sheet.values.shape[1] > 3
         return [0, 3, 1] if plink else None
@@ -36,7 +36,10 @@ def _genome_columns(sheet: Sheet, path: Path) -> list[int | None] | None:
 
 
 def _rows_of(labels: tuple[str, ...], names: list[str]) -> list[int]:
-    """The map may hold more variants than the data. PLINK's .raw adds an allele to each name."""
+    """Find each variable's row in a map, by name.
+
+    The map may hold more variants than the data. PLINK's .raw adds an allele to each name.
+    """
     place = {name: i for i, name in enumerate(names)}
     keys = [label if label in place else label.rpartition("_")[0] for label in labels]
     if len(keys) == len(names) and (keys == names or set(names) == {"."}):
@@ -81,7 +84,7 @@ def read_positions(path: Path, data: Table) -> tuple[Table | Loci, list[str]]:
 
 
 def read_row_weights(path: Path, data: Table) -> tuple[np.ndarray, list[str]]:
-    """One column, in the order of the data's rows."""
+    """Read a column of weights in the order of the data's rows, with notes on how it was read."""
     table, notes = read_beside(path)
     if table.values.shape[1] != 1:
         raise FileError(f"{path}: It has {table.values.shape[1]} columns of numbers. Keep one.")

@@ -12,7 +12,10 @@ _NUMBER = re.compile(r"[-+](\d++\.?\d*+|\.\d++)([eE][-+]?\d++)?", re.ASCII)
 
 
 def _at_cell_starts(label: str, old: str, new: str) -> str:
-    """A cell may start after a semicolon, tab or line break, whatever the file's own delimiter."""
+    """Replace the mark `old` by `new` before a sign, wherever a cell may start in a label.
+
+    A cell may start after a semicolon, tab or line break, whatever the file's own delimiter.
+    """
 
     def change(found: re.Match[str]) -> str:
         if (lead := found[0])[-1] not in _SIGNS:

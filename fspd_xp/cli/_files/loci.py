@@ -18,7 +18,7 @@ class Loci(NamedTuple):
     positions: np.ndarray
 
     def places(self, width: float) -> Places:
-        """On one line, with the chromosomes further apart than any width that is given or tuned."""
+        """Lay the variants on one line, with the chromosomes further apart than any width."""
         _, group = np.unique(self.chromosomes, return_inverse=True)
         first = np.full(group.max() + 1, np.inf)
         np.minimum.at(first, group, self.positions)

@@ -77,7 +77,7 @@ class Spelling:
         self.gaps = GAPS | self._given
 
     def cell(self, cell: str) -> float | None:
-        """NaN for a gap, and None for text."""
+        """Parse one cell: NaN for a missing value, and None for text."""
         if (lower := cell.lower()) not in self.gaps:
             return parse(cell, self.mark)
         if lower in self._given:

@@ -39,7 +39,7 @@ class Pairs(NamedTuple):
         return Pairs(self.names, self.first[once], self.second[once], self.values[once], self.loci)
 
     def _order(self) -> np.ndarray:
-        """That of the variances; or else along the genome; or else by first mention."""
+        """Order the variables as their variances come; else by the genome; else by mention."""
         if (own := self.first[self.first == self.second]).size == len(self.names):
             return own
         if self.loci is not None:

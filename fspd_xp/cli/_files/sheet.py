@@ -67,7 +67,7 @@ class Sheet:
         return bool(texts and texts > np.count_nonzero(~np.isnan(self.values[:, index])))
 
     def numeric(self, columns: Sequence[int]) -> list[int]:
-        """Those of some columns that are not mostly words, as far as the first rows show."""
+        """Keep those of some columns that are not mostly words, as far as the first rows show."""
         texts = np.count_nonzero(self.is_text[:2000], axis=0)
         numbers = np.count_nonzero(~np.isnan(self.values[:2000]), axis=0)
         return [i for i in columns if texts[i] <= numbers[i]]
@@ -97,14 +97,14 @@ class Sheet:
         return replace(self, values=values, is_text=is_text, lines=lines, text=text, top=())
 
     def name(self, index: int) -> str:
-        """Refer to one column."""
+        """Name one column for a message."""
         named = self.names is not None and self.names[index]
         return f"column {index + 1}" + (f" ({named!r:.60})" if named else "")
 
     def place(self, row: int) -> str:
-        """Refer to one row."""
+        """Name one row for a message."""
         return f"{'row' if self.typed else 'line'} {self.lines[row]}"
 
     def cell(self, row: int, index: int) -> str:
-        """Refer to one cell."""
+        """Name one cell for a message."""
         return f"{self.place(row)}, {self.name(index)}"

@@ -51,7 +51,7 @@ def ask(problem: str, way_out: str, labelled: bool, layout: Layout) -> None:
 
 
 def has_digit(label: str) -> bool:
-    """Dates and IDs have one, in any language. Headings and summaries seldom do."""
+    """Say whether a label has a digit, as dates and IDs do, and headings and summaries seldom."""
     return re.search(r"\d", label) is not None
 
 
@@ -83,7 +83,7 @@ def is_counter(values: np.ndarray) -> bool:
 
 
 def date_digits(values: np.ndarray) -> int:
-    """8 if the numbers spell YYYYMMDD, 6 for YYYYMM, 4 for years, and otherwise 0."""
+    """Tell dates by their digits: 8 for YYYYMMDD, 6 for YYYYMM, 4 for years, and otherwise 0."""
     if not (np.all(np.isfinite(values)) and is_whole(values)):
         return 0
     for digits, as_days in ((8, values), (6, 100 * values + 1), (4, 10_000 * values + 101)):

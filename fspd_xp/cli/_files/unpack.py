@@ -29,7 +29,7 @@ _PAPERWORK = re.compile(r"(?i)__MACOSX/.*|.*/|(.*/)?(\.|readme|licen[cs]e).*|.*\
 
 
 def gathered(stream: IO[bytes], share_read: Callable[[], float] = lambda: 1.0) -> io.BytesIO:
-    """All of a stream of unknown length, unless it is heading for more than memory holds."""
+    """Read all of a stream of unknown length, unless it is heading for more than memory holds."""
     held = io.BytesIO()
     while chunk := stream.read(_CHUNK):
         size = held.tell() + held.write(chunk)

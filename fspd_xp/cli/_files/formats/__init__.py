@@ -68,7 +68,7 @@ _TEXT = Format("a text file", text.read_text, (*_TABLES, "delimiter", "encoding"
 
 
 def bare_format_of(path: Path) -> Format | None:
-    """Bare numbers have no signature, and may start like any. Only their name tells."""
+    """Tell a file of bare numbers by its name, since it has no signature and may start like any."""
     name = path.name.lower().removesuffix(".gz")
     if name.endswith(".grm.bin"):
         return Format("a GCTA matrix", functools.partial(gcta.read_binary, path))

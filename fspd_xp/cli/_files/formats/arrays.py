@@ -37,7 +37,7 @@ def compressed(
 
 
 def from_last_axis(values: Any) -> Any:
-    """MATLAB and R stack matrices along the last axis, and NumPy along the first."""
+    """Move a stack's axis from the last, as in MATLAB and R, to the first."""
     return np.moveaxis(values, 2, 0) if values.ndim == 3 else values
 
 

@@ -17,7 +17,10 @@ UNLABELLED = b"fspd_xp.unlabelled"
 
 
 def read_parquet(stream: IO[bytes], layout: Layout) -> Sheet:
-    """Strings are read as dictionaries, since a few bytes can stand for gigabytes of them."""
+    """Read a Parquet file.
+
+    Strings are read as dictionaries, since a few bytes can stand for gigabytes of them.
+    """
     import pyarrow.parquet
 
     huge = {"thrift_string_size_limit": 2**31 - 1, "thrift_container_size_limit": 2**31 - 1}
@@ -32,7 +35,7 @@ def read_parquet(stream: IO[bytes], layout: Layout) -> Sheet:
 
 
 def read_arrow(stream: IO[bytes], layout: Layout) -> Sheet:
-    """Feather of both versions, which is Arrow's file format, and Arrow's stream format."""
+    """Read Feather of both versions, which is Arrow's file format, or Arrow's stream format."""
     import pyarrow as pa
     import pyarrow.feather
 

@@ -27,7 +27,7 @@ _HEAP = b"GCOL\x01\0\0\0"
 
 
 def _values(dataset: h5py.Dataset) -> np.ndarray:
-    """All of a dataset, once its declared size is known to fit."""
+    """Read all of a dataset, once its declared size is known to fit."""
     if dataset.external or dataset.is_virtual:
         raise FileError(f"Its {dataset.name} lies in other files. Save it in one, by h5repack.")
     from h5py.h5z import filter_avail
@@ -81,7 +81,7 @@ def _matrix(nodes: Nodes, path: str) -> Any:
 
 
 def _anndata(nodes: Nodes, layout: Layout) -> Table:
-    """X, or the layer that --key names. The cells are in rows."""
+    """Read X of an h5ad file, or the layer that --key names. The cells are in rows."""
 
     def index(axis: str) -> Labels | None:
         name = text_of(nodes[axis].attrs.get("_index", "")) if axis in nodes else ""
@@ -109,7 +109,10 @@ def _loom(nodes: Nodes, layout: Layout) -> Table:
 
 
 def _ten_x(nodes: Nodes, groups: list[str], layout: Layout) -> Table:
-    """It holds genes by cells in CSC, which is cells by genes in CSR."""
+    """Read a 10x Genomics file.
+
+    It holds genes by cells in CSC, which is cells by genes in CSR.
+    """
     group = chosen(groups, "genome", layout)
     values = _sparse(nodes, group, "csr", _values(nodes[f"{group}/shape"])[::-1])
     symbols, ids = (
@@ -128,7 +131,10 @@ def _ten_x(nodes: Nodes, groups: list[str], layout: Layout) -> Table:
 
 
 def _matlab(nodes: Nodes, layout: Layout) -> Table:
-    """MATLAB stores by columns, so HDF5 shows each array with its axes reversed."""
+    """Read an array of a MATLAB 7.3 file.
+
+    MATLAB stores by columns, so HDF5 shows each array with its axes reversed.
+    """
     names = [
         path
         for path, node in nodes.items()
@@ -193,7 +199,7 @@ def _heap_starts(stream: IO[bytes]) -> list[int]:
 
 
 def _check_heaps(stream: IO[bytes]) -> None:
-    """The HDF5 library loops for ever on a heap of strings in which an object has no size."""
+    """Refuse a heap of strings in which an object has no size. HDF5 would loop on it for ever."""
     for start in _heap_starts(stream):
         stream.seek(start + len(_HEAP))
         size = int.from_bytes(stream.read(8), "little")

@@ -33,7 +33,7 @@ _DAMAGED = "It is cut short or damaged."
 
 
 def _elements(data: memoryview, order: str, padded: bool) -> Iterator[tuple[int, memoryview]]:
-    """The type of each, and its bytes with their tag."""
+    """Yield the type of each element of a MAT file, and its bytes with their tag."""
     while len(data):
         kind, size = struct.unpack_from(f"{order}II", data)
         if kind >> 16:  # a short one shares eight bytes with its tag

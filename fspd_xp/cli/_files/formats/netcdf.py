@@ -244,7 +244,7 @@ def field_of(variables: dict[str, Variable], layout: Layout) -> Table:
 
 
 def read_classic(stream: IO[bytes], layout: Layout) -> Table:
-    """netCDF-3. netCDF-4 is a kind of HDF5."""
+    """Read a netCDF-3 file. One of netCDF-4 is read as HDF5."""
     from scipy.io import netcdf_file
 
     size = stream.seek(0, 2)

@@ -33,7 +33,7 @@ def _rows_beside(path: Path, layout: Layout) -> list[list[str]]:
 
 
 def read_bed(stream: IO[bytes], layout: Layout) -> Table:
-    """The count of each variant's first allele, with a person in each row."""
+    """Read a .bed as the count of each variant's first allele, with a person in each row."""
     if not isinstance(name := getattr(stream, "name", None), str):
         raise FileError("It is a PLINK .bed file. Pass it unpacked and by name, beside its .bim.")
     path = Path(name).absolute()  # bed-reader would take a string for a URL
@@ -97,7 +97,7 @@ def _has_unit_diagonal(matrix: np.ndarray) -> bool:
 
 
 def read_ld(path: Path, stream: IO[bytes], layout: Layout) -> Table:
-    """A .ld.bin or .vcor1.bin, whose form shows in its size and its diagonal of ones."""
+    """Read a .ld.bin or .vcor1.bin, whose form shows in its size and its diagonal of ones."""
     lines = lines_beside(path.with_name(path.name.removesuffix(".gz") + ".vars"), layout)
     matrix = next(filter(_has_unit_diagonal, _readings(all_bytes(stream, 8))), None)
     if matrix is None:

@@ -112,7 +112,7 @@ def _matrix(node: RObject) -> Table:
 
 
 def _frame(node: RObject, layout: Layout) -> Sheet:
-    """By way of Arrow, so that it is read as a Parquet file would be."""
+    """Read an R data frame by way of Arrow, so that it is read as a Parquet file would be."""
     import pyarrow as pa
 
     attributes = _tagged(node.attributes)
@@ -143,7 +143,10 @@ def _frame(node: RObject, layout: Layout) -> Sheet:
 
 
 def _within_limits(expand: Callable[[RObject], Any], name: bytes, state: RObject) -> Any:
-    """R stores 1:n as its length, start and step, and its strings as those numbers."""
+    """Expand one of R's compact vectors, if it will fit.
+
+    R stores 1:n as its length, start and step, and its strings as those numbers.
+    """
     if name.startswith(b"compact"):
         limits.require_cells(state.value[0], 16 * state.value[0])
     elif name == b"deferred_string":

@@ -21,7 +21,10 @@ _UNSAVED = object()
 
 
 def _filled_cells(book: Any, sheet: Any, skip_rows: int) -> Cells:
-    """The public way through a sheet also visits each empty cell, and there may be billions."""
+    """Read the cells of a sheet that hold something, with openpyxl's private parser.
+
+    The public way through a sheet also visits each empty cell, and there may be billions.
+    """
     from openpyxl.worksheet._reader import FORMULA_TAG, WorkSheetParser
 
     class Parser(WorkSheetParser):

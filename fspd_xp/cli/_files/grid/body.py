@@ -116,7 +116,7 @@ def _body(lines: list[Line], start: int, header: Header | None, usual: Usual) ->
 
 
 def _without_repeats(body: list[Line], top: list[Line]) -> list[Line]:
-    """Files that were joined end to end repeat their header. A title would start a new table."""
+    """Drop the repeats of the header, which files that were joined end to end have."""
     repeats = {line.row.joined for line in top if line.is_text.any()} - {body[0].row.joined}
     return [line for line in body if line.row.joined not in repeats]
 
@@ -126,7 +126,7 @@ def _is_row(line: Line, usual: Usual) -> bool:
 
 
 def _refuse_second_table(body: list[Line], usual: Usual, footer: Callable[[int], int]) -> None:
-    """A title or a header between rows of numbers starts another table."""
+    """Refuse a title or a header between rows of numbers, since it starts another table."""
     for i, line in enumerate(body):
         if not i or line.numbers > line.texts or not line.is_text.any():
             continue

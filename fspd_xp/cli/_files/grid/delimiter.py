@@ -22,7 +22,7 @@ HINT = re.compile(rb'"?sep=(.)"?\n', re.IGNORECASE)
 
 
 def split(lines: Iterable[str], delimiter: str) -> Any:
-    """A `csv.reader`. Where spaces part the cells, any run of them does."""
+    """Make a `csv.reader`. Where spaces part the cells, any run of them does."""
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
@@ -44,7 +44,7 @@ def _windows(data: bytes) -> Iterator[list[str]]:
 
 
 def _misfit(lines: list[str], delimiter: str) -> float:
-    """The usual count of cells that are not numbers."""
+    """Count the cells of a usual line that this delimiter leaves as words."""
     counts = []
     for line in lines[-_JUDGED:]:
         cells = [cell.strip() for cell in next(split([line], delimiter), [])]
@@ -78,7 +78,7 @@ def _is_one_column(lines: list[str], layout: Layout) -> bool:
 
 
 def find_delimiter(data: bytes, layout: Layout) -> str:
-    """The one that the user or the file names, or else the one that leaves the fewest words."""
+    """Take the delimiter that the user or the file names, or else that with the least misfit."""
     if layout.delimiter is not None:
         delimiter = _NAMES.get(layout.delimiter, layout.delimiter)
         if len(delimiter) != 1 or delimiter in '"\r\n':

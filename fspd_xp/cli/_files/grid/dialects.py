@@ -18,7 +18,7 @@ _TALLY = re.compile(
 
 
 def geo(rows: list[Row], layout: Layout) -> Tidied | None:
-    """GEO's series matrices and SOFT files describe their samples on lines with ! and ^."""
+    """Skip the lines with ! and ^, on which GEO's files describe their samples."""
     if not re.match(r"[!^]\w", rows[0].joined):
         return None
     kept = [row for row in rows if not row.joined.startswith(("!", "^"))]
@@ -26,7 +26,7 @@ def geo(rows: list[Row], layout: Layout) -> Tidied | None:
 
 
 def gct(rows: list[Row], layout: Layout) -> Tidied | None:
-    """GCT starts with its version and its size. Version 1.3 counts its descriptions too."""
+    """Skip the version and the size that start a GCT file, and in 1.3 its descriptions too."""
     if rows[0].words not in ("#1.2", "#1.3") or len(rows) < 4:
         return None
     if not re.fullmatch(r"\d{1,9} \d{1,9}( \d{1,9} \d{1,9})?", rows[1].words):
@@ -37,7 +37,7 @@ def gct(rows: list[Row], layout: Layout) -> Tidied | None:
 
 
 def octave(rows: list[Row], layout: Layout) -> Tidied | None:
-    """Octave's `save` describes each variable in comments."""
+    """Refuse a file of Octave's `save` unless its comments declare one plain matrix."""
     kinds = [row.words[8:] for row in rows if row.joined[0] == "#" and row.words[:8] == "# type: "]
     if not (kinds and any(row.words.startswith("# name: ") for row in rows[:3])):
         return None
@@ -48,7 +48,7 @@ def octave(rows: list[Row], layout: Layout) -> Tidied | None:
 
 
 def tallies(rows: list[Row], layout: Layout) -> Tidied | None:
-    """HTSeq and STAR count the reads of no gene, in rows among those of the genes."""
+    """Skip the rows in which HTSeq and STAR count the reads of no gene."""
     if not any(_TALLY.match(row.joined) for row in rows[:6] + rows[-6:]):
         return None
     kept = [row for row in rows if not _TALLY.match(row.joined)]
@@ -56,7 +56,7 @@ def tallies(rows: list[Row], layout: Layout) -> Tidied | None:
 
 
 def size_line(rows: list[Row], layout: Layout) -> Tidied | None:
-    """Two whole numbers above a table that is as wide as the second are its size."""
+    """Skip a first line that gives the table's size, as two whole numbers."""
     size = rows[0].cells
     if len(rows) < 3 or len(size) != 2 or not all(map(str.isdecimal, size)) or layout.header:
         return None
@@ -66,7 +66,7 @@ def size_line(rows: list[Row], layout: Layout) -> Tidied | None:
 
 
 def knitr(rows: list[Row], layout: Layout) -> Tidied | None:
-    """Reports by knitr and reprex start each line of R's output with a mark."""
+    """Strip the mark with which knitr and reprex start each line of R's output."""
     if len(rows) < 2 or not all(
         row.joined.startswith(("##" + JOINT, "#>" + JOINT)) for row in rows
     ):
@@ -75,7 +75,7 @@ def knitr(rows: list[Row], layout: Layout) -> Tidied | None:
 
 
 def vcf(rows: list[Row], layout: Layout) -> Tidied | None:
-    """Genotypes such as 0/1 are no numbers."""
+    """Refuse a VCF file, whose genotypes such as 0/1 are no numbers."""
     if rows[0].joined.startswith("##fileformat=VCF") and not layout.beside:
         raise FileError("It is a VCF file. Convert it by plink2 --make-bed, and pass the .bed.")
     return None

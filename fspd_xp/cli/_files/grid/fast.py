@@ -83,7 +83,7 @@ class _Middle:
         return pa.Array.from_buffers(pa.string(), ends.size, parts)
 
     def cells(self, k: int, width: int) -> Any:
-        """All those of a chunk, line by line."""
+        """Give all the cells of a chunk, line by line."""
         codes = np.frombuffer(self.data, np.uint8)[self.cuts[k] : self.cuts[k + 1]]
         breaks = self.rows[k + 1] - self.rows[k] + np.count_nonzero(codes == 9)
         if np.count_nonzero(codes < 32) > breaks:
@@ -94,7 +94,7 @@ class _Middle:
         return cells
 
     def text(self, index: int, start: int, stop: int) -> list[str]:
-        """Part of one column."""
+        """Give the text of one column, from row `start` up to `stop`."""
         found: list[str] = []
         for k, first in enumerate(self.rows[:-1]):
             if first < stop and start < self.rows[k + 1]:
@@ -104,7 +104,7 @@ class _Middle:
 
 
 def _edges(data: bytes, skip_footer: int) -> tuple[int, int]:
-    """Where the lines at the top end, and where those at the bottom start."""
+    """Find where the lines at the top of a file end, and where those at the bottom start."""
     top = start = _PREAMBLE.match(data).end()  # type: ignore[union-attr]
     bottom = end = len(data) - len(data[-_EDGE_BYTES:]) + len(data[-_EDGE_BYTES:].rstrip())
     for count in range(_EDGE_LINES):

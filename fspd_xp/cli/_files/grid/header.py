@@ -22,7 +22,7 @@ class Header(NamedTuple):
 
 
 def may_be_header(line: Line, usual: Usual) -> bool:
-    """A header names most columns. A title padded with empty cells names one."""
+    """Say whether a line names most columns. A title padded with empty cells names one."""
     cells = line.row.cells
     filled = sum(map(bool, cells))
     if line.is_comment and (filled != usual.width or any(cell.endswith(":") for cell in cells)):
@@ -34,7 +34,7 @@ def may_be_header(line: Line, usual: Usual) -> bool:
 
 
 def _distinct_texts(line: Line) -> float:
-    """A line of units counts for half."""
+    """Count a line's distinct words. A line of units counts for half."""
     texts = set(itertools.compress(line.row.cells, line.is_text))
     units = list(filter(_UNIT.fullmatch, texts))
     return len(texts) / 2 if 2 * len(units) > len(texts) else len(texts)
@@ -71,7 +71,7 @@ def _joined(levels: Sequence[Line]) -> list[str]:
 
 
 def _with_levels(lines: list[Line], best: int, named: list[int], usual: Usual) -> Header:
-    """A header whose names repeat, or are merged, takes in the levels above and below it."""
+    """Extend a header whose names repeat, or are merged, by the levels above and below it."""
 
     def is_level(i: int) -> bool:
         return i in named or (lines[i].texts > 1 and lines[i].values.size == usual.width)
@@ -101,7 +101,7 @@ def _with_levels(lines: list[Line], best: int, named: list[int], usual: Usual) -
 
 
 def _refuse_split_numbers(title: Line, first: Line) -> None:
-    """Decimal commas without quotes double the cells, so that the header passes for a title."""
+    """Refuse decimal commas without quotes, which double the cells and hide the header."""
     doubled = title.texts and 2 * title.extent - first.is_text[0] == first.extent
     if doubled and not title.is_comment and title.extent > 1 and is_whole(first.values):
         raise FileError(

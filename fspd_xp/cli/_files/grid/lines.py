@@ -61,7 +61,7 @@ class MisfitError(Exception):
 
 
 class Usual(NamedTuple):
-    """What a row of the table looks like."""
+    """The shape of a typical row of the table."""
 
     width: int
     numbers: int
@@ -74,7 +74,7 @@ def _commonest(counts: Counter[int]) -> int:
 
 
 def usual_of(numeric: Sequence[Line], bulk: Bulk | None) -> Usual:
-    """Of counts that are equally common, the one that comes last is taken."""
+    """Find what a row of the table looks like. Of equally common counts, the last is taken."""
     widths = Counter(line.values.size for line in reversed(numeric))
     texts = Counter(line.texts for line in reversed(numeric))
     numbers = Counter(line.numbers for line in numeric)

@@ -42,7 +42,7 @@ class Tidied(NamedTuple):
 
 
 def console(rows: list[Row], layout: Layout) -> Tidied | None:
-    """Some printouts cannot be read safely."""
+    """Refuse the printouts that cannot be read safely, and say how to save the matrix."""
     for row, (pattern, (source, call)) in itertools.product(rows[:_SHOWN], _LOSSY.items()):
         if len(row.joined) < 1000 and re.match(pattern, row.words):
             raise FileError(f"Line {row.line} comes from {source}. Save the matrix by {call}.")
@@ -50,7 +50,7 @@ def console(rows: list[Row], layout: Layout) -> Tidied | None:
 
 
 def prompts(rows: list[Row], layout: Layout) -> Tidied | None:
-    """The command that printed a matrix, or the name that it echoed, is no header."""
+    """Skip the command that printed a matrix, or the name that it echoed."""
     echoed = itertools.takewhile(
         lambda row: re.fullmatch(r"\w+ =|>>? \S.*|\. [a-z]+ .*", row.words), rows[:3]
     )
@@ -59,7 +59,7 @@ def prompts(rows: list[Row], layout: Layout) -> Tidied | None:
 
 
 def rulers(rows: list[Row], layout: Layout) -> Tidied | None:
-    """Stata and Markdown draw lines, and Stata puts p-values on rows without a label."""
+    """Skip the lines that Stata and Markdown draw, and Stata's unlabelled rows of p-values."""
 
     def is_ruler(row: Row) -> bool:
         return "---" in row.joined and not row.joined.strip("-+=|:" + JOINT)
@@ -79,7 +79,7 @@ def rulers(rows: list[Row], layout: Layout) -> Tidied | None:
 
 
 def stars(rows: list[Row], layout: Layout) -> Tidied | None:
-    """Stars of significance follow the correlations."""
+    """Strip the stars of significance that follow correlations."""
     if not layout.matrix or len(rows) > _PRINTED:
         return None
     marked = [row for row in rows if ("*" in row.joined or "†" in row.joined)]
@@ -94,7 +94,7 @@ def stars(rows: list[Row], layout: Layout) -> Tidied | None:
 
 
 def reliabilities(rows: list[Row], layout: Layout) -> Tidied | None:
-    """Psychologists put each scale's reliability on the diagonal, in an accountant's brackets."""
+    """Read a diagonal in brackets as psychologists' reliabilities, and not as negative numbers."""
     if not layout.matrix or len(rows) > _PRINTED:
         return None
     if not any(_RELIABILITY.search(row.joined) for row in rows[:_SHOWN]):
@@ -117,7 +117,7 @@ def reliabilities(rows: list[Row], layout: Layout) -> Tidied | None:
 
 
 def statistics(rows: list[Row], layout: Layout) -> Tidied | None:
-    """SPSS, SAS and JASP name a statistic on each row, and the correlation is only one of them."""
+    """Keep the rows of correlations, among the statistics that SPSS, SAS and JASP print."""
     for k in range(3):
         shown = [row.cell(k) for row in rows[:_SHOWN]]
         if sum(map(bool, map(_WANTED.fullmatch, shown))) > 1 and any(
@@ -153,7 +153,7 @@ def _blocks(rows: list[Row]) -> list[tuple[Row, list[Row]]]:
 
 
 def wrapped(rows: list[Row], layout: Layout) -> Tidied | None:
-    """R, pandas and Stata print a wide matrix in blocks of columns."""
+    """Join the blocks of columns in which R, pandas and Stata print a wide matrix."""
     if len(rows) > _PRINTED or len(rows[-1].joined) > 1000 or len(blocks := _blocks(rows)) < 2:
         return None
     names = [[name for name in top.cells if name not in ("", "\\")] for top, _ in blocks]
@@ -174,7 +174,7 @@ def wrapped(rows: list[Row], layout: Layout) -> Tidied | None:
 
 
 def r_indices(rows: list[Row], layout: Layout) -> Tidied | None:
-    """R prints [1,] and [,1] for the labels that a matrix lacks."""
+    """Drop the indices [1,] and [,1], which R prints for the labels that a matrix lacks."""
     if not any(row.cell(0) in ("[1,]", "[,1]") for row in rows[:_SHOWN]):
         return None
     kept = [row for row in rows if row.cell(0) != "[,1]" or row is rows[-1]]
@@ -184,7 +184,7 @@ def r_indices(rows: list[Row], layout: Layout) -> Tidied | None:
 
 
 def triangle(rows: list[Row], layout: Layout) -> Tidied | None:
-    """One triangle, whose lines all start at the left, gets its empty cells."""
+    """Pad a triangle, whose lines all start at the left, with its empty cells."""
     ragged = len({row.joined.count(JOINT) for row in rows[-2:]}) > 1
     if not (ragged or layout.matrix):
         return None

@@ -138,7 +138,7 @@ class Outputs:
             raise FileError(f"{self.matrix} cannot hold a stack of matrices. Write .npy or .npz.")
 
     def write_stack(self, result: StackResult) -> list[Path]:
-        """An .npz gets the arrays "matrices" and "labels"."""
+        """Write a stack of matrices. An .npz gets the arrays "matrices" and "labels"."""
         if self.matrix is None:
             return []
         matrices = np.asarray(result)
@@ -151,7 +151,10 @@ class Outputs:
 
 
 def _check_single_precision(path: Path, what: Written, eps: float | None) -> None:
-    """Rounding moves no eigenvalue by more than the Frobenius norm of its errors."""
+    """Warn if rounding the matrix to float32 could undo its floor.
+
+    Rounding moves no eigenvalue by more than the Frobenius norm of its errors.
+    """
     entries = what.matrix.data if is_sparse(what.matrix) else what.matrix
     if eps and np.linalg.norm(entries) * np.finfo(np.float32).eps / 2 >= eps:
         warn(f"{path} holds float32, whose rounding may undo so small a floor. Raise --eps.")

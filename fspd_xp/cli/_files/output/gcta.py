@@ -16,7 +16,7 @@ from fspd_xp.cli._files.output.drafts import Writer
 
 
 def _ids(result: Result, people: dict[str, str]) -> str:
-    """Someone whose family is unknown gets one of their own."""
+    """Give each person's family and own ID. Someone whose family is unknown gets a new one."""
     labels = result.labels or map(str, range(1, result.matrix.shape[0] + 1))
     return "".join(people.get(label, f"{label}\t{label}") + "\n" for label in labels)
 

@@ -66,7 +66,7 @@ def _npz(stream: IO[bytes], what: Written) -> None:
 
 
 def _grm(stream: IO[bytes], what: Written) -> None:
-    """GCTA's lower triangle, in float32."""
+    """Write GCTA's lower triangle, in float32."""
     for rows in slices(HOST, *what.matrix.shape):
         block = what.matrix[rows].toarray() if is_sparse(what.matrix) else what.matrix[rows]
         for i, row in enumerate(block, rows.start):
@@ -81,7 +81,7 @@ def _market(stream: IO[bytes], what: Written) -> None:
 
 
 def _parquet(stream: IO[bytes], what: Written) -> None:
-    """With the metadata by which pandas takes the first column for its index."""
+    """Write Parquet, with the metadata by which pandas takes the first column for its index."""
     import pyarrow as pa
     import pyarrow.parquet
 
@@ -120,7 +120,10 @@ def _text(delimiter: str, stream: IO[bytes], what: Written) -> None:
 
 
 def _list(stream: IO[bytes], header: Sequence[str], names: Sequence[str], matrix: Any) -> None:
-    """The upper triangle. Each variable is listed with itself, which keeps them all, in order."""
+    """Write the upper triangle as a list of pairs.
+
+    Each variable is listed with itself, which keeps them all, in order.
+    """
     stream.write(("\t".join(header) + "\n").encode())
     upper = HOST.sparse.triu(matrix, format="csr")
     upper.sort_indices()
@@ -140,7 +143,7 @@ def _pairs(stream: IO[bytes], what: Written) -> None:
 
 
 def _plink(side: str, value: str, stream: IO[bytes], what: Written) -> None:
-    """PLINK's columns are correlations, so the matrix is scaled to a unit diagonal."""
+    """Write PLINK's list of pairs. It holds correlations, so the diagonal is scaled to 1."""
     keys = side.split()
     names = _names(what)
     matrix = what.csr().astype(float).tocoo()

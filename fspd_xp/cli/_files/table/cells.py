@@ -15,7 +15,7 @@ def _first(mask: np.ndarray) -> tuple[int, int]:
 
 
 def refuse_text(sheet: Sheet, columns: list[int], layout: Layout) -> None:
-    """There must be no words among the numbers."""
+    """Refuse words among the numbers."""
     if not sheet.is_text.any() or not (words := sheet.is_text[:, columns]).any():
         return
     row, place = _first(words)
@@ -73,7 +73,7 @@ def _in_matrix(sheet: Sheet, columns: list[int], gaps: np.ndarray, layout: Layou
 
 
 def refuse_gaps(sheet: Sheet, columns: list[int], values: np.ndarray, layout: Layout) -> None:
-    """There must be no infinity, and no gap unless a flag allows it."""
+    """Refuse an infinity, and a missing value unless a flag allows it."""
     if np.isfinite(values).all():
         return
     gaps = np.isnan(values)

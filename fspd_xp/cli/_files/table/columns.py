@@ -52,7 +52,7 @@ def leading(sheet: Sheet, columns: list[int], layout: Layout) -> list[int]:
 
 
 def _after(sheet: Sheet, columns: list[int], layout: Layout, found: int) -> list[int]:
-    """Those that label the rows, to the right of a number that were `found` already."""
+    """Find the further columns that label the rows, beyond the `found` leading ones."""
     taken = []
     for place, column in enumerate(columns[: min(_LEADING, len(columns) - 1)], found):
         if sheet.mostly_text(column) or (layout.row_labels and not place):

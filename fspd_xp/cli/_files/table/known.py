@@ -13,7 +13,7 @@ from fspd_xp.cli._files.signs import JUDGED, is_sorted, is_whole
 
 
 class Known(NamedTuple):
-    """How a format's header starts."""
+    """The names with which the header of a known format starts."""
 
     name: str
     signature: str  # matches the names of the describing columns, in lower case and between spaces
@@ -61,7 +61,10 @@ _LARGEST = {"day": 366, "dy": 366, "hour": 2400, "hr": 24, "minute": 60}
 
 
 def _refuse_pedigree(sheet: Sheet) -> None:
-    """A .ped has no header: two IDs, no parents, a sex, a trait, and pairs of alleles."""
+    """Refuse PLINK's .ped, which has no header.
+
+    It is told by its two IDs, no parents, a sex, a trait, and pairs of alleles.
+    """
     width = sheet.values.shape[1]
     if width >= 8 and width % 2 == 0 and sheet.mostly_text(1):
         founders = np.mean(sheet.values[:, 2:4] == 0) > 0.9
@@ -73,7 +76,7 @@ def _refuse_pedigree(sheet: Sheet) -> None:
 
 
 def _tell_places(sheet: Sheet, columns: list[int]) -> bool:
-    """Places and times are words, or are sorted, or are as large as base pairs and years."""
+    """Say whether columns hold places or times: words, sorted numbers, or large ones."""
     numbers = sheet.block(sheet.numeric(columns), JUDGED).T
     return len(columns) - len(numbers) > 1 or bool(
         np.any(is_sorted(numbers)) or np.any(numbers > 1800)

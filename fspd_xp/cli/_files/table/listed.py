@@ -97,7 +97,7 @@ def _value_column(sheet: Sheet, columns: list[int], plink: bool) -> int:
 
 
 def _without_header(sheet: Sheet, sides: list[_Side], layout: Layout) -> Sheet:
-    """Pandas heads the values of a stacked frame with 0, which passes for a pair."""
+    """Drop the header of a stacked pandas frame, whose 0 would pass for a pair's value."""
     if sheet.names is not None or not sheet.top or layout.header is False:
         return sheet
     *names, value = (sheet.top[0].cell(i) for i in (*(s.name for s in sides), sides[1].name + 1))
@@ -115,7 +115,7 @@ def _coded(cells: list[str], codes: dict[str, int]) -> np.ndarray:
 
 
 def _loci(names: list[str], numbers: np.ndarray, chromosomes: np.ndarray, bp: np.ndarray) -> Loci:
-    """Where each variant lies, from all its mentions."""
+    """Find where each variant lies, from all its mentions."""
     mention = np.empty(len(names), np.int64)
     mention[numbers] = np.arange(numbers.size)
     if (odd := (bp[mention][numbers] != bp) | (chromosomes[mention][numbers] != chromosomes)).any():

@@ -16,7 +16,7 @@ def _holds(sheet: Sheet, rows: slice, columns: list[int] | int | slice) -> np.nd
 
 
 def filled(sheet: Sheet) -> list[int]:
-    """All columns but the margins and spacers, which have neither a name nor a cell."""
+    """List all columns but the margins and spacers, which have neither a name nor a cell."""
     used = np.asarray(_holds(sheet, slice(JUDGED), slice(None)).any(axis=0))
     if sheet.names is not None:
         used |= np.array([name != "" for name in sheet.names], bool)

@@ -37,7 +37,7 @@ _NO_DIGITS = str.maketrans("", "", "0123456789")
 
 
 def _labels(sheet: Sheet, columns: list[int]) -> list[str]:
-    """The first column with words, or with dates that end in a gap; or else nothing."""
+    """Find the rows' labels: the first column with words, or with dates that stop early."""
     for i in columns[:2]:
         dates_end = sheet.values[0, i] > 1800 and np.isnan(sheet.values[-_MOST:, i]).any()
         if dates_end or sheet.is_text[:, i].any():
@@ -46,7 +46,7 @@ def _labels(sheet: Sheet, columns: list[int]) -> list[str]:
 
 
 def _odd_rows(labels: list[str]) -> list[int]:
-    """The few whose label names a summary or a code, or has no digit among dates or IDs."""
+    """List the few rows whose label names a summary or a code, or has no digit among dates."""
     # One call translates them all, unless a label holds the separator.
     stems = "\0".join(labels).translate(_NO_DIGITS).split("\0") if labels else []
     if len(stems) != len(labels):
@@ -151,7 +151,7 @@ def summaries_at_end(values: np.ndarray, labels: list[str], odd: list[int]) -> i
 
 
 def _codes_and_subtotals(values: np.ndarray, labels: list[str], odd: list[int]) -> list[int]:
-    """Those of the odd rows that hold codes, as FRED-MD's Transform does, or sum up a group."""
+    """Keep the odd rows that hold codes, as FRED-MD's Transform does, or sum up a group."""
     skipped: list[int] = []
     fractional = np.mean(is_whole(values[:200].T)) < 0.5
     is_dated = bool(odd) and np.mean([bool(_DATE.search(label)) for label in labels[:50]]) > 0.5
@@ -204,7 +204,7 @@ def observations(sheet: Sheet, columns: list[int], layout: Layout) -> Sheet:
 def refuse_summary_columns(
     sheet: Sheet, columns: list[int], labelled: bool, layout: Layout
 ) -> None:
-    """The same question for a table whose observations are in columns."""
+    """Refuse last columns that sum up the others, where the observations are in columns."""
     names = [sheet.names[i] for i in columns] if sheet.names else []
     odd = _odd_rows(names)
     if count := summaries_at_end(sheet.block(columns, _COMPARED).T, names, odd):

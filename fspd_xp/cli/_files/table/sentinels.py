@@ -24,7 +24,10 @@ _CELLS = 100_000
 
 
 def _is_sentinel(values: np.ndarray) -> np.ndarray:
-    """Single precision is enough to tell, and is what many of them were stored in."""
+    """Say whether a value is a usual code for missing values.
+
+    Single precision is enough to tell, and is what many of them were stored in.
+    """
     return np.isin(values.astype(np.float32), _SENTINELS)
 
 
@@ -42,7 +45,7 @@ def _stands_out(value: float, count: int, others: np.ndarray) -> bool:
 
 
 def _usual_extremes(values: np.ndarray, ends: np.ndarray) -> Iterator[float]:
-    """The usual codes, beyond the rest of a column."""
+    """Yield the usual codes for missing values that lie beyond the rest of a column."""
     for i in np.flatnonzero(_is_sentinel(ends).any(axis=0))[:_COLUMNS]:
         column = values[np.isfinite(values[:, i]), i].astype(float)
         coded = _is_sentinel(column)
@@ -52,7 +55,7 @@ def _usual_extremes(values: np.ndarray, ends: np.ndarray) -> Iterator[float]:
 
 
 def _repeats(sample: np.ndarray, lowest: np.ndarray) -> Iterator[float]:
-    """In a column whose other values differ: a likely code anywhere, or any far below them."""
+    """Yield a column's repeated values that may be codes: usual ones, or any far below the rest."""
     whole = np.where((lowest < 0) & (lowest == np.round(lowest)), lowest, np.nan)
     for code in (*_LIKELIEST, whole):
         for i in np.flatnonzero(np.count_nonzero(hits := sample == code, axis=0) > 2)[:_COLUMNS]:
@@ -74,7 +77,7 @@ def sentinels(values: np.ndarray) -> list[float]:
     sample = values[:: max(1, min(values.size // _CELLS, len(values) // 100))]
 
     def is_spike(value: float) -> bool:
-        """A count of 999 among counts of 990 and 1,010 is only a count."""
+        """Say whether a code stands out. A count of 999 among 990 and 1,010 is only a count."""
         near = sample[np.abs(sample - value) < (5 if value == -9 else 0.05 * abs(value))]
         return bool(2 * np.count_nonzero(_is_sentinel(near) | (near == value)) >= near.size)
 

@@ -48,7 +48,7 @@ def calendar_width(values: np.ndarray) -> int:
 
 
 def _findings(values: np.ndarray, hinted: list[int]) -> dict[int, str]:
-    """Why each is no variable, by its place. `hinted` are named like times or IDs."""
+    """Say why each column is no variable. The `hinted` ones are named like times or IDs."""
     found = {}
     if len(values) > 7:
         for i in hinted:
