@@ -57,6 +57,13 @@ def assert_same_fields(result, old, tolerance):
                 assert_same(*sides, tolerance)
         elif field == "trials":
             assert new[field] == value
+        elif field == "matrix" and isinstance(result.matrix, fspd_xp.FactorMatrix):
+            # Its entries are not stored: they are products, which each CPU rounds in its own way.
+            assert_same(new[field], value, max(tolerance, 1e-14))
+        elif field == "min_eigenvalue" and isinstance(value, list):
+            # Those of singular matrices are all rounding, so the matrices give the scale.
+            scale = np.nanmax(np.abs(old["matrix"]))
+            np.testing.assert_allclose(new[field], value, rtol=0, atol=tolerance * scale)
         elif field != "iterations":  # which follows the rounding
             assert_same(new[field], value, tolerance)
 
