@@ -87,12 +87,15 @@ class _Barrier:
         return step, float(downhill @ step)
 
     def line_search(self, change: Array, step: Array, decrement: float, mu: float) -> Array | None:
-        """A point along the step that gains enough (Armijo's rule), if there is one."""
+        """Find a point along the step that gains enough. None once rounding has the upper hand."""
         value = self.value(change, mu)
         length = step_length(
             lambda length: self.value(change + length * step, mu), value, decrement
         )
-        return None if length is None else change + length * step
+        # The objective is self-concordant, so in exact arithmetic this length gains enough (Boyd
+        # and Vandenberghe 2004, §9.6.4). A far shorter one gains only by rounding.
+        assured = 1 / (1 + math.sqrt(max(decrement, 0.0)))
+        return None if length is None or length < assured / 16 else change + length * step
 
 
 def follow_barrier(

@@ -230,6 +230,7 @@ def test_a_small_singular_matrix_of_unlike_units(seed):
     np.linalg.cholesky(result.matrix)
     assert np.array_equal(np.diag(result.matrix), np.diag(a))
     assert result.change.distance <= 1.01 * closed_form.change.distance
+    assert result.iterations < 1000  # the barrier stops where rounding leaves it no gain
 
 
 @pytest.mark.parametrize("orders", [1, 2])
