@@ -26,7 +26,7 @@ def trained_on(x):
     x = x[np.arange(len(x)) % 4 > 0].astype(float)
     return x[:, x.std(axis=0) > 0]
 
-def with_gaps(x):
+def with_missing(x):
     return np.where(np.random.default_rng(0).random(x.shape) < 0.02, np.nan, x)
 
 def band(p):
@@ -93,7 +93,7 @@ JOBS = {
         'np.load(data.path("sp500_returns.npz"))["x"][:252].astype(float)', _AUTO, 2
     ),
     "auto-variants": Job("data.genotypes()[:, :4000].astype(float)", _AUTO, 2, 1),
-    "auto-gaps": Job("with_gaps(trained_on(data.genotypes()[:, :2000]))", _AUTO, turns=1),
+    "auto-missing": Job("with_missing(trained_on(data.genotypes()[:, :2000]))", _AUTO, turns=1),
     "auto-chr22": Job("trained_on(data.genotypes())", _AUTO, turns=1),
     "auto-tall": Job(_m1(200, 200_000), _AUTO, turns=1),
 }

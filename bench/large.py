@@ -24,7 +24,7 @@ def _shuffled_blocks() -> np.ndarray:
 
 DATA = {
     "chr22": data.genotypes,
-    "chr22-gaps": lambda: data.genotypes()[:, :2000],
+    "chr22-missing": lambda: data.genotypes()[:, :2000],
     "genes": lambda: data.table("srbct_log_expression.csv"),
     "spectra": lambda: data.table("gasoline_nir.csv"),
     "m2-shuffled": _shuffled_blocks,
@@ -59,7 +59,7 @@ def _row(name: str, p: int | None) -> list[str]:
     train, test = standardised(x[~held].astype(float), x[held].astype(float))
     peer = _ledoit_wolf(train, test)
     options = {"sparse": True, "missing": "pairwise"}
-    if name.endswith("gaps"):
+    if name.endswith("missing"):
         train[np.random.default_rng(0).random(train.shape) < 0.02] = np.nan
         peer = np.nan
     del x

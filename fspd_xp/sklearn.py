@@ -16,7 +16,7 @@ from fspd_xp._backend.choose import check_backend_name, named_backend, to_host
 from fspd_xp._checks import check_choice, check_flag
 from fspd_xp._errors import needs_extra, warn
 from fspd_xp._inputs.batches import Batches, BatchRecipe
-from fspd_xp._inputs.data import GapPolicy, as_data, densified
+from fspd_xp._inputs.data import MissingPolicy, as_data, densified
 from fspd_xp._inputs.design import as_weights
 from fspd_xp._inputs.estimators import host_vector
 from fspd_xp._inputs.folds import is_splitter, number_of_folds
@@ -210,7 +210,7 @@ class FSPDCovariance(BaseEstimator):
         (40, 40)
         """
         method = method_or_auto(self.method)
-        policy = GapPolicy(self.missing, method is None or not method._needs_whole_rows)
+        policy = MissingPolicy(self.missing, method is None or not method._needs_whole_rows)
         recipe = self._batch_recipe()
         earlier = vars(self).get("_batches")
         # scikit-learn's checks note the names of a first batch, which may yet be refused.
@@ -308,7 +308,7 @@ class FSPDCovariance(BaseEstimator):
             )
         n_rows, p = table.values.shape
         with table.backend.scope():
-            policy = GapPolicy(self.missing, quiet=True)
+            policy = MissingPolicy(self.missing, quiet=True)
             data = as_data(table, policy, weights=weights)
             means, total_variance = _means_and_total_variance(data, self.robust)
             if about_zero:

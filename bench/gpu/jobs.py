@@ -56,7 +56,7 @@ def tall(n: int) -> Job:
     return Job(lambda backend: fspd_xp.fspd(x, backend=backend))
 
 
-def gaps(p: int) -> Job:
+def pairwise(p: int) -> Job:
     x = fspd_xp.simulate.sample("m1", 100, p)
     x[np.random.default_rng(0).random(x.shape) < 0.05] = np.nan
     return Job(lambda backend: fspd_xp.fspd(x, missing="pairwise", sparse=True, backend=backend))
@@ -118,7 +118,7 @@ JOBS: dict[str, tuple[Callable[[int], Job], int]] = {
     "scad": (functools.partial(fit, method="scad"), 5000),
     "adaptive": (functools.partial(fit, method="adaptive"), 5000),
     "poet": (functools.partial(fit, method="poet", model="m2"), 5000),
-    "gaps": (gaps, 3000),
+    "pairwise": (pairwise, 3000),
     "robust": (robust, 5000),
     "auto": (auto, 2000),
     "taper": (taper, 6000),

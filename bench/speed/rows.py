@@ -17,10 +17,10 @@ from fspd_xp.sklearn import FSPDCovariance
 def _inputs(n: int, p: int) -> dict[str, np.ndarray]:
     rng = np.random.default_rng(1)
     x = simulate.sample("m1", n, p)
-    wild = rng.uniform(10, 50, x.shape) * rng.choice([-1, 1], x.shape)
+    outlying = rng.uniform(10, 50, x.shape) * rng.choice([-1, 1], x.shape)
     return {
         "clean": x,
-        "1% outliers": np.where(rng.random(x.shape) < 0.01, wild, x),
+        "1% outliers": np.where(rng.random(x.shape) < 0.01, outlying, x),
         "Student's t, 3 df": x / np.sqrt(rng.chisquare(3, (n, 1))),
     }
 
@@ -32,7 +32,7 @@ def _error(covariance: np.ndarray) -> float:
     return np.linalg.norm(covariance / np.outer(scale, scale) - truth) / np.linalg.norm(truth)
 
 
-def wild_cells(bench: Bench) -> Iterator[tuple[str, ...]]:
+def outliers(bench: Bench) -> Iterator[tuple[str, ...]]:
     def ours(x: np.ndarray, robust: bool) -> np.ndarray:
         return np.asarray(fspd_xp.fspd(bench.put(x), "taper", repair="nearest", robust=robust))
 

@@ -61,9 +61,9 @@ def counts(bench: Bench) -> Iterator[tuple[str, ...]]:
     yield _every_method(bench, "counts, 2% dense", x, "raise")
 
 
-def gaps(bench: Bench) -> Iterator[tuple[str, ...]]:
+def missing_values(bench: Bench) -> Iterator[tuple[str, ...]]:
     x = simulate.sample("m1", bench.size(200_000), 200)
     x[np.random.default_rng(0).random(x.shape) < 0.05] = np.nan
     x[: len(x) // 2, :5] = np.nan
     for missing in ("pairwise", "fill"):
-        yield _every_method(bench, f"with gaps, {missing}", x, missing)
+        yield _every_method(bench, f"with missing values, {missing}", x, missing)

@@ -174,14 +174,14 @@ def first_stage(
         sparse=request.sparse,
         keep_diagonal=request.keep_diagonal,
         in_fold_order=method._shares_products,
-        leave_gaps=method._fills_gaps_itself,
+        leave_missing=method._fills_missing_itself,
     )
     assert problem.spread is not None
     problem.has_noted_thin_pairs = was_checked
     if not was_checked:
         warn_of_outliers(data, problem.spread)
-    if data.fill and not method._fills_gaps_itself:
-        problem.warn_if_filling_weakens(request.gap_policy.allows_pairwise)
+    if data.fill and not method._fills_missing_itself:
+        problem.warn_if_filling_weakens(request.missing_policy.allows_pairwise)
     return build(method._tune(problem), problem)
 
 
@@ -189,11 +189,11 @@ def _by_held_out_likelihood(data: Data, request: Request, runner: Runner) -> tup
     """Run ``method="auto"``. Also give the request that would do the same without a search."""
     assert request.repair is not None
     # Where the rows are at hand, filling does better than pairs.
-    filled = replace(data, fill=data.has_gaps and data.has_rows)
+    filled = replace(data, fill=data.has_missing and data.has_rows)
     choice = choose(filled, request.repair, runner)
     best = choice.best
     chosen = replace(request, method=best.method, standardize=True)
-    if filled.fill and (best.method._fills_gaps_itself or choice.has_short_histories):
+    if filled.fill and (best.method._fills_missing_itself or choice.has_short_histories):
         data = filled
         chosen = replace(chosen, missing="fill")
     stage = first_stage(data, chosen, runner)

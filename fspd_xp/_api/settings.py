@@ -71,7 +71,7 @@ def with_settings(
     return replace(
         result,
         rows_dropped=given.rows_dropped,
-        gaps_filled=given.n_gaps if request.missing == "fill" else 0,
+        gaps_filled=given.n_missing if request.missing == "fill" else 0,
         wild_cells=None
         if outliers is None
         else given.columns.widen(outliers, 0.0).astype(np.int64),

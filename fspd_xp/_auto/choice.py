@@ -63,7 +63,7 @@ def choose(data: Data, options: RepairOptions, runner: Runner) -> Choice:
     """Fit a blend, and score its rivals on the same folds."""
     if options.mu != "sf" or options.blockwise:
         raise ValueError(f"{_NAME} chooses the shrinkage itself. Drop mu and blockwise.")
-    problem = centre(data, runner, standardize=True, in_fold_order=False, leave_gaps=True)
+    problem = centre(data, runner, standardize=True, in_fold_order=False, leave_missing=True)
     has_short_histories = problem.has_short_histories
     size = problem.sample.components_bytes()
     runner.backend.memory.require(size, _NAME, "Name a method, such as a threshold.")
@@ -89,7 +89,7 @@ def choose(data: Data, options: RepairOptions, runner: Runner) -> Choice:
         Trial(each.family, each.method, each.losses.mean, each.losses.n_folds) for each in ranked
     )
     thresholds = [each for each in thresholds if each.losses.n_folds == len(folds)]
-    has_rows_to_spare = folds[0].train.n > 2 * data.p and not data.has_gaps
+    has_rows_to_spare = folds[0].train.n > 2 * data.p and not data.has_missing
     is_collinear = has_rows_to_spare and all(fold.scores.shape[1] < data.p for fold in folds)
     return Choice(_winner(blend, thresholds, diagonal), trials, is_collinear, has_short_histories)
 

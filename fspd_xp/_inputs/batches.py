@@ -17,7 +17,7 @@ from fspd_xp._backend import Array, Backend, backend_of, cast, float_type, is_sp
 from fspd_xp._backend.operands import moved
 from fspd_xp._checks import check_choice, check_flag
 from fspd_xp._errors import Labels, name_columns
-from fspd_xp._inputs.data import GapPolicy, Survey, densified, survey_columns
+from fspd_xp._inputs.data import MissingPolicy, Survey, densified, survey_columns
 from fspd_xp._inputs.design import relative_weights
 from fspd_xp._inputs.folds import number_of_folds
 from fspd_xp._inputs.options import MISSING
@@ -110,7 +110,7 @@ class Batches:
         p = self.template.shape[1]
         return is_tall(n, p) and n > self.n_folds * p
 
-    def plus(self, table: Table, weights: np.ndarray, policy: GapPolicy) -> Batches:
+    def plus(self, table: Table, weights: np.ndarray, policy: MissingPolicy) -> Batches:
         """Return a copy that also holds the rows of `table`. A refused batch changes nothing."""
         n, p = table.values.shape
         if np.any((weights > 1e140) | ((weights > 0) & (weights < 1e-140))):
@@ -126,7 +126,7 @@ class Batches:
         with table.backend.scope():
             table = densified(table, "X") if is_sparse(table.values) else table
             survey = _surveyed(self.survey, table, weights)
-            if np.any(survey.gaps > self.survey.gaps):
+            if np.any(survey.n_missing > self.survey.n_missing):
                 survey, weights = self._with_policy(table, weights, survey, policy)
             self._check_dropped(survey)
         backend = self.backend
@@ -153,20 +153,20 @@ class Batches:
             return grown._summed_if_due()
 
     def _with_policy(
-        self, table: Table, weights: np.ndarray, survey: Survey, policy: GapPolicy
+        self, table: Table, weights: np.ndarray, survey: Survey, policy: MissingPolicy
     ) -> tuple[Survey, np.ndarray]:
         """Apply `missing` to a batch with missing values, and give its survey and weights.
 
         A row that is dropped gets a weight of zero.
         """
         xp = table.backend.xp
-        is_gap = table.backend.to_host(xp.isnan(table.values)) & (weights > 0)[:, None]
+        is_missing = table.backend.to_host(xp.isnan(table.values)) & (weights > 0)[:, None]
         if self.missing == "raise" or (self.missing == "pairwise" and not policy.allows_pairwise):
             ways = 'missing="pairwise" or "drop"' if policy.allows_pairwise else 'missing="drop"'
-            cell = table.cell(*np.argwhere(is_gap)[0].tolist())
+            cell = table.cell(*np.argwhere(is_missing)[0].tolist())
             raise ValueError(f"X has a missing value (NaN) at {cell}. Start again with {ways}.")
         if self.missing == "drop" and self.sums is not None:
-            weights = np.where(is_gap[:, survey.varies].any(axis=1), 0.0, weights)
+            weights = np.where(is_missing[:, survey.varies].any(axis=1), 0.0, weights)
             survey = _surveyed(self.survey, table, weights)
         return survey, weights
 
@@ -177,7 +177,7 @@ class Batches:
         """
         if self.missing != "drop" or self.sums is None:
             return
-        if (late := np.flatnonzero(survey.varies & (survey.gaps > 0))).size:
+        if (late := np.flatnonzero(survey.varies & (survey.n_missing > 0))).size:
             raise ValueError(
                 f"X starts to vary in {name_columns(late, self.labels)}, which had missing values "
                 "before. "
@@ -207,13 +207,13 @@ class Batches:
         size = 8 * (self.n_folds + 1) * p * p * 2 * self.highest_power
         self.backend.memory.require(size, "Each fold's sums", "Use fewer folds or fewer columns.")
         started = replace(self, sums=FoldSums.empty(self.n_folds, p, self.highest_power))
-        if self.missing != "drop" or not self.survey.gaps.any():
+        if self.missing != "drop" or not self.survey.n_missing.any():
             return started._with_first_sums()
 
         # Until now the rows with missing values were kept. Enough must be left without them.
         table, weights = self.rows()
-        is_gap = self.backend.to_host(self.backend.xp.isnan(table.values))
-        weights = np.where(is_gap[:, self.survey.varies].any(axis=1), 0.0, weights)
+        is_missing = self.backend.to_host(self.backend.xp.isnan(table.values))
+        weights = np.where(is_missing[:, self.survey.varies].any(axis=1), 0.0, weights)
         survey = _surveyed(Survey.of_no_rows(p), table, weights)
         started = replace(started, survey=survey, waiting=(None, table.values, weights))
         return (
@@ -257,7 +257,7 @@ class Batches:
         if folds is None:
             folds = np.arange(first, self.n_given) // self.run_length % self.n_folds
         with self.backend.scope():
-            sums = self.sums.plus(table.values, folds, weights, bool(self.survey.gaps.any()))
+            sums = self.sums.plus(table.values, folds, weights, bool(self.survey.n_missing.any()))
             tally = self.far_values or self._new_tally(table.values, weights)
             tally = tally and tally.plus(table.values, weights, first)
         return replace(self, sums=sums, far_values=tally, waiting=None, n_waiting=0)
@@ -287,8 +287,8 @@ class Batches:
             )
         return SummedData(
             self.template,
-            survey.set_aside(Columns.all_fitted(survey.gaps.size, self.labels)),
-            n_gaps=int(survey.gaps[survey.varies].sum()),
+            survey.set_aside(Columns.all_fitted(survey.n_missing.size, self.labels)),
+            n_missing=int(survey.n_missing[survey.varies].sum()),
             splits=Splits(survey.n_rows, self.n_folds),
             far_values=tally,
             folds=sums,
@@ -301,10 +301,10 @@ class Batches:
         summed = self.summed()
         sums = summed.sums
         assert sums is not None
-        if self.survey.gaps[self.survey.varies].any():
+        if self.survey.n_missing[self.survey.varies].any():
             raise ValueError(NEEDS_WHOLE_ROWS)
         _, mass, squares = sums.sizes.sum(axis=0)
-        is_empty = self.survey.n_rows - self.survey.gaps < 2
+        is_empty = self.survey.n_rows - self.survey.n_missing < 2
         row = np.where(is_empty, np.nan, row_for_mean(self.means(), mass**2 / squares))[None, :]
         weight = np.array([squares / mass])
         with self.backend.scope():
@@ -334,7 +334,8 @@ class Batches:
         """Rebuild the batches from what `as_state` gave, in this release or an earlier one."""
         sums = state["sums"] and FoldSums.of_state(state["sums"])
         survey = dict(state["survey"])
-        if "weight_range" in survey:  # where format version 3 has it
+        if "gaps" in survey:  # format version 3
+            survey["n_missing"] = survey.pop("gaps")
             state = state | {"weight_range": survey.pop("weight_range")}
         tally = state.get("far_values") and FarValues._make(state["far_values"])
         return replace(cls(**state), survey=Survey(**survey), sums=sums, far_values=tally)

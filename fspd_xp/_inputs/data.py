@@ -32,7 +32,7 @@ class Survey:
     """
 
     n_rows: int
-    gaps: np.ndarray
+    n_missing: np.ndarray
     low: np.ndarray
     high: np.ndarray
 
@@ -44,7 +44,7 @@ class Survey:
     def joined(self, other: Survey) -> Survey:
         """Combine the surveys of two sets of rows."""
         low, high = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
-        return Survey(self.n_rows + other.n_rows, self.gaps + other.gaps, low, high)
+        return Survey(self.n_rows + other.n_rows, self.n_missing + other.n_missing, low, high)
 
     @property
     def varies(self) -> np.ndarray:
@@ -58,7 +58,7 @@ class Survey:
 
     def set_aside(self, columns: Columns) -> Columns:
         """Mark the columns that are constant or empty."""
-        empty = self.n_rows - self.gaps < 2
+        empty = self.n_rows - self.n_missing < 2
         levels = np.where(np.isfinite(self.low), self.low, 0.0)
         return replace(columns, constant=~self.varies & ~empty, empty=empty, levels=levels)
 
@@ -106,7 +106,7 @@ def survey_columns(data: Data, name: str, all_vary: bool = False) -> Survey:
                     "or set it to NaN to treat it as missing."
                 )
             is_missing = xp.isnan(block)
-            survey.gaps[:] += backend.to_host(xp.count_nonzero(is_missing, axis=0))
+            survey.n_missing[:] += backend.to_host(xp.count_nonzero(is_missing, axis=0))
         if not all_vary:
             block = as_float64(block)
             lows = block if is_missing is None else xp.where(is_missing, math.inf, block)
@@ -121,7 +121,7 @@ def survey_columns(data: Data, name: str, all_vary: bool = False) -> Survey:
 
 
 def whole_rows(data: Data) -> np.ndarray:
-    """Whether each of the user's rows counts, and has no gap in the columns that count."""
+    """Mark the user's rows that count, and lack no value in the columns that count."""
     backend = backend_of(data.values)
     xp = backend.xp
     whole = np.zeros(data.values.shape[0], bool)
@@ -134,7 +134,7 @@ _MOST_NAMED = 10
 
 
 @dataclass(frozen=True)
-class GapPolicy:
+class MissingPolicy:
     """What to do about NaN, and what the call could be advised to do instead."""
 
     #: The `missing` argument. None if the function has none.
@@ -166,10 +166,10 @@ def densified(table: Table, name: str) -> Table:
 
 
 def as_data(
-    table: Table, policy: GapPolicy | None = None, name: str = "x", weights: Any = None
+    table: Table, policy: MissingPolicy | None = None, name: str = "x", weights: Any = None
 ) -> Data:
     """Check observations, without a copy, and set aside the columns that are constant or empty."""
-    policy = policy or GapPolicy()
+    policy = policy or MissingPolicy()
     n = table.values.shape[0]
     if n < 2:
         raise ValueError(
@@ -184,16 +184,16 @@ def as_data(
 
     survey = survey_columns(data, name)
     empty = survey.set_aside(data.columns).empty
-    if survey.gaps.any() and policy.missing in (None, "raise"):
-        raise ValueError(_gap_message(data, survey, policy, name))
-    if policy.missing == "drop" and survey.gaps[survey.varies].any():
-        data = _without_gappy_rows(data, survey, policy)
+    if survey.n_missing.any() and policy.missing in (None, "raise"):
+        raise ValueError(_missing_message(data, survey, policy, name))
+    if policy.missing == "drop" and survey.n_missing[survey.varies].any():
+        data = _without_incomplete_rows(data, survey, policy)
         survey = survey_columns(data, name)  # a column may have varied only in those rows
     # A column that has lost its values with the dropped rows was constant, and not empty.
     columns = replace(survey.set_aside(data.columns), constant=~survey.varies & ~empty, empty=empty)
-    n_gaps = int(survey.gaps[survey.varies].sum())
+    n_missing = int(survey.n_missing[survey.varies].sum())
     data = replace(
-        data, columns=columns, n_gaps=n_gaps, fill=policy.missing == "fill" and n_gaps > 0
+        data, columns=columns, n_missing=n_missing, fill=policy.missing == "fill" and n_missing > 0
     )
     if weights is None:
         return data
@@ -206,7 +206,7 @@ def _whole_rows(data: Data, survey: Survey) -> np.ndarray:
     return whole_rows(replace(data, columns=survey.set_aside(data.columns)))
 
 
-def _gap_message(data: Data, survey: Survey, policy: GapPolicy, name: str) -> str:
+def _missing_message(data: Data, survey: Survey, policy: MissingPolicy, name: str) -> str:
     cell = first_cell(data, backend_of(data.values).xp.isnan)
     finding = f"{name} has a missing value (NaN) at {cell}."
     if policy.missing is None or not survey.varies.any():
@@ -218,11 +218,11 @@ def _gap_message(data: Data, survey: Survey, policy: GapPolicy, name: str) -> st
     return f"{finding} Pass {' or '.join(ways)}."
 
 
-def _without_gappy_rows(data: Data, survey: Survey, policy: GapPolicy) -> Data:
+def _without_incomplete_rows(data: Data, survey: Survey, policy: MissingPolicy) -> Data:
     left = replace(data, kept_rows=_whole_rows(data, survey))
-    gaps = np.where(survey.varies, survey.gaps, 0)
-    column = name_columns([np.argmax(gaps)], data.columns.labels)
-    worst = f"{column} has most missing values ({gaps.max():,})"
+    n_missing = np.where(survey.varies, survey.n_missing, 0)
+    column = name_columns([np.argmax(n_missing)], data.columns.labels)
+    worst = f"{column} has most missing values ({n_missing.max():,})"
     if left.n < 2:
         raise ValueError(
             f'missing="drop" leaves {left.n} of {data.n:,} rows; {worst}. Use '
@@ -264,4 +264,4 @@ def with_constant_columns(data: Data, divider: str) -> Data:
     else:
         warn(f"{finding}. No column varies, so the result says nothing. Check the input.")
     data = replace(data, columns=Columns.all_fitted(columns.count, columns.labels, columns.library))
-    return replace(data, n_gaps=int(survey_columns(data, "x").gaps.sum()))
+    return replace(data, n_missing=int(survey_columns(data, "x").n_missing.sum()))

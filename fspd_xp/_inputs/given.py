@@ -110,7 +110,7 @@ def _precomputed(table: Table, request: Request) -> FirstStage:
 
 def _observations(table: Table, request: Request, runner: Runner) -> Data:
     """Check observations, make their folds, and put them where they will be read."""
-    data = as_data(table, request.gap_policy, weights=request.weights)
+    data = as_data(table, request.missing_policy, weights=request.weights)
     if not data.p:
         data = with_constant_columns(data, request.divider)
     data = _prepared(data, request, runner)

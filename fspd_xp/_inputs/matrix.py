@@ -89,8 +89,8 @@ def _not_finite_message(table: Table, name: str, bad: BadCell) -> str:
     else:
         rows, cols = np.nonzero(np.isnan(values))
 
-    for filled, gaps_only_opposite in (("upper", rows > cols), ("lower", rows < cols)):
-        if gaps_only_opposite.all():
+    for filled, missing_only_opposite in (("upper", rows > cols), ("lower", rows < cols)):
+        if missing_only_opposite.all():
             return (
                 f"{name} has NaN at {cell}, and only on that side of the diagonal. To read the "
                 f'other triangle, pass symmetrize="{filled}".'
@@ -100,8 +100,8 @@ def _not_finite_message(table: Table, name: str, bad: BadCell) -> str:
     off_diagonal = rows != cols
     empty = np.unique(rows[~off_diagonal])
     if p > 2:
-        gaps_in_row = np.bincount(rows[off_diagonal], minlength=p)
-        empty = np.union1d(empty, np.flatnonzero(gaps_in_row == p - 1))
+        missing_in_row = np.bincount(rows[off_diagonal], minlength=p)
+        empty = np.union1d(empty, np.flatnonzero(missing_in_row == p - 1))
     if empty.size:
         return (
             f"{name} is NaN for {name_columns(empty, table.labels)}, as for constant or empty "

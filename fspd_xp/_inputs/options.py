@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from fspd_xp._backend.choose import check_backend_name
 from fspd_xp._checks import check_choice, check_count, check_flag, check_number
-from fspd_xp._inputs.data import GapPolicy
+from fspd_xp._inputs.data import MissingPolicy
 from fspd_xp._inputs.folds import number_of_folds
 from fspd_xp._methods import Method, as_method
 from fspd_xp._parallel.threads import usable_cores
@@ -122,11 +122,11 @@ class Request:
         return self.method is None or self.method._needs_folds
 
     @property
-    def gap_policy(self) -> GapPolicy:
+    def missing_policy(self) -> MissingPolicy:
         """What to do about NaN, and what else this call would accept."""
         n_folds = (number_of_folds(self.cv) or 2) if self.needs_folds else 1
         allows_pairwise = self.method is None or not self.method._needs_whole_rows
-        return GapPolicy(self.missing, allows_pairwise, least_rows=2 * n_folds)
+        return MissingPolicy(self.missing, allows_pairwise, least_rows=2 * n_folds)
 
     @property
     def divider(self) -> str:

@@ -32,7 +32,7 @@ def with_row_for_mean(
     table: Table, data: Data, means: np.ndarray, weights: np.ndarray | None
 ) -> tuple[Table, np.ndarray | None]:
     """Append the row that stands for the mean to the table, and its weight to the weights."""
-    if data.has_gaps:
+    if data.has_missing:
         raise ValueError(NEEDS_WHOLE_ROWS)
     n = float(data.n)
     if weights is not None:

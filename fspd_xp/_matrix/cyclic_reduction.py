@@ -98,8 +98,8 @@ def _lower_triangle(backend: Backend, block_rows: Array) -> Array:
     wide = xp.concat(
         [block_rows, zeros(backend, (count, side, width - 2 * side), block_rows.dtype)], axis=2
     )
-    gaps = zeros(backend, (count, side), block_rows.dtype)
-    flat = xp.reshape(xp.concat([xp.reshape(wide, (count, -1)), gaps], axis=1), (-1,))
+    padding = zeros(backend, (count, side), block_rows.dtype)
+    flat = xp.reshape(xp.concat([xp.reshape(wide, (count, -1)), padding], axis=1), (-1,))
     return xp.reshape(flat[: count * side * width], (-1, width))[:, : count * side].T
 
 

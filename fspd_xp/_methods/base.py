@@ -110,7 +110,7 @@ class Method(Described, ABC):
     _needs_whole_rows: ClassVar[bool] = False
     #: Whether it has a better way to fill in scattered missing values than that of
     #: `_sample/missing/fill.py`.
-    _fills_gaps_itself: ClassVar[bool] = False
+    _fills_missing_itself: ClassVar[bool] = False
     #: Fields that the repr leaves out while they have their defaults.
     _quiet_defaults: ClassVar[tuple[str, ...]] = ()
 
@@ -139,7 +139,7 @@ class Method(Described, ABC):
         """Whether threshold/batched.py can fit it to many data sets at once."""
         return False
 
-    def _highest_power(self, may_have_gaps: bool) -> int | None:
+    def _highest_power(self, may_have_missing: bool) -> int | None:
         """Give the highest power of the data whose sums the method needs. None if it needs rows."""
         return 1
 

@@ -65,7 +65,7 @@ class EigenShrinkage(Method):
         sample = problem.sample
         splits = problem.splits
         backend = sample.backend
-        if sample.has_gaps:
+        if sample.has_missing:
             raise ValueError(
                 'EigenShrinkage needs whole rows, and x has missing values. Pass missing="fill".'
             )

@@ -14,7 +14,7 @@ from fspd_xp._checks import check_count
 from fspd_xp._methods.base import Axis, Method, Tuned, as_method
 from fspd_xp._methods.threshold import Threshold
 from fspd_xp._sample.complete import CompleteSample
-from fspd_xp._sample.moments import Moments, is_gappy
+from fspd_xp._sample.moments import Moments, is_incomplete
 from fspd_xp._sample.principal import Components
 from fspd_xp._sample.problem import Problem
 from fspd_xp._sample.rows import Rows
@@ -70,12 +70,12 @@ class POET(Method):
     def _goes_by_distance(self) -> bool:
         return bool(self.residual._goes_by_distance)
 
-    def _highest_power(self, may_have_gaps: bool) -> int | None:
+    def _highest_power(self, may_have_missing: bool) -> int | None:
         """Give the highest power whose sums are enough, or None if the rows are needed.
 
         No sums give the residuals of incomplete rows, nor the residuals' fourth moments.
         """
-        return None if may_have_gaps or self.residual._highest_power(False) != 1 else 1
+        return None if may_have_missing or self.residual._highest_power(False) != 1 else 1
 
     def _axis(self) -> Axis:
         return Axis(*self.residual._axis())
@@ -87,7 +87,7 @@ class POET(Method):
 
     def _tune(self, problem: Problem) -> Tuned:
         sample = problem.sample
-        if problem.sparse and sample.has_gaps and sample.p > _limits.DENSE_GAPS_UP_TO:
+        if problem.sparse and sample.has_missing and sample.p > _limits.DENSE_GAPS_UP_TO:
             raise ValueError(
                 'POET with missing="pairwise" needs a dense matrix to find its factors, which '
                 'sparse=True rules out at this size. Pass sparse=False or missing="fill".'
@@ -127,9 +127,9 @@ def take_out_factors(sample: Sample, k: int | None) -> tuple[Array, Sample]:
     xp = backend.xp
     p = sample.p
     # With missing values, S itself is decomposed, however few the rows are.
-    size = sample.components_bytes(copies=2) + (56 * p * p if is_gappy(sample) else 0)
+    size = sample.components_bytes(copies=2) + (56 * p * p if is_incomplete(sample) else 0)
     backend.memory.require(size, "Finding POET's factors", "Use Threshold() instead.")
-    if is_gappy(sample):  # a few thin pairs must not make a factor
+    if is_incomplete(sample):  # a few thin pairs must not make a factor
         damped = sample.whole_covariance() * sample.reliability(Tile(slice(0, p), slice(0, p)))
         components = Components.of(backend, backend.set_diagonal(damped, sample.variances()))
     else:
@@ -153,7 +153,7 @@ def take_out_factors(sample: Sample, k: int | None) -> tuple[Array, Sample]:
         return scores / math.sqrt(sample.n - 1), replace(sample, z=sample.z - scores @ directions.T)
     loadings = cast(components.scores(k), sample.dtype)
     vectors = cast(components.axes(k, 10 * float(xp.finfo(sample.dtype).eps)), sample.dtype)
-    if is_gappy(sample):
+    if is_incomplete(sample):
         return _with_own_variances(sample, loadings, _regress_out(sample, vectors))
     return loadings, sample.mapped(lambda y: y - vectors @ (vectors.T @ y))
 

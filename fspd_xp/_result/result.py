@@ -428,12 +428,12 @@ def _data(result: Result) -> Iterator[_Line]:
     if result.thin_pairs:
         yield "missing values", f"{result.thin_pairs:,} pairs with too little overlap"
     if result.wild_cells is not None:
-        yield "outliers", _wild_cells(result.wild_cells, result.labels)
+        yield "outliers", _outliers(result.wild_cells, result.labels)
     if isinstance(settings.get("cv"), str):
         yield "folds", "contiguous, for rows in time order"
 
 
-def _wild_cells(counts: np.ndarray, labels: Labels | None) -> str:
+def _outliers(counts: np.ndarray, labels: Labels | None) -> str:
     if not counts.any():
         return "none"
     most = [i for i in np.argsort(-counts, kind="stable")[:3].tolist() if counts[i]]

@@ -34,7 +34,7 @@ Values: TypeAlias = Any
 
 #: Copies of the data that a fit holds at its peak, without missing values and with them.
 _COPIES = 3
-_COPIES_WITH_GAPS = 14
+_COPIES_IF_INCOMPLETE = 14
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Data:
     row_labels: Labels | None = None
     #: Whether each of the user's rows counts. None if all do.
     kept_rows: np.ndarray | None = None
-    n_gaps: int = 0
+    n_missing: int = 0
     #: Whether to fill the missing values in. Otherwise each pair of columns uses the rows that it
     #: has.
     fill: bool = False
@@ -106,9 +106,9 @@ class Data:
         return f"row {name_of(row, self.row_labels)}, column {name}"
 
     @property
-    def has_gaps(self) -> bool:
+    def has_missing(self) -> bool:
         """Whether any value is missing."""
-        return self.n_gaps > 0
+        return self.n_missing > 0
 
     @property
     def is_weighted(self) -> bool:
@@ -162,7 +162,7 @@ class Data:
         rows_per_column = _limits.STREAM_FROM_RATIO if is_plain_array else 1
         if self.n >= rows_per_column * self.p and self.n * self.p >= _limits.STREAM_FROM:
             return True
-        copies = _COPIES_WITH_GAPS if self.has_gaps else _COPIES
+        copies = _COPIES_IF_INCOMPLETE if self.has_missing else _COPIES
         return not backend.memory.fits(copies * size)
 
     def windows(self, length: int) -> Iterator[Window]:

@@ -39,7 +39,7 @@ _COPIES_MATTER_UP_TO = 50
 #: warning. Less leaks little, and is common among independent rows with clusters or few values.
 _SOME_COPIES = 0.25
 _MANY_COPIES = 0.55
-_WILD = 4  # standard deviations, at which a value is cut off
+_OUTLIER_FROM = 4  # standard deviations, at which a value is cut off
 
 
 def _standardised(block: np.ndarray) -> np.ndarray:
@@ -52,7 +52,7 @@ def _standardised(block: np.ndarray) -> np.ndarray:
         for _ in range(2):  # an outlier inflates the first round's spread
             z -= np.sum(z, axis=0, where=seen) / counts
             z /= np.sqrt(np.sum(z * z, axis=0, where=seen) / counts)
-            np.clip(z, -_WILD, _WILD, out=z)
+            np.clip(z, -_OUTLIER_FROM, _OUTLIER_FROM, out=z)
     return z[:, np.isfinite(z).any(axis=0)]
 
 

@@ -19,7 +19,7 @@ from fspd_xp._backend.kernels.base import FoldData, FoldTile, PairData
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._parallel.threads import map_chunks
 from fspd_xp._sample.complete import CompleteSample
-from fspd_xp._sample.moments import is_gappy
+from fspd_xp._sample.moments import is_incomplete
 from fspd_xp._sample.sample import Sample, adaptive_weights
 from fspd_xp._sample.splits import Splits
 from fspd_xp._sample.tiles import Strip, Tile, Triangle, add_up
@@ -307,12 +307,12 @@ class SeparateFolds:
         sample = self.sample
         xp = sample.backend.xp
         rate = sample.rate_on(tile) if self.adaptive else None
-        is_thick = sample.reliability(tile) >= 1 if is_gappy(sample) else None
+        is_thick = sample.reliability(tile) >= 1 if is_incomplete(sample) else None
         for train, test in zip(self.train, self.test, strict=True):
             s = train.covariance(tile)
             t = test.covariance(tile)
             weight = train.weight(tile, s, rate)[None, ...] if self.adaptive else None
-            if is_gappy(train) and is_gappy(test):
+            if is_incomplete(train) and is_incomplete(test):
                 scored = (train.overlap(tile) >= 2) & (test.overlap(tile) >= 2) & is_thick
                 s = xp.where(scored, s, 0.0)
                 t = xp.where(scored, t, 0.0)
@@ -324,7 +324,7 @@ class SeparateFolds:
         errors = []
         for train, test in zip(self.train, self.test, strict=True):
             error = as_float64(train.variances() - test.variances())
-            if self.sample.has_gaps:
+            if self.sample.has_missing:
                 error = xp.where((train.counts() >= 2) & (test.counts() >= 2), error, 0.0)
             errors.append(error)
         return float(xp.sum(xp.stack(errors) ** 2))

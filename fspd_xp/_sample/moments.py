@@ -130,7 +130,7 @@ class Moments(Sample):
 
         Two columns share at least the sum of their weights, less that of all the rows.
         """
-        if not self.has_gaps:
+        if not self.has_missing:
             return False
         return 2 * float(self.backend.xp.min(self.own_sum(0))) - self.mass < self.enough
 
@@ -152,7 +152,7 @@ class Moments(Sample):
         count, mass, divisor = self._pair_sizes(tile)
         means = self.power_sum(tile, Powers(1, 0)) * self.power_sum(tile, Powers(0, 1)) / mass
         entries = (self.power_sum(tile, Powers(1, 1)) - means) / divisor
-        return self.backend.xp.where(count < 2, 0.0, entries) if self.has_gaps else entries
+        return self.backend.xp.where(count < 2, 0.0, entries) if self.has_missing else entries
 
     def weight(self, tile: Tile, covariance: Array, rate: Array | float | None = None) -> Array:
         def total(left: int, right: int) -> Array:
@@ -188,6 +188,6 @@ class Moments(Sample):
         return self.changed(lambda rows: rows.with_values(rows.values - means))
 
 
-def is_gappy(sample: Sample) -> TypeGuard[Moments]:
+def is_incomplete(sample: Sample) -> TypeGuard[Moments]:
     """Whether a sample has missing values, and so works by pairs."""
-    return sample.has_gaps
+    return sample.has_missing

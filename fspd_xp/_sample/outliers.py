@@ -17,8 +17,8 @@ from fspd_xp._sample.spread import Spread
 SUSPECT_BELOW = 0.66
 _MOST_VALUES = 1_000_000
 _FEWEST_COLUMNS = 4
-#: A stock's worst day can be 25 robust deviations out. A split, or a code for a gap, is further.
-_WILD_FROM = 30
+#: A stock's worst day can be 25 robust deviations out. A split, or a code like -999, is further.
+_OUTLIER_FROM = 30
 #: With fewer rows, a robust deviation can be tiny by chance.
 FEWEST_ROWS = 20
 #: The share of a column that is few enough to be errors.
@@ -108,7 +108,7 @@ class FarValues(NamedTuple):
         is_nines = np.log10(np.abs(self.worst) + 1) % 1 == 0
         is_code = is_nines & (self.worst > 5 * self.runner_up)
         dominate = (self.number <= _FEW * n) & (self.squares > squares / 2)
-        return np.asarray(dominate & (self.distances > _WILD_FROM) & (is_code | ~self.is_count))
+        return np.asarray(dominate & (self.distances > _OUTLIER_FROM) & (is_code | ~self.is_count))
 
 
 def _suspects(data: Data, spread: Spread) -> np.ndarray:

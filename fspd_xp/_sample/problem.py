@@ -28,7 +28,7 @@ from fspd_xp._sample.missing.fill import filled
 from fspd_xp._sample.missing.histories import with_short_histories_completed
 from fspd_xp._sample.missing.overlap import is_risky_to_fill, thin_pairs, warn_if_weakened
 from fspd_xp._sample.missing.pairwise import PairwiseSample
-from fspd_xp._sample.moments import Moments, is_gappy
+from fspd_xp._sample.moments import Moments, is_incomplete
 from fspd_xp._sample.places import Places
 from fspd_xp._sample.rows import Rows, effective_rows
 from fspd_xp._sample.sample import Sample
@@ -89,14 +89,14 @@ class Problem:
 
     def note_thin_pairs(self, reach: float = math.inf, will_be_filled: bool = False) -> None:
         """Count the pairs within `reach` that share too few rows, and warn of them, once."""
-        gappy = self.unfilled or self.sample
+        incomplete = self.unfilled or self.sample
         was_filled = will_be_filled or self.unfilled is not None
         self.unfilled = None
-        if self.has_noted_thin_pairs or not gappy.has_gaps:
+        if self.has_noted_thin_pairs or not incomplete.has_missing:
             return
         self.has_noted_thin_pairs = True
-        near = replace(self, sample=gappy).compact()
-        assert is_gappy(near.sample)
+        near = replace(self, sample=incomplete).compact()
+        assert is_incomplete(near.sample)
         self.thin_pairs = thin_pairs(
             near.sample, near.places, reach, near.columns.fitted_labels, self.runner, was_filled
         )
@@ -119,28 +119,30 @@ def centre(
     sparse: bool = False,
     keep_diagonal: bool = False,
     in_fold_order: bool = True,
-    leave_gaps: bool = False,
+    leave_missing: bool = False,
 ) -> Problem:
     """Centre `data`, with its rows in fold order if one Gram product can then serve all folds.
 
-    With `leave_gaps`, only short histories are filled, for a method that fills the rest itself.
+    With `leave_missing`, only short histories are filled, for a method that fills the rest itself.
     """
     backend = runner.backend
     layout = _layout(data) if in_fold_order and not data.streamed else None
     if data.streamed:
         sample, spread, unit = _streamed(data, runner, standardize)
     else:
-        sample, spread, unit = _held(data, None if data.has_gaps else layout, backend, standardize)
+        sample, spread, unit = _held(
+            data, None if data.has_missing else layout, backend, standardize
+        )
 
     unfilled = borrowed = None
-    if data.fill and is_gappy(sample):
+    if data.fill and is_incomplete(sample):
         unfilled = sample if is_risky_to_fill(sample) else None
         if (borrowed := with_short_histories_completed(sample, spread)) is not None:
             sample, factors = borrowed
             spread = spread._replace(squares=spread.squares * factors)
             if not standardize:
                 sample = sample.scaled(backend.asarray(factors[:, None] ** 0.5, sample.dtype))
-        if is_gappy(sample) and not leave_gaps:
+        if is_incomplete(sample) and not leave_missing:
             sample = filled(sample)
         if layout is not None:
             sample = _in_fold_order(sample, layout)
@@ -166,7 +168,7 @@ def centre(
 def _layout(data: Data) -> np.ndarray | None:
     """The rows in fold order, where the index n stands for a row of zeros."""
     splits = data.splits
-    if splits is None or (data.has_gaps and not data.fill):
+    if splits is None or (data.has_missing and not data.fill):
         return None
     if (layout := splits.layout()) is None:
         return None
@@ -202,7 +204,7 @@ def _streamed(data: Data, runner: Runner, standardize: bool) -> tuple[Sample, Sp
     unit, dtype = _unit(data, spread, backend, standardize)
     factors = np.asarray(spread.variance) ** -0.5 if standardize else np.full(data.p, 1 / unit)
     means = backend.asarray(spread.mean)
-    source = Source(backend, data, means, backend.asarray(factors), dtype, data.p, data.has_gaps)
+    source = Source(backend, data, means, backend.asarray(factors), dtype, data.p, data.has_missing)
     if isinstance(data, SummedData):
         sums = data.power_sums(backend, factors)
         return StreamedSample.of_sums(source, data.masses, sums, runner), spread, unit
@@ -213,7 +215,7 @@ def _row_factors(data: Data, order: np.ndarray | None) -> np.ndarray | None:
     """Give each row of complete data its factor: its weight's root, or 0 if it pads a fold."""
     n = data.n
     roots = None
-    if data.weights is not None and not data.has_gaps:
+    if data.weights is not None and not data.has_missing:
         divisor = n - data.weights @ data.weights / n
         roots = np.sqrt(data.weights * ((n - 1) / divisor))
     if order is None or (order.size == n and roots is None):
@@ -230,7 +232,7 @@ def _held(
     p = data.p
     working = _working_dtype(data, backend)
     length = n if order is None else order.size
-    copies = 2 if data.has_gaps else 1
+    copies = 2 if data.has_missing else 1
     if data.fill:
         copies = 5
     backend.memory.require(  # with the copies that the smallest tile takes
@@ -254,7 +256,9 @@ def _held(
 
     def centre_columns(columns: slice) -> Array:
         with np.errstate(all="ignore"):  # overflow is found below, where it can be named
-            block, spread = remove_means(backend, as_float64(read(columns)), data.has_gaps, weights)
+            block, spread = remove_means(
+                backend, as_float64(read(columns)), data.has_missing, weights
+            )
             spreads[columns.start] = spread
             if standardize:
                 block /= xp.sqrt(xp.where(spread.variance > 0, spread.variance, 1.0))
@@ -275,7 +279,7 @@ def _held(
         z *= 1 / unit
 
     sample: Sample
-    if data.has_gaps:
+    if data.has_missing:
         seen = from_rows(backend, (p, n), dtype, chunks, lambda columns: ~xp.isnan(read(columns)).T)
         sample = PairwiseSample(backend, n, Rows(z, seen, weights))
     else:

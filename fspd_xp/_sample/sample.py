@@ -71,14 +71,14 @@ class Sample(ABC):
         return 0
 
     @property
-    def has_gaps(self) -> bool:
+    def has_missing(self) -> bool:
         """Whether pairs of variables differ in their rows."""
         return False
 
     @property
     def is_semidefinite(self) -> bool:
         """Whether S is semidefinite by construction, as it is for complete rows."""
-        return not self.has_gaps
+        return not self.has_missing
 
     @property
     def mass(self) -> float:

@@ -46,7 +46,7 @@ class Spread(NamedTuple):
 
 
 def remove_means(
-    backend: Backend, block: Array, has_gaps: bool, weights: Array | None
+    backend: Backend, block: Array, has_missing: bool, weights: Array | None
 ) -> tuple[Array, Spread]:
     """Centre a (rows, columns) block, with 0 for its missing values, and find its spread.
 
@@ -58,12 +58,12 @@ def remove_means(
     def total(array: Array, k: int = 1) -> Array:
         return xp.sum(array, axis=0) if weights is None else weights**k @ array
 
-    if has_gaps:
-        gaps = xp.isnan(block)
-        seen = xp.astype(~gaps, block.dtype)
-        offset = xp.max(xp.where(gaps, -math.inf, block), axis=0)
+    if has_missing:
+        is_missing = xp.isnan(block)
+        seen = xp.astype(~is_missing, block.dtype)
+        offset = xp.max(xp.where(is_missing, -math.inf, block), axis=0)
         offset = xp.where(offset > -math.inf, offset, 0.0)
-        block = xp.where(gaps, 0.0, block - offset)
+        block = xp.where(is_missing, 0.0, block - offset)
     else:
         seen = xp.ones_like(block[:, :1])
         offset = block[0, :]
@@ -71,8 +71,8 @@ def remove_means(
     mass = xp.broadcast_to(total(seen), offset.shape)
     mass_2 = mass if weights is None else xp.broadcast_to(total(seen, 2), offset.shape)
 
-    means = ratio(backend, total(block), mass) if has_gaps else total(block) / mass
-    block -= means * seen if has_gaps else means
+    means = ratio(backend, total(block), mass) if has_missing else total(block) / mass
+    block -= means * seen if has_missing else means
     return block, Spread(offset + means, total(block * block), mass, mass_2, total(xp.abs(block)))
 
 

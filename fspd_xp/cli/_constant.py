@@ -8,7 +8,7 @@ import numpy as np
 
 from fspd_xp._backend import is_sparse
 from fspd_xp._errors import Labels
-from fspd_xp._inputs.data import GapPolicy, as_data
+from fspd_xp._inputs.data import MissingPolicy, as_data
 from fspd_xp._inputs.matrix import is_precomputed
 from fspd_xp._inputs.tables import Table
 from fspd_xp.cli._files.layout import some
@@ -28,7 +28,7 @@ def without_constant_columns(
     if is_matrix:
         constant = values.diagonal() == 0
     else:
-        policy = GapPolicy(args.missing, quiet=True)
+        policy = MissingPolicy(args.missing, quiet=True)
         constant = as_data(table, policy, weights=weights).columns.constant
     kept = np.flatnonzero(~constant)
     if not kept.size:

@@ -14,7 +14,7 @@ from tests import reference
 from tests.support import assert_close
 
 X = simulate.sample("m1", 40, 30) * np.linspace(1, 3, 30)
-GAPS = np.where(np.random.default_rng(0).random(X.shape) < 0.1, np.nan, X)
+MISSING_WORDS = np.where(np.random.default_rng(0).random(X.shape) < 0.1, np.nan, X)
 
 
 @pytest.mark.filterwarnings("ignore:The repair deserves")
@@ -26,11 +26,11 @@ GAPS = np.where(np.random.default_rng(0).random(X.shape) < 0.1, np.nan, X)
         (X, "poet", {"keep_diagonal": True, "repair": "nearest"}),
         (X, "taper", {"positions": np.arange(30) ** 1.2, "standardize": True}),
         (X, "eigen", {"seed": 5}),
-        (GAPS, "band", {"missing": "pairwise", "blockwise": True}),
+        (MISSING_WORDS, "band", {"missing": "pairwise", "blockwise": True}),
         (X, "auto", {}),
         (X, "auto", {"keep_diagonal": True}),
         (X, "auto", {"repair": "nearest", "positions": np.arange(30) ** 1.2}),
-        (GAPS, "auto", {"missing": "pairwise"}),
+        (MISSING_WORDS, "auto", {"missing": "pairwise"}),
         (reference.returns(30, 80), "auto", {"seed": 2}),
         (reference.indefinite(9), "soft", {"eps": 0.2}),
     ],

@@ -17,8 +17,8 @@ from tests.support import assert_close
 pytestmark = pytest.mark.filterwarnings("ignore::fspd_xp.FSPDWarning")
 RNG = np.random.default_rng(0)
 X = simulate.sample("m1", 150, 12) * RNG.uniform(0.5, 2, 12) + 3
-GAPS = np.where(RNG.random(X.shape) < 0.02, np.nan, X)
-GAPS[:110, 4] = np.nan
+MISSING_WORDS = np.where(RNG.random(X.shape) < 0.02, np.nan, X)
+MISSING_WORDS[:110, 4] = np.nan
 WEIGHTS = RNG.uniform(0, 2, 150) * (RNG.random(150) < 0.9)
 METHODS = ["soft", "adaptive", "taper", POET(2), "eigen"]
 
@@ -41,7 +41,7 @@ def test_every_method_on_every_backend(on, stream, method):
 
 @pytest.mark.parametrize("missing", ["pairwise", "fill", "drop"])
 def test_gaps_and_weights_on_every_backend(on, stream, missing):
-    same_as_held(stream, GAPS, POET(1), on, missing=missing, weights=WEIGHTS, cv=2)
+    same_as_held(stream, MISSING_WORDS, POET(1), on, missing=missing, weights=WEIGHTS, cv=2)
 
 
 @pytest.mark.parametrize("weights", [None, WEIGHTS], ids=["equal", "weighted"])
@@ -51,7 +51,7 @@ def test_every_method_with_gaps_and_weights(stream, method, missing, weights):
     if (method, missing) == ("eigen", "pairwise"):
         method = "band"
     same_as_held(
-        stream, X if missing == "raise" else GAPS, method, missing=missing, weights=weights
+        stream, X if missing == "raise" else MISSING_WORDS, method, missing=missing, weights=weights
     )
 
 
@@ -86,7 +86,10 @@ def test_it_equals_the_obvious_computation(stream):
     found = fspd_xp.regularize(X, "adaptive", cv=folds)
     assert_close(found.cv.loss, loss)
     assert_close(found.matrix, matrix)
-    assert_close(fspd_xp.regularize(GAPS, "sample", missing="pairwise"), reference.covariance(GAPS))
+    assert_close(
+        fspd_xp.regularize(MISSING_WORDS, "sample", missing="pairwise"),
+        reference.covariance(MISSING_WORDS),
+    )
 
 
 @pytest.mark.parametrize("streamed", [False, True])

@@ -17,7 +17,7 @@ from tests.support import assert_close
 pytestmark = pytest.mark.filterwarnings("ignore::fspd_xp.FSPDWarning")
 RNG = np.random.default_rng(0)
 X = simulate.sample("m1", 43, 50) + 7
-GAPS = np.where(RNG.random(X.shape) < 0.04, np.nan, X)[:, :14]
+MISSING_WORDS = np.where(RNG.random(X.shape) < 0.04, np.nan, X)[:, :14]
 W = RNG.uniform(0.1, 3, 43)
 FOLDS = np.arange(43) % 4
 
@@ -58,8 +58,8 @@ def assert_tuned(found, name, x, w, splits):
 def test_they_equal_numpys(on, scale):
     found = fspd_xp.regularize(on(X), "sample", weights=on(W * scale))
     assert_close(found.matrix, np.cov(X.T, aweights=W), 1e-13)
-    found = fspd_xp.regularize(on(GAPS), "sample", weights=W * scale, missing="pairwise")
-    assert_close(found.matrix, pairwise(GAPS, W), 1e-13)
+    found = fspd_xp.regularize(on(MISSING_WORDS), "sample", weights=W * scale, missing="pairwise")
+    assert_close(found.matrix, pairwise(MISSING_WORDS, W), 1e-13)
 
 
 @pytest.mark.parametrize("name", ["soft", "adaptive", "taper"])
@@ -69,8 +69,8 @@ def test_through_the_folds(on_each_path, name):
 
 
 def test_through_the_folds_with_gaps(on):
-    found = fspd_xp.regularize(on(GAPS), weights=W, cv=FOLDS, missing="pairwise")
-    assert_tuned(found, "soft", GAPS, W, reference.splits_of(FOLDS))
+    found = fspd_xp.regularize(on(MISSING_WORDS), weights=W, cv=FOLDS, missing="pairwise")
+    assert_tuned(found, "soft", MISSING_WORDS, W, reference.splits_of(FOLDS))
 
 
 def test_a_narrow_band(on):
@@ -100,7 +100,7 @@ def test_poet_takes_the_weighted_components(p, w):
 @pytest.mark.parametrize("missing", ["raise", "pairwise", "fill", "drop"])
 @pytest.mark.parametrize("method", ["soft", "adaptive", "band", "poet", "eigen", "auto"])
 def test_a_weight_of_zero_drops_the_row_and_nearly_equal_ones_change_nothing(method, missing):
-    x = (X[:, :14] if missing == "raise" else GAPS).copy()
+    x = (X[:, :14] if missing == "raise" else MISSING_WORDS).copy()
     options = {
         "missing": "fill" if (method, missing) == ("eigen", "pairwise") else missing,
         "cv": 3,
@@ -125,7 +125,7 @@ def test_rows_of_little_weight_hardly_count(on, method):
 
 
 def test_filling_keeps_the_weighted_variances(on):
-    x = GAPS.copy()
+    x = MISSING_WORDS.copy()
     x[:20, 3] = np.nan
     found = np.asarray(fspd_xp.regularize(on(x), "sample", weights=W, missing="fill"))
     assert_close(np.diag(found), np.diag(pairwise(x, W)))

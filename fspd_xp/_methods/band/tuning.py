@@ -153,7 +153,7 @@ def cross_validate(shape: Shape, widest: float, problem: Problem) -> tuple[np.nd
         by_bin = runner.sweep(job, region, add_up, "cross-validation", depth=2 * folds.depth)
         table = runner.backend.to_host(by_bin).T
         on_diagonal = folds.diagonal_loss()
-    if folds.sample.has_gaps:
+    if folds.sample.has_missing:
         of_diagonal_estimate = table[0].sum() + on_diagonal
     else:
         held_out = folds.held_out_norm(runner, with_diagonal=step is not None)

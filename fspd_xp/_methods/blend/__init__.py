@@ -13,7 +13,7 @@ from fspd_xp._checks import check_number
 from fspd_xp._methods.base import Method, Tuned
 from fspd_xp._methods.blend import parts
 from fspd_xp._methods.blend.entries import blended
-from fspd_xp._methods.blend.folds import fills_gaps
+from fspd_xp._methods.blend.folds import fills_missing
 from fspd_xp._methods.blend.missing import refilled_scores
 from fspd_xp._methods.blend.parts import Part, Weights, learned_order
 from fspd_xp._methods.blend.selection import Selection
@@ -60,7 +60,7 @@ class Blend(Method):
     weights: Mapping[str, float] | None = None
     order: Sequence[Hashable] | None = field(default=None, kw_only=True)
 
-    _fills_gaps_itself: ClassVar[bool] = True
+    _fills_missing_itself: ClassVar[bool] = True
     _follows_dependence: ClassVar[bool] = True
     _shares_products: ClassVar[bool] = False
     _needs_data = True
@@ -155,7 +155,7 @@ class Blend(Method):
                 method = Blend._of(Selection(sample, problem, order).run().weights)
             weights = method._parts
             is_learned = parts.is_learned(weights)
-            fills = fills_gaps(sample, problem)
+            fills = fills_missing(sample, problem)
             scores = (without_missing(sample) if fills else sample).principal_scores()
             places = problem.places
             if fills:

@@ -18,8 +18,8 @@ from fspd_xp._sample.splits import Splits
 #: Folds are taken until they hold out this many values and this many rows.
 _ENOUGH_VALUES = 40_000
 _ENOUGH_ROWS = 20
-#: Wild values are few, so where there are any, it takes more to show how often they come.
-_ENOUGH_VALUES_IF_WILD = 150_000
+#: Outliers are few, so where there are any, it takes more to show how often they come.
+_ENOUGH_VALUES_WITH_OUTLIERS = 150_000
 #: With many variables, a fold's test rows are thinned to about this many values, or rows.
 _MOST_VALUES = 1_500_000
 _FEWEST_ROWS = 24
@@ -27,7 +27,7 @@ _MOST_ROWS = 4000
 #: With fewer training values, a column's scale is too uncertain for it to be scored.
 _FEWEST_VALUES = 10.0
 #: A held-out value beyond this many standard deviations is an outlier; see `_capped`.
-_WILD = 8
+_OUTLIER_FROM = 8
 #: Where only sums are known, the bound on each variable's held-out root mean square.
 _WIDEST = 2.0
 _CONSTANT_BELOW = 1e-10
@@ -38,9 +38,9 @@ def is_tall(n: int, p: int) -> bool:
     return n > max(_limits.BLEND_SUMS_ABOVE_RATIO * p, _limits.BLEND_SUMS_ABOVE_ROWS)
 
 
-def fills_gaps(sample: Sample, problem: Problem) -> bool:
+def fills_missing(sample: Sample, problem: Problem) -> bool:
     """Say whether a blend fills missing values in. Tall data may be taken by pairs instead."""
-    return sample.has_gaps and (problem.fill or not is_tall(sample.n, sample.p))
+    return sample.has_missing and (problem.fill or not is_tall(sample.n, sample.p))
 
 
 def spread_of(sample: Sample) -> Array:
@@ -140,9 +140,9 @@ def folds_of(sample: Sample, splits: Splits, needs_rows: bool) -> list[Fold]:
     folds = holding(_ENOUGH_VALUES)
     if not folds[0].has_rows:
         return folds
-    if _farthest_in_each_row(folds).max() <= _WILD:
+    if _farthest_in_each_row(folds).max() <= _OUTLIER_FROM:
         return folds
-    return _capped(holding(_ENOUGH_VALUES_IF_WILD))
+    return _capped(holding(_ENOUGH_VALUES_WITH_OUTLIERS))
 
 
 def _farthest_in_each_row(folds: list[Fold]) -> np.ndarray:
@@ -161,7 +161,7 @@ def _capped(folds: list[Fold]) -> list[Fold]:
     xp = folds[0].train.backend.xp
     falling = np.sort(_farthest_in_each_row(folds))[::-1]
     recurring = falling[: max(2, math.ceil(falling.size / 50))][-1]
-    cap = max(_WILD, min(float(recurring), 2 * math.sqrt(folds[0].train.effective)))
+    cap = max(_OUTLIER_FROM, min(float(recurring), 2 * math.sqrt(folds[0].train.effective)))
     return [replace(fold, test=xp.minimum(xp.maximum(fold.test, -cap), cap)) for fold in folds]
 
 

@@ -18,7 +18,7 @@ from fspd_xp._methods.blend.folds import Fold, spread_of
 from fspd_xp._methods.blend.layout import Layout
 from fspd_xp._methods.blend.likelihood import Precision, flat
 from fspd_xp._methods.blend.parts import IDENTITY, Weights
-from fspd_xp._sample.moments import is_gappy
+from fspd_xp._sample.moments import is_incomplete
 from fspd_xp._sample.places import Places
 from fspd_xp._sample.rows import Rows
 from fspd_xp._sample.sample import Sample
@@ -48,7 +48,7 @@ class _Filler:
         order = places.sweep_order()
         places = places.take(order)
         weights = weights | {IDENTITY: max(weights.get(IDENTITY, 0), _LEAST_IDENTITY)}
-        self._sample = sample.centred() if is_gappy(sample) else sample
+        self._sample = sample.centred() if is_incomplete(sample) else sample
         self._order = backend.asarray(order)
         self._back = backend.asarray(np.argsort(order))
         layout = Layout(backend, xp.take(scores, self._order, axis=0), places, list(weights))
@@ -77,17 +77,17 @@ class _Filler:
             return layout.in_blocks(xp.take(as_float64(array), self._order, axis=0))
 
         values = in_blocks(rows.values)
-        gaps = in_blocks(1 - rows.seen)
+        unseen = in_blocks(1 - rows.seen)
         steps = conjugate_gradients(
             xp,
-            times=lambda vectors: self._precision.times(vectors) * gaps,
+            times=lambda vectors: self._precision.times(vectors) * unseen,
             precondition=lambda residual: residual / self._diagonal,
-            rhs=-self._precision.times(values) * gaps,
+            rhs=-self._precision.times(values) * unseen,
             axis=(0, 1),
         )
         values = values + next(itertools.islice(steps, _STEPS, None)).solution
 
         if with_noise:
             signs = np.random.default_rng(0).choice([-1.0, 1.0], rows.values.shape)
-            values = values + in_blocks(backend.asarray(signs)) * gaps / xp.sqrt(self._diagonal)
+            values = values + in_blocks(backend.asarray(signs)) * unseen / xp.sqrt(self._diagonal)
         return Rows(xp.take(flat(layout, values), self._back, axis=0), None, rows.weights)

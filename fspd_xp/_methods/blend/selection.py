@@ -10,7 +10,7 @@ import numpy as np
 
 from fspd_xp import _limits
 from fspd_xp._methods.blend import parts, scorer
-from fspd_xp._methods.blend.folds import Fold, fills_gaps, folds_of
+from fspd_xp._methods.blend.folds import Fold, fills_missing, folds_of
 from fspd_xp._methods.blend.missing import refilled_fold
 from fspd_xp._methods.blend.newton import LEAST_IDENTITY, Fit, Fitter
 from fspd_xp._methods.blend.parts import IDENTITY, Kind, Part, Weights
@@ -75,7 +75,7 @@ class Selection:
     def __init__(self, sample: Sample, problem: Problem, order: np.ndarray | None = None) -> None:
         assert problem.splits is not None
         places = problem.places
-        self._refills = fills_gaps(sample, problem)
+        self._refills = fills_missing(sample, problem)
         self.folds = folds_of(sample, problem.splits, needs_rows=self._refills)
         self.tried: list[Fit] = []
         self._places = places

@@ -83,7 +83,7 @@ class Threshold(Method):
     def _runs_in_batches(self) -> bool:
         return self.max_density is None
 
-    def _highest_power(self, may_have_gaps: bool) -> int:
+    def _highest_power(self, may_have_missing: bool) -> int:
         return 2 if self.adaptive else 1
 
     def _axis(self) -> Axis:

@@ -1,7 +1,7 @@
 """Fill in missing values, so that the covariance is semidefinite.
 
-Each gap gets its column's mean. That would weaken the correlations of a short history, so those
-columns get the prediction of a ridge regression on the long ones (after Stambaugh 1997). What
+Each missing value gets its column's mean. That would weaken the correlations of a short history, so
+those columns get the prediction of a ridge regression on the long ones (after Stambaugh 1997). What
 the filling leaves unexplained is then scaled up, until each column has its own variance again.
 
 The regressors are each row's scores s on the leading principal components of the long columns.
@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fspd_xp._backend import Array, Backend, as_float64, cast, slices, where_true, with_rows
-from fspd_xp._sample.moments import Moments, is_gappy
+from fspd_xp._sample.moments import Moments, is_incomplete
 from fspd_xp._sample.principal import Components
 from fspd_xp._sample.rows import Powers, Rows, ratio
 from fspd_xp._sample.sample import Sample
@@ -154,7 +154,7 @@ def _fit(sample: Moments, scoring: Array, short: Array, wanted: Array) -> _Fits:
 
 def without_missing(sample: Sample) -> Sample:
     """Centre and fill a sample if it has missing values, and otherwise return it as it is."""
-    return filled(sample.centred()) if is_gappy(sample) else sample
+    return filled(sample.centred()) if is_incomplete(sample) else sample
 
 
 def filled(sample: Moments) -> Sample:

@@ -16,7 +16,7 @@ from fspd_xp._sample.tiles import Strip, Tile
 
 _NAMED = 3
 #: With fewer missing values than this share, filling cannot take a third off the correlations.
-_MANY_GAPS = 0.2
+_MANY_MISSING = 0.2
 _LEAST_KEPT = 2 / 3
 _COMPARED_COLUMNS = 128
 
@@ -77,22 +77,24 @@ def _may_lack_overlap(sample: Moments) -> bool:
     return 2 * fewest - sample.n < 2 or sample.is_weighted
 
 
-def _has_many_gaps(sample: Moments) -> bool:
-    return float(sample.backend.xp.mean(as_float64(sample.counts()))) < (1 - _MANY_GAPS) * sample.n
+def _has_many_missing(sample: Moments) -> bool:
+    return (
+        float(sample.backend.xp.mean(as_float64(sample.counts()))) < (1 - _MANY_MISSING) * sample.n
+    )
 
 
 def is_risky_to_fill(sample: Moments) -> bool:
     """Whether either warning of this file may be due."""
-    return _may_lack_overlap(sample) or _has_many_gaps(sample)
+    return _may_lack_overlap(sample) or _has_many_missing(sample)
 
 
-def warn_if_weakened(gappy: Moments, filled: Sample, allows_pairwise: bool) -> None:
+def warn_if_weakened(incomplete: Moments, filled: Sample, allows_pairwise: bool) -> None:
     """Regress the filled correlations on the pairwise ones, among evenly spread columns."""
-    if not _has_many_gaps(gappy):
+    if not _has_many_missing(incomplete):
         return
-    backend = gappy.backend
+    backend = incomplete.backend
     xp = backend.xp
-    chosen = np.unique(np.linspace(0, gappy.p - 1, _COMPARED_COLUMNS).astype(int))
+    chosen = np.unique(np.linspace(0, incomplete.p - 1, _COMPARED_COLUMNS).astype(int))
     tile = Tile(slice(0, chosen.size), slice(0, chosen.size))
 
     def correlations(sample: Sample) -> Array:
@@ -101,7 +103,7 @@ def warn_if_weakened(gappy: Moments, filled: Sample, allows_pairwise: bool) -> N
         scale = xp.where(variances > 0, variances, np.inf) ** -0.5
         return xp.triu(covariance * scale[:, None] * scale, k=1)
 
-    some = gappy.in_order(chosen)
+    some = incomplete.in_order(chosen)
     assert isinstance(some, Moments)
     by_pairs = correlations(some)
     weighted = by_pairs * as_float64(some.overlap(tile))  # a pair counts by its shared rows

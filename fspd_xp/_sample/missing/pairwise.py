@@ -34,7 +34,7 @@ class PairwiseSample(Moments, RowsInMemory):
         return 2 * math.prod(self.held.values.shape)
 
     @property
-    def has_gaps(self) -> bool:
+    def has_missing(self) -> bool:
         return True
 
     @property

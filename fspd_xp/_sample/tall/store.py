@@ -35,7 +35,7 @@ def spread_of(data: Data, runner: Runner) -> Spread:
         weights = None if data.weights is None else backend.asarray(data.weights[window.span])
         with backend.scope(), np.errstate(all="ignore"):
             block = as_float64(data.block(backend, window.rows))
-            return remove_means(backend, block, data.has_gaps, weights)[1]
+            return remove_means(backend, block, data.has_missing, weights)[1]
 
     chunk = backend.stream_chunk()
     size = 8 * 8 * min(chunk, data.n * data.p)
@@ -72,7 +72,7 @@ class Source:
     factors: Array
     dtype: DType
     p: int
-    has_gaps: bool
+    has_missing: bool
     steps: tuple[Step, ...] = ()
 
     def read(self, window: Window, local: np.ndarray, *sides: slice) -> list[Rows]:
@@ -92,10 +92,10 @@ class Source:
         block = data.block(backend, window.rows[local], side)
         block = (block if backend.threaded else as_float64(block)) - self.means[side]
         block *= self.factors[side]
-        if data.has_gaps:
-            gaps = xp.isnan(block)
-            block = xp.where(gaps, 0.0, block)
-            seen = xp.astype(~gaps, self.dtype).T
+        if data.has_missing:
+            is_missing = xp.isnan(block)
+            block = xp.where(is_missing, 0.0, block)
+            seen = xp.astype(~is_missing, self.dtype).T
         weights = (
             None if data.weights is None else backend.asarray(data.weights[window.span][local])
         )
@@ -152,7 +152,7 @@ class Store:
         """Estimate the memory that a tile's sums take, up to some power."""
         height, width = (side.stop - side.start for side in tile)
         # Without missing values, a sum with a zeroth power is only a vector.
-        if self.source.has_gaps:
+        if self.source.has_missing:
             count = len(powers_up_to(highest, self.is_weighted))
         else:
             count = highest**2

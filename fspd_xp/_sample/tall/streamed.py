@@ -83,8 +83,8 @@ class StreamedSample(Moments):
         return self.backend.xp.float64
 
     @property
-    def has_gaps(self) -> bool:
-        return self.store.source.has_gaps
+    def has_missing(self) -> bool:
+        return self.store.source.has_missing
 
     @property
     def is_weighted(self) -> bool:
@@ -169,7 +169,7 @@ class StreamedSample(Moments):
         return self._from(step, p=p or self.p)
 
     def completed(self, step: Step) -> Sample:
-        return self._from(step, has_gaps=False)
+        return self._from(step, has_missing=False)
 
     def mapped(self, linear: Callable[[Array], Array]) -> Sample:
         """Map each row linearly.
@@ -184,7 +184,7 @@ class StreamedSample(Moments):
             terms[1, 1, 1] = linear(linear(own[1, 1, 1]).T)
             return PowerSums(terms)
 
-        return new if self.has_gaps else self._seeding(new, change)
+        return new if self.has_missing else self._seeding(new, change)
 
     def in_float64(self) -> Sample:
         return self

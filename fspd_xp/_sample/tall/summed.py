@@ -38,7 +38,7 @@ class FoldSums:
         )
 
     def plus(
-        self, block: Array, folds: np.ndarray, weights: np.ndarray, has_gaps: bool
+        self, block: Array, folds: np.ndarray, weights: np.ndarray, has_missing: bool
     ) -> FoldSums:
         """Return new sums that also hold the rows of `block`, each in its fold."""
         backend = backend_of(block)
@@ -54,10 +54,10 @@ class FoldSums:
             values = as_float64(xp.take(block, backend.asarray(own), axis=0))
             values -= on_device
             rows = Rows(values.T, None, backend.asarray(weights[own]) if is_weighted else None)
-            if has_gaps:
-                is_gap = xp.isnan(values.T)
+            if has_missing:
+                is_missing = xp.isnan(values.T)
                 rows = rows._replace(
-                    values=xp.where(is_gap, 0.0, values.T), seen=as_float64(~is_gap)
+                    values=xp.where(is_missing, 0.0, values.T), seen=as_float64(~is_missing)
                 )
             sums[fold] += PowerSums.of(
                 backend, rows, rows, powers_up_to(self.highest_power, is_weighted)
@@ -157,7 +157,7 @@ class SummedData(Data):
         scale = backend.asarray(factors[:, None])
 
         def normalised(powers: Powers, sums: Array) -> Array:
-            if not self.has_gaps:  # if only columns that are set aside had any
+            if not self.has_missing:  # if only columns that are set aside had any
                 sums = sums[: None if powers.left else 1, : None if powers.right else 1]
             return sums * self._mean_weight**-powers.k
 

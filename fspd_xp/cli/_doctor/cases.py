@@ -43,7 +43,7 @@ def cases(p: int) -> Iterator[tuple[str, Callable[..., Result]]]:
     """Yield each check's name, and a function that runs it and takes the keyword `backend`."""
     x = fspd_xp.simulate.sample("m1", 100, p)
     x[:, ::2] *= -1  # so that half of the covariances are negative
-    gaps = np.where(np.random.default_rng(0).random(x.shape) < 0.05, np.nan, x)
+    incomplete = np.where(np.random.default_rng(0).random(x.shape) < 0.05, np.nan, x)
     fit = functools.partial(fspd_xp.fspd, precomputed=False, progress=False)
     for name in NAMED:
         yield name, functools.partial(fit, x, name)
@@ -53,7 +53,7 @@ def cases(p: int) -> Iterator[tuple[str, Callable[..., Result]]]:
     yield "soft, weighted", functools.partial(fit, x, weights=np.linspace(1, 2, 100))
     tall = fspd_xp.simulate.sample("m1", _limits.STREAM_FROM // _SMALL + 1, _SMALL)
     yield "soft, tall", functools.partial(fit, tall)
-    yield "soft, with missing values", functools.partial(fit, gaps, missing="pairwise")
+    yield "soft, with missing values", functools.partial(fit, incomplete, missing="pairwise")
     yield (
         "missing values filled",
         functools.partial(fit, np.where(np.tri(100, p, -70), np.nan, x), missing="fill"),
@@ -66,7 +66,7 @@ def cases(p: int) -> Iterator[tuple[str, Callable[..., Result]]]:
     )
     yield (
         "auto, with missing values",
-        functools.partial(fit, gaps[:, : _SMALL // 3], "auto", missing="pairwise"),
+        functools.partial(fit, incomplete[:, : _SMALL // 3], "auto", missing="pairwise"),
     )
     yield "auto", functools.partial(fit, x[:, :_SMALL], "auto")
     first = fspd_xp.regularize(x[:, :_SMALL], fspd_xp.Band(4), sparse=True, precomputed=False)

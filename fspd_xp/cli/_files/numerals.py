@@ -12,7 +12,7 @@ import numpy as np
 from fspd_xp.cli._files.layout import FileError, Layout
 from fspd_xp.cli._files.sheet import JOINT, Row
 
-GAPS = frozenset(
+MISSING_WORDS = frozenset(
     {"", ".", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "nan", "-nan", "<na>", "null", "none"}
     | {"\\n", "#n/a", "#n/a n/a", "#na", "#nv", "#n/d", "#div/0!", "#value!", "#num!", "#ref!"}
 )
@@ -74,11 +74,11 @@ class Spelling:
         self._matched = layout.matched
         # Marks that are numbers are compared as numbers, once the labels are known.
         self._given = {token.lower() for token in layout.na if as_code(token, mark) is None}
-        self.gaps = GAPS | self._given
+        self.missing_words = MISSING_WORDS | self._given
 
     def cell(self, cell: str) -> float | None:
         """Parse one cell: NaN for a missing value, and None for text."""
-        if (lower := cell.lower()) not in self.gaps:
+        if (lower := cell.lower()) not in self.missing_words:
             return parse(cell, self.mark)
         if lower in self._given:
             self._matched.add(lower)

@@ -21,7 +21,7 @@ from fspd_xp.cli._files.layout import FileError, Layout
 from fspd_xp.cli._files.sheet import Sheet
 from fspd_xp.cli._files.table import to_table
 from fspd_xp.cli._files.table.listed import SQUARED
-from fspd_xp.cli._files.table.sentinels import with_gaps
+from fspd_xp.cli._files.table.sentinels import with_codes_as_nan
 from fspd_xp.cli._files.unpack import decompressed, from_zip, gathered
 
 
@@ -75,7 +75,7 @@ def _checked_array(table: Table, layout: Layout) -> Table:
             raise FileError(
                 f"It has {len(labels):,} labels for {size:,} rows or columns. It is damaged."
             )
-    return replace(table, values=with_gaps(values, ".", layout))
+    return replace(table, values=with_codes_as_nan(values, ".", layout))
 
 
 def table_of(contents: Sheet | Table, layout: Layout) -> Table:

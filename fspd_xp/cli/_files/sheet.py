@@ -42,7 +42,7 @@ class Row(NamedTuple):
 class Sheet:
     """A rectangle of cells, in which it is still open which columns are labels."""
 
-    values: np.ndarray  # NaN for a gap and for text
+    values: np.ndarray  # NaN for a missing value and for text
     is_text: np.ndarray
     names: list[str] | None
     lines: np.ndarray  # where each row stands in the file

@@ -22,7 +22,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::fspd_xp.FSPDWarning")
         ("scad", 3000, 900, 70),
         ("adaptive", 3000, 1300, 70),
         ("poet", 700, 1200, 70),
-        ("gaps", 1500, 1500, 60),
+        ("pairwise", 1500, 1500, 60),
         ("robust", 1200, 900, 70),
         ("auto", 700, 6000, 300),
         ("taper", 3200, 900, 60),

@@ -62,10 +62,10 @@ def read_bed(stream: IO[bytes], layout: Layout) -> Table:
         f"{loci.chromosomes[i]}:{loci.positions[i]:.0f}" if name == "." else name
         for i, name in enumerate(names)
     ]
-    if gaps := np.count_nonzero(uncalled := values == _NO_CALL):
+    if n_missing := np.count_nonzero(uncalled := values == _NO_CALL):
         if layout.missing in (None, "raise"):
             raise FileError(
-                f"{gaps:,} calls are missing. Pass --missing fill or --missing pairwise."
+                f"{n_missing:,} calls are missing. Pass --missing fill or --missing pairwise."
             )
         limits.require_cells(n * p, 8 * n * p)
         values = np.where(uncalled, np.nan, values)

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from fspd_xp.cli._files.layout import FileError, Layout
-from fspd_xp.cli._files.numerals import GAPS, is_number, undecorated
+from fspd_xp.cli._files.numerals import MISSING_WORDS, is_number, undecorated
 
 #: In order of precedence, where two split a file equally well.
 _DELIMITERS = "\t;|, "
@@ -50,12 +50,12 @@ def _misfit(lines: list[str], delimiter: str) -> float:
         cells = [cell.strip() for cell in next(split([line], delimiter), [])]
         cells = cells[:-1] if len(line) == _WIDTH else cells
         numbers = sum(is_number(undecorated(cell)) for cell in cells)
-        gaps = sum(cell.lower() in GAPS for cell in cells)
-        if numbers or gaps < len(cells):
-            parts = len(cells) > 1 and (numbers or gaps)
+        n_missing = sum(cell.lower() in MISSING_WORDS for cell in cells)
+        if numbers or n_missing < len(cells):
+            parts = len(cells) > 1 and (numbers or n_missing)
             # A decimal comma would otherwise make one word of all the labels before it.
             merged = line.count(";") + line.count("\t") if delimiter == "," else 0
-            counts.append(len(cells) - numbers - gaps + merged if parts else _WIDTH)
+            counts.append(len(cells) - numbers - n_missing + merged if parts else _WIDTH)
     return statistics.median_low(counts or [_WIDTH])
 
 

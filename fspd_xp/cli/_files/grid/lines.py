@@ -25,7 +25,7 @@ class Line(NamedTuple):
 
     @property
     def is_comment(self) -> bool:
-        """Whether it starts with the sign of a comment, and not with a gap such as #N/A."""
+        """Whether it starts with the sign of a comment, and not with a code such as #N/A."""
         return self.row.joined.startswith(("#", "//")) and self.is_text[0] and not self.labelled
 
 

@@ -45,8 +45,8 @@ def parse_cells(cells: Any, spelling: Spelling) -> tuple[np.ndarray, np.ndarray]
     odd = cells.filter(pc.invert(plain))
     places = np.flatnonzero(~holds(plain))
     words = pc.match_substring_regex(odd, _NO_NUMBER)
-    for gap in filter(lambda gap: any(map(str.isdigit, gap)), spelling.gaps):
-        words = pc.and_not(words, pc.starts_with(pc.utf8_lower(odd), gap))
+    for code in filter(lambda word: any(map(str.isdigit, word)), spelling.missing_words):
+        words = pc.and_not(words, pc.starts_with(pc.utf8_lower(odd), code))
     is_text[places[holds(words)]] = True
     coded = odd.filter(pc.invert(words)).dictionary_encode()
     places = places[~holds(words)]

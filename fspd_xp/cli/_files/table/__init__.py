@@ -11,7 +11,7 @@ from fspd_xp.cli._files.sheet import Sheet
 from fspd_xp.cli._files.signs import is_counter
 from fspd_xp.cli._files.table import cells, columns, known, listed, margins, rows, square, strays
 from fspd_xp.cli._files.table.numeric_header import with_header
-from fspd_xp.cli._files.table.sentinels import with_gaps
+from fspd_xp.cli._files.table.sentinels import with_codes_as_nan
 
 
 def to_table(sheet: Sheet, layout: Layout) -> Table:
@@ -41,10 +41,10 @@ def to_table(sheet: Sheet, layout: Layout) -> Table:
         strays.refuse_strays(sheet, kept, bool(labels), layout)
         if layout.transpose:
             rows.refuse_summary_columns(sheet, kept, bool(labels), layout)
-    values = with_gaps(sheet.block(kept), sheet.mark, layout)
+    values = with_codes_as_nan(sheet.block(kept), sheet.mark, layout)
     if is_data:
         kept, values = margins.without_empty(sheet, kept, values, layout)
-    cells.refuse_gaps(sheet, kept, values, layout)
+    cells.refuse_missing(sheet, kept, values, layout)
 
     def plain(texts: list[str]) -> tuple[str, ...]:
         return tuple(texts if sheet.typed or "'" not in "".join(texts) else map(unescaped, texts))

@@ -41,58 +41,65 @@ def refuse_text(sheet: Sheet, columns: list[int], layout: Layout) -> None:
     raise FileError(f"The cell at {sheet.cell(row, column)} is not a number: {shown}. {way_out}.")
 
 
-def _filled_triangle(gaps: np.ndarray) -> str | None:
+def _filled_triangle(is_missing: np.ndarray) -> str | None:
     """The side that has values, if the other is empty."""
-    if gaps.shape[0] != gaps.shape[1] or len(gaps) < 2:
+    if is_missing.shape[0] != is_missing.shape[1] or len(is_missing) < 2:
         return None
-    below = np.tri(len(gaps), k=-1, dtype=bool)
-    lower = gaps[below].all()
-    upper = gaps.T[below].all()
+    below = np.tri(len(is_missing), k=-1, dtype=bool)
+    lower = is_missing[below].all()
+    upper = is_missing.T[below].all()
     if lower == upper:
         return None
     return "upper" if lower else "lower"
 
 
-def _in_matrix(sheet: Sheet, columns: list[int], gaps: np.ndarray, layout: Layout) -> str:
-    if gaps.shape[0] != gaps.shape[1]:
-        extra = columns[: max(len(columns) - len(gaps), 0)]
+def _in_matrix(sheet: Sheet, columns: list[int], is_missing: np.ndarray, layout: Layout) -> str:
+    if is_missing.shape[0] != is_missing.shape[1]:
+        extra = columns[: max(len(columns) - len(is_missing), 0)]
         drop = " ".join(f"--drop {i + 1}" for i in extra)
         way_out = f"; for means or the like in front, pass {drop}" if 0 < len(extra) < 5 else ""
-        return f"It is {len(gaps):,} x {len(columns):,}, so no matrix. For data, run fit{way_out}"
-    if np.diagonal(gaps).all():
+        shape = f"{len(is_missing):,} x {len(columns):,}"
+        return f"It is {shape}, so no matrix. For data, run fit{way_out}"
+    if np.diagonal(is_missing).all():
         return "So is all the diagonal. Fill it in, with 1 for correlations"
-    if (empty := np.flatnonzero(gaps.all(axis=0) & gaps.all(axis=1))).size:
+    if (empty := np.flatnonzero(is_missing.all(axis=0) & is_missing.all(axis=1))).size:
         named = "; ".join(sheet.name(columns[i]) for i in empty[:5])
         way_out = "Delete its row and its column"
         if sheet.names is not None and columns[0] and empty.size <= 20:
             way_out = "Pass " + " ".join(f"--drop {columns[i] + 1}" for i in empty)
         return f"The variable of {named} is empty, as for a constant. {way_out}"
-    if np.diagonal(gaps).any():
+    if np.diagonal(is_missing).any():
         return "Fill it in, and each empty cell on the diagonal"
     return "Fill it in; or if it is unknown, run repair --nearest --missing free"
 
 
-def refuse_gaps(sheet: Sheet, columns: list[int], values: np.ndarray, layout: Layout) -> None:
+def refuse_missing(sheet: Sheet, columns: list[int], values: np.ndarray, layout: Layout) -> None:
     """Refuse an infinity, and a missing value unless a flag allows it."""
     if np.isfinite(values).all():
         return
-    gaps = np.isnan(values)
+    is_missing = np.isnan(values)
     read = np.ones((1, 1), bool)
-    filled = None if layout.beside else _filled_triangle(gaps.T if layout.transpose else gaps)
+    filled = (
+        None
+        if layout.beside
+        else _filled_triangle(is_missing.T if layout.transpose else is_missing)
+    )
     refused = layout.missing in (None, "raise")
     if filled and layout.symmetrize != filled and (refused or layout.symmetrize):
         call = "Pass" if layout.matrix else "If it is a matrix, run repair with"
         raise FileError(f"Only its {filled} triangle is filled. {call} --symmetrize {filled}.")
-    if layout.symmetrize in ("upper", "lower") and len(gaps) == len(columns):
-        read = np.tri(len(gaps), dtype=bool)
+    if layout.symmetrize in ("upper", "lower") and len(is_missing) == len(columns):
+        read = np.tri(len(is_missing), dtype=bool)
         read = read if (layout.symmetrize == "lower") != layout.transpose else read.T
     if (infinite := np.isinf(values) & read).any():
         row, place = _first(infinite)
         where = sheet.cell(row, columns[place])
         raise FileError(f"The value at {where} is infinite. Mend it, or leave it empty.")
-    if refused and (gaps & read).any():
-        row, place = _first(gaps & read)
+    if refused and (is_missing & read).any():
+        row, place = _first(is_missing & read)
         way_out = "Pass --missing pairwise or --missing drop or --missing fill"
         if layout.matrix:
-            way_out = "Fill it in" if layout.beside else _in_matrix(sheet, columns, gaps, layout)
+            way_out = (
+                "Fill it in" if layout.beside else _in_matrix(sheet, columns, is_missing, layout)
+            )
         raise FileError(f"The value at {sheet.cell(row, columns[place])} is missing. {way_out}.")

@@ -15,7 +15,7 @@ from fspd_xp.cli._files.pairs import Pairs
 from fspd_xp.cli._files.sheet import Sheet
 from fspd_xp.cli._files.signs import JUDGED, is_counter, is_whole
 from fspd_xp.cli._files.table import cells, margins
-from fspd_xp.cli._files.table.sentinels import with_gaps
+from fspd_xp.cli._files.table.sentinels import with_codes_as_nan
 
 SQUARED = (
     "It holds squared correlations, which have lost their signs, so no correlation matrix can be "
@@ -168,7 +168,9 @@ def as_pairs(sheet: Sheet, columns: list[int], layout: Layout) -> Pairs | None:
         return None
     value = _value_column(sheet, [i for i in columns if i > sides[1].name], bool(plink))
     cells.refuse_text(sheet, [value], layout)
-    return _numbered(sheet, sides, with_gaps(sheet.block([value]), sheet.mark, layout)[:, 0])
+    return _numbered(
+        sheet, sides, with_codes_as_nan(sheet.block([value]), sheet.mark, layout)[:, 0]
+    )
 
 
 def refuse_long_form(sheet: Sheet, labels: list[int], columns: list[int]) -> None:

@@ -84,10 +84,10 @@ def _suspicion(sheet: Sheet, columns: list[int], layout: Layout) -> Suspicion | 
 
     if no_number and heads_counter:
         return Suspicion("it starts with no number", True)
-    no_gap = (
+    is_complete = (
         np.isnan(first[1]) or signs.date_digits(first[1:]) or np.array_equal(values[0], first[1:])
     )
-    if labelled and not corner and no_gap:
+    if labelled and not corner and is_complete:
         return Suspicion("its first cell is empty", True)
     if layout.matrix and len(sheet) == len(numeric) + 1:
         return Suspicion("the rest is square", True)

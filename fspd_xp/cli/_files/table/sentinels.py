@@ -92,7 +92,7 @@ def _shortest(value: float) -> str:
     return repr(short).removesuffix(".0")
 
 
-def with_gaps(values: Any, mark: str, layout: Layout) -> Any:
+def with_codes_as_nan(values: Any, mark: str, layout: Layout) -> Any:
     """The values with NaN for each number of --na, and a warning of any that it should name."""
     if is_sparse(values) or values.dtype.kind == "b":
         if any(as_code(token, mark) is not None for token in layout.na):
