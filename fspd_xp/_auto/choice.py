@@ -23,6 +23,7 @@ from fspd_xp._repair.options import RepairOptions
 from fspd_xp._result import Trial
 from fspd_xp._result.warnings import FAR_TYPICAL, far_variances
 from fspd_xp._sample.data import Data
+from fspd_xp._sample.principal import components_bytes
 from fspd_xp._sample.problem import centre
 
 _NAME = 'method="auto"'
@@ -65,7 +66,7 @@ def choose(data: Data, options: RepairOptions, runner: Runner) -> Choice:
         raise ValueError(f"{_NAME} chooses the shrinkage itself. Drop mu and blockwise.")
     problem = centre(data, runner, standardize=True, in_fold_order=False, leave_missing=True)
     has_short_histories = problem.has_short_histories
-    size = problem.sample.components_bytes()
+    size = components_bytes(problem.sample)
     runner.backend.memory.require(size, _NAME, "Name a method, such as a threshold.")
 
     with threads.favour_numpy():

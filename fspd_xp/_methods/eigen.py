@@ -3,16 +3,47 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from fspd_xp._backend import cast, zeros
+from fspd_xp._backend import Array, as_float64, cast, zeros
 from fspd_xp._methods.base import Method, Tuned
 from fspd_xp._sample.assemble import OnlyDiagonal
+from fspd_xp._sample.principal import components_bytes, principal_axes
 from fspd_xp._sample.problem import Problem
 from fspd_xp._sample.sample import Sample
 from fspd_xp._sample.splits import Splits
+
+
+class _TestSquares(NamedTuple):
+    """Weighted sums over a fold's test rows, about the training mean."""
+
+    along_axes: Array  # of their squares along each of the training sample's principal axes
+    total: Array  # of their squared lengths
+    mass: float  # of their weights
+    n_train: float  # the effective number of training rows
+
+
+def _test_squares(sample: Sample, splits: Splits, fold: int) -> _TestSquares:
+    """Measure how a fold's test rows spread along the principal axes of its training rows."""
+    backend = sample.backend
+    xp = backend.xp
+    if not sample.values_held:  # a streamed sample has these sums, with no pass over its rows
+        train, moments, mass, _ = sample.test_moments(splits, fold)
+        axes = principal_axes(train)
+        along_axes = mass * xp.sum(axes * (moments @ axes), axis=0)
+        return _TestSquares(along_axes, mass * xp.linalg.trace(moments), mass, train.effective)
+
+    train, test = sample.held_out(splits, fold)
+    if test.weights is None:
+        rows = as_float64(test.values)
+        mass = float(rows.shape[1])
+    else:
+        rows = test.values * xp.sqrt(test.weights)
+        mass = float(xp.sum(test.weights))
+    along_axes = backend.row_squares(principal_axes(train).T @ rows)
+    return _TestSquares(along_axes, xp.sum(rows * rows), mass, train.effective)
 
 
 def _held_out_variances(sample: Sample, splits: Splits) -> tuple[np.ndarray, float]:
@@ -22,9 +53,10 @@ def _held_out_variances(sample: Sample, splits: Splits) -> tuple[np.ndarray, flo
     """
     along_axes = []
     total = mass = 0.0
-    for fold in sample.test_squares(splits):
+    for number in range(splits.count):
+        fold = _test_squares(sample, splits, number)
         # The training mean is an estimate, whose own variance the squares include.
-        share = fold.train.effective / (fold.train.effective + 1)
+        share = fold.n_train / (fold.n_train + 1)
         along_axes.append(share * sample.backend.to_host(fold.along_axes))
         total += share * float(fold.total)
         mass += fold.mass
@@ -71,10 +103,10 @@ class EigenShrinkage(Method):
             )
         assert splits is not None
         problem.note_thin_pairs()
-        size = sample.components_bytes()
+        size = components_bytes(sample)
         backend.memory.require(size, "EigenShrinkage", "Use Threshold() or Band() instead.")
         along, total = _held_out_variances(sample, splits)
-        axes = sample.principal_axes()
+        axes = principal_axes(sample)
 
         # The directions beyond the sample's rank share what is left of the total, evenly.
         along = along[: min(axes.shape[1], sample.p - 1)]

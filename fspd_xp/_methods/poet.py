@@ -15,7 +15,7 @@ from fspd_xp._methods.base import Axis, Method, Tuned, as_method
 from fspd_xp._methods.threshold import Threshold
 from fspd_xp._sample.complete import CompleteSample
 from fspd_xp._sample.moments import Moments, is_incomplete
-from fspd_xp._sample.principal import Components
+from fspd_xp._sample.principal import Components, components_bytes, components_of
 from fspd_xp._sample.problem import Problem
 from fspd_xp._sample.rows import Rows
 from fspd_xp._sample.sample import Sample
@@ -127,13 +127,13 @@ def take_out_factors(sample: Sample, k: int | None) -> tuple[Array, Sample]:
     xp = backend.xp
     p = sample.p
     # With missing values, S itself is decomposed, however few the rows are.
-    size = sample.components_bytes(copies=2) + (56 * p * p if is_incomplete(sample) else 0)
+    size = components_bytes(sample, copies=2) + (56 * p * p if is_incomplete(sample) else 0)
     backend.memory.require(size, "Finding POET's factors", "Use Threshold() instead.")
     if is_incomplete(sample):  # a few thin pairs must not make a factor
         damped = sample.whole_covariance() * sample.reliability(Tile(slice(0, p), slice(0, p)))
         components = Components.of(backend, backend.set_diagonal(damped, sample.variances()))
     else:
-        components = sample.components()
+        components = components_of(sample)
 
     if k is None:
         k = bai_ng(backend.to_host(components.values), round(sample.effective), sample.p)

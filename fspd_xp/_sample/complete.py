@@ -7,6 +7,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from typing import NoReturn
 
 from fspd_xp._backend import Array, Backend, DType, cast
 from fspd_xp._sample.rows import Rows, ratio
@@ -188,6 +189,11 @@ class PrecomputedSample(Sample):
     def columns(self, index: Array) -> PrecomputedSample:
         xp = self.backend.xp
         return replace(self, matrix=xp.take(xp.take(self.matrix, index, axis=0), index, axis=1))
+
+    def _lacks_rows(self, *_: object, **__: object) -> NoReturn:
+        raise AssertionError("A method that needs the rows must say so, by `_needs_data`.")
+
+    weight = mapped = sides = held_out = _lacks_rows
 
 
 def deviations(sample: Sample) -> Array:

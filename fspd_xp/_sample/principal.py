@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass, replace
 
 from fspd_xp._backend import Array, Backend, as_float64
+from fspd_xp._sample.sample import Sample
 
 
 @dataclass(frozen=True)
@@ -52,3 +53,33 @@ class Components:
         scores = self.scores(k)
         squares = self.backend.row_squares(scores.T)  # the eigenvalues, but to the last digit
         return scores / xp.sqrt(xp.where(squares > noise * squares[0], squares, math.inf))
+
+
+def components_of(sample: Sample) -> Components:
+    """Find the principal components of a sample, through its rows if those are fewer."""
+    if (factor := sample.gram_factor()) is None:
+        return Components.of(sample.backend, sample.whole_covariance())
+    return Components.of_factor(sample.backend, as_float64(factor), sample.n - 1)
+
+
+def components_bytes(sample: Sample, copies: int = 5) -> int:
+    """Estimate the memory of `components_of` and of some `copies` of the rows, as for folds."""
+    side = min(sample.values_held // sample.p or sample.p, sample.p)
+    return 8 * (copies * sample.values_held + 7 * side**2)
+
+
+def principal_scores(sample: Sample) -> Array:
+    """Give the (p, rank) F, in float64, with S = FFᵀ and orthogonal columns, the longest first.
+
+    Eigenvalues that are zero, or with missing values negative, are left out.
+    """
+    xp = sample.backend.xp
+    components = components_of(sample)
+    noise = max(1e-13, 100 * float(xp.finfo(sample.dtype).eps) ** 2) * components.values[0]
+    return components.scores(min(int(xp.count_nonzero(components.values > noise)), sample.n - 1))
+
+
+def principal_axes(sample: Sample) -> Array:
+    """Give the (p, rank) eigenvectors of S, which are the principal scores at unit length."""
+    scores = principal_scores(sample)
+    return scores / sample.backend.xp.sqrt(sample.backend.row_squares(scores.T))

@@ -18,6 +18,7 @@ from fspd_xp._methods.first_stage import FirstStage
 from fspd_xp._result import Result
 from fspd_xp._result.report import report_unrepaired
 from fspd_xp._sample.complete import deviations, held_out
+from fspd_xp._sample.principal import components_of
 from fspd_xp._sample.sample import Sample
 from fspd_xp._sample.splits import Splits
 
@@ -160,6 +161,6 @@ def _result(
 
 def _spectrum_of(sample: Sample) -> tuple[np.ndarray, Array]:
     """Find the first min(n, p) eigenvalues of the covariance, on the host, and their vectors."""
-    components = sample.components()
+    components = components_of(sample)
     values = sample.backend.to_host(components.values)
     return values, components.axes(values.size, noise=1e-12)

@@ -11,6 +11,7 @@ from __future__ import annotations
 from fspd_xp._backend import Array, eye, zeros
 from fspd_xp._linalg import admm
 from fspd_xp._methods.threshold.rules import soft_threshold
+from fspd_xp._sample.principal import components_of
 from fspd_xp._sample.sample import Sample
 
 
@@ -20,7 +21,7 @@ class Path:
     def __init__(self, sample: Sample, concord: bool) -> None:
         self.backend = sample.backend
         self.concord = concord
-        components = sample.components()
+        components = components_of(sample)
         self.values = components.values[:, None]
         self.axes = components.axes(self.values.shape[0], noise=1e-12)
         xp = self.backend.xp

@@ -22,6 +22,7 @@ from fspd_xp._sample.columns import Columns
 from fspd_xp._sample.complete import CompleteSample as CompleteSample
 from fspd_xp._sample.missing.fill import without_missing
 from fspd_xp._sample.places import Places
+from fspd_xp._sample.principal import components_bytes, principal_scores
 from fspd_xp._sample.problem import Problem
 
 
@@ -142,7 +143,7 @@ class Blend(Method):
         backend = problem.sample.backend
         xp = backend.xp
         problem.note_thin_pairs(will_be_filled=True)
-        size = problem.sample.components_bytes()
+        size = components_bytes(problem.sample)
         backend.memory.require(size, "A Blend", "Use Threshold() or Band() instead.")
         sample = problem.sample.in_float64()
         spread = xp.sqrt(sample.variances())[:, None]
@@ -156,7 +157,7 @@ class Blend(Method):
             weights = method._parts
             is_learned = parts.is_learned(weights)
             fills = fills_missing(sample, problem)
-            scores = (without_missing(sample) if fills else sample).principal_scores()
+            scores = principal_scores(without_missing(sample) if fills else sample)
             places = problem.places
             if fills:
                 # The filling learns an order of its own, so that a kept one gives the same matrix.

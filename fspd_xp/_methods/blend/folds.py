@@ -11,6 +11,7 @@ import numpy as np
 from fspd_xp import _limits
 from fspd_xp._backend import Array, as_float64
 from fspd_xp._sample.missing.fill import without_missing
+from fspd_xp._sample.principal import principal_scores
 from fspd_xp._sample.problem import Problem
 from fspd_xp._sample.sample import Sample
 from fspd_xp._sample.splits import Splits
@@ -98,14 +99,14 @@ class Fold:
             seen = xp.where(is_known, as_float64(seen), 0.0)
             test = test * seen
         weights_on_host = np.ones(test.shape[1]) if weights is None else backend.to_host(weights)
-        return cls(train, without_missing(train).principal_scores(), test, seen, weights_on_host)
+        return cls(train, principal_scores(without_missing(train)), test, seen, weights_on_host)
 
     @classmethod
     def of_sums(cls, sample: Sample, splits: Splits, fold: int) -> Fold:
         """Make a fold from sums. A root of the test rows' second moments stands in for them."""
         backend = sample.backend
         xp = backend.xp
-        train, moments, effective = sample.test_moments(splits, fold)
+        train, moments, _, effective = sample.test_moments(splits, fold)
         spread = spread_of(train)
         test_spread = xp.sqrt(xp.maximum(xp.linalg.diagonal(moments), 0.0))[:, None]
         divisor = xp.maximum(spread, test_spread / _WIDEST)
@@ -116,7 +117,7 @@ class Fold:
         weights = np.full(sample.p, effective / sample.p)
         return cls(
             train,
-            train.principal_scores(),
+            principal_scores(train),
             root,
             None,
             weights,

@@ -20,6 +20,7 @@ from fspd_xp._methods.blend.likelihood import Precision, flat
 from fspd_xp._methods.blend.parts import IDENTITY, Weights
 from fspd_xp._sample.moments import is_incomplete
 from fspd_xp._sample.places import Places
+from fspd_xp._sample.principal import principal_scores
 from fspd_xp._sample.rows import Rows
 from fspd_xp._sample.sample import Sample
 
@@ -63,7 +64,7 @@ class _Filler:
     def scores(self) -> Array:
         """Give the principal scores of the sample, once it is filled and standardised again."""
         filled = self._sample.completed(self.filled)
-        return filled.scaled(1 / spread_of(filled)).principal_scores()
+        return principal_scores(filled.scaled(1 / spread_of(filled)))
 
     def filled(self, rows: Rows, with_noise: bool = False) -> Rows:
         """The rows without missing values. Conjugate gradients solve for all of them at once."""

@@ -15,7 +15,7 @@ from fspd_xp._backend import Array, DType, as_float64
 from fspd_xp._parallel.runner import Runner
 from fspd_xp._sample.moments import Moments
 from fspd_xp._sample.rows import Powers, PowerSums, Rows, Step, ratio
-from fspd_xp._sample.sample import HeldOut, Sample, TestMoments, TestSquares, thinning
+from fspd_xp._sample.sample import HeldOut, Sample, TestMoments, thinning
 from fspd_xp._sample.splits import Splits
 from fspd_xp._sample.tall.store import Part, Source, Store
 from fspd_xp._sample.tiles import Tile, add_up
@@ -235,16 +235,4 @@ class StreamedSample(Moments):
         moments = (
             mean(1, 1) - mean(1, 0) * means - means[:, None] * (mean(0, 1) - mean(0, 0) * means)
         )
-        return TestMoments(train, moments, test.effective)
-
-    def test_squares(self, splits: Splits) -> Iterator[TestSquares]:
-        """Spread each fold's test rows along the training axes, from the sums that are kept."""
-        xp = self.backend.xp
-        for train, test in self.sides():
-            own = test.means()
-            shift = own - train.means()
-            # Take out the test rows' own mean, and put in its distance from the training mean.
-            scatter = test.scatter() + test.mass * (shift[:, None] * shift - own[:, None] * own)
-            axes = train.principal_axes()
-            along_axes = xp.sum(axes * (scatter @ axes), axis=0)
-            yield TestSquares(train, along_axes, xp.linalg.trace(scatter), test.mass)
+        return TestMoments(train, moments, test.mass, test.effective)
