@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -221,6 +221,11 @@ def as_data_sets(x: Any, backend_name: str | None) -> DataSets:
         items, outline = _listed(x)
         n_rows = np.array([item.shape[0] for item in items])
         first = items[0]
+    elif isinstance(x, Iterable) and not isinstance(x, list | tuple) and not hasattr(x, "shape"):
+        raise TypeError(
+            f"x must be an array of shape (k, n, p) or a list, not {type(x).__name__}. "
+            "Make a list, as in [rows for _, rows in frame.groupby(key)] or list(mapping.values())."
+        )
     else:
         x = stacked(x, "x")
         shape = _shape_of(x)

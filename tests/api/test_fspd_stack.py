@@ -14,7 +14,7 @@ import fspd_xp
 from fspd_xp import Threshold, _limits, fspd, fspd_stack
 from fspd_xp._api.fspd_stack import each
 from fspd_xp._methods import pooled
-from tests.support import assert_close, autocorrelated, caught, data_file, noise
+from tests.support import assert_close, autocorrelated, caught, data_file, host, noise
 
 pytestmark = pytest.mark.filterwarnings("ignore::fspd_xp.FSPDWarning")
 
@@ -221,6 +221,24 @@ def test_pooled_takes_a_floor_and_keeps_variances():
         kept = fspd_stack(x, "pooled", **options).matrix
         assert_close(np.diagonal(kept, 0, 1, 2), x.var(axis=1, ddof=1))
     assert np.linalg.eigvalsh(fspd_stack(x, "pooled", eps=0.5).matrix).min() >= 0.5
+
+
+def test_a_noisy_channel_does_not_swamp_its_trial(on):
+    x = np.random.default_rng(0).normal(size=(300, 40, 8))
+    x[7, :, 0] *= 30
+    x[7, :, 1] = 0
+    result = fspd_stack(on(x), "pooled")
+    variances = np.diagonal(host(result.matrix), 0, 1, 2)
+    assert result.value[0] > 0.9
+    assert_close(np.delete(variances[7], 1), np.delete(x[7].var(axis=0, ddof=1), 1))
+    assert np.all(np.abs(np.log(np.delete(variances, 7, axis=0))) < 0.4)
+    np.linalg.cholesky(host(result.matrix))
+
+
+@pytest.mark.parametrize("make", [iter, lambda x: dict(enumerate(x))], ids=["iterator", "mapping"])
+def test_other_collections_are_told_to_become_a_list(make):
+    with pytest.raises(TypeError, match="Make a list"):
+        fspd_stack(make(data_sets(3, 10, 4)))
 
 
 def held_out_loss(estimates, truths):

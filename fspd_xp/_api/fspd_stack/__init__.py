@@ -51,6 +51,7 @@ def fspd_stack(
         As in `fspd`, or "pooled". That shrinks each covariance toward those of the others, by one
         weight that held-out rows choose. It looks at the whole stack, so it does not suit a
         backtest. It is positive definite without a repair, and gets one only if `eps` is given.
+        It needs complete rows, whatever `missing` is.
     weights : array of shape (n,) or (..., n), or list of arrays, optional
         A weight for each row: the same in every data set, or their own.
     cv : int, str, integer array or scikit-learn splitter, optional

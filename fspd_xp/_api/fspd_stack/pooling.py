@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +16,7 @@ from fspd_xp._inputs.folds import number_of_folds
 from fspd_xp._methods import Named, pooled
 from fspd_xp._repair.nearest.blocks import outer_products
 from fspd_xp._result.stack_report import Findings, naming, warn_of_stack
+from fspd_xp._result.warnings import FAR_SINGLE
 from fspd_xp._sample.splits import contiguous_cv
 from fspd_xp._sample.spread import Spread
 
@@ -74,12 +76,7 @@ def fit_pooled(job: StackJob) -> None:
 
     def estimate(numbers: np.ndarray) -> tuple[np.ndarray, Array, dict[str, Any], Findings | None]:
         z, spread, _ = job.centred(numbers)
-        matrices = pool.estimates(z, weight, sizes[numbers])
-        if job.options.keep_diagonal:
-            own = backend.xp.sum(z * z, axis=1) / (z.shape[1] - 1)
-            matrices = matrices * outer_products(
-                (own / backend.xp.linalg.diagonal(matrices)) ** 0.5
-            )
+        matrices = _with_own_variances(job, pool.estimates(z, weight, sizes[numbers]), z)
         if job.options.eps is None:
             return numbers, *_without_repair(job, matrices, spread), None
         # Its small eigenvalues are no noise, however few rows a data set has.
@@ -93,6 +90,21 @@ def fit_pooled(job: StackJob) -> None:
         findings += [found] if found else []
     if findings:
         warn_of_stack(findings, replace(job.options, caller="pooled"), sets.outline)
+
+
+def _with_own_variances(job: StackJob, matrices: Array, z: Array) -> Array:
+    """Give data sets their sample's variances, if asked to or if pooling has swamped most of them.
+
+    A set's size c is a mean over all directions. So one noisy channel of one trial would multiply
+    the variances of all that trial's other channels.
+    """
+    xp = job.sets.backend.xp
+    _, n, p = z.shape
+    own = xp.sum(z * z, axis=1) / (n - 1)
+    ratios = xp.linalg.diagonal(matrices) / xp.where(own > 0, own, math.nan)
+    is_swamped = 2 * xp.count_nonzero(ratios > FAR_SINGLE, axis=1)[:, None] > p
+    keeps = (is_swamped | job.options.keep_diagonal) & (own > 0)
+    return matrices * outer_products(xp.where(keeps, ratios, 1.0) ** -0.5)
 
 
 def _check_for_pooling(job: StackJob, numbers: np.ndarray, spread: Spread) -> None:
