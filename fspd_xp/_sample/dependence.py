@@ -1,8 +1,8 @@
 """Find out how the rows depend on each other, and make folds that keep dependent rows together.
 
-A test row that the training rows give away makes the tuning shrink far too little. Two measures
-cover the ways in which that happens. Rows in order can be foretold from their neighbours, as in
-a time series or among repeats of one subject. Near copies are alike wherever they stand.
+A test row that the training rows give away makes the tuning shrink far too little. That happens in
+two ways. Rows in order can be foretold from their neighbours, in all columns or in a few slow ones,
+as in a time series or among repeats of a subject. Near copies are alike wherever they are.
 
 All of this runs on the host, on some evenly spread columns.
 """
@@ -25,6 +25,13 @@ _NEIGHBOURS = 6
 #: their common factors are scaled down. Rows that are only sorted by class reach about 0.5 and 0.2.
 _EXPLAINED = 0.6
 _EXPLAINED_WITHOUT_FACTORS = 0.35
+#: A slow series has at least this autocorrelation, and so many standard errors of one. Over two
+#: steps its squared change is this many times that over one: 2 for a random walk, 1 for noise.
+_SLOW_CORRELATION = 0.5
+_SLOW_ERRORS = 3.5
+_SLOW_GROWTH = 1.6
+#: Fewer slow series than this among the columns leak too little to matter.
+_FEWEST_SLOW = 4
 #: So many shuffles of the rows show what the neighbours explain by chance.
 _SHUFFLES = 10
 #: Near copies have at least this cosine, and lie this many robust deviations beyond other pairs.
@@ -108,6 +115,26 @@ def _is_foretold(z: np.ndarray, least: float) -> bool:
     return bool(explained > chance * (12.5 / _distances(len(z)) + 2.6))
 
 
+def _is_slow(z: np.ndarray) -> np.ndarray:
+    """Mark the columns that move slowly, unlike the markers of sorted classes, which have noise."""
+    seen = np.ma.masked_invalid(z)
+    one_step, two_steps = (np.ma.mean((seen[k:] - seen[:-k]) ** 2, axis=0) for k in (1, 2))
+    correlations = 1 - one_step / (2 * seen.var(axis=0))
+    by_chance = _SLOW_ERRORS / np.ma.sqrt((seen[1:] - seen[:-1]).count(axis=0) + 1)
+    is_correlated = (correlations > _SLOW_CORRELATION) & (correlations > by_chance)
+    return np.ma.filled(is_correlated & (two_steps > _SLOW_GROWTH * one_step), False)
+
+
+def _has_slow_series(z: np.ndarray) -> bool:
+    """Say whether several columns move slowly, as weekly values do that are kept among daily ones.
+
+    A regression over all columns misses them, and yet on shuffled folds they seem to obey exact
+    relations. A drift that the columns share is only one direction, and does no such harm.
+    """
+    slow = z[:, _is_slow(z)]
+    return slow.shape[1] >= _FEWEST_SLOW and bool(_is_slow(_without_factors(slow)).mean() >= 0.5)
+
+
 def _copy_groups(z: np.ndarray, least_explained: float) -> np.ndarray | None:
     """Number the rows so that near copies share a number. None if copies explain too little."""
     n = len(z)
@@ -165,7 +192,10 @@ class Dependence(NamedTuple):
 
     @classmethod
     def of(cls, data: Data, for_warning: bool = False) -> Dependence:
-        """Look at the rows. For a warning, a run of them will do, and it takes more copies."""
+        """Look at the rows. For a warning, a run of them will do, and it takes more to show.
+
+        The methods that only warn tune a squared error, which a few leaking columns hardly move.
+        """
         n_rows = _ROWS_IN_ORDER if for_warning else data.n
         seeks_copies = data.n <= _COPIES_MATTER_UP_TO * max(data.p, _COLUMNS)
         z = _standardised(data.excerpt(n_rows if seeks_copies else _ROWS_IN_ORDER, _COLUMNS))
@@ -173,16 +203,15 @@ class Dependence(NamedTuple):
             return cls(False)
         evened = _without_factors(z)
         run = slice(_ROWS_IN_ORDER)
-        if _is_foretold(z[run], _EXPLAINED) or _is_foretold(
-            evened[run], _EXPLAINED_WITHOUT_FACTORS
+        if (
+            _is_foretold(z[run], _EXPLAINED)
+            or _is_foretold(evened[run], _EXPLAINED_WITHOUT_FACTORS)
+            or (not for_warning and _has_slow_series(z[run]))
         ):
             return cls(True)
-        return cls(
-            False,
-            _copy_groups(evened, _MANY_COPIES if for_warning else _SOME_COPIES)
-            if seeks_copies
-            else None,
-        )
+        if not seeks_copies:
+            return cls(False)
+        return cls(False, _copy_groups(evened, _MANY_COPIES if for_warning else _SOME_COPIES))
 
     def kept_together(self, splits: Splits, weights: np.ndarray | None) -> Splits:
         """Remake the folds of all the rows, so that dependent rows share one."""

@@ -58,6 +58,27 @@ def test_chance_and_sorted_classes_are_no_time_order():
     assert not speaks_of_order(fspd_xp.regularize, SERIES, fspd_xp.Band(2))
 
 
+@pytest.mark.parametrize("missing", [0, 0.1])
+@pytest.mark.parametrize(("n_slow", "held_for"), [(15, 20), (50, 5), (75, 5)])
+def test_slow_series_among_fast_ones_do_not_leak(n_slow, held_for, missing):
+    x = noise(120, 150)
+    x[:, :n_slow] = np.repeat(x[::held_for, :n_slow], held_for, axis=0)
+    x[np.random.default_rng(0).random(x.shape) < missing] = np.nan
+    result = fspd_xp.fspd(x, "auto", missing="fill")
+    values = np.linalg.eigvalsh(result.matrix)  # of which the true ones are all 1
+    assert result.settings["cv"] == "contiguous"
+    assert np.mean(np.log(values) + 1 / values) < 1.25
+
+
+def test_neither_sorted_markers_nor_a_shared_drift_are_slow_series():
+    markers = noise(120, 150)
+    markers[:, :40] += np.repeat(3 * noise(5, 40, seed=1), 24, axis=0)
+    drifting = noise(120, 150)
+    drifting[:, :20] = 0.05 * drifting[:, :20] + autocorrelated(noise(120, 1, seed=2), 0.9)
+    for x in (markers, drifting):
+        assert fspd_xp.fspd(x, "auto").settings.get("cv", 5) == 5
+
+
 def dependent(kind, n=120, p=40):
     """Rows whose columns are independent, with unit variance."""
     z = noise(n + 200, p, seed=3)
