@@ -1,7 +1,7 @@
 """Find out how the rows depend on each other, and make folds that keep dependent rows together.
 
 A test row that the training rows give away makes the tuning shrink far too little. That happens in
-two ways. Rows in order can be foretold from their neighbours, in all columns or in a few slow ones,
+two ways. Rows in order can be foretold from their neighbours, in all columns or in a few of them,
 as in a time series or among repeats of a subject. Near copies are alike wherever they are.
 
 All of this runs on the host, on some evenly spread columns.
@@ -25,13 +25,13 @@ _NEIGHBOURS = 6
 #: their common factors are scaled down. Rows that are only sorted by class reach about 0.5 and 0.2.
 _EXPLAINED = 0.6
 _EXPLAINED_WITHOUT_FACTORS = 0.35
-#: A slow series has at least this autocorrelation, and so many standard errors of one. Over two
-#: steps its squared change is this many times that over one: 2 for a random walk, 1 for noise.
-_SLOW_CORRELATION = 0.5
-_SLOW_ERRORS = 3.5
+#: A single column is a series from this autocorrelation, and so many standard errors of one.
+_SERIES_CORRELATION = 0.5
+_SERIES_ERRORS = 3.5
+#: A slow one's squared change grows so much from one step to two: 2 for a random walk, 1 for noise.
 _SLOW_GROWTH = 1.6
-#: Fewer slow series than this among the columns leak too little to matter.
-_FEWEST_SLOW = 4
+#: Fewer series than this among the columns leak too little to matter.
+_FEWEST_SERIES = 4
 #: So many shuffles of the rows show what the neighbours explain by chance.
 _SHUFFLES = 10
 #: Near copies have at least this cosine, and lie this many robust deviations beyond other pairs.
@@ -115,24 +115,32 @@ def _is_foretold(z: np.ndarray, least: float) -> bool:
     return bool(explained > chance * (12.5 / _distances(len(z)) + 2.6))
 
 
-def _is_slow(z: np.ndarray) -> np.ndarray:
-    """Mark the columns that move slowly, unlike the markers of sorted classes, which have noise."""
+def _is_series(z: np.ndarray) -> np.ndarray:
+    """Mark the columns that, each by itself, move slowly or oscillate.
+
+    The markers of sorted classes are autocorrelated too, but do neither: they move by noise.
+    """
     seen = np.ma.masked_invalid(z)
-    one_step, two_steps = (np.ma.mean((seen[k:] - seen[:-k]) ** 2, axis=0) for k in (1, 2))
-    correlations = 1 - one_step / (2 * seen.var(axis=0))
-    by_chance = _SLOW_ERRORS / np.ma.sqrt((seen[1:] - seen[:-1]).count(axis=0) + 1)
-    is_correlated = (correlations > _SLOW_CORRELATION) & (correlations > by_chance)
-    return np.ma.filled(is_correlated & (two_steps > _SLOW_GROWTH * one_step), False)
+    changes = [seen[k:] - seen[:-k] for k in range(1, max(_distances(len(z)), 2) + 1)]
+    # Both are (distances, columns). A squared change over twice the variance is 1 − correlation.
+    variogram = np.ma.stack([(each**2).mean(axis=0) for each in changes]) / seen.var(axis=0) / 2
+    n_pairs = np.array([each.count(axis=0) for each in changes])
+    least = np.maximum(_SERIES_CORRELATION, _SERIES_ERRORS / np.sqrt(n_pairs + 1))
+    is_slow = (1 - variogram[0] > least[0]) & (variogram[1] > _SLOW_GROWTH * variogram[0])
+    oscillates = np.ma.any(1 - variogram < -least, axis=0)
+    return np.ma.filled(is_slow, False) | np.ma.filled(oscillates, False)
 
 
-def _has_slow_series(z: np.ndarray) -> bool:
-    """Say whether several columns move slowly, as weekly values do that are kept among daily ones.
+def _has_some_series(z: np.ndarray) -> bool:
+    """Say whether several columns are series, as weekly values are that are kept among daily ones.
 
     A regression over all columns misses them, and yet on shuffled folds they seem to obey exact
     relations. A drift that the columns share is only one direction, and does no such harm.
     """
-    slow = z[:, _is_slow(z)]
-    return slow.shape[1] >= _FEWEST_SLOW and bool(_is_slow(_without_factors(slow)).mean() >= 0.5)
+    series = z[:, _is_series(z)]
+    if series.shape[1] < _FEWEST_SERIES:
+        return False
+    return bool(_is_series(_without_factors(series)).mean() >= 0.5)
 
 
 def _copy_groups(z: np.ndarray, least_explained: float) -> np.ndarray | None:
@@ -183,6 +191,13 @@ def _copy_groups(z: np.ndarray, least_explained: float) -> np.ndarray | None:
     return groups if np.mean(np.bincount(groups)[groups] > 1) >= least_explained else None
 
 
+def _stand_apart(groups: np.ndarray) -> bool:
+    """Say whether most copies lie far from each other, so that contiguous folds would part them."""
+    order = np.argsort(groups, kind="stable")
+    steps = np.diff(order)[np.diff(groups[order]) == 0]
+    return bool(np.median(steps) > _NEIGHBOURS)
+
+
 class Dependence(NamedTuple):
     """How the rows depend on each other, in order or as near copies, judged from a run of them."""
 
@@ -203,15 +218,15 @@ class Dependence(NamedTuple):
             return cls(False)
         evened = _without_factors(z)
         run = slice(_ROWS_IN_ORDER)
-        if (
-            _is_foretold(z[run], _EXPLAINED)
-            or _is_foretold(evened[run], _EXPLAINED_WITHOUT_FACTORS)
-            or (not for_warning and _has_slow_series(z[run]))
+        if _is_foretold(z[run], _EXPLAINED) or _is_foretold(
+            evened[run], _EXPLAINED_WITHOUT_FACTORS
         ):
             return cls(True)
-        if not seeks_copies:
-            return cls(False)
-        return cls(False, _copy_groups(evened, _MANY_COPIES if for_warning else _SOME_COPIES))
+        least = _MANY_COPIES if for_warning else _SOME_COPIES
+        groups = _copy_groups(evened, least) if seeks_copies else None
+        if for_warning or (groups is not None and _stand_apart(groups)):
+            return cls(False, groups)
+        return cls(True) if _has_some_series(z[run]) else cls(False, groups)
 
     def kept_together(self, splits: Splits, weights: np.ndarray | None) -> Splits:
         """Remake the folds of all the rows, so that dependent rows share one."""

@@ -70,6 +70,13 @@ def test_slow_series_among_fast_ones_do_not_leak(n_slow, held_for, missing):
     assert np.mean(np.log(values) + 1 / values) < 1.25
 
 
+def test_band_passed_columns_among_others_do_not_leak():
+    x = noise(120, 150)
+    x[:, :50] = dependent("band-passed", p=50)
+    values = np.linalg.eigvalsh(fspd_xp.fspd(x, "auto").matrix)
+    assert np.mean(np.log(values) + 1 / values) < 1.25
+
+
 def test_neither_sorted_markers_nor_a_shared_drift_are_slow_series():
     markers = noise(120, 150)
     markers[:, :40] += np.repeat(3 * noise(5, 40, seed=1), 24, axis=0)
