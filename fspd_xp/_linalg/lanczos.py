@@ -42,9 +42,11 @@ class RitzValues(NamedTuple):
 
         The bound is that of Kuczyński and Woźniakowski (1992).
         """
+        # The error, as a share of the spectrum's width, that is exceeded with the chance _RISK.
         share = (math.log(1.648 * math.sqrt(self.size) / _RISK) / (2 * self.steps - 1)) ** 2
         if share > 0.25:
             return -math.inf
+        # The Ritz values fall short of the true width by up to that share at each end.
         return self.smallest - share / (1 - 2 * share) * (self.largest - self.smallest)
 
 

@@ -159,8 +159,10 @@ class Spectrum:
         is_graded = 0 < least < 1e-4 * matrix.rows.diagonal.max()
         if not is_graded or 100 * matrix.factor_cost() > _limits.QUICK_OPERATIONS:
             return found
+        # How far the eigenvalue that was found may lie from the true one.
         noise = found.error + 1e-14 * matrix.norm
         low = found.value - noise
+        # The smallest eigenvalue is at most the smallest variance.
         high = min(least, found.value + noise)
         while high - low > max(1e-8 * abs(high), 1e-15 * least):
             middle = (low + high) / 2

@@ -69,6 +69,7 @@ class _AsBand:
         self._position = position
         self._count, self._side = cyclic_reduction.blocks_for(matrix.size, reach)
         self.operations = matrix.size * (max(reach, 16) + 1.0) ** 2
+        # Elements in the blocks of the reduction, and in the dense matrix at which it stops.
         band = self._count * self._side**2 * cyclic_reduction.COPIES
         rest = 6 * min(matrix.size, max(_limits.REDUCE_BAND_TO, 2 * self._side)) ** 2
         self.bytes = float(band + rest) * itemsize(matrix.backend.xp, matrix.dtype)

@@ -39,6 +39,7 @@ class Ordering:
         size = off.shape[0]
         order = None
         reach = reach_of(off)
+        # A band that is nearly full cannot be made much narrower.
         if reach.max() * size > 2 * off.nnz:
             candidate = reverse_cuthill_mckee(off, symmetric_mode=True)
             reordered = reach_of(off, np.argsort(candidate))
@@ -46,6 +47,7 @@ class Ordering:
                 order = candidate
                 reach = reordered
         width = int(reach.max())
+        # LAPACK works on the whole band, and SuperLU only within each row's own reach.
         band_work = size * (width + 1.0) ** 2
         ragged_work = _SUPERLU_SLOWDOWN * float(np.sum((reach + 1.0) ** 2))
         if band_work <= ragged_work:

@@ -98,7 +98,9 @@ def _explained_by_neighbours(z: np.ndarray) -> float:
     n = len(z)
     most = _distances(n)
     lags = np.arange(1, most + 1)
+    # The autocovariances at each lag, summed over the columns.
     lagged = np.array([np.vdot(z[k:], z[: n - k]) for k in range(2 * most + 1)])
+    # The normal equations: half the covariances of the neighbours' sums at two distances.
     normal = lagged[np.abs(lags[:, None] - lags)] + lagged[lags[:, None] + lags]
     slopes = np.linalg.lstsq(normal, lagged[lags])[0]
     return float(2 * slopes @ lagged[lags] / lagged[0] / share_seen)

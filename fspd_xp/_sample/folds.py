@@ -108,8 +108,10 @@ class Partition:
             root = (
                 None if sample.root is None else xp.concat([sample.root[rows] for rows in others])
             )
+            # All rows add up to 0, so the training mean is minus the fold's sum over their mass.
             shift = self.sums[fold, :, None] / float(self.sizes[fold, 0])
             z += shift if root is None else shift * root
+            # This leaves √w · y².
             z *= sample.unweighted(z, root)
             squares = backend.assign(squares, (slice(None), fold, slice(z.shape[1])), z)
         return squares

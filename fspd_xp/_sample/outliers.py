@@ -84,6 +84,7 @@ class FarValues(NamedTuple):
             strict=True,
         ):
             rows = np.flatnonzero((np.abs(values - self.medians[k]) > reach[k]) & (weights > 0))
+            # The two farthest values so far compete with the new ones, which start at index 2.
             far = np.r_[self.worst[k], self.runner_up[k], values[rows]]
             distances = np.abs(far - self.medians[k])
             tally.number[k] += rows.size

@@ -119,12 +119,15 @@ class _Nearby(NamedTuple):
         cols = np.zeros(1, int)
         for level in range(((self.p - 1) // side).bit_length() - 1, -1, -1):
             starts = np.arange(0, self.p, side << level)
+            # The corners of each block's bounding box, at this level of the tree.
             low, high = (f.reduceat(self.coordinates, starts) for f in (np.minimum, np.maximum))
+            # Each pair of blocks that was near has four pairs of halves.
             rows = 2 * rows[:, None] + [0, 0, 1, 1]
             cols = 2 * cols[:, None] + [0, 1, 0, 1]
             real = (rows <= cols) & (cols < starts.size)
             rows = rows[real]
             cols = cols[real]
+            # The distance between two boxes along each axis, which is 0 where they overlap.
             gaps = np.maximum(np.maximum(low[rows] - high[cols], low[cols] - high[rows]), 0)
             near = np.linalg.norm(gaps, axis=1) <= self.reach
             rows = rows[near]

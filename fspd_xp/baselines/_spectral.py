@@ -135,12 +135,14 @@ def _held_out_loss(sample: Sample, splits: Splits) -> np.ndarray:
     loss = np.zeros(_KAPPAS.size)
     for train, test in held_out(sample, splits):
         values, axes = _spectrum_of(train)
+        # The test rows' variances along the training axes, and in all other directions.
         along = backend.to_host(xp.mean((axes.T @ test) ** 2, axis=1))
         rest = float(xp.sum(test * test)) / test.shape[1] - along.sum() if values.size < p else 0.0
         for i, kappa in enumerate(_KAPPAS):
             tau = _best_tau(values, p, kappa)
             clipped = np.clip(values, tau, kappa * tau)
             loss[i] += np.sum(np.log(clipped) + along / clipped)
+            # The other directions all have the smallest eigenvalue, τ.
             loss[i] += (p - values.size) * np.log(tau) + rest / tau
     return loss
 

@@ -48,6 +48,8 @@ class Path:
 
         def penalise(point: Array, step: float) -> Array:
             own = xp.linalg.diagonal(point)
+            # The new diagonal is the positive root of d² − own · d − step · log_weight. This is
+            # the larger root's size, from which the other follows without cancellation.
             far = (xp.abs(own) + xp.sqrt(own * own + 4 * step * log_weight)) / 2
             edges = soft_threshold(xp, point + point.T, zeros(backend, ()) + step * penalty) / 2
             return backend.set_diagonal(edges, xp.where(own > 0, far, step * log_weight / far))
@@ -56,10 +58,12 @@ class Path:
             curvature = step * values
             if not self.concord:
                 own = xp.linalg.diagonal(x)
+                # The diagonal of XᵀSX, which is each regression's residual variance times ωⱼⱼ².
                 spread = xp.sum(values * (axes.T @ x) ** 2, axis=0)
                 pushed = xp.linalg.diagonal(point) + step * spread / (2 * own * own)
                 point = backend.set_diagonal(point, pushed)
                 curvature = curvature / own
+            # Solve (I + step · S) X = point, column by column, in S's eigenvectors.
             return point - axes @ ((axes.T @ point) * (curvature / (1 + curvature)))
 
         def balance(x: Array, subgradient: Array) -> float:

@@ -159,6 +159,7 @@ def sift(
     height, width = rows.stop - rows.start, cols.stop - cols.start
     blocks = -(-height // _SIEVE_SIDE) * -(-width // _SIEVE_SIDE)
 
+    # Room for the pairs that are expected, and a margin. If more come, the kernel only counts them.
     room = int(1.5 * share * height * width) + 16 * (height + width)
     while True:
         listed = cupy.empty((2, room), np.int32)

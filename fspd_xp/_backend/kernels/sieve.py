@@ -208,6 +208,7 @@ def _bin_pairs(
     for pair in range(len(listed)):
         i = uint64(listed[pair, 0])
         j = uint64(listed[pair, 1])
+        # `grams` gets each fold's product of the two variables, and `total` their sum.
         total = 0.0
         for fold in range(n_folds):
             grams[fold] = dot(stack, i, j, fold)
@@ -218,6 +219,7 @@ def _bin_pairs(
             if passes[pair, fold]:
                 mass = sizes[fold, 0]
                 divisor = sizes[fold, 1]
+                # s and t are the training and the test covariance, each about its own mean.
                 means = sums[fold, i] * sums[fold, j]
                 s = (total - grams[fold] - means / mass) / divisor
                 t = (grams[fold] - means / sizes[fold, 2]) / sizes[fold, 3]

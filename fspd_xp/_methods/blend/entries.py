@@ -86,11 +86,13 @@ def blended(
     def variances_of(kind: Kind) -> Array:
         return (scores * scores) @ backend.asarray(_by_component(weights, rank, kind))
 
+    # The variances of the diagonal parts, and of those with the tapers.
     own = variances_of(Kind.DIAGONAL) + weights.get(IDENTITY, 0.0)
     of_band = own + variances_of(Kind.TAPER)
     if keep_diagonal:
         total = of_band + variances_of(Kind.COMPONENTS)
         spread = spread / xp.sqrt(xp.where(total > 0, total, 1.0))[:, None]
+    # The factors that take standardised variances to the data's units.
     units = spread[:, 0] ** 2
     scores = scores * spread
     band = BlendedBand(
@@ -104,6 +106,7 @@ def blended(
     )
     if not parts.has_components(weights):
         return band, None
+    # The weight of each component that becomes a column of the loadings.
     of_loadings = _by_component(weights, rank, Kind.COMPONENTS)
     used = np.flatnonzero(of_loadings)
     loadings = xp.take(scores, backend.asarray(used), axis=1)

@@ -310,9 +310,12 @@ class Dual:
         xp = self.backend.xp
         target = self.problem.target
         g = self.problem.inverse_weights
+        # ⟨Z, A⟩ and Σ gZ² off the diagonal. The diagonal's terms are added below.
         inner = target.total(lambda z, a, g: costed(xp, z, g) * a, values, target.values, g.values)
         squares = target.total(lambda z, g: costed(xp, g, g) * z * z, values, g.values)
         if self.problem.has_costless:
+            # Z must be 0 at the costless entries. By Gershgorin's theorem it stays semidefinite
+            # if what is taken out of each row is added to its diagonal.
             lost = target.with_values(values - costed(xp, values, g.values), diagonal)
             diagonal = diagonal + lost.off_diagonal.radius
             if xp.any(xp.isinf(g.diagonal) & (diagonal > 0)):

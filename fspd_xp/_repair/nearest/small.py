@@ -58,6 +58,7 @@ def alternate(
     metric = _metric(backend, blocks)
     weights = _weights(backend, blocks.inverse_weights, metric)
     is_free = blocks.inverse_weights > 0
+    # The target, in the variable Y.
     start = (blocks.target - blocks.floor) / metric
 
     def toward_target(point: Array, step: float) -> Array:
@@ -74,6 +75,7 @@ def alternate(
 
     splitting = admm.Splitting(toward_target, onto_cone, best_step)
     run = admm.minimise(backend, splitting, start, 1.0, tol, max_iter)
+    # The multiplier is the negative part of the last point that was projected.
     values, vectors = backend.eigh(2 * run.x - run.state)
     factors = vectors * xp.sqrt(xp.maximum(-values, 0.0))[:, None, :]
     bounds = _lower_bounds(backend, blocks, backend.cross(factors, factors) / metric)

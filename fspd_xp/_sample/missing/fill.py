@@ -161,6 +161,7 @@ def filled(sample: Moments) -> Sample:
     """Complete a centred sample, with the same variances and about the same correlations."""
     backend = sample.backend
     xp = backend.xp
+    # The sums of squares with which complete columns would have the same variances.
     wanted = as_float64(sample.variances()) * (sample.mass - sample.mass / sample.effective)
     squares = as_float64(sample.own_sum(2))
     mass = sample.own_sum(0)
@@ -178,6 +179,7 @@ def filled(sample: Moments) -> Sample:
         values = rows.values
         if short.size:
             own = rows.variables(backend, backend.asarray(short))
+            # The regression's predictions, and its residuals where there are values.
             fit = fits.slopes @ (scoring @ as_float64(values))
             rest = (as_float64(own.values) - fit + fits.offset[:, None]) * as_float64(
                 own.power(backend, 0)

@@ -49,6 +49,7 @@ def spread_of(data: Data, runner: Runner) -> Spread:
             mass = total.mass + part.mass
             has_both = (total.mass > 0) & (part.mass > 0)
             step = part.mean - total.mean
+            # How far apart the two means lie, and what that adds to the sum of squares.
             jump = xp.where(has_both, xp.abs(step), 0.0)
             share = ratio(backend, part.mass, mass)
             between = jump * jump * total.mass * share
