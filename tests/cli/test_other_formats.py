@@ -15,6 +15,7 @@ import scipy.sparse
 
 import fspd_xp
 from fspd_xp import simulate
+from fspd_xp.cli._files import FileError
 from tests.support import assert_close
 
 X = simulate.sample("m1", 20, 6)
@@ -159,3 +160,19 @@ def test_whole_numbers_as_strings_are_ids_only_if_they_stand_alone(cli):
     )
     assert cli("fit ids.parquet --json").report["labels"] == [*"bc"]
     assert cli("fit all.parquet --json").report["labels"] == [*"abc"]
+
+
+@pytest.mark.parametrize(
+    ("values", "cause"),
+    [
+        (X + 1j, "complex"),
+        (X.astype(str), "text"),
+        (X[:, 0], "1-D"),
+        (np.zeros(9, "f8,f8"), "dtype"),
+    ],
+)
+def test_a_sound_array_that_is_no_table_is_not_called_damaged(read, values, cause):
+    np.save(stream := io.BytesIO(), values)
+    with pytest.raises(FileError, match=cause) as refusal:
+        read(stream.getvalue())
+    assert "damaged" not in str(refusal.value).rpartition("x.csv")[2]

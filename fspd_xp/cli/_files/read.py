@@ -69,7 +69,10 @@ def _checked_array(table: Table, layout: Layout) -> Table:
     if 0 in table.values.shape:
         raise FileError("It is empty.")
     column = layout.beside and table.values.ndim == 1
-    values = as_table(table.values[:, None] if column else table.values, "It").values
+    try:
+        values = as_table(table.values[:, None] if column else table.values, "It").values
+    except (TypeError, ValueError) as error:  # the file is sound, but holds no table of numbers
+        raise FileError(str(error)) from error
     for labels, size in zip((table.row_labels, table.labels), values.shape, strict=True):
         if labels is not None and len(labels) != size:
             raise FileError(
