@@ -112,7 +112,9 @@ def _write(args: argparse.Namespace, backend: Any) -> None:
     )
     jobs = {name: scaled(size) for name, (_, size) in JOBS.items() if name in (args.names or JOBS)}
     if args.counts:
-        report.add("\n" + markdown(["Job", "Size", "Operations", "Waits", "Kernels"], []))
+        report.add(
+            "\n" + markdown(["Job", "Size", "Operations", "Synchronisations", "Kernels"], [])
+        )
         for name, size in jobs.items():
             report.add_row(name, size, functools.partial(_counts, name, size))
         return
