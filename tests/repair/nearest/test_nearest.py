@@ -124,7 +124,8 @@ def test_the_promises_hold_however_early_it_stops(on, gap, max_iter, dtype):
         result = fspd_xp.nearest(on(a), max_iter=max_iter)
     assert not result.converged and np.asarray(result).dtype == dtype
     closed = fspd_xp.repair(a).matrix
-    assert np.linalg.norm(np.asarray(result) - a) <= np.linalg.norm(closed - a)
+    # After one step the answer is the closed form itself, as its own backend rounds it.
+    assert np.linalg.norm(np.asarray(result) - a) <= np.linalg.norm(closed - a) * (1 + 1e-12)
     assert_promises(result, a)
 
 
