@@ -160,12 +160,13 @@ def warn_of_far_variances(stage: FirstStage, ratios: np.ndarray, was_repaired: b
     """Make the last check of a result, whatever made it, on its variances over the sample's."""
     if not (far := far_variances(ratios)).size:
         return
-    ways = ["standardize=True"] if stage.scale is None else []
-    if was_repaired:
-        ways.append("keep_diagonal=True, with the default mu")
-    advice = " or ".join(ways) or "fspd with keep_diagonal=True"
-    if not isinstance(stage.method, Method):  # a baseline, which has neither option
-        advice = "data in standard units"
+    ways = []
+    if isinstance(stage.method, Method):  # a baseline has neither option
+        if stage.scale is None:
+            ways.append("standardize=True")
+        if was_repaired:
+            ways.append("keep_diagonal=True, with the default mu")
+    advice = " or ".join(ways) or "fspd with standardize=True and keep_diagonal=True"
     names = name_columns(far, stage.columns.fitted_labels)
     warn(
         f"The result's variances are far from the sample's in {names}: "

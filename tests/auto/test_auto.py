@@ -271,6 +271,15 @@ def test_any_other_result_names_them(call):
     assert "far from the sample's in column" in text
 
 
+@pytest.mark.parametrize("units", [1.0, np.logspace(0, 3, 40)], ids=["alike", "unlike"])
+def test_the_advice_for_a_baselines_variances_works_in_any_units(units):
+    x = simulate.sample("m1", 30, 40) * units
+    (text,) = caught(lambda x: fspd_xp.baselines.condreg(x, kappa=10), x)[1]
+    assert "Try fspd with standardize=True and keep_diagonal=True" in text
+    advised = caught(lambda x: fspd_xp.fspd(x, standardize=True, keep_diagonal=True), x)[0]
+    np.testing.assert_allclose(np.diag(advised.matrix), x.var(axis=0, ddof=1))
+
+
 def test_its_settings_replay_in_silence_also_after_a_pickle():
     for seed in range(4):
         x = noise(30, 200, seed)
