@@ -25,6 +25,8 @@ _NORMAL_MAD = 0.6744897501960817
 #: standard errors, so that errors in fewer than a tenth of the rows hardly ever reach it.
 _WIDE_QUANTILE = 0.9
 _STANDARD_ERRORS = 1.5
+#: Where a second cluster is expected, only a twentieth of the values, or one, may be errors.
+_QUANTILE_AMONG_CLUSTERS = 0.95
 #: It takes the place of the median absolute deviation where it is this many times as large.
 _WIDER_BY = 1.5
 
@@ -68,13 +70,23 @@ class RobustSpread(NamedTuple):
     is_exempt: Array
     #: Whether it is not exempt, and few of its values are equal.
     is_continuous: Array
+    #: Whether it is not exempt, and keeps a second cluster, far from the bulk, as dosages do.
+    is_clustered: Array
 
     @classmethod
-    def of(cls, backend: Backend, block: Array, weights: Array | None = None) -> RobustSpread:
+    def of(
+        cls,
+        backend: Backend,
+        block: Array,
+        weights: Array | None = None,
+        *,
+        expects_clusters: bool = False,
+    ) -> RobustSpread:
         """Measure a float64 block of (rows, columns), with NaN for its missing values.
 
         The median absolute deviation collapses if about half of a column is nearly one value, or
         if it has a second cluster. A high quantile of the deviations that are not zero does not.
+        With `expects_clusters` that quantile is higher, so that fewer values make a cluster.
         """
         xp = backend.xp
 
@@ -91,8 +103,13 @@ class RobustSpread(NamedTuple):
 
         apart = mass_of(distances > 0)
         per_row = mass_of(distances > 0, 2) / xp.maximum(apart**2, 1e-300)  # 1 / effective rows
-        error = xp.sqrt(_WIDE_QUANTILE * (1 - _WIDE_QUANTILE) * per_row)
-        level = xp.maximum(_WIDE_QUANTILE - _STANDARD_ERRORS * error, 0.5)
+        if expects_clusters:
+            # A row and a half from the top lies in the middle of the second farthest value.
+            level = xp.minimum(1 - 1.5 * per_row, _QUANTILE_AMONG_CLUSTERS)
+        else:
+            error = xp.sqrt(_WIDE_QUANTILE * (1 - _WIDE_QUANTILE) * per_row)
+            level = _WIDE_QUANTILE - _STANDARD_ERRORS * error
+        level = xp.maximum(level, 0.5)
         # Tukey's approximation of that quantile of |z|, for a standard normal z.
         of_normal = 4.91 * (((1 + level) / 2) ** 0.14 - ((1 - level) / 2) ** 0.14)
         wide = ranked.at(mass - (1 - level) * apart) / of_normal
@@ -103,7 +120,8 @@ class RobustSpread(NamedTuple):
         n_ties = xp.count_nonzero(distances == 0, axis=0) - 1
         has_few_ties = 4 * n_ties < xp.count_nonzero(~xp.isnan(block), axis=0)
         deviations = xp.where(deviations > 0, deviations, xp.inf)
-        return cls(medians, deviations, is_exempt, ~is_exempt & has_few_ties)
+        is_clustered = ~is_exempt & (wide > ERASED_FROM * narrow)
+        return cls(medians, deviations, is_exempt, ~is_exempt & has_few_ties, is_clustered)
 
     def among(self, columns: slice) -> RobustSpread:
         """Take some of the columns."""
@@ -137,7 +155,7 @@ class Cleaning:
         """Clean the outliers of a (rows, columns) block, into a new float64 array."""
         xp = self.backend.xp
         spread = self.spread.among(columns)
-        medians, deviations, is_exempt, is_continuous = spread
+        medians, deviations, is_exempt, is_continuous, _ = spread
         centred = as_float64(block) - medians
         u = spread.scores(xp, as_float64(block))
         finite = xp.where(is_exempt, 1.0, deviations)

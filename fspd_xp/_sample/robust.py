@@ -16,6 +16,9 @@ _FEWEST_ROWS = 2000
 _SAMPLED_VALUES = 2_000_000
 #: With fewer continuous columns, a row's length is mostly its signal.
 _FEWEST_FOR_LENGTHS = 20
+#: If this share of the columns has a second cluster, the others are expected to have one too.
+#: Errors in under a tenth of the cells give a cluster to far fewer columns.
+_CLUSTERED_FROM = 1 / 3
 _MOST_COMPONENTS = 8
 _POWER = 0.75
 _PASSES = 4
@@ -109,6 +112,35 @@ def _row_factors(
     return np.asarray(factors * np.sqrt(squares.sum() / (squares @ factors**2)))
 
 
+def _spread_of(sampled: Array, weights: Array | None, runner: Runner) -> RobustSpread:
+    """Measure each column of the (rows, p) `sampled`, in the light of the others.
+
+    By itself, a column cannot tell a few real values far from its bulk from a few errors. They are
+    taken as real if many other columns have such a cluster, as in a table of dosages.
+    """
+    backend = runner.backend
+    xp = backend.xp
+    n_rows, p = sampled.shape
+
+    def measured(expects_clusters: bool) -> RobustSpread:
+        pieces = runner.map(
+            lambda some: RobustSpread.of(
+                backend, sampled[:, some], weights, expects_clusters=expects_clusters
+            ),
+            list(slices(backend, p, n_rows, temporaries=8)),
+        )
+        return RobustSpread(*map(xp.concat, zip(*pieces, strict=True)))
+
+    alone = measured(expects_clusters=False)
+    if not _CLUSTERED_FROM * p <= int(xp.count_nonzero(alone.is_clustered)) < p:
+        return alone
+    lenient = measured(expects_clusters=True)
+    was_missed = lenient.is_clustered & ~alone.is_clustered
+    return RobustSpread._make(
+        xp.where(was_missed, new, old) for new, old in zip(lenient, alone, strict=True)
+    )
+
+
 def _spread_and_factors(data: Data, runner: Runner) -> tuple[RobustSpread, Array | None, float]:
     """Find the robust spread, the `_common_factors` and the `_chance_variance`.
 
@@ -117,11 +149,7 @@ def _spread_and_factors(data: Data, runner: Runner) -> tuple[RobustSpread, Array
     backend = runner.backend
     xp = backend.xp
     sampled, weights = _sampled_rows(data, backend)
-    columns = slices(backend, data.p, sampled.shape[0], temporaries=8)
-    pieces = runner.map(
-        lambda some: RobustSpread.of(backend, sampled[:, some], weights), list(columns)
-    )
-    spread = RobustSpread(*map(xp.concat, zip(*pieces, strict=True)))
+    spread = _spread_of(sampled, weights, runner)
     n_continuous = int(xp.count_nonzero(spread.is_continuous))
     if n_continuous < _FEWEST_FOR_LENGTHS:
         return spread, None, 0.0

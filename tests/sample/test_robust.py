@@ -195,6 +195,39 @@ def test_the_spread_does_not_collapse_and_still_sees_an_error(on, kind):
     assert "9999 at row 7, column 2" in " ".join(wild_warnings(x))
 
 
+def with_carriers(carriers, rows=60):
+    """Imputed dosages, with so many ones in each column."""
+    is_carrier = np.arange(rows)[:, None] < np.asarray(carriers)
+    return np.random.default_rng(0).permuted(is_carrier, axis=0) + 0.02 * noise(*is_carrier.shape)
+
+
+@pytest.mark.parametrize("weights", [None, np.ones(60)], ids=["plain", "weighted"])
+def test_rare_dosages_are_real_among_common_ones(on, weights):
+    x = with_carriers([20, 20, 20, 20, 8, 6, 4, 0])
+    x[:45, 7], x[45:47, 7] = np.nan, 1  # two carriers in a short history
+    options = {"missing": "pairwise", "weights": weights}
+    result, said = caught(fspd_xp.regularize, on(x), "sample", robust=True, **options)
+    assert not [text for text in said if "robust" in text]
+    assert np.diag(result) == pytest.approx(np.nanvar(x, axis=0, ddof=1))
+
+
+def test_errors_are_still_erased_among_dosages():
+    x = with_carriers([20, 20, 20, 20, 8, 0, 0])
+    x[:45, 6] = np.nan
+    wanted = np.nanvar(x, axis=0, ddof=1)
+    x[:5, 0] = x[0, 4] = 9999
+    x[:2, 5] = x[50, 6] = 1  # as far out as the dosages, but too few
+    result = caught(fspd_xp.regularize, x, "sample", robust=True, missing="pairwise")[0]
+    assert np.diag(result) == pytest.approx(wanted, rel=0.35)
+
+
+def test_the_same_few_values_are_errors_among_normal_columns():
+    x = with_carriers([20, 8, 0, 0, 0, 0, 0, 0])
+    result, (text,) = caught(fspd_xp.regularize, x, "sample", robust=True)
+    assert "most of the variance of column 1" in text
+    assert np.diag(result)[1] < 2 * 0.02**2
+
+
 @pytest.mark.parametrize("n", [400, 300_000])
 def test_the_spread_is_that_of_the_rows_with_the_weight(n):
     x = noise(n, 8)
