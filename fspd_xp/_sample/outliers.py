@@ -127,7 +127,7 @@ def _suspects(data: Data, spread: Spread) -> np.ndarray:
 def warn_of_outliers(data: Data, spread: Spread) -> None:
     """Name the worst value, if a few carry most of a variance. `spread` is on the host."""
     if data.cleaning is not None:
-        _warn_of_erasing(data, data.cleaning)
+        _warn_of_erasing(data, data.cleaning, spread)
     if data.n < FEWEST_ROWS:
         return
     if data.has_rows:
@@ -159,16 +159,19 @@ def warn_of_outliers(data: Data, spread: Spread) -> None:
     )
 
 
-def _warn_of_erasing(data: Data, cleaning: Cleaning) -> None:
+def _warn_of_erasing(data: Data, cleaning: Cleaning, spread: Spread) -> None:
     """Name the columns that lose most of their variance to more than an isolated error."""
-    are_many = cleaning.wild_cells > max(2, _ISOLATED * data.n)
+    many_in_a_full_column = max(2, int(_ISOLATED * data.n)) + 1
+    # In a short history, each value is a larger share of all that is known.
+    mass = np.asarray(spread.mass)
+    are_many = cleaning.wild_cells >= many_in_a_full_column * (mass / mass.max())
     if not (erased := np.flatnonzero(are_many & (cleaning.share_kept < _LEAST_KEPT))).size:
         return
     erased = erased[np.argsort(cleaning.share_kept[erased], kind="stable")]
     names = name_columns(erased, data.columns.fitted_labels)
     warn(
         f"robust=True took most of the variance of {names}. As little as "
-        f"{cleaning.share_kept[erased[0]]:.2g} of it is left, where "
-        f"{cleaning.wild_cells[erased[0]]:,} values count as outliers. If those are real, as "
-        "spikes or rare variants are, leave robust=False."
+        f"{cleaning.share_kept[erased[0]]:.2g} of it is left, where the outliers are "
+        f"{cleaning.wild_cells[erased[0]]:,} of the values. If those are real, as spikes or rare "
+        "variants are, leave robust=False."
     )

@@ -244,6 +244,16 @@ def test_it_names_the_columns_that_lose_most_of_their_variance():
     assert "most of the variance of column 4" in text
 
 
+@pytest.mark.parametrize("missing", ["pairwise", "fill"])
+def test_one_value_is_isolated_in_a_long_column_but_not_in_a_short_one(missing):
+    x = noise(200, 6)
+    x[:180, 4] = np.nan
+    x[190, [1, 4]] = 50
+    said = caught(fspd_xp.regularize, x, "sample", robust=True, missing=missing)[1]
+    (text,) = [text for text in said if "robust=True" in text]
+    assert "most of the variance of column 4." in text
+
+
 def test_a_code_among_counts_is_named_though_they_stay():
     x = np.random.default_rng(0).binomial(2, 0.1, (200, 6)).astype(float)
     x[9, 1] = 9999
