@@ -68,7 +68,7 @@ def verdict(seed, put=np.asarray):
     return "warned" if said else "right" if is_right else "off in silence"
 
 
-@pytest.mark.parametrize("first", [0, 50])
+@pytest.mark.parametrize("first", [0, pytest.param(50, marks=pytest.mark.slow)])
 def test_at_most_one_in_fifty_is_off_in_silence(first):
     verdicts = [verdict(seed) for seed in range(first, first + 50)]
     assert verdicts.count("off in silence") <= 1

@@ -261,6 +261,7 @@ def a_dying_worker(client, at_task=2):
     assert victim not in client.run(os.getpid).values()
 
 
+@pytest.mark.slow
 def test_a_worker_killed_part_way_changes_nothing(client):
     x = simulate.sample("m1", 30, 4000)
     with a_dying_worker(client):

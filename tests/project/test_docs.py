@@ -20,6 +20,7 @@ from tests import reference
 TEXT = {page.name: page.read_text("utf-8") for page in PAGES}
 MARKS = {"gpu.md": pytest.mark.cupy, "neighbours.md": pytest.mark.neighbours}
 MARKS |= {"fspd_xp.skfolio": pytest.mark.neighbours}
+MARKS |= {"gaussian.md": pytest.mark.slow, "linkage.md": pytest.mark.slow}
 MODULES = ["fspd_xp"] + [f"fspd_xp.{name}" for name in ("simulate", *fspd_xp._LAZY_SUBMODULES)]
 NUMBER = re.compile(r"(-?\d[\d,]*\.?\d*(?:e[-+]\d+)?)")
 pytestmark = pytest.mark.filterwarnings("ignore:The repair deserves")

@@ -38,6 +38,7 @@ def test_wide_data_matrices_and_unknown_sizes(on_cupy):
     assert_close(chosen.matrix, fspd_xp.fspd(X[X[:, 0] > 0]).matrix)
 
 
+@pytest.mark.slow
 def test_a_tall_array_is_never_held():
     lazy = da.random.default_rng(0).standard_normal((1_000_000, 20), chunks=(20_000, 20))
     tracemalloc.start()

@@ -140,6 +140,7 @@ def test_healthy_components_are_left_alone(gap):
     assert_proven(result, both, gap=gap)
 
 
+@pytest.mark.slow
 def test_a_chain_is_held_in_memory_that_follows_its_length():
     p = 30_000
     chain = scipy.sparse.diags_array([1.0, 1.0, 1.0], offsets=[-1, 0, 1], shape=(p, p)).tocsr()
